@@ -68,7 +68,7 @@ func (r *Router) restore() {
 	if !r.inherited {
 		return
 	}
-	var memos [inet.Families]control.Memo
+	memos := [inet.Families]*control.Memo{control.NewMemo(), control.NewMemo()}
 	var lease uint64
 	err := journal.Read(r.journalName, func(key string, value []byte) (err error) {
 		family, name, _ := strings.Cut(key, " ")
@@ -91,7 +91,7 @@ func (r *Router) restore() {
 		r.log.Info("going on from the last daemon")
 		r.restored = r.now()
 		for f, plane := range r.planes {
-			plane.Restore(r.restored, &memos[f])
+			plane.Restore(r.restored, memos[f])
 		}
 	}
 }

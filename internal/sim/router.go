@@ -106,7 +106,7 @@ func (r *Router) Start() {
 	clear(r.known)
 	var memo *control.Memo
 	if r.orphaned {
-		memo, r.orphaned = &control.Memo{}, false
+		memo, r.orphaned = control.NewMemo(), false
 		for key, value := range r.notes {
 			if err := memo.Read(r.Family, key, value); err != nil {
 				panic(err)

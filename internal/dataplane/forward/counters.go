@@ -46,7 +46,7 @@ func (f *Forwarder) Traffic(c inet.Channel) inet.Traffic {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var value bpfCounter
-	r, ok := f.routes[keyOf(c)]
+	r, ok := f.routes.Lookup(c)
 	if !ok || f.counters.kernel.Lookup(r.Counter, &value) != nil {
 		return inet.Traffic{}
 	}
@@ -59,7 +59,7 @@ func (f *Forwarder) Stats() Stats {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	stats := f.slow
-	stats.Routes = len(f.routes)
+	stats.Routes = f.routes.Len()
 	for stat, total := range map[bpfStat]*uint64{
 		bpfStatNO_ROUTE:    &stats.NoRoute,
 		bpfStatWRONG_WAY:   &stats.WrongInterface,

@@ -47,7 +47,7 @@ type Forwarder struct {
 	mu        sync.Mutex
 	ports     portTable
 	fanouts   fanoutTable
-	routes    map[bpfChannel]bpfRoute // with no pointers, for the collector to pass over
+	routes    inet.Table[inet.Channel, bpfRoute]
 	counters  counterTable
 	treated   map[treated]*port
 	slow      Stats // what the daemon itself did
@@ -66,7 +66,7 @@ func New(hook Hook, sender *socket.Sender, note func([]ebpf.ProgramID) error) (*
 		return nil, errors.New("the kernel lacks eBPF for tc, or its bpf_loop helper: " +
 			"Linux 5.17 or later with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF is needed")
 	}
-	f := &Forwarder{sender: sender, hook: hook, loader: loader{note: note}, routes: map[bpfChannel]bpfRoute{}, treated: map[treated]*port{}}
+	f := &Forwarder{sender: sender, hook: hook, loader: loader{note: note}, routes: inet.NewTable[bpfRoute](inet.ChannelKeys()), treated: map[treated]*port{}}
 	if err := f.load(); err != nil {
 		return nil, fmt.Errorf("load the eBPF dataplane: %w", err)
 	}

@@ -75,8 +75,7 @@ func (key bpfChannel) channel() inet.Channel {
 func (f *Forwarder) SetRoute(c inet.Channel, r Route) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	key := keyOf(c)
-	old, exists := f.routes[key]
+	old, exists := f.routes.Lookup(c)
 	if !exists {
 		counter, err := f.counters.acquire()
 		if err != nil {
@@ -96,9 +95,9 @@ func (f *Forwarder) SetRoute(c inet.Channel, r Route) error {
 		}
 		return fmt.Errorf("install %v: %w", c, err)
 	}
-	f.routes[key] = next
+	f.routes.Set(c, next)
 	if f.release(old); next != old {
-		f.batch.keys, f.batch.values = append(f.batch.keys, key), append(f.batch.values, next)
+		f.batch.keys, f.batch.values = append(f.batch.keys, keyOf(c)), append(f.batch.values, next)
 	}
 	const most = 1024
 	if len(f.batch.keys) == most {
@@ -122,7 +121,7 @@ func (f *Forwarder) commit() error {
 	f.batch.keys, f.batch.values = keys[:0], values[:0]
 	if done, err := f.objects.Routes.BatchUpdate(keys, values, nil); err != nil {
 		for _, key := range keys[done:] { // what the kernel has of them may name a list that is about to go
-			_ = f.remove(key)
+			_ = f.remove(key.channel())
 		}
 		return fmt.Errorf("install %d routes: %w", len(keys)-done, err)
 	}
@@ -133,18 +132,18 @@ func (f *Forwarder) commit() error {
 func (f *Forwarder) RemoveRoute(c inet.Channel) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return errors.Join(f.commit(), f.remove(keyOf(c)))
+	return errors.Join(f.commit(), f.remove(c))
 }
 
-func (f *Forwarder) remove(key bpfChannel) error {
-	old, exists := f.routes[key]
+func (f *Forwarder) remove(c inet.Channel) error {
+	old, exists := f.routes.Lookup(c)
 	if !exists {
 		return nil
 	}
-	if err := f.objects.Routes.Delete(&key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
-		return fmt.Errorf("remove %v: %w", key.channel(), err)
+	if err := f.objects.Routes.Delete(new(keyOf(c))); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+		return fmt.Errorf("remove %v: %w", c, err)
 	}
-	delete(f.routes, key)
+	f.routes.Delete(c)
 	f.release(old)
 	f.counters.release(old.Counter)
 	return nil

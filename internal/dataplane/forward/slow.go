@@ -34,9 +34,9 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 	packets = s.Packets()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r, exists := f.routes[keyOf(s.Channel)]
+	r, exists := f.routes.Lookup(s.Channel)
 	if !exists {
-		if r = f.routes[keyOf(inet.AnySource(s.Channel.Group))]; !r.has(TwoWay) {
+		if r = f.routes.Get(inet.AnySource(s.Channel.Group)); !r.has(TwoWay) {
 			f.mute(s)
 			return nil, nil
 		}

@@ -51,7 +51,7 @@ func (f *Forwarder) TakeOver(links map[string]rtnl.Link) error {
 func (f *Forwarder) merges() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, r := range f.routes {
+	for _, r := range f.routes.All() {
 		if r.Standby != fromNowhere && r.has(Merge) {
 			return true
 		}

@@ -80,6 +80,14 @@ func (k GroupKey) Compare(l GroupKey) int {
 	return cmp.Or(cmp.Compare(k.Interface, l.Interface), k.Group.Compare(l.Group))
 }
 
+// GroupKeys are for a table of groups on interfaces.
+func GroupKeys() inet.Keys[GroupKey] {
+	return inet.Keys[GroupKey]{Compare: GroupKey.Compare, Move: func(k GroupKey, to inet.Place) (_ GroupKey, from inet.Place) {
+		k.Group, from = inet.MoveGroup(k.Group, to)
+		return k, from
+	}}
+}
+
 // A Change carries the new state of an entry, or nil if the entry is gone.
 // The state is a copy that nobody writes to again.
 type Change[K comparable, S any] struct {

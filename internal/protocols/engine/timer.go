@@ -20,21 +20,35 @@ func (t Instant) Sub(u Instant) time.Duration { return time.Duration(t - u) }
 
 // A Timer lives inside the entry that it belongs to. The zero Timer is stopped.
 type Timer struct {
-	at     Instant
-	expire func()
-	slot   int // place in the heap plus one, or zero
+	moment     *moment
+	prev, next *Timer // in the moment's ring
+	expire     func()
+}
+
+// A moment is the timers of one instant, in the order of their starts. The entries of
+// one message share it, so a refresh moves each of them in constant time.
+type moment struct {
+	at   Instant
+	ring Timer // stands between the last and the first
+	slot int   // in the heap
 }
 
 // Running reports whether the timer is set.
-func (t *Timer) Running() bool { return t.slot != 0 }
+func (t *Timer) Running() bool { return t.moment != nil }
 
 // At returns when a running timer expires.
-func (t *Timer) At() Instant { return t.at }
+func (t *Timer) At() Instant {
+	if !t.Running() {
+		return 0
+	}
+	return t.moment.at
+}
 
 // A Clock holds an engine's idea of the time, and its timers.
 type Clock struct {
-	now    Instant
-	timers timerHeap
+	now     Instant
+	moments momentHeap
+	byTime  map[Instant]*moment
 }
 
 // Now returns the time of the event being handled.
@@ -42,10 +56,10 @@ func (c *Clock) Now() Instant { return c.now }
 
 // Deadline returns when the next timer expires.
 func (c *Clock) Deadline() Instant {
-	if len(c.timers) == 0 {
+	if len(c.moments) == 0 {
 		return Never
 	}
-	return c.timers[0].at
+	return c.moments[0].at
 }
 
 // Tick sets the time without running timers. A late engine thus sees the
@@ -60,7 +74,7 @@ const Burst = 2048
 func (c *Clock) Advance(now Instant) {
 	c.now = now
 	for left := Burst; left > 0 && c.Deadline() <= now; left-- {
-		t := c.timers[0]
+		t := c.moments[0].ring.next
 		expire := t.expire
 		c.Stop(t)
 		expire()
@@ -74,17 +88,29 @@ func (c *Clock) Start(t *Timer, d time.Duration, expire func()) {
 
 // StartAt sets t to call expire at the given time.
 func (c *Clock) StartAt(t *Timer, at Instant, expire func()) {
-	t.at, t.expire = at, expire
-	if t.Running() {
-		heap.Fix(&c.timers, t.slot-1)
-	} else {
-		heap.Push(&c.timers, t)
+	c.Stop(t)
+	m := c.moment(at)
+	*t = Timer{moment: m, prev: m.ring.prev, next: &m.ring, expire: expire}
+	t.prev.next, t.next.prev = t, t
+}
+
+// moment returns the moment, which is new and must be given a timer if there was none.
+func (c *Clock) moment(at Instant) *moment {
+	m := c.byTime[at]
+	if m == nil {
+		if c.byTime == nil {
+			c.byTime = map[Instant]*moment{}
+		}
+		m = &moment{at: at}
+		m.ring.prev, m.ring.next, c.byTime[at] = &m.ring, &m.ring, m
+		heap.Push(&c.moments, m)
 	}
+	return m
 }
 
 // Longer reports whether t is running with more than d to go.
 func (c *Clock) Longer(t *Timer, d time.Duration) bool {
-	return t.Running() && t.at > c.now.Add(d)
+	return t.Running() && t.At() > c.now.Add(d)
 }
 
 // Lower cuts a running timer down to d, and reports whether it was longer.
@@ -98,41 +124,48 @@ func (c *Clock) Lower(t *Timer, d time.Duration) bool {
 
 // Postpone gives every running timer d more.
 func (c *Clock) Postpone(d time.Duration) {
-	for _, t := range c.timers {
-		t.at = t.at.Add(min(d, Never.Sub(t.at)))
+	clear(c.byTime)
+	for _, m := range c.moments {
+		m.at = m.at.Add(min(d, Never.Sub(m.at)))
+		c.byTime[m.at] = m
 	}
 }
 
 // Stop stops t if it is running.
 func (c *Clock) Stop(t *Timer) {
-	if t.Running() {
-		heap.Remove(&c.timers, t.slot-1)
-		*t = Timer{}
+	if !t.Running() {
+		return
+	}
+	m := t.moment
+	t.prev.next, t.next.prev = t.next, t.prev
+	if *t = (Timer{}); m.ring.next == &m.ring {
+		heap.Remove(&c.moments, m.slot)
+		delete(c.byTime, m.at)
 	}
 }
 
-type timerHeap []*Timer
+type momentHeap []*moment
 
-func (h *timerHeap) Len() int           { return len(*h) }
-func (h *timerHeap) Less(i, j int) bool { return (*h)[i].at < (*h)[j].at }
+func (h *momentHeap) Len() int           { return len(*h) }
+func (h *momentHeap) Less(i, j int) bool { return (*h)[i].at < (*h)[j].at }
 
-func (h *timerHeap) Swap(i, j int) {
+func (h *momentHeap) Swap(i, j int) {
 	s := *h
 	s[i], s[j] = s[j], s[i]
-	s[i].slot, s[j].slot = i+1, j+1
+	s[i].slot, s[j].slot = i, j
 }
 
-func (h *timerHeap) Push(x any) {
-	if t, ok := x.(*Timer); ok {
-		*h = append(*h, t)
-		t.slot = len(*h)
+func (h *momentHeap) Push(x any) {
+	if m, ok := x.(*moment); ok {
+		m.slot = len(*h)
+		*h = append(*h, m)
 	}
 }
 
-func (h *timerHeap) Pop() any {
+func (h *momentHeap) Pop() any {
 	last := len(*h) - 1
-	t := (*h)[last]
+	m := (*h)[last]
 	(*h)[last] = nil
 	*h = (*h)[:last]
-	return t
+	return m
 }

@@ -69,7 +69,7 @@ func (e *Engine) SetInterface(now engine.Instant, link engine.Link, config Confi
 	e.clock.Tick(now)
 	i := e.ifaces[link.Name]
 	if i == nil {
-		i = &iface{Engine: e, groups: map[netip.Addr]*group{}}
+		i = &iface{Engine: e, groups: inet.NewTable[*group](inet.GroupKeys())}
 		e.ifaces[link.Name] = i
 	}
 	i.update(link, config)
@@ -99,8 +99,7 @@ func (e *Engine) Interests(name string) (interests []engine.Interest) {
 	if i == nil {
 		return nil
 	}
-	for _, addr := range engine.SortedAddrs(i.groups) {
-		g := i.groups[addr]
+	for _, g := range i.groups.Ordered() {
 		if g.told != engine.Indifferent {
 			interests = append(interests, g.interest(e.family.Zero(), g.told))
 		}

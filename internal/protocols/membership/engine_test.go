@@ -33,10 +33,9 @@ func TestStartupQueries(t *testing.T) {
 func TestASlowRestartLeavesHostsTheirTimeToAnswer(t *testing.T) {
 	const installing = 30 * time.Second
 	r := newRouter(inet.IPv4, membership.DefaultConfig())
-	r.Restore(0, membership.Memo{
-		Interfaces: map[string]membership.InterfaceMemo{"lan": {}},
-		Groups:     map[engine.GroupKey]*membership.GroupMemo{{Interface: "lan", Group: r.group}: {Version: wire.V3, Include: []netip.Addr{r.source('a'), r.source('b')}}},
-	})
+	memo := membership.Memo{Interfaces: map[string]membership.InterfaceMemo{"lan": {}}, Groups: inet.NewTable[*membership.GroupMemo](engine.GroupKeys())}
+	memo.Groups.Set(engine.GroupKey{Interface: "lan", Group: r.group}, &membership.GroupMemo{Version: wire.V3, Include: []netip.Addr{r.source('a'), r.source('b')}})
+	r.Restore(0, memo)
 	r.flush()
 	r.now = r.now.Add(installing)
 	r.Postpone(installing)

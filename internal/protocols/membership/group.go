@@ -65,10 +65,10 @@ func (s *source) unused() bool    { return !s.included() && !s.inExclude() && !s
 
 // group returns the group, which is new and empty if there was none.
 func (i *iface) group(addr netip.Addr) *group {
-	g := i.groups[addr]
+	g := i.groups.Get(addr)
 	if g == nil {
 		g = &group{iface: i, addr: addr, since: i.clock.Now()}
-		i.groups[addr] = g
+		i.groups.Set(addr, g)
 	}
 	return g
 }
@@ -154,7 +154,7 @@ func (g *group) settle() {
 		g.forgetOlderHosts()
 		g.forgetHosts()
 		g.forgetHints()
-		delete(g.groups, g.addr)
+		g.groups.Delete(g.addr)
 	}
 }
 

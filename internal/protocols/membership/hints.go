@@ -64,7 +64,7 @@ func (i *iface) receiveHints(from netip.Addr, report wire.Report) {
 		needs = report.QoS()
 	}
 	for _, addr := range engine.Union(engine.SortedAddrs(hints), engine.SortedAddrs(needs)) {
-		g := i.groups[addr]
+		g := i.groups.Get(addr)
 		if g == nil {
 			continue
 		}

@@ -18,7 +18,7 @@ type iface struct {
 	config  Config
 	querier querier
 
-	groups  map[netip.Addr]*group
+	groups  inet.Table[netip.Addr, *group]
 	sources int // in all groups
 	tracked int // hosts, their sources and their hints, in all groups
 
@@ -89,8 +89,7 @@ func (i *iface) stop() {
 
 // eachGroup edits every group in turn.
 func (i *iface) eachGroup(edit func(*group)) {
-	for _, addr := range engine.SortedAddrs(i.groups) {
-		g := i.groups[addr]
+	for _, g := range i.groups.Ordered() {
 		edit(g)
 		g.reviewAll()
 		g.settle()

@@ -74,7 +74,7 @@ func (i *iface) receiveQuery(from netip.Addr, q wire.Query) {
 	i.counters.QueriesReceived[q.Version]++
 	if q.Group.IsUnspecified() {
 		i.elect(from, q)
-	} else if g := i.groups[q.Group]; g != nil && !q.Suppress {
+	} else if g := i.groups.Get(q.Group); g != nil && !q.Suppress {
 		g.overhear(q)
 	}
 }

@@ -118,7 +118,7 @@ func (i *iface) admit(version wire.Version, r wire.Record) error {
 		return inet.DropFiltered
 	case excludes && i.ssm.Ranges.Contains(r.Group): // RFC 9776 §6.4
 		return inet.DropSSMExclude
-	case i.groups[r.Group] == nil && len(i.groups) >= i.config.MaxGroups:
+	case i.groups.Get(r.Group) == nil && i.groups.Len() >= i.config.MaxGroups:
 		return inet.DropLimit
 	}
 	return nil

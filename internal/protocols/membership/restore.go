@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/protocols/engine"
 	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
 	"github.com/coppice-net/coppice/internal/protocols/qos"
@@ -15,7 +16,7 @@ import (
 // this one was. Its parts are stored, so their JSON must stay readable.
 type Memo struct {
 	Interfaces map[string]InterfaceMemo
-	Groups     map[engine.GroupKey]*GroupMemo
+	Groups     inet.Table[engine.GroupKey, *GroupMemo]
 }
 
 // InterfaceMemo is who does what on a link.
@@ -64,9 +65,9 @@ func (e *Engine) Restore(now engine.Instant, m Memo) {
 			i.restore(m.Interfaces[name])
 		}
 	}
-	for _, key := range slices.SortedFunc(maps.Keys(m.Groups), engine.GroupKey.Compare) {
+	for key, g := range m.Groups.Ordered() {
 		if i := e.ifaces[key.Interface]; i != nil && i.link.Up() {
-			i.restoreGroup(key.Group, *m.Groups[key])
+			i.restoreGroup(key.Group, *g)
 		}
 	}
 	for _, i := range e.ifaces {

@@ -77,7 +77,7 @@ func (i *iface) change() engine.Change[string, InterfaceState] {
 			Addr:           i.link.Addr,
 			Querier:        i.querier.addr,
 			QuerierTimer:   i.querier.timer.At(),
-			Groups:         len(i.groups),
+			Groups:         i.groups.Len(),
 			Sources:        i.sources,
 			LocalListeners: i.localListeners.Running(),
 		}

@@ -124,7 +124,7 @@ func (b *branch) hearJoin() {
 }
 
 func (i *iface) joinedIn(group netip.Addr) bool {
-	return slices.ContainsFunc(i.groups[group], func(r *route) bool {
+	return slices.ContainsFunc(i.groups.Get(group), func(r *route) bool {
 		b := r.find(i)
 		return b != nil && b.joined
 	})

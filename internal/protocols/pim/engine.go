@@ -47,7 +47,7 @@ type Engine struct {
 	config Config
 
 	ifaces  map[string]*iface
-	groups  map[netip.Addr][]*route // sorted by source, so (*,G) is first
+	groups  inet.Table[netip.Addr, []*route] // sorted by source, so (*,G) is first
 	origins map[netip.Addr]*origin
 	via     map[string]map[netip.Addr]*origin // by each interface of their paths
 	tunnel  *iface                            // where Registers come in
@@ -116,7 +116,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Engine {
 		rand:       random,
 		config:     DefaultConfig(f),
 		ifaces:     map[string]*iface{},
-		groups:     map[netip.Addr][]*route{},
+		groups:     inet.NewTable[[]*route](inet.GroupKeys()),
 		origins:    map[netip.Addr]*origin{},
 		via:        map[string]map[netip.Addr]*origin{},
 		rendezvous: map[netip.Addr]*rendezvous{},
@@ -164,11 +164,11 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 
 // releaseProxied empties the routes of groups that have become the proxy's.
 func (e *Engine) releaseProxied() {
-	for _, group := range engine.SortedAddrs(e.groups) {
+	for group, routes := range e.groups.Ordered() {
 		if !e.config.Proxied.Contains(group) {
 			continue
 		}
-		for _, r := range e.groups[group] {
+		for _, r := range routes {
 			for _, b := range r.branches {
 				b.want = engine.Indifferent
 				b.iface.setHints(group, nil)

@@ -14,7 +14,7 @@ import (
 type Memo struct {
 	Global     GlobalMemo
 	Interfaces map[string]InterfaceMemo
-	Routes     map[inet.Channel]*RouteMemo
+	Routes     inet.Table[inet.Channel, *RouteMemo]
 	LHRs       map[LHRKey]LHRMemo
 }
 

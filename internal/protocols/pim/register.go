@@ -111,7 +111,7 @@ func (r *route) registerSource() netip.Addr {
 }
 
 func (e *Engine) receiveRegisterStop(from netip.Addr, m wire.RegisterStop) {
-	routes := e.groups[m.Group]
+	routes := e.groups.Get(m.Group)
 	if !m.Source.IsUnspecified() {
 		routes = []*route{e.find(inet.Channel{Source: m.Source, Group: m.Group})}
 	}

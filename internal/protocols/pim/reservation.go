@@ -40,7 +40,7 @@ func (e *Engine) SetNeeds(now engine.Instant, key engine.GroupKey, request qos.R
 	if i.needs[key.Group] = request; request == (qos.Request{}) {
 		delete(i.needs, key.Group)
 	}
-	for _, r := range e.groups[key.Group] {
+	for _, r := range e.groups.Get(key.Group) {
 		r.unsettle()
 	}
 	e.settle()

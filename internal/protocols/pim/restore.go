@@ -26,7 +26,7 @@ const (
 func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest) {
 	e.clock.Tick(now)
 	won := map[Neighbor]bool{}
-	for _, r := range m.Routes {
+	for _, r := range m.Routes.All() {
 		for _, b := range r.Branches {
 			won[Neighbor{b.Interface, b.Winner}] = true
 		}
@@ -46,9 +46,9 @@ func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest
 	}
 
 	e.noteInterests(interests)
-	for _, c := range slices.SortedFunc(maps.Keys(m.Routes), inet.Channel.Compare) {
+	for c, r := range m.Routes.Ordered() {
 		if !e.config.Proxied.Contains(c.Group) && (e.find(c) != nil || e.hasRoom(c)) {
-			e.route(c).restore(m.Routes[c])
+			e.route(c).restore(r)
 		}
 	}
 	for _, key := range slices.SortedFunc(maps.Keys(m.LHRs), LHRKey.Compare) {

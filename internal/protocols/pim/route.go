@@ -66,7 +66,7 @@ func (r *route) source() netip.Addr {
 func (r *route) channel() inet.Channel { return inet.Channel{Source: r.source(), Group: r.group} }
 
 func (e *Engine) search(c inet.Channel) (routes []*route, at int, found bool) {
-	routes = e.groups[c.Group]
+	routes = e.groups.Get(c.Group)
 	at, found = slices.BinarySearchFunc(routes, c.Source, func(r *route, a netip.Addr) int { return r.source().Compare(a) })
 	return routes, at, found
 }
@@ -86,7 +86,7 @@ func (e *Engine) route(c inet.Channel) *route {
 		return routes[at]
 	}
 	r := &route{origin: e.origin(c.Source), group: c.Group, since: e.clock.Now(), wildcard: c.IsAnySource()}
-	e.groups[c.Group] = slices.Insert(routes, at, r)
+	e.groups.Set(c.Group, slices.Insert(routes, at, r))
 	e.count(r, 1)
 	r.origin.routes.Add(r)
 	r.hop = r.origin.choose(r.group, nil)
@@ -103,8 +103,8 @@ func (e *Engine) count(r *route, n int) {
 
 // hasRoom reports whether the network may make us create a route.
 func (e *Engine) hasRoom(c inet.Channel) bool {
-	sources := len(e.groups[c.Group])
-	tooManyGroups := sources == 0 && e.config.MaxGroups > 0 && len(e.groups) >= e.config.MaxGroups
+	sources := len(e.groups.Get(c.Group))
+	tooManyGroups := sources == 0 && e.config.MaxGroups > 0 && e.groups.Len() >= e.config.MaxGroups
 	return e.routes < e.config.MaxRoutes && sources < maxSourcesPerGroup && !tooManyGroups
 }
 
@@ -112,9 +112,9 @@ func (r *route) delete() {
 	e := r.origin.Engine
 	r.keepOctets()
 	if routes, at, _ := e.search(r.channel()); len(routes) == 1 {
-		delete(e.groups, r.group)
+		e.groups.Delete(r.group)
 	} else {
-		e.groups[r.group] = slices.Delete(routes, at, at+1)
+		e.groups.Set(r.group, slices.Delete(routes, at, at+1))
 	}
 	e.count(r, -1)
 	r.deleted = true
@@ -156,14 +156,14 @@ func (r *route) parent() *route {
 	if r.origin.wildcards == 0 || r.wildcard {
 		return nil
 	}
-	if routes := r.origin.groups[r.group]; len(routes) > 0 && routes[0].wildcard {
+	if routes := r.origin.groups.Get(r.group); len(routes) > 0 && routes[0].wildcard {
 		return routes[0]
 	}
 	return nil
 }
 
 // children returns the (S,G) routes of a (*,G) route.
-func (r *route) children() []*route { return r.origin.groups[r.group][1:] }
+func (r *route) children() []*route { return r.origin.groups.Get(r.group)[1:] }
 
 // views yields, in order, the branches and those that the parent lends. A lent
 // one is a blank that is not stored.

@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
 )
 
 // Which RP a group has: RFC 7761 §4.7, in the order of RFC 6226 §6.
@@ -109,9 +108,9 @@ func (e *Engine) reviewMappings() {
 }
 
 func (e *Engine) unsettleAll(ssmToo bool) {
-	for _, group := range engine.SortedAddrs(e.groups) {
+	for group, routes := range e.groups.Ordered() {
 		if ssmToo || !e.config.SSM.Contains(group) {
-			for _, r := range e.groups[group] {
+			for _, r := range routes {
 				r.unsettle()
 			}
 		}

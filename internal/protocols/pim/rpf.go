@@ -128,9 +128,9 @@ func (i *iface) routesOffPath() iter.Seq[*route] {
 		if p.Spare.Interface != i.link.Name {
 			continue
 		}
-		for _, group := range engine.SortedAddrs(i.groups) {
+		for group, some := range i.groups.Ordered() {
 			if p.Groups.Contains(group) {
-				routes = append(routes, i.groups[group]...)
+				routes = append(routes, some...)
 			}
 		}
 	}

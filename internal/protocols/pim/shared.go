@@ -57,7 +57,7 @@ func (b *branch) startPruning(holdTime time.Duration, takeEffect func()) {
 // endUnrepeatedPrunes ends a message with a (*,G) Join: the states PruneTmp and
 // Prune-Pending-Tmp.
 func (i *iface) endUnrepeatedPrunes(group netip.Addr) {
-	for _, r := range i.groups[group] {
+	for _, r := range i.groups.Get(group) {
 		if b := r.find(i); b != nil && b.pruning != nil && b.pruning.message != i.counters.Received.JoinPrunes {
 			b.endPruning()
 		}
@@ -114,7 +114,7 @@ func (r *route) reviewSharedTree(gone bool) {
 }
 
 func (e *Engine) sharedPrunes(group netip.Addr, n *neighbor) (prunes []wire.Source) {
-	for _, r := range e.groups[group] {
+	for _, r := range e.groups.Get(group) {
 		if !r.wildcard && r.mode == Sparse && n != nil && r.prunesShared(n) {
 			prunes = append(prunes, wire.Source{Addr: r.source(), RPT: true})
 		}

@@ -154,7 +154,7 @@ func (i *iface) overhear(m wire.JoinPrune) {
 		}
 		for _, s := range set.Prunes {
 			if s.Wildcard {
-				for _, r := range i.groups[group] {
+				for _, r := range i.groups.Get(group) {
 					override(r)
 				}
 				continue

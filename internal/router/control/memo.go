@@ -85,6 +85,14 @@ type Memo struct {
 	lastRoute recent[pim.RouteMemo]
 }
 
+// NewMemo returns one with no notes.
+func NewMemo() *Memo {
+	return &Memo{
+		membership: membership.Memo{Groups: inet.NewTable[*membership.GroupMemo](engine.GroupKeys())},
+		pim:        pim.Memo{Routes: inet.NewTable[*pim.RouteMemo](inet.ChannelKeys())},
+	}
+}
+
 type recent[M any] struct {
 	value string
 	memo  *M
@@ -128,29 +136,29 @@ func (m *Memo) Read(f inet.Family, key string, value []byte) error {
 	return nil
 }
 
-func read[K comparable, M any](table *map[K]M, key K, value []byte) (err error) {
-	var memo M
-	if len(value) > 0 {
-		err = json.Unmarshal(value, &memo)
+func read[K comparable, M any](table *map[K]M, key K, value []byte) error {
+	if len(value) == 0 {
+		delete(*table, key)
+		return nil
 	}
-	put(table, key, memo, len(value) > 0)
-	return err
-}
-
-func share[K comparable, M any](last *recent[M], table *map[K]*M, key K, value []byte) (err error) {
-	if len(value) > 0 && last.value != string(value) {
-		*last = recent[M]{string(value), new(M)}
-		err = json.Unmarshal(value, last.memo)
-	}
-	put(table, key, last.memo, len(value) > 0)
-	return err
-}
-
-func put[K comparable, M any](table *map[K]M, key K, memo M, present bool) {
 	if *table == nil {
 		*table = map[K]M{}
 	}
-	if (*table)[key] = memo; !present {
-		delete(*table, key)
+	var memo M
+	err := json.Unmarshal(value, &memo)
+	(*table)[key] = memo
+	return err
+}
+
+func share[K comparable, M any](last *recent[M], table *inet.Table[K, *M], key K, value []byte) (err error) {
+	if len(value) == 0 {
+		table.Delete(key)
+		return nil
 	}
+	if last.value != string(value) {
+		*last = recent[M]{string(value), new(M)}
+		err = json.Unmarshal(value, last.memo)
+	}
+	table.Set(key, last.memo)
+	return err
 }

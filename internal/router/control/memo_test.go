@@ -21,17 +21,17 @@ func TestJournalOfVersion1(t *testing.T) {
 		"listening": func(m *Memo) any { return only(m.membership.Interfaces) },
 		"hosting":   func(m *Memo) any { return only(m.hosts) },
 		"routing":   func(m *Memo) any { return only(m.pim.Interfaces) },
-		"group":     func(m *Memo) any { return only(m.membership.Groups) },
-		"route":     func(m *Memo) any { return only(m.pim.Routes) },
+		"group":     func(m *Memo) any { return only(maps.Collect(m.membership.Groups.All())) },
+		"route":     func(m *Memo) any { return only(maps.Collect(m.pim.Routes.All())) },
 		"lhr":       func(m *Memo) any { return only(m.pim.LHRs) },
 	}
 	seen := map[string]bool{}
 	testkit.Must(t, journal.Read("testdata/version1/journal", func(key string, value []byte) error {
 		family, name, _ := strings.Cut(key, " ")
 		kind, _, _ := strings.Cut(name, " ")
-		var m Memo
+		m := NewMemo()
 		testkit.Must(t, m.Read(map[string]inet.Family{"IPv4": inet.IPv4, "IPv6": inet.IPv6}[family], name, value))
-		again, err := json.Marshal(kinds[kind](&m))
+		again, err := json.Marshal(kinds[kind](m))
 		if seen[kind] = true; string(again) != string(value) {
 			t.Errorf("%s: %s came back as %s", key, value, again)
 		}

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/protocols/engine"
 )
 
@@ -24,8 +23,8 @@ func (p *Plane) Postpone(d time.Duration) { p.membership.Postpone(d) }
 
 // restoreSources gives the proxy back those that nobody names.
 func (p *Plane) restoreSources(now engine.Instant) {
-	for _, c := range slices.SortedFunc(maps.Keys(p.memo.pim.Routes), inet.Channel.Compare) {
-		p.proxy.Data(now, p.memo.pim.Routes[c].Incoming, c)
+	for c, r := range p.memo.pim.Routes.Ordered() {
+		p.proxy.Data(now, r.Incoming, c)
 	}
 	p.flushProxy(now)
 }

@@ -31,6 +31,7 @@ func (s *Store) addHost(f inet.Family) {
 	s.host[f].memberships = add(s, table[engine.GroupKey, engine.Records]{
 		schema:  at.To(memberships).Schema(),
 		compare: engine.GroupKey.Compare,
+		move:    engine.GroupKeys().Move,
 		path:    func(key engine.GroupKey) tree.Path { return at.To(memberships, key.Interface, key.Group.String()) },
 		render: func(n *tree.Node, key engine.GroupKey, r *engine.Records, _ bool) {
 			n.Write(&gen.NetworkInstance_Protocol_Igmp_Interface_Host_Membership{

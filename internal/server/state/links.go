@@ -2,9 +2,7 @@ package state
 
 import (
 	"cmp"
-	"maps"
 	"math"
-	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
@@ -28,7 +26,7 @@ type link struct {
 func (l *link) speaksLACP() bool { return l.aggregate != nil && !l.aggregate.Static }
 
 func (t systemTables) editLink(name string, edit func(*link)) {
-	l := *cmp.Or(t.links.values[name], t.lacp.values[name], &link{})
+	l := *cmp.Or(t.links.values.Get(name), t.lacp.values.Get(name), &link{})
 	edit(&l)
 	t.links.set(name, either(l.kernel != nil || l.config != nil || l.aggregate != nil, &l, nil))
 	t.lacp.set(name, either(l.lacp != nil || l.speaksLACP(), &l, nil))
@@ -44,7 +42,12 @@ func (t systemTables) setLink(name string, kernel *rtnl.Link) {
 }
 
 func (t systemTables) configureLinks(root *tree.Node) {
-	names := slices.AppendSeq(slices.Collect(maps.Keys(t.links.values)), maps.Keys(t.lacp.values))
+	var names []string
+	for _, known := range []*table[string, link]{t.links, t.lacp} {
+		for name := range known.values.All() {
+			names = append(names, name)
+		}
+	}
 	for _, list := range []string{"interfaces", "lacp/interfaces"} {
 		for _, entry := range cmp.Or(root.Find(tree.At(list)...), &tree.Node{}).Children {
 			names = append(names, entry.Key)
@@ -61,7 +64,7 @@ func (t systemTables) configureLinks(root *tree.Node) {
 func (s *Store) CheckTypes(root *tree.Node, aggregates aggregate.Config) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for name, l := range s.system.links.values {
+	for name, l := range s.system.links.values.All() {
 		at := tree.At("interfaces/interface/config/type", name)
 		given := root.Find(at...)
 		if given == nil || l.kernel == nil || aggregates[name].LACP.Members != nil {

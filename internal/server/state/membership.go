@@ -30,6 +30,7 @@ func (s *Store) addMembership(f inet.Family) {
 	s.membership[f].groups = add(s, table[engine.GroupKey, membership.GroupState]{
 		schema:  at.To(groups).Schema(),
 		compare: engine.GroupKey.Compare,
+		move:    engine.GroupKeys().Move,
 		path:    func(key engine.GroupKey) tree.Path { return at.To(groups, key.Interface, key.Group.String()) },
 		key: func(p tree.Path) (key engine.GroupKey) {
 			if link := p[len(p)-3]; !link.IsWild() {

@@ -42,6 +42,7 @@ func (s *Store) addPIM() {
 	s.pim.routes = add(s, table[inet.Channel, pim.RouteState]{
 		schema:  at.To(routes).Schema(),
 		compare: inet.Channel.Compare,
+		move:    inet.ChannelKeys().Move,
 		path:    func(c inet.Channel) tree.Path { return at.To(routes, c.Group.String(), c.Source.String()) },
 		key: func(p tree.Path) inet.Channel {
 			keys := p[len(p)-1].Keys()
@@ -76,7 +77,7 @@ func (t *pimTables) publish(f inet.Family, out control.Output) {
 		if c.State != nil && c.State.Passive { // it may have no entry to belong to
 			c.State = nil
 		}
-		old := cmp.Or(t.interfaces[f].values[c.Key], &pim.InterfaceState{})
+		old := cmp.Or(t.interfaces[f].values.Get(c.Key), &pim.InterfaceState{})
 		t.setForwarders(c.Key, old, c.State)
 		t.totals.neighbors -= len(old.Neighbors)
 		if next := c.State; next != nil {
@@ -91,7 +92,7 @@ func (t *pimTables) publish(f inet.Family, out control.Output) {
 }
 
 func (t *pimTables) showTotals() {
-	if shown := t.global.values[struct{}{}]; shown != nil && *shown != t.totals {
+	if shown := t.global.values.Get(struct{}{}); shown != nil && *shown != t.totals {
 		t.global.set(struct{}{}, new(t.totals))
 	}
 }

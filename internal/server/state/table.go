@@ -3,6 +3,7 @@ package state
 import (
 	"slices"
 
+	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/tree"
 )
 
@@ -29,10 +30,12 @@ type table[K comparable, V any] struct {
 	// key, if set, undoes path, or else returns zero. It spares a large table a search
 	// for the rows that a client names.
 	key func(tree.Path) K
+	// move, if set, packs a table of many groups: see [inet.Keys].
+	move func(K, inet.Place) (K, inet.Place)
 	// shared rows add to a node that the configuration creates and deletes.
 	shared bool
 
-	values map[K]*V
+	values inet.Table[K, *V]
 	// pending holds, for each watch, the value that it last saw of each row
 	// that has changed since. However slow a client is, that is one per row.
 	pending map[*Watch]map[K]*V
@@ -48,7 +51,7 @@ type anyTable interface {
 }
 
 func add[K comparable, V any](s *Store, t table[K, V]) *table[K, V] {
-	t.values, t.pending = map[K]*V{}, map[*Watch]map[K]*V{}
+	t.values, t.pending = inet.NewTable[*V](inet.Keys[K]{Compare: t.compare, Move: t.move}), map[*Watch]map[K]*V{}
 	s.tables = append(s.tables, &t)
 	return &t
 }
@@ -59,11 +62,11 @@ func (t *table[K, V]) unwatch(w *Watch)   { delete(t.pending, w) }
 
 // set removes the row if the value is nil.
 func (t *table[K, V]) set(key K, value *V) {
-	old := t.values[key]
+	old := t.values.Get(key)
 	if value == nil {
-		delete(t.values, key)
+		t.values.Delete(key)
 	} else {
-		t.values[key] = value
+		t.values.Set(key, value)
 	}
 	for w, pending := range t.pending {
 		seen, waiting := pending[key]
@@ -97,8 +100,8 @@ func (t *table[K, V]) named(selection tree.Selection) (picked []version[K, V], a
 		}
 		if key := t.key(p[:end]); key == *new(K) {
 			return nil, false
-		} else if !seen[key] && t.values[key] != nil {
-			picked, seen[key] = append(picked, version[K, V]{key: key, next: t.values[key]}), true
+		} else if !seen[key] && t.values.Get(key) != nil {
+			picked, seen[key] = append(picked, version[K, V]{key: key, next: t.values.Get(key)}), true
 		}
 	}
 	return picked, true
@@ -108,8 +111,8 @@ func (t *table[K, V]) snapshot(selection tree.Selection) rows {
 	if picked, all := t.named(selection); all {
 		return t.rows(picked)
 	}
-	picked := make([]version[K, V], 0, len(t.values))
-	for key, value := range t.values {
+	picked := make([]version[K, V], 0, t.values.Len())
+	for key, value := range t.values.All() {
 		picked = append(picked, version[K, V]{key: key, next: value})
 	}
 	return t.rows(picked)
@@ -118,7 +121,7 @@ func (t *table[K, V]) snapshot(selection tree.Selection) rows {
 func (t *table[K, V]) changes(w *Watch) rows {
 	var picked []version[K, V]
 	for key, seen := range t.pending[w] {
-		picked = append(picked, version[K, V]{key: key, old: seen, next: t.values[key]})
+		picked = append(picked, version[K, V]{key: key, old: seen, next: t.values.Get(key)})
 	}
 	if picked != nil {
 		t.pending[w] = map[K]*V{}
