@@ -13,7 +13,8 @@ import (
 // a million channels is ten times as large, and misses the CPU's cache at every step.
 type Table[K comparable, V any] struct {
 	keys  Keys[K]
-	pages map[K]*page[V] // by the key of place zero
+	pages map[K]*page[V] // both by the key of place zero
+	alone map[K]loner[V]
 	len   int
 }
 
@@ -24,10 +25,16 @@ type page[V any] struct {
 	values []V    // of those
 }
 
+// A loner has had no neighbour yet, and so is spared the cost of a page.
+type loner[V any] struct {
+	place Place
+	value V
+}
+
 // Keys is what a [Table] knows of its keys.
 type Keys[K comparable] struct {
 	Compare func(a, b K) int
-	// Move is [MoveGroup] for the key's group. Without it each key has a page to itself.
+	// Move is [MoveGroup] for the key's group. Without it no key has neighbours.
 	Move func(K, Place) (K, Place)
 }
 
@@ -63,13 +70,10 @@ func NewTable[V any, K comparable](keys Keys[K]) Table[K, V] {
 	if keys.Move == nil {
 		keys.Move = func(key K, _ Place) (K, Place) { return key, 0 }
 	}
-	return Table[K, V]{keys: keys, pages: map[K]*page[V]{}}
+	return Table[K, V]{keys: keys, pages: map[K]*page[V]{}, alone: map[K]loner[V]{}}
 }
 
 func (p *page[V]) search(place Place) (at int, found bool) {
-	if p == nil {
-		return 0, false
-	}
 	return bits.OnesCount64(p.taken & (1<<place - 1)), p.taken>>place&1 != 0
 }
 
@@ -81,13 +85,18 @@ func (t *Table[K, V]) Lookup(key K) (value V, found bool) {
 	if t.len == 0 {
 		return value, false
 	}
-	first, place := t.keys.Move(key, 0)
-	p := t.pages[first]
-	at, found := p.search(place)
-	if found {
-		value = p.values[at]
+	return t.lookup(t.keys.Move(key, 0))
+}
+
+func (t *Table[K, V]) lookup(first K, place Place) (none V, found bool) {
+	if p := t.pages[first]; p != nil {
+		if at, found := p.search(place); found {
+			return p.values[at], true
+		}
+	} else if l, found := t.alone[first]; found && l.place == place {
+		return l.value, true
 	}
-	return value, found
+	return none, false
 }
 
 // Get returns a key's value, or else zero.
@@ -101,8 +110,17 @@ func (t *Table[K, V]) Set(key K, value V) {
 	first, place := t.keys.Move(key, 0)
 	p := t.pages[first]
 	if p == nil {
-		p = &page[V]{}
+		l, found := t.alone[first]
+		if !found {
+			t.len++
+		}
+		if !found || l.place == place {
+			t.alone[first] = loner[V]{place, value}
+			return
+		}
+		p = &page[V]{1 << l.place, []V{l.value}}
 		t.pages[first] = p
+		delete(t.alone, first)
 	}
 	if at, found := p.search(place); found {
 		p.values[at] = value
@@ -114,41 +132,53 @@ func (t *Table[K, V]) Set(key K, value V) {
 
 // Delete removes an entry, if it is there.
 func (t *Table[K, V]) Delete(key K) {
-	if t.len == 0 {
-		return
-	}
-	first, place := t.keys.Move(key, 0)
-	p := t.pages[first]
-	at, found := p.search(place)
-	if !found {
+	if _, found := t.Lookup(key); !found {
 		return
 	}
 	t.len--
-	switch p.taken, p.values = p.taken&^(1<<place), slices.Delete(p.values, at, at+1); {
-	case p.taken == 0:
+	first, place := t.keys.Move(key, 0)
+	p := t.pages[first]
+	if p == nil || len(p.values) == 1 {
+		delete(t.alone, first)
 		delete(t.pages, first)
-	case len(p.values) < cap(p.values)/4: // or one listener could hold on to a whole page
+		return
+	}
+	at, _ := p.search(place)
+	p.taken, p.values = p.taken&^(1<<place), slices.Delete(p.values, at, at+1)
+	if len(p.values) < cap(p.values)/4 { // or one listener could hold on to a whole page
 		p.values = slices.Clone(p.values)
 	}
 }
 
-// All yields the entries in no set order. The loop may set and delete any: it does not
-// get those that are gone, and may or may not get those that are new.
-func (t *Table[K, V]) All() iter.Seq2[K, V] { return t.walk(maps.Keys(t.pages)) }
+// All yields the entries in no set order, to a loop that leaves the table alone.
+func (t *Table[K, V]) All() iter.Seq2[K, V] { return t.walk(t.firsts) }
 
-// Ordered is [Table.All] in the order of the pages, which for groups is their own.
+// Ordered yields the entries in the order of their pages, which for groups is their own. The
+// loop may set and delete any. It gets none that is gone, and may miss those that are new.
 func (t *Table[K, V]) Ordered() iter.Seq2[K, V] {
-	return t.walk(slices.Values(slices.SortedFunc(maps.Keys(t.pages), t.keys.Compare)))
+	return t.walk(slices.Values(slices.SortedFunc(t.firsts, t.keys.Compare)))
+}
+
+func (t *Table[K, V]) firsts(yield func(K) bool) {
+	for first := range t.pages {
+		if !yield(first) {
+			return
+		}
+	}
+	maps.Keys(t.alone)(yield)
 }
 
 func (t *Table[K, V]) walk(firsts iter.Seq[K]) iter.Seq2[K, V] {
 	return func(yield func(K, V) bool) {
 		for first := range firsts {
-			p := t.pages[first]
-			for next := 0; p != nil && p.taken>>next != 0; next++ {
-				next += bits.TrailingZeros64(p.taken >> next)
-				key, _ := t.keys.Move(first, Place(next))
-				if at, _ := p.search(Place(next)); !yield(key, p.values[at]) {
+			taken := uint64(1) << t.alone[first].place
+			if p := t.pages[first]; p != nil {
+				taken = p.taken
+			}
+			for ; taken != 0; taken &= taken - 1 {
+				place := Place(bits.TrailingZeros64(taken))
+				key, _ := t.keys.Move(first, place)
+				if value, found := t.lookup(first, place); found && !yield(key, value) {
 					return
 				}
 			}

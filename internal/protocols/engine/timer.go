@@ -18,7 +18,7 @@ func (t Instant) Add(d time.Duration) Instant { return t + Instant(d) }
 // Sub returns the time from u to t.
 func (t Instant) Sub(u Instant) time.Duration { return time.Duration(t - u) }
 
-// A Timer lives inside the entry that it belongs to. The zero Timer is stopped.
+// A Timer lives inside the entry that it belongs to. The zero Timer is stopped, and so is nil.
 type Timer struct {
 	moment     *moment
 	prev, next *Timer // in the moment's ring
@@ -34,7 +34,7 @@ type moment struct {
 }
 
 // Running reports whether the timer is set.
-func (t *Timer) Running() bool { return t.moment != nil }
+func (t *Timer) Running() bool { return t != nil && t.moment != nil }
 
 // At returns when a running timer expires.
 func (t *Timer) At() Instant {

@@ -43,9 +43,9 @@ type source struct {
 	group *group
 	addr  netip.Addr
 
-	include  engine.Timer // runs while in A
-	request  engine.Timer // runs while in X
-	excluded bool         // in Y
+	include  engine.Timer  // runs while in A
+	request  *engine.Timer // runs while in X, where most never are
+	excluded bool          // in Y
 	static   bool
 
 	// allowed marks a source that a standard ALLOW put in X, and which its host

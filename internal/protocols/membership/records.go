@@ -108,7 +108,10 @@ func (s *source) requestUntil(at engine.Instant) {
 		s.group.touch()
 	}
 	s.excluded, s.requestBlocked = false, false
-	s.group.clock.StartAt(&s.request, at, s.requestExpired)
+	if s.request == nil {
+		s.request = &engine.Timer{}
+	}
+	s.group.clock.StartAt(s.request, at, s.requestExpired)
 }
 
 // blockExclude: EXCLUDE(X+(B-Y), Y), T(B-X-Y)=GT, query (G, B-Y). Older hosts
@@ -160,7 +163,7 @@ func (g *group) excludeExpired() {
 // as in RFC 9776 §6.5, that source lives on.
 func (g *group) endExclude() {
 	for _, s := range g.sources {
-		if s.allowed && !s.requestBlocked && !s.included() && g.clock.Longer(&s.request, g.lastMemberTime()) {
+		if s.allowed && !s.requestBlocked && !s.included() && g.clock.Longer(s.request, g.lastMemberTime()) {
 			s.includeUntil(s.request.At())
 		}
 	}
@@ -188,7 +191,7 @@ func (s *source) leaveInclude() {
 }
 
 func (s *source) leaveExclude() {
-	s.group.clock.Stop(&s.request)
+	s.group.clock.Stop(s.request)
 	s.excluded, s.allowed, s.requestBlocked = false, false, false
 	s.group.touch()
 }

@@ -47,7 +47,7 @@ func (s *source) queryIfUncovered() {
 	lmqt := g.lastMemberTime()
 	byInclude := !s.includeBlocked && g.clock.Longer(&s.include, lmqt)
 	byExclude := !s.requestBlocked && g.exclude != nil && g.clock.Longer(&g.exclude.timer, lmqt) &&
-		(!s.inExclude() || g.clock.Longer(&s.request, lmqt))
+		(!s.inExclude() || g.clock.Longer(s.request, lmqt))
 	if byInclude || byExclude {
 		return
 	}
@@ -61,7 +61,7 @@ func (s *source) queryIfUncovered() {
 // lower cuts both timers, since a query for a source speaks to both records.
 func (s *source) lower(d time.Duration) bool {
 	include := s.group.clock.Lower(&s.include, d)
-	return s.group.clock.Lower(&s.request, d) || include
+	return s.group.clock.Lower(s.request, d) || include
 }
 
 func (g *group) queryGroup() {
@@ -127,7 +127,7 @@ func (g *group) sendQueries(group bool, sources []*source) {
 	var answered, open []netip.Addr
 	for _, s := range sources {
 		s.queriesLeft--
-		if g.clock.Longer(&s.include, lmqt) || g.clock.Longer(&s.request, lmqt) {
+		if g.clock.Longer(&s.include, lmqt) || g.clock.Longer(s.request, lmqt) {
 			answered = append(answered, s.addr)
 		} else {
 			open = append(open, s.addr)
