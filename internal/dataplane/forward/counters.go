@@ -1,7 +1,9 @@
 package forward
 
 import (
+	"encoding/binary"
 	"fmt"
+	"unsafe"
 
 	"github.com/cilium/ebpf"
 
@@ -19,19 +21,25 @@ type Stats struct {
 
 // Counters live apart from routes, so that replacing a route loses no count.
 type counterTable struct {
-	kernel   *ebpf.Map
+	kernel   *ebpf.Memory // a handover reads each twice, which is too many system calls
 	numbers  numberPool
 	replayed map[uint32]inet.Traffic // by the daemon
 }
 
+// counter is struct counter: packets, and then octets.
+type counter [unsafe.Sizeof(bpfCounter{})]byte
+
+func offsetOf(number uint32) int64 { return int64(number) * int64(len(counter{})) }
+
 func (t *counterTable) acquire() (uint32, error) {
 	number, reused := t.numbers.take()
-	if number >= t.kernel.MaxEntries() {
+	if offsetOf(number) >= int64(t.kernel.Size()) {
 		t.numbers.next--
-		return 0, fmt.Errorf("the dataplane is full at %d routes", t.kernel.MaxEntries())
+		return 0, fmt.Errorf("the dataplane is full at %d routes", number)
 	}
 	if reused {
-		return number, t.kernel.Put(number, &bpfCounter{})
+		_, err := t.kernel.WriteAt(new(counter)[:], offsetOf(number))
+		return number, err
 	}
 	return number, nil
 }
@@ -41,17 +49,21 @@ func (t *counterTable) release(number uint32) {
 	t.numbers.give(number)
 }
 
+func (t *counterTable) read(number uint32) inet.Traffic {
+	var c counter
+	_, _ = t.kernel.ReadAt(c[:], offsetOf(number)) // acquire has checked the bounds
+	replayed := t.replayed[number]
+	return inet.Traffic{Packets: binary.NativeEndian.Uint64(c[:]) + replayed.Packets, Octets: binary.NativeEndian.Uint64(c[8:]) + replayed.Octets}
+}
+
 // Traffic returns what a route has accepted, which is zero if there is none.
 func (f *Forwarder) Traffic(c inet.Channel) inet.Traffic {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	var value bpfCounter
-	r, ok := f.routes.Lookup(c)
-	if !ok || f.counters.kernel.Lookup(r.Counter, &value) != nil {
-		return inet.Traffic{}
+	if r, ok := f.routes.Lookup(c); ok {
+		return f.counters.read(r.Counter)
 	}
-	replayed := f.counters.replayed[r.Counter]
-	return inet.Traffic{Packets: value.Packets + replayed.Packets, Octets: value.Octets + replayed.Octets}
+	return inet.Traffic{}
 }
 
 // Stats returns the counters of the whole dataplane.

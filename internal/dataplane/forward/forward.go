@@ -72,8 +72,9 @@ func New(hook Hook, sender *socket.Sender, note func([]ebpf.ProgramID) error) (*
 	}
 	f.ports = newPortTable(f.objects.Ports)
 	f.fanouts = newFanoutTable(f.objects.Fanouts, &f.ports)
-	f.counters = counterTable{kernel: f.objects.Counters, replayed: map[uint32]inet.Traffic{}}
-	if err := errors.Join(f.chooseHook(), f.beat()); err != nil {
+	counters, err := f.objects.Counters.Memory()
+	f.counters = counterTable{kernel: counters, replayed: map[uint32]inet.Traffic{}}
+	if err := errors.Join(err, f.chooseHook(), f.beat()); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil

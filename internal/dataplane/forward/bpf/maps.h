@@ -180,7 +180,7 @@ MAP(ports, BPF_MAP_TYPE_ARRAY, __u32, struct port, MAX_PORTS, 0);
 MAP(hosts, BPF_MAP_TYPE_HASH, struct host_key, __u8, 2 * MAX_PORTS, BPF_F_NO_PREALLOC);
 MAP(routes, BPF_MAP_TYPE_HASH, struct channel, struct route, MAX_ROUTES, BPF_F_NO_PREALLOC);
 MAP(fanouts, BPF_MAP_TYPE_HASH, struct chunk_key, struct chunk, MAX_CHUNKS, BPF_F_NO_PREALLOC);
-MAP(counters, BPF_MAP_TYPE_ARRAY, __u32, struct counter, MAX_ROUTES, 0);
+MAP(counters, BPF_MAP_TYPE_ARRAY, __u32, struct counter, MAX_ROUTES, BPF_F_MMAPABLE);
 MAP(treatments, BPF_MAP_TYPE_HASH, struct treatment_key, struct treatment, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(budgets, BPF_MAP_TYPE_LRU_HASH, struct budget_key, struct budget, 16384, 0);
 MAP(buckets, BPF_MAP_TYPE_ARRAY, __u32, struct bucket, BUCKETS, 0);
