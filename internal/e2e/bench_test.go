@@ -41,11 +41,18 @@ func nthGroup(f inet.Family, n int) netip.Addr {
 	return group
 }
 
-// reports names so many channels of one source, in packets that are full.
-func reports(from, source netip.Addr, kind wire.RecordType, first, channels int) (all []inet.Datagram) {
-	f, records := inet.FamilyOf(source), make([]wire.Record, channels)
-	for n := range records {
-		records[n] = wire.Record{Type: kind, Group: nthGroup(f, first+n), Sources: []netip.Addr{source}}
+func someGroups(f inet.Family, first, count, stride int) (groups []netip.Addr) {
+	for n := range count {
+		groups = append(groups, nthGroup(f, first+n*stride))
+	}
+	return groups
+}
+
+// reports names channels of one source, in packets that are full.
+func reports(from, source netip.Addr, kind wire.RecordType, groups []netip.Addr) (all []inet.Datagram) {
+	f, records := inet.FamilyOf(source), make([]wire.Record, len(groups))
+	for n, group := range groups {
+		records[n] = wire.Record{Type: kind, Group: group, Sources: []netip.Addr{source}}
 	}
 	for some := range slices.Chunk(records, 1400/(4+2*f.AddrLen())) {
 		all = append(all, wire.Encode(from, wire.Report{Records: some}))

@@ -50,7 +50,7 @@ func (c contender) installed(router string) int {
 
 // ask has tv report channels, at a pace that FRR's socket can take.
 func (c contender) ask(lastHop string, kind wire.RecordType, first, channels int) {
-	for _, report := range reports(c.addr("tv", lastHop+"-tv", inet.IPv4), c.addr("src", "src-r1", inet.IPv4), kind, first, channels) {
+	for _, report := range reports(c.addr("tv", lastHop+"-tv", inet.IPv4), c.addr("src", "src-r1", inet.IPv4), kind, someGroups(inet.IPv4, first, channels, 1)) {
 		c.inject("tv", lastHop, report)
 		time.Sleep(10 * time.Millisecond)
 	}

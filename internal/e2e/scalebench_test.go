@@ -22,52 +22,59 @@ import (
 const twoWays = "routers: [r1, r2]\nhosts: [src, tv]\nlinks: [[src, r1], {name: a, nodes: [r1, r2]}, {name: b, nodes: [r1, r2], cost: 2}, [r2, tv]]"
 
 // BenchmarkScale has one last-hop router do each kind of work for ever more channels.
+// The sizes take turns, since the machine's speed drifts.
 func BenchmarkScale(b *testing.B) {
-	for _, c := range []struct {
-		f                inet.Family
-		channels, rounds int
-	}{{inet.IPv4, 1000, 3}, {inet.IPv4, 10_000, 3}, {inet.IPv4, 100_000, 3}, {inet.IPv4, 1_000_000, 1}, {inet.IPv6, 100_000, 1}} {
-		for range c.rounds {
-			b.Run(fmt.Sprint(c.f, "/", c.channels), func(b *testing.B) { scale(b, c.f, c.channels) })
+	for range 3 {
+		for _, channels := range []int{1000, 10_000, 100_000, 1_000_000} {
+			b.Run(fmt.Sprint("IPv4/", channels), func(b *testing.B) { scale(b, inet.IPv4, channels, 1) })
 		}
+		b.Run("IPv6/100000", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 1) })
+		b.Run("IPv6/scattered", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 257) }) // no two in a page of an inet.Table
 	}
 }
 
-func scale(b *testing.B, f inet.Family, channels int) {
-	n, row := start(b, twoWays), fmt.Sprint(channels, " ", f)
+func scale(b *testing.B, f inet.Family, channels, stride int) {
+	n, row := start(b, twoWays), fmt.Sprint(channels, " ", f, map[bool]string{true: ", scattered"}[stride > 1])
 	n.setAll("PIM/global/config/maximum-routes", "1000000", makeBeforeBreak+"config/switch-timeout", "1", on("PIM", "a", "config/join-prune-interval"), "255",
 		on("PIM", "b", "config/join-prune-interval"), "255", "/dataplane/config/hold-time", "600")
 	// Nobody answers the queries, so the sweep after the restart must not come within the run.
 	n.set("r2", on(listeners(f), "tv", "config"), `{"maximum-groups": 1000000, "maximum-sources": 1000000, "query-interval": 600, "query-response-interval": 60000}`)
 	d, source := n.Daemons["r2"], n.addr("src", "src-r1", f)
-	all, pid, count := reports(stranger(f), source, wire.IsInclude, 0, channels), d.Process.Pid, strconv.Itoa(channels)
-	measure := func(what string, work func()) {
+	groups := someGroups(f, 0, channels, stride)
+	all, pid, count := reports(stranger(f), source, wire.IsInclude, groups), d.Process.Pid, strconv.Itoa(channels)
+	measure := func(what string, times int, work func(round int)) {
 		before := n.quiet(pid)
-		work()
-		sample("Growth: CPU", "ms", row, what, milliseconds(n.quiet(pid)-before))
+		for round := range times {
+			work(round)
+			n.quiet(pid)
+		}
+		sample("Growth: CPU", "ms", row, what, milliseconds(cpuTime(pid)-before)/float64(times))
 	}
-	measure("install", func() {
+	// One collection costs more than a round of the light work, so that is a mean of enough rounds to bear its share.
+	const rounds = 8
+	measure("install", 1, func(int) {
 		n.feed(all)
 		n.awaitValue("r1", routeCount, count)
 	})
 	// A new period has every Join sent, as the end of a period does.
-	measure("refresh", func() {
+	measure("refresh", rounds, func(round int) {
 		joins := func() int {
 			return n.number("r2", on("PIM", "a", []string{"", "ipv6/"}[f]+"state/counters/join-prunes-sent"))
 		}
 		before := joins()
-		n.set("r2", on("PIM", "a", "config/join-prune-interval"), "254")
+		n.set("r2", on("PIM", "a", "config/join-prune-interval"), strconv.Itoa(254+round%2))
 		await(b, "the Joins", true, func() bool { return joins() > before })
 	})
-	measure("answers", func() { n.feed(all) })
-	measure("no move", func() {
-		n.ip("r2", "route add %v via %v", []string{"192.0.2.0/24", "2001:db8::/32"}[f], n.addr("r1", "b", f))
-		n.ip("r2", "route add %v via %v", netip.PrefixFrom(source, source.BitLen()), n.addr("r1", "a", f))
+	measure("answers", rounds, func(int) { n.feed(all) })
+	measure("no move", rounds, func(round int) {
+		verb := []string{"add", "del"}[round%2]
+		n.ip("r2", "route %s %v via %v", verb, []string{"192.0.2.0/24", "2001:db8::/32"}[f], n.addr("r1", "b", f))
+		n.ip("r2", "route %s %v via %v", verb, netip.PrefixFrom(source, source.BitLen()), n.addr("r1", "a", f))
 	})
 	sample("Growth: memory", "MB", row, "resident", memory("VmHWM", pid)/1e6)
 	sample("Growth: memory", "MB", row, "eBPF maps", float64(sum(fmt.Sprintf("/proc/%d/fdinfo/*", pid), field("memlock")))/1e6)
-	last := inet.Channel{Source: source, Group: nthGroup(f, channels-1)}
-	measure("move all", func() {
+	last := inet.Channel{Source: source, Group: groups[channels-1]}
+	measure("move all", 1, func(int) {
 		n.ip("r2", "route replace %v via %v", netip.PrefixFrom(source, source.BitLen()), n.addr("r1", "b", f))
 		n.awaitValue("r2", makeBeforeBreak+"state/counters/switches", count)
 		n.awaitValue("r2", routePath(last, "state/switch/phase"), "")
@@ -81,6 +88,7 @@ func scale(b *testing.B, f inet.Family, channels int) {
 	n.must(d.Start(b.Context()))
 	sample("Restart", "ms until it answers", row, bench.Ours, milliseconds(time.Since(began)))
 	sample("Growth: CPU", "ms", row, "restart", milliseconds(n.quiet(d.Process.Pid)))
+	sample("Growth: memory", "MB", row, "resident, after the restart", memory("VmHWM", d.Process.Pid)/1e6)
 	if tv.flows().leavesWhole(); n.get("r2", routeCount) != count {
 		b.Error("routes were lost in the restart")
 	}
@@ -101,7 +109,7 @@ type probe struct {
 func newProbe(b *testing.B, channels int) *probe {
 	p := &probe{network: start(b, chain), joined: channels, updates: make(chan time.Time, 16)}
 	if channels > 0 {
-		p.feed(reports(stranger(inet.IPv4), p.addr("src", "src-r1", inet.IPv4), wire.IsInclude, 0, channels))
+		p.feed(reports(stranger(inet.IPv4), p.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1)))
 		p.awaitValue("r1", routeCount, strconv.Itoa(channels))
 	}
 	p.set("r2", on("IGMP", "tv", "config/query-interval"), "1000")
