@@ -42,18 +42,18 @@ type Journal struct {
 	seen []uint64
 	seed maphash.Seed
 
-	begun   bool  // the files are ours
 	failure error // that no flush has reported yet
 
 	mu           sync.Mutex
-	file         *os.File // nil until the first flush
+	file         *os.File // nil until the first write
 	size, wasted int      // of all the files; and what later lines have undone, by estimate
+	begun        bool     // the files are ours
 	failed       bool
 }
 
 // New returns a journal that replaces the files of a name at its first flush.
 func New(name string) *Journal {
-	return &Journal{name: name, pending: []byte(header), seen: make([]uint64, 1<<16), seed: maphash.MakeSeed()}
+	return &Journal{name: name, seen: make([]uint64, 1<<16), seed: maphash.MakeSeed()}
 }
 
 // Put notes a change. Neither part may hold a tab or a line break.
@@ -66,32 +66,27 @@ func (j *Journal) Put(key, value []byte) {
 	}
 	j.lastValue = cmp.Or(len(value), j.lastValue)
 	*word |= bit
-	if j.begun && len(j.pending) >= spill {
-		j.write()
+	if len(j.pending) >= spill {
+		j.write(false)
 	}
 }
 
 // Flush writes the changes so far. A table that lacks some is worse than none, so
 // after an error the files are gone and the journal does nothing more.
 func (j *Journal) Flush() (err error) {
-	if len(j.pending) > 0 {
-		j.write()
+	if len(j.pending) > 0 || !j.begun {
+		j.write(true)
 	}
 	err, j.failure = j.failure, nil
 	return err
 }
 
-func (j *Journal) write() {
-	var err error
-	j.begun = true
+func (j *Journal) write(flush bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	switch {
-	case j.failed:
-	case j.file == nil:
-		err = j.replace()
-	default:
-		_, err = j.file.Write(j.pending)
+	var err error
+	if !j.failed {
+		err = j.save(flush)
 	}
 	j.size, j.wasted, j.waste = j.size+len(j.pending), j.wasted+j.waste, 0
 	if j.pending = j.pending[:0]; cap(j.pending) > 2*spill {
@@ -100,17 +95,24 @@ func (j *Journal) write() {
 	j.failure = cmp.Or(j.failure, j.check(err))
 }
 
-// replace leaves a whole table at every step: the old files undo nothing but
-// what has changed since they were read.
-func (j *Journal) replace() error {
-	if err := os.WriteFile(j.name+draft, j.pending, 0o600); err != nil {
+// save writes to a draft until the first flush. That leaves a whole table at every
+// step: the old files undo nothing but what has changed since they were read.
+func (j *Journal) save(flush bool) (err error) {
+	if j.file == nil {
+		err = j.begin(draft)
+	}
+	if err == nil {
+		_, err = j.file.Write(j.pending)
+	}
+	if err != nil || j.begun || !flush {
 		return err
 	}
-	return errors.Join(os.Rename(j.name+draft, j.name+merged), os.RemoveAll(j.name+closed), j.begin())
+	j.begun = true
+	return errors.Join(j.file.Close(), os.Rename(j.name+draft, j.name+merged), os.RemoveAll(j.name+closed), j.begin(open))
 }
 
-func (j *Journal) begin() (err error) {
-	if j.file, err = os.OpenFile(j.name+open, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600); err == nil {
+func (j *Journal) begin(which string) (err error) {
+	if j.file, err = os.OpenFile(j.name+which, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600); err == nil {
 		_, err = j.file.WriteString(header)
 	}
 	return err
@@ -141,13 +143,13 @@ func (j *Journal) Run(ctx context.Context) error {
 // Tidy merges the changes, if half of the files is waste.
 func (j *Journal) Tidy() error {
 	j.mu.Lock()
-	if j.failed || j.wasted < max(leastTidy, j.size/2) {
+	if j.failed || !j.begun || j.wasted < max(leastTidy, j.size/2) {
 		j.mu.Unlock()
 		return nil
 	}
 	err := errors.Join(j.file.Close(), os.Rename(j.name+open, j.name+closed))
 	if err == nil {
-		err = j.begin()
+		err = j.begin(open)
 	}
 	j.size, j.wasted = 0, 0
 	j.mu.Unlock()

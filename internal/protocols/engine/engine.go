@@ -93,6 +93,7 @@ func GroupKeys() inet.Keys[GroupKey] {
 type Change[K comparable, S any] struct {
 	Key   K
 	State *S
+	Was   *S // the last state, if the engine happens to have it
 }
 
 // A Complaint is something from the network that the operator should know of.

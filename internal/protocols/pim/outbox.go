@@ -2,6 +2,7 @@ package pim
 
 import (
 	"cmp"
+	"iter"
 	"net/netip"
 	"slices"
 
@@ -59,8 +60,10 @@ func (i *iface) sendJoinPrunes() {
 				plain = append(plain, q)
 			}
 		}
-		for _, m := range i.pack(upstream, plain) {
-			i.send(m)
+		for some := range bursts(plain) {
+			for _, m := range i.pack(upstream, some) {
+				i.send(m)
+			}
 		}
 		for _, m := range i.pack(upstream, grafts) {
 			m.HoldTime = 0
@@ -69,6 +72,23 @@ func (i *iface) sendJoinPrunes() {
 		i.scratch.requests = engine.Reuse(requests)
 	}
 	i.outbox = nil
+}
+
+// bursts cuts sorted requests between groups. Packing takes ten times the memory of
+// its packets, which a million routes must not need all at once.
+func bursts(requests []request) iter.Seq[[]request] {
+	return func(yield func([]request) bool) {
+		for rest := requests; len(rest) > 0; {
+			n := min(len(rest), 2*engine.Burst)
+			for n < len(rest) && rest[n].group == rest[n-1].group {
+				n++
+			}
+			if !yield(rest[:n]) {
+				return
+			}
+			rest = rest[n:]
+		}
+	}
 }
 
 // pack returns messages that are valid until it is next called.

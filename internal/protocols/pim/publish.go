@@ -28,8 +28,8 @@ func (r *route) publish() {
 		}
 		state = e.latest
 	}
+	e.out.Routes = append(e.out.Routes, engine.Change[inet.Channel, RouteState]{Key: r.channel(), State: state, Was: r.published})
 	r.published = state
-	e.out.Routes = append(e.out.Routes, engine.Change[inet.Channel, RouteState]{Key: r.channel(), State: state})
 }
 
 func (s *RouteState) equal(t *RouteState) bool {

@@ -27,7 +27,7 @@ type Plane struct {
 	pim        *pim.Engine
 	config     Config
 	links      map[string]engine.Link
-	memo       *Memo // until the first Flush
+	memo       *pim.Memo // until the first Flush
 
 	// The proxy's output waits here for the next Flush.
 	proxyRoutes []engine.Change[inet.Channel, proxy.RouteState]

@@ -39,7 +39,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		p.pim.SetNeeds(now, c.Key, c.State.Records().QoS)
 	}
 	if p.memo != nil && p.config.Routing {
-		p.pim.Restore(now, p.memo.pim, m.Interests)
+		p.pim.Restore(now, *p.memo, m.Interests)
 	} else {
 		p.pim.SetInterests(now, m.Interests)
 	}

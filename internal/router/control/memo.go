@@ -1,6 +1,7 @@
 package control
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -53,15 +54,13 @@ func appendChannel(b []byte, c inet.Channel) []byte {
 }
 
 func write[K comparable, S, M any](s *Scribe, kind string, restless bool, changes []engine.Change[K, S], appendKey func([]byte, K) []byte, memo func(*S) M) {
-	var last *S // entries of a burst share their state
-	var value []byte
+	now, before := encoder[S, M]{memo: memo}, encoder[S, M]{memo: memo}
 	for _, c := range changes {
-		if s.key = appendKey(append(append(s.key[:0], kind...), ' '), c.Key); c.State != last {
-			if last, value = c.State, nil; last != nil {
-				value, _ = json.Marshal(memo(last)) //nolint:errchkjson // no memo has a type that can fail
-			}
+		value := now.encode(c.State)
+		if c.Was != nil && bytes.Equal(value, before.encode(c.Was)) { // as in most steps of a handover
+			continue
 		}
-		switch {
+		switch s.key = appendKey(append(append(s.key[:0], kind...), ' '), c.Key); {
 		case !restless:
 		case s.latest[string(s.key)] == string(value):
 			continue
@@ -72,6 +71,22 @@ func write[K comparable, S, M any](s *Scribe, kind string, restless bool, change
 		}
 		s.put(s.key, value)
 	}
+}
+
+// An encoder keeps its last value, since the entries of a burst share their state.
+type encoder[S, M any] struct {
+	memo  func(*S) M
+	state *S
+	value []byte
+}
+
+func (e *encoder[S, M]) encode(state *S) []byte {
+	if state != e.state {
+		if e.state, e.value = state, nil; state != nil {
+			e.value, _ = json.Marshal(e.memo(state)) //nolint:errchkjson // no memo has a type that can fail
+		}
+	}
+	return e.value
 }
 
 // A Memo is notes that have been read back.

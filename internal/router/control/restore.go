@@ -15,7 +15,7 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 	for _, name := range slices.Sorted(maps.Keys(m.hosts)) {
 		p.host.Restore(now, name, m.hosts[name])
 	}
-	p.memo = m
+	p.memo = new(m.pim) // the rest is garbage before the routes are built
 }
 
 // Postpone tells how long after [Plane.Restore] the first packets go out.
@@ -23,7 +23,7 @@ func (p *Plane) Postpone(d time.Duration) { p.membership.Postpone(d) }
 
 // restoreSources gives the proxy back those that nobody names.
 func (p *Plane) restoreSources(now engine.Instant) {
-	for c, r := range p.memo.pim.Routes.Ordered() {
+	for c, r := range p.memo.Routes.Ordered() {
 		p.proxy.Data(now, r.Incoming, c)
 	}
 	p.flushProxy(now)

@@ -49,6 +49,7 @@ func appendSources(b []byte, sources []Source) []byte {
 func (r *reader) joinPrune() JoinPrune {
 	upstream, _, count := r.unicast(), r.Uint8(), r.Uint8()
 	m := JoinPrune{Upstream: upstream, HoldTime: r.seconds()}
+	m.Groups = slices.Grow(m.Groups, min(int(count), r.Len()/(8+inet.FamilyOf(upstream).AddrLen())))
 	for ; count > 0 && !r.failed(); count-- {
 		group, joins, prunes := r.group(), r.Uint16(), r.Uint16()
 		m.Groups = append(m.Groups, GroupSet{Group: group, Joins: r.sources(joins), Prunes: r.sources(prunes)})
