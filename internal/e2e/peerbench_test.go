@@ -84,33 +84,6 @@ func BenchmarkInstallBesideFRR(b *testing.B) {
 	}
 }
 
-// BenchmarkFirstPacketBesideFRR times a report, on the wire, to the first packet of a
-// stream that has been running for half a second.
-func BenchmarkFirstPacketBesideFRR(b *testing.B) {
-	if inHost(b) {
-		return
-	}
-	both := []contender{contend(b, chain), contend(b, chain, "r1", "r2")}
-	taps := []*tap{both[0].tap("tv", "r2"), both[1].tap("tv", "r2")}
-	for round := range 21 {
-		for n, c := range both {
-			s := c.sender("src", nthGroup(inet.IPv4, round), 188)
-			s.Rate = 1000
-			s.Start(b.Context())
-			await(b, "sending", true, func() bool { return s.Sent() > 500 })
-			taps[n].clear()
-			c.ask("r2", wire.Allow, round, 1)
-			time.Sleep(100 * time.Millisecond) // to look would take the one CPU
-			await(b, "the stream", true, func() bool { return len(taps[n].packetsOf(s)) > 0 })
-			asked := taps[n].matching(func(d inet.Datagram) bool {
-				return d.Protocol == inet.IGMP && d.Src == c.addr("tv", "r2-tv", inet.IPv4)
-			})[0]
-			sample("Report to first packet, in the guest", "ms", "two routers", c.who, milliseconds(taps[n].packetsOf(s)[0].Timestamp.Sub(asked.Timestamp)))
-			c.must(s.Close())
-		}
-	}
-}
-
 // move changes r3's route under running streams, and counts what tv misses or gets twice.
 func (c contender) move(work string, tv *tap, round, channels, perSecond int) {
 	tv.clear()

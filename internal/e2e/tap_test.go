@@ -81,7 +81,11 @@ func frameOf(m socket.Message) testkit.Frame {
 
 func (n *network) tap(node, link string) *tap {
 	n.t.Helper()
-	t, file := &tap{n: n}, n.packetSocket(node, link)
+	return n.tapOn(n.packetSocket(node, link))
+}
+
+func (n *network) tapOn(file *os.File) *tap {
+	t := &tap{n: n}
 	go func(ctx context.Context) {
 		_ = socket.Read(ctx, file, 1<<16, func(m socket.Message) error {
 			t.mu.Lock()
