@@ -29,6 +29,12 @@ type group struct {
 	static  bool        // (*,G) is configured
 	changed bool
 	litter  bool // some source is in neither record any more
+
+	// Most groups have one source. The collector's work goes by objects.
+	inline struct {
+		source  source
+		sources [1]*source
+	}
 }
 
 type excludeRecord struct {
@@ -89,7 +95,13 @@ func (g *group) find(addr netip.Addr) *source {
 func (g *group) source(addr netip.Addr) *source {
 	at, ok := g.search(addr)
 	if !ok {
-		g.sources = slices.Insert(g.sources, at, &source{group: g, addr: addr})
+		s := &g.inline.source
+		if s.group == nil {
+			g.sources = g.inline.sources[:0]
+		} else {
+			s = &source{}
+		}
+		s.group, s.addr, g.sources = g, addr, slices.Insert(g.sources, at, s)
 		g.iface.sources++
 	}
 	return g.sources[at]

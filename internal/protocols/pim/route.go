@@ -35,6 +35,13 @@ type route struct {
 	pruned   [2]bool // from the shared tree, at each neighbour that (*,G) has joined
 
 	unsettled, changed, deleted bool
+
+	// Most routes have one branch, and a group to themselves. The collector's work goes by objects.
+	inline struct {
+		branch   branch
+		branches [1]*branch
+		group    [1]*route
+	}
 }
 
 // A branch is a route's state on one interface.
@@ -86,6 +93,9 @@ func (e *Engine) route(c inet.Channel) *route {
 		return routes[at]
 	}
 	r := &route{origin: e.origin(c.Source), group: c.Group, since: e.clock.Now(), wildcard: c.IsAnySource()}
+	if routes == nil {
+		routes = r.inline.group[:0]
+	}
 	e.groups.Set(c.Group, slices.Insert(routes, at, r))
 	e.count(r, 1)
 	r.origin.routes.Add(r)
@@ -144,8 +154,14 @@ func (r *route) find(i *iface) *branch {
 func (r *route) branch(i *iface) *branch {
 	at, found := r.search(i)
 	if !found {
-		r.branches = slices.Insert(r.branches, at, &branch{route: r, iface: i})
-		i.branches.Add(r.branches[at])
+		b := &r.inline.branch
+		if b.route == nil {
+			r.branches = r.inline.branches[:0]
+		} else {
+			b = &branch{}
+		}
+		b.route, b.iface, r.branches = r, i, slices.Insert(r.branches, at, b)
+		i.branches.Add(b)
 		r.unsettle()
 	}
 	return r.branches[at]
