@@ -57,6 +57,9 @@ func withoutEchoes(records []wire.Record) []wire.Record {
 			dual[r.Group] = true
 		}
 	}
+	if len(dual) == 0 {
+		return records
+	}
 	return slices.DeleteFunc(slices.Clone(records), func(r wire.Record) bool { return r.Type.IsStandardChange() && dual[r.Group] })
 }
 

@@ -90,6 +90,7 @@ func (m JoinPrune) Pack(mtu int) (messages []JoinPrune) {
 	capacity := groupLen + max(roomForSources(f, mtu), sourceLen)
 
 	var last *JoinPrune
+	var uncut []GroupSet // m's own sets from the last message's first on, while that needs no copy of them
 	room := 0
 	take := func(from *[]Source) []Source {
 		n := 0
@@ -101,6 +102,10 @@ func (m JoinPrune) Pack(mtu int) (messages []JoinPrune) {
 		return taken
 	}
 	for n, set := range m.Groups {
+		entries := len(set.Joins) + len(set.Prunes)
+		if entries == 0 {
+			uncut = nil
+		}
 		for len(set.Joins)+len(set.Prunes) > 0 {
 			next := set.Prunes
 			if len(set.Joins) > 0 {
@@ -108,9 +113,8 @@ func (m JoinPrune) Pack(mtu int) (messages []JoinPrune) {
 			}
 			parted := len(set.Prunes) > 0 && len(set.Joins) > 0 && set.Joins[len(set.Joins)-1].Wildcard && groupLen+size(set.Joins)+size(set.Prunes) > room
 			if room < groupLen+next[0].size() || len(last.Groups) == math.MaxUint8 || parted && len(set.Joins) == 1 {
-				groups := make([]GroupSet, 0, min(len(m.Groups)-n, capacity/(groupLen+sourceLen)))
-				messages = append(messages, JoinPrune{Upstream: m.Upstream, HoldTime: m.HoldTime, Groups: groups})
-				last, room = &messages[len(messages)-1], max(capacity, groupLen+next[0].size())
+				messages = append(messages, JoinPrune{Upstream: m.Upstream, HoldTime: m.HoldTime})
+				last, uncut, room = &messages[len(messages)-1], m.Groups[n:], max(capacity, groupLen+next[0].size())
 			}
 			room -= groupLen
 			if parted && len(set.Joins) > 1 {
@@ -120,7 +124,11 @@ func (m JoinPrune) Pack(mtu int) (messages []JoinPrune) {
 			if len(set.Joins) == 0 { // or they would come before the (*,G) Join that undoes them
 				packed.Prunes = take(&set.Prunes)
 			}
-			last.Groups = append(last.Groups, packed)
+			if count := len(last.Groups) + 1; uncut != nil && len(packed.Joins)+len(packed.Prunes) == entries {
+				last.Groups = uncut[:count:count]
+			} else {
+				last.Groups, uncut = append(last.Groups, packed), nil
+			}
 		}
 	}
 	return messages
