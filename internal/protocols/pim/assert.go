@@ -148,6 +148,7 @@ func (b *branch) loseAssert(winner *neighbor, c claim) {
 func (b *branch) startAssert(winner *neighbor, c claim) *assert {
 	if b.assert == nil {
 		b.assert = &assert{}
+		b.iface.asserts++
 	}
 	b.assert.winner, b.assert.claim = winner, c
 	b.route.unsettle()
@@ -159,6 +160,7 @@ func (b *branch) endAssert() {
 	if b.assert != nil {
 		b.iface.clock.Stop(&b.assert.timer)
 		b.assert = nil
+		b.iface.asserts--
 		b.route.unsettle()
 	}
 }

@@ -53,8 +53,8 @@ type Engine struct {
 	tunnel  *iface                            // where Registers come in
 	own     map[netip.Addr]bool
 
-	routes, wildcards, flows int
-	handovers                engine.Set[*handover]
+	routes, wildcards, flows, asserts int
+	handovers                         engine.Set[*handover]
 
 	zones         []*zone // the global one first
 	mappings      []Mapping

@@ -67,6 +67,7 @@ func (o *origin) setPath(path engine.Path) {
 	if path.Equal(o.path) {
 		return
 	}
+	moved := path.Local != o.path.Local || !slices.Equal(path.Hops, o.path.Hops)
 	for _, h := range o.path.Hops {
 		if delete(o.via[h.Interface], o.addr); len(o.via[h.Interface]) == 0 {
 			delete(o.via, h.Interface)
@@ -79,8 +80,9 @@ func (o *origin) setPath(path engine.Path) {
 		}
 		o.via[h.Interface][o.addr] = o
 	}
-	o.resolve()
-	o.unsettleRoutes()
+	if o.resolve(); moved || o.asserts > 0 { // a route uses the metric only to assert
+		o.unsettleRoutes()
+	}
 }
 
 // resolveOrigins follows a change of the interface or of its neighbours.
