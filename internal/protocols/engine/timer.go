@@ -49,6 +49,7 @@ type Clock struct {
 	now     Instant
 	moments momentHeap
 	byTime  map[Instant]*moment
+	spare   *moment // the last to end, since most timers start again
 }
 
 // Now returns the time of the event being handled.
@@ -101,8 +102,10 @@ func (c *Clock) moment(at Instant) *moment {
 		if c.byTime == nil {
 			c.byTime = map[Instant]*moment{}
 		}
-		m = &moment{at: at}
-		m.ring.prev, m.ring.next, c.byTime[at] = &m.ring, &m.ring, m
+		if m, c.spare = c.spare, nil; m == nil {
+			m = &moment{}
+		}
+		m.at, m.ring.prev, m.ring.next, c.byTime[at] = at, &m.ring, &m.ring, m
 		heap.Push(&c.moments, m)
 	}
 	return m
@@ -141,6 +144,7 @@ func (c *Clock) Stop(t *Timer) {
 	if *t = (Timer{}); m.ring.next == &m.ring {
 		heap.Remove(&c.moments, m.slot)
 		delete(c.byTime, m.at)
+		c.spare = m
 	}
 }
 
