@@ -1,6 +1,7 @@
 package journal_test
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -82,6 +83,8 @@ func TestLargeFlushIsWholeAndTheFirstReplacesNothingEarly(t *testing.T) {
 	testkit.Must(t, old.Close())
 	fill(next, "third")
 	expect("second")
+	testkit.Must(t, errors.Join(next.Tidy(), next.Flush(), next.Close()))
+	expect("third")
 }
 
 func TestTornLineIsSkippedAndAnotherVersionRefused(t *testing.T) {

@@ -64,6 +64,9 @@ func keyOf(c inet.Channel) bpfChannel {
 
 func (key bpfChannel) channel() inet.Channel {
 	c := inet.Channel{Source: netip.AddrFrom16(key.Source), Group: netip.AddrFrom16(key.Group)}
+	if key.Source == [16]byte{} {
+		return inet.AnySource(c.Group.Unmap())
+	}
 	if c.Group.Is4In6() {
 		return inet.Channel{Source: c.Source.Unmap(), Group: c.Group.Unmap()}
 	}

@@ -3,12 +3,15 @@ package control
 import (
 	"encoding/json"
 	"maps"
+	"net/netip"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/journal"
+	"github.com/coppice-net/coppice/internal/protocols/engine"
+	"github.com/coppice-net/coppice/internal/protocols/pim"
 	"github.com/coppice-net/coppice/internal/testkit"
 )
 
@@ -39,5 +42,24 @@ func TestJournalOfVersion1(t *testing.T) {
 	}))
 	if len(seen) != len(kinds) {
 		t.Error("the file has only", seen)
+	}
+}
+
+func TestAHandoverIsNotedOnlyWhenItsWayInChanges(t *testing.T) {
+	var notes []string
+	scribe := NewScribe(func(_, value []byte) { notes = append(notes, string(value)) })
+	change := engine.Change[inet.Channel, pim.RouteState]{Key: inet.AnySource(netip.MustParseAddr("239.1.1.1"))}
+	for _, state := range []*pim.RouteState{
+		{Incoming: "a"},
+		{Incoming: "a", Switch: pim.SwitchState{Interface: "b", Phase: pim.Waiting}},
+		{Incoming: "b", Switch: pim.SwitchState{Interface: "a", Phase: pim.Filtering}},
+		{Incoming: "b"},
+		nil,
+	} {
+		change.Was, change.State = change.State, state
+		scribe.Write(&Output{Routes: []engine.Change[inet.Channel, pim.RouteState]{change}})
+	}
+	if want := []string{`{"since":0,"in":"a"}`, `{"since":0,"in":"b"}`, ""}; !slices.Equal(notes, want) {
+		t.Errorf("got %q, want %q", notes, want)
 	}
 }
