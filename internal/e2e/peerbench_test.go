@@ -49,8 +49,8 @@ func (c contender) installed(router string) int {
 }
 
 // ask has tv report channels, at a pace that FRR's socket can take.
-func (c contender) ask(lastHop string, kind wire.RecordType, first, channels int) {
-	for _, report := range reports(c.addr("tv", lastHop+"-tv", inet.IPv4), c.addr("src", "src-r1", inet.IPv4), kind, someGroups(inet.IPv4, first, channels, 1)) {
+func (c contender) ask(lastHop string, channels int) {
+	for _, report := range reports(c.addr("tv", lastHop+"-tv", inet.IPv4), c.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1)) {
 		c.inject("tv", lastHop, report)
 		time.Sleep(10 * time.Millisecond)
 	}
@@ -69,7 +69,7 @@ func BenchmarkInstallBesideFRR(b *testing.B) {
 				c := contend(b, chain, frr...)
 				pids := c.pids("r2")
 				cpu, resident := c.quiet(pids...), memory("VmRSS", pids...)
-				c.ask("r2", wire.IsInclude, 0, channels)
+				c.ask("r2", channels)
 				await(b, "the Joins", channels, func() int {
 					time.Sleep(time.Second) // asking takes the one CPU too
 					return c.number("r1", routeCount)
@@ -117,13 +117,13 @@ func routeChanges(b *testing.B, work string, channels, perSecond int, frr ...[]s
 		var taps []*tap
 		for _, routers := range frr {
 			c := contend(b, triangle(""), routers...)
-			c.ask("r3", wire.IsInclude, 0, channels)
+			c.ask("r3", channels)
 			await(b, "the trees", true, func() bool { return c.installed("r1") >= channels })
 			all, taps = append(all, c), append(taps, c.tap("tv", "r3"))
 		}
 		for round := range 4 {
 			for n, c := range all {
-				c.ask("r3", wire.IsInclude, 0, channels)
+				c.ask("r3", channels)
 				c.quiet(c.pids("r3")...)
 				c.move(work, taps[n], round, channels, perSecond)
 			}
