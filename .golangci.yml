@@ -35,18 +35,18 @@ linters:
       rules:
         engines-are-pure:
           list-mode: lax
-          files: ["**/internal/protocols/**", "**/internal/router/control/**", "**/internal/router/relay/**", "!$test"]
+          files: ["**/protocols/**", "**/internal/router/control/**", "!$test"]
           deny:
             - {pkg: os, desc: an engine has no I/O}
             - {pkg: sync, desc: an engine has no lock}
-            - {pkg: github.com/coppice-net/coppice/internal/dataplane, desc: the router carries out what engines return}
+            - {pkg: github.com/coppice-net/coppice/dataplane, desc: the router carries out what engines return}
         yang-stays-at-the-edge:
           list-mode: lax
-          files: ["**/internal/protocols/**", "**/internal/router/**", "**/internal/dataplane/**"]
+          files: ["**/protocols/**", "**/internal/router/**", "**/dataplane/**", "**/internal/linux/**"]
           deny:
-            - {pkg: github.com/coppice-net/coppice/internal/gen, desc: only the server knows both YANG and the engines}
-            - {pkg: github.com/coppice-net/coppice/internal/tree, desc: only the server knows both YANG and the engines}
-            - {pkg: github.com/coppice-net/coppice/internal/server, desc: imports point from the server down}
+            - {pkg: github.com/coppice-net/coppice/gen, desc: only the server knows both YANG and the engines}
+            - {pkg: github.com/coppice-net/coppice/internal/manage, desc: only the server knows both YANG and the engines}
+            - {pkg: github.com/coppice-net/coppice/server, desc: imports point from the server down}
   exclusions:
     presets: [std-error-handling]
     rules:

@@ -3,7 +3,7 @@
 LINT_VERSION := v2.15.0
 LINT := .tools/$(LINT_VERSION)/golangci-lint
 GUEST := qemu-system-x86 busybox-static cpio kmod xz-utils
-GENERATED := internal/gen/gen.go internal/dataplane/forward/bpf_bpfe* internal/dataplane/bundle/bpf_bpfe* docs/paths.md
+GENERATED := gen/gen.go dataplane/forward/bpf_bpfe* dataplane/bundle/bpf_bpfe* docs/paths.md
 
 # sudo has a PATH of its own, and root must leave no files in the user's caches.
 ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH" GOMODCACHE="$$(go env GOMODCACHE)" GOFLAGS=-buildvcs=false)

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/enrol"
+	"github.com/coppice-net/coppice/internal/shared/enrol"
 )
 
 const (

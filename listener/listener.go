@@ -20,8 +20,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/enrol"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
+	"github.com/coppice-net/coppice/internal/shared/enrol"
+	"github.com/coppice-net/coppice/protocols/engine"
 )
 
 // Tree is a hint to the router about sources that are not named. The values are

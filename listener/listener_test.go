@@ -16,9 +16,9 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/enrol"
 	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/shared/enrol"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/listener"
 )

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/crypto/bcrypt"
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/internal/journal"
+	"github.com/coppice-net/coppice/internal/shared/journal"
 )
 
 // A Role is what someone may do.

@@ -6,8 +6,8 @@ import (
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"github.com/spf13/cobra"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/show"
 )
 
 const aboutPaths = `

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/coppice-net/coppice/internal/lab"
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/manage/show"
 )
 
 type labFlags struct {

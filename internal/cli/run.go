@@ -13,11 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/coppice-net/coppice/internal/dataplane/forward"
-	"github.com/coppice-net/coppice/internal/logging"
+	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/router"
-	"github.com/coppice-net/coppice/internal/server"
-	"github.com/coppice-net/coppice/internal/server/config"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/server"
 )
 
 const defaultRunDir, defaultStateDir = "/run/coppice", "/var/lib/coppice"
@@ -92,7 +91,7 @@ func checkCommand() *cobra.Command {
 		Example: "  coppice check router.yaml",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			if _, err := config.ReadFile(args[0]); err != nil {
+			if err := server.CheckFile(args[0]); err != nil {
 				return err
 			}
 			_, err := fmt.Fprintln(command.OutOrStdout(), args[0], "is valid")

@@ -9,9 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/server/config"
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/server"
 )
 
 const defaultCommit = "coppice"
@@ -63,7 +64,7 @@ func setCommand() *cobra.Command {
 func preview(ctx context.Context, w io.Writer, c *client.Client, edit client.Edit) error {
 	before, after, err := c.Preview(ctx, edit)
 	if err == nil {
-		_, err = config.Convert(after)
+		err = server.Check(after.JSON(tree.IETF))
 	}
 	if err != nil {
 		return err

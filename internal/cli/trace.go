@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/internal/trace"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 func traceCommand() *cobra.Command {

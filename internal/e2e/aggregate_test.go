@@ -11,12 +11,12 @@ import (
 
 	"github.com/safchain/ethtool"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/lacp/wire"
-	"github.com/coppice-net/coppice/internal/protocols/lag"
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/lacp/wire"
+	"github.com/coppice-net/coppice/protocols/lag"
 )
 
 const (

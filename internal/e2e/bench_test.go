@@ -11,9 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/bench"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // What the benchmarks share. `make bench` runs them.

@@ -10,10 +10,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/bench"
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/lab"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // BenchmarkFailover takes down the far end of the link that carries a stream. The

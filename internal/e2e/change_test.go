@@ -13,11 +13,11 @@ import (
 
 	"golang.org/x/net/ipv4"
 
-	"github.com/coppice-net/coppice/internal/bench"
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // BenchmarkChannelChange times a viewer from leaving one group to the first packet

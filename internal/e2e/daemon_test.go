@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/inet"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 const hostname = "/system/config/hostname"

@@ -12,10 +12,10 @@ import (
 	"testing"
 
 	"github.com/coppice-net/coppice/internal/cli"
-	"github.com/coppice-net/coppice/internal/client"
 	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/tree"
 )
 
 var codeBlock = regexp.MustCompile("(?s)```(\\w*) ?([^\n]*)\n(.*?)```")

@@ -8,11 +8,11 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	"github.com/coppice-net/coppice/internal/show"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/listener"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 func stayOnSharedTree(groups netip.Prefix) []string {

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/internal/dataplane/socket"
-	"github.com/coppice-net/coppice/internal/protocols/lag"
+	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/protocols/lag"
 )
 
 // experimental is the EtherType of the tests' own frames.

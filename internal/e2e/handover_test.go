@@ -14,10 +14,10 @@ import (
 	"golang.org/x/net/ipv4"
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 const makeBeforeBreak = "PIM/global/make-before-break/"

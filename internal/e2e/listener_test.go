@@ -15,11 +15,11 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/enrol"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/shared/enrol"
 	"github.com/coppice-net/coppice/listener"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // desk has a daemon on the host pc, which the unused listener brings about.

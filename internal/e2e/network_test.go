@@ -16,12 +16,12 @@ import (
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/lab"
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // chain is the plainest topology with two routers.

@@ -13,10 +13,10 @@ import (
 	"github.com/openconfig/ygot/ygot"
 	"github.com/openconfig/ygot/ytypes"
 
-	"github.com/coppice-net/coppice/internal/inet"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // The package exampleoc was generated from the published models, so it is a

@@ -14,11 +14,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	pimwire "github.com/coppice-net/coppice/internal/protocols/pim/wire"
-	"github.com/coppice-net/coppice/internal/show"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+	pimwire "github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 const metricsAddress = "127.0.0.1:9340"

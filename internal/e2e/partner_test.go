@@ -19,10 +19,10 @@ import (
 
 	"github.com/safchain/ethtool"
 
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A partner bundles some of a node's interfaces as lag0, without Coppice.

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/bench"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // A contender is a network of Coppice routers, or of FRR's.

@@ -11,12 +11,12 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 func TestGnmiCLI(t *testing.T) {
@@ -63,7 +63,7 @@ links:
   - {name: wan, nodes: [r1, r3], cost: 9}
 `)
 	lan = n.tap("r1", "lan")
-	n.set("r1", "/", "@testdata/everything.yaml")
+	n.set("r1", "/", "@../../testdata/config/everything.yaml")
 	n.awaitValue("r2", on("PIM", "lan", "ipv6/state/dr-address"), "fe80::1")
 	n.awaitValue("r2", on("PIM", "lan", "state/dr-address"), "10.0.2.1")
 	for f := range inet.Families {

@@ -9,11 +9,11 @@ import (
 
 	"github.com/vishvananda/netlink"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/lab"
-	"github.com/coppice-net/coppice/internal/protocols/lacp/wire"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/lacp/wire"
 )
 
 // A shape is the systems that the node server is bundled to.

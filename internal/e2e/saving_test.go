@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/internal/client"
+	"github.com/coppice-net/coppice/internal/manage/client"
 )
 
 const description = "/interfaces/interface[name=tv]/config/description"

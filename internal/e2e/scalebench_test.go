@@ -12,11 +12,11 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 
-	"github.com/coppice-net/coppice/internal/bench"
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 const twoWays = "routers: [r1, r2]\nhosts: [src, tv]\nlinks: [[src, r1], {name: a, nodes: [r1, r2]}, {name: b, nodes: [r1, r2], cost: 2}, [r2, tv]]"
@@ -29,7 +29,7 @@ func BenchmarkScale(b *testing.B) {
 			b.Run(fmt.Sprint("IPv4/", channels), func(b *testing.B) { scale(b, inet.IPv4, channels, 1) })
 		}
 		b.Run("IPv6/100000", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 1) })
-		b.Run("IPv6/scattered", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 257) }) // no two in a page of an inet.Table
+		b.Run("IPv6/scattered", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 257) }) // no two in a page of an table.Table
 	}
 }
 

@@ -12,11 +12,11 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	"github.com/coppice-net/coppice/internal/show"
-	"github.com/coppice-net/coppice/internal/traffic"
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // BenchmarkSoak has rounds that each join and leave 1,000 channels never seen before, flap

@@ -4,10 +4,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/dataplane/bundle"
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
+	"github.com/coppice-net/coppice/dataplane/bundle"
 	"github.com/coppice-net/coppice/internal/lab"
-	"github.com/coppice-net/coppice/internal/protocols/lag"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/protocols/lag"
 )
 
 // When a portal splits, a system gains the gateway and stops collecting in one step.

@@ -19,12 +19,12 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/internal/dataplane/socket"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/lag"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/lag"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 const sigterm = syscall.SIGTERM

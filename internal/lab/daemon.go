@@ -14,8 +14,8 @@ import (
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/transport"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/transport"
 )
 
 // patience is how long a daemon gets to start or stop, under emulation too.

@@ -10,7 +10,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
 // Reading a lab's file, and saying where its mistakes are.

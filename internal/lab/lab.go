@@ -11,10 +11,10 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/show"
-	"github.com/coppice-net/coppice/internal/traffic"
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
 // Options say how to run a lab's routers.

@@ -10,7 +10,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/listener"
 )
 

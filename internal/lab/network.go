@@ -10,8 +10,8 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/inet"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A Network is a topology's namespaces, links, addresses and unicast routes.

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/show"
-	"github.com/coppice-net/coppice/internal/traffic"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/manage/show"
 )
 
 // A Result is what a receiver got between a join and its leave.

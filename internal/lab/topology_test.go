@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/tree"
 )
 
 const (

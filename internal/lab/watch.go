@@ -7,9 +7,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/show"
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // watch tells of a node's routes and aggregates as a gNMI subscription reports them.

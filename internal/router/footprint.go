@@ -7,8 +7,8 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/journal"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/shared/journal"
 )
 
 const footprintVersion = 1

@@ -1,11 +1,11 @@
 package router
 
 import (
-	"github.com/coppice-net/coppice/internal/dataplane/forward"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/logging"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
+	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
 )
 
 var discoveries = [...]forward.Discovery{pim.NoSources: forward.NoSources, pim.OutsideSSM: forward.OutsideSSM, pim.AllSources: forward.AllSources}

@@ -5,12 +5,12 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/dataplane/forward"
-	"github.com/coppice-net/coppice/internal/dataplane/socket"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/logging"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // These bound the waiting packets of a kind that share a flush, and so their Joins

@@ -3,11 +3,11 @@ package router
 import (
 	"errors"
 
-	"github.com/coppice-net/coppice/internal/dataplane/forward"
-	"github.com/coppice-net/coppice/internal/dataplane/queue"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
+	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/dataplane/queue"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
 )
 
 // reserve makes the queues first, since a source may be put in that of its group.

@@ -11,12 +11,12 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/dataplane/tc"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/journal"
-	"github.com/coppice-net/coppice/internal/logging"
+	"github.com/coppice-net/coppice/dataplane/tc"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/shared/journal"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // Starting from what an earlier daemon left, and leaving enough for the next.

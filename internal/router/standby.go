@@ -1,9 +1,9 @@
 package router
 
 import (
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // Only a portal's gateway hears the hosts. It copies their reports to the other

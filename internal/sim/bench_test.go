@@ -8,11 +8,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/bench"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
-	"github.com/coppice-net/coppice/internal/protocols/pim/wire"
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 // A metro is 10 core routers in a full mesh, each with a source; 90 routers below two of

@@ -9,9 +9,9 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
 )
 
 // A world is a connected network with LANs of up to three routers, and hosts on

@@ -7,16 +7,18 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/shared/addrset"
+	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // dual is the real host engine, in place of a [Host]'s own simple one.
 type dual struct {
 	engine  *host.Engine
-	timer   engine.Timer
+	timer   timer.Timer
 	sockets map[netip.Addr]map[host.Socket]engine.Records
 }
 
@@ -47,7 +49,7 @@ func (h *Host) SetSocket(socket host.Socket, group netip.Addr, records engine.Re
 	for _, r := range all {
 		filter.Sources = slices.Concat(filter.Sources, r.Include, r.Exclude)
 	}
-	filter.Sources = keep(engine.SortedSet(filter.Sources), func(s netip.Addr) bool {
+	filter.Sources = keep(addrset.Of(filter.Sources), func(s netip.Addr) bool {
 		return filter.Exclude != slices.ContainsFunc(all, func(r engine.Records) bool {
 			return slices.Contains(r.Include, s) || r.HasExclude && !slices.Contains(r.Exclude, s)
 		})

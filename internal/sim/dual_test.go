@@ -9,11 +9,12 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/shared/addrset"
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 const (
@@ -241,9 +242,9 @@ func TestTheRoutersIncludeRecordIsWhatTheSocketsNamed(t *testing.T) {
 			for _, h := range c.members {
 				named = slices.Concat(named, h.Socket(1, c.group).Include, h.Socket(2, c.group).Include)
 			}
-			named = engine.SortedSet(named)
-			ever = engine.Union(ever, named)
-			if c.Run(transit + drawPause(t)); len(engine.Minus(named, included()))+len(engine.Minus(included(), ever)) > 0 {
+			named = addrset.Of(named)
+			ever = addrset.Union(ever, named)
+			if c.Run(transit + drawPause(t)); len(addrset.Minus(named, included()))+len(addrset.Minus(included(), ever)) > 0 {
 				t.Fatalf("the router has %v; the sockets name %v, and have named %v", included(), named, ever)
 			}
 		})

@@ -7,11 +7,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
-	pimwire "github.com/coppice-net/coppice/internal/protocols/pim/wire"
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+	"github.com/coppice-net/coppice/protocols/pim"
+	pimwire "github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 func (s *story) expect(what string, args []string) {

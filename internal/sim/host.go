@@ -5,9 +5,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/shared/addrset"
+	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // Period is the time between the packets of a stream.
@@ -33,7 +35,7 @@ type Host struct {
 	Filters map[netip.Addr]Filter
 
 	dual    *dual
-	streams map[netip.Addr]*engine.Timer
+	streams map[netip.Addr]*timer.Timer
 	starts  map[netip.Addr]int     // the number of each stream's first packet
 	got     map[inet.Channel][]int // the packets' numbers
 }
@@ -42,7 +44,7 @@ type Host struct {
 func (n *Network) Host(name string) *Host {
 	h := &Host{
 		node: n.newNode(name), Version: wire.V3,
-		Filters: map[netip.Addr]Filter{}, streams: map[netip.Addr]*engine.Timer{}, got: map[inet.Channel][]int{},
+		Filters: map[netip.Addr]Filter{}, streams: map[netip.Addr]*timer.Timer{}, got: map[inet.Channel][]int{},
 		starts: map[netip.Addr]int{},
 	}
 	n.hosts = append(n.hosts, h)
@@ -54,7 +56,7 @@ func (h *Host) Addr() netip.Addr { return h.ports[0].addr }
 
 // Send starts a stream. A packet's number is that of its period.
 func (h *Host) Send(group netip.Addr) {
-	timer := &engine.Timer{}
+	timer := &timer.Timer{}
 	var send func()
 	send = func() {
 		const ttl = 32
@@ -141,7 +143,7 @@ func (h *Host) control(p *port, d inet.Datagram) {
 		return
 	}
 	h.after(time.Duration(h.rand.Int64N(int64(q.MaxResponse))), func() {
-		for _, group := range engine.SortedAddrs(h.Filters) {
+		for _, group := range addrset.Keys(h.Filters) {
 			if q.Group == group || q.Group.IsUnspecified() {
 				h.answer(group, q.Sources)
 			}
@@ -191,7 +193,7 @@ func (h *Host) Tally(c inet.Channel) Tally {
 // Wanted returns the channels that are being sent and that the host wants.
 func (h *Host) Wanted() (channels []inet.Channel) {
 	for _, source := range h.hosts {
-		for _, group := range engine.SortedAddrs(source.streams) {
+		for _, group := range addrset.Keys(source.streams) {
 			if source != h && h.Filters[group].Wants(source.Addr()) {
 				channels = append(channels, inet.Channel{Source: source.Addr(), Group: group})
 			}

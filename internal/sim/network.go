@@ -9,8 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
+	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A Network is of one address family.
@@ -19,7 +20,7 @@ type Network struct {
 	// Watch, if set, is called whenever a router may have changed its routes.
 	Watch func()
 
-	clock   engine.Clock
+	clock   timer.Clock
 	rand    *rand.Rand
 	links   []*Link
 	routers []*Router
@@ -45,7 +46,7 @@ func (n *Network) Run(d time.Duration) {
 	n.clock.Tick(end)
 }
 
-func (n *Network) after(d time.Duration, f func()) { n.clock.Start(&engine.Timer{}, d, f) }
+func (n *Network) after(d time.Duration, f func()) { n.clock.Start(&timer.Timer{}, d, f) }
 
 // Group returns the i-th group of the SSM range, or of a range outside it.
 func (n *Network) Group(ssm bool, i int) netip.Addr {

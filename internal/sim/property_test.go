@@ -8,11 +8,11 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	pimwire "github.com/coppice-net/coppice/internal/protocols/pim/wire"
 	"github.com/coppice-net/coppice/internal/sim"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+	pimwire "github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 func TestMain(m *testing.M) { testkit.Main(m) }

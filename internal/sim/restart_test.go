@@ -8,8 +8,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/coppice-net/coppice/internal/protocols/pim"
-	"github.com/coppice-net/coppice/internal/protocols/qos"
+	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/qos"
 )
 
 // picture is all that a restart must leave as it is.

@@ -8,13 +8,14 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
-	"github.com/coppice-net/coppice/internal/protocols/proxy"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
 // A Router is a real control plane over a model of the dataplane.
@@ -43,7 +44,7 @@ type Router struct {
 	scribe   *control.Scribe
 	notes    map[string][]byte
 	orphaned bool // its dataplane runs on without it
-	timer    engine.Timer
+	timer    timer.Timer
 	tracked  map[netip.Addr]bool
 	packets  map[inet.Channel]uint64
 	merged   map[inet.Channel]*merge

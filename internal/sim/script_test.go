@@ -12,20 +12,20 @@ import (
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+	"github.com/coppice-net/coppice/protocols/pim"
 )
 
-// TestScripts plays each story in testdata, in both families and with a few
+// TestScripts plays each story in testdata/stories, in both families and with a few
 // seeds. A story starts at a line "== title". Names of the form r1 are routers,
 // ssm1 and asm1 are groups, and others are hosts. "src/ssm1" is a channel.
 func TestScripts(t *testing.T) {
-	files, _ := filepath.Glob("testdata/*.txt")
+	files, _ := filepath.Glob("../../testdata/stories/*.txt")
 	if len(files) == 0 {
 		t.Fatal("no scripts")
 	}

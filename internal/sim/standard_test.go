@@ -9,10 +9,11 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
+	"github.com/coppice-net/coppice/internal/shared/addrset"
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // A standardRouter is RFC 3376 §6 for one group. It shares no logic with the engines.
@@ -74,7 +75,7 @@ func (r *standardRouter) apply(kind wire.RecordType, b []netip.Addr) {
 			r.timers[s] = refreshed
 		}
 		if kind == wire.ToInclude {
-			r.querySources(slices.DeleteFunc(engine.SortedAddrs(r.timers), func(s netip.Addr) bool { return slices.Contains(b, s) }))
+			r.querySources(slices.DeleteFunc(addrset.Keys(r.timers), func(s netip.Addr) bool { return slices.Contains(b, s) }))
 			r.queryGroup()
 		}
 	case wire.Block:

@@ -5,8 +5,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
+	"github.com/coppice-net/coppice/internal/shared/addrset"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // reroute stands for a routing protocol that converges at once.
@@ -16,7 +17,7 @@ func (n *Network) reroute() {
 		if r.plane == nil {
 			continue
 		}
-		for _, addr := range engine.SortedAddrs(r.tracked) {
+		for _, addr := range addrset.Keys(r.tracked) {
 			r.plane.SetPath(n.Now(), addr, r.path(addr))
 		}
 		r.flush()

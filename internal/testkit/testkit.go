@@ -20,7 +20,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"pgregory.net/rapid"
 
-	"github.com/coppice-net/coppice/internal/inet"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // Main runs a package's tests with a fixed seed for the properties, so that a

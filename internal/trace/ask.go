@@ -11,11 +11,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/client"
-	"github.com/coppice-net/coppice/internal/gen"
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/show"
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/client"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A Target is a router to ask. With no name, it goes by its address.

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 func (t *Tree) title() string { return inet.Channel{Source: t.Source, Group: t.Group}.String() }

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/coppice-net/coppice/internal/show"
+	"github.com/coppice-net/coppice/internal/manage/show"
 )
 
 // Sizes in pixels. The font has a fixed width, so that text can be measured.

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/inet"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/internal/trace"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 var (

@@ -16,7 +16,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/bench"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
 )
 
 func main() {
@@ -32,7 +32,7 @@ func main() {
 // makes its own repeats.
 func run(pattern string) (samples []bench.Sample, err error) {
 	command := exec.CommandContext(context.Background(), "go", "test", "-p", "1", "-run", "^$", "-bench", pattern, "-benchtime", "1x", "-timeout", "2h",
-		"./internal/e2e", "./internal/server", "./internal/sim", "./internal/protocols/pim")
+		"./internal/e2e", "./server", "./internal/sim", "./protocols/pim")
 	command.Env, command.Stderr = append(os.Environ(), "COPPICE_NO_SKIP=1"), os.Stderr
 	out, err := command.StdoutPipe()
 	if err == nil {

@@ -9,7 +9,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/coppice-net/coppice/internal/tree"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
 const head = `<!-- Generated from the models by tools/paths. Do not edit. -->

@@ -18,15 +18,15 @@ import (
 	"github.com/safchain/ethtool"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/coppice-net/coppice/internal/dataplane/bundle"
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/dataplane/socket"
-	"github.com/coppice-net/coppice/internal/journal"
-	"github.com/coppice-net/coppice/internal/logging"
-	drcpwire "github.com/coppice-net/coppice/internal/protocols/drcp/wire"
-	lacpwire "github.com/coppice-net/coppice/internal/protocols/lacp/wire"
-	"github.com/coppice-net/coppice/internal/protocols/lag"
-	"github.com/coppice-net/coppice/internal/router/relay"
+	"github.com/coppice-net/coppice/dataplane/bundle"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/internal/shared/journal"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+	drcpwire "github.com/coppice-net/coppice/protocols/drcp/wire"
+	lacpwire "github.com/coppice-net/coppice/protocols/lacp/wire"
+	"github.com/coppice-net/coppice/protocols/lag"
+	"github.com/coppice-net/coppice/protocols/relay"
 )
 
 // Config holds the aggregates by name. A zero system address or key has one chosen.

@@ -11,10 +11,10 @@ import (
 
 	"github.com/safchain/ethtool"
 
-	"github.com/coppice-net/coppice/internal/dataplane/bundle"
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/protocols/lacp"
-	"github.com/coppice-net/coppice/internal/protocols/lag"
+	"github.com/coppice-net/coppice/dataplane/bundle"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/protocols/lacp"
+	"github.com/coppice-net/coppice/protocols/lag"
 )
 
 // The keeper makes the kernel's interfaces fit the settings, and passes on the loop's news.

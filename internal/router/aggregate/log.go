@@ -5,9 +5,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/coppice-net/coppice/internal/logging"
-	"github.com/coppice-net/coppice/internal/protocols/drcp"
-	"github.com/coppice-net/coppice/internal/protocols/lacp"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/protocols/drcp"
+	"github.com/coppice-net/coppice/protocols/lacp"
 )
 
 var muxNames = [...]string{lacp.Detached: "detached", lacp.Waiting: "waiting", lacp.Attached: "attached", lacp.Collecting: "collecting", lacp.Distributing: "distributing"}

@@ -11,13 +11,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/dataplane/bundle"
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/dataplane/socket"
-	"github.com/coppice-net/coppice/internal/protocols/drcp"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/lag"
-	"github.com/coppice-net/coppice/internal/router/relay"
+	"github.com/coppice-net/coppice/dataplane/bundle"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/protocols/drcp"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/lag"
+	"github.com/coppice-net/coppice/protocols/relay"
 )
 
 const renewal = 250 * time.Millisecond

@@ -4,9 +4,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/coppice-net/coppice/internal/dataplane/rtnl"
-	"github.com/coppice-net/coppice/internal/journal"
-	"github.com/coppice-net/coppice/internal/router/relay"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/shared/journal"
+	"github.com/coppice-net/coppice/protocols/relay"
 )
 
 const memoryVersion = 1

@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/journal"
+	"github.com/coppice-net/coppice/internal/shared/journal"
 	"github.com/coppice-net/coppice/internal/testkit"
 )
 

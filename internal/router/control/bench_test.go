@@ -6,13 +6,13 @@ import (
 	"runtime"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership"
-	"github.com/coppice-net/coppice/internal/protocols/membership/wire"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
-	pimwire "github.com/coppice-net/coppice/internal/protocols/pim/wire"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+	"github.com/coppice-net/coppice/protocols/pim"
+	pimwire "github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 var upstream = netip.MustParseAddr("10.0.1.1")

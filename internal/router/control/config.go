@@ -4,10 +4,10 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/coppice-net/coppice/internal/protocols/membership"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
-	"github.com/coppice-net/coppice/internal/protocols/proxy"
+	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
 // Config is the settings of one address family. Its maps hold the interfaces on

@@ -4,13 +4,13 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
-	"github.com/coppice-net/coppice/internal/protocols/pim/wire"
-	"github.com/coppice-net/coppice/internal/protocols/proxy"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/pim/wire"
+	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
 // Output is what the events since the last [Plane.Flush] call for.

@@ -3,7 +3,7 @@ package control
 import (
 	"net/netip"
 
-	"github.com/coppice-net/coppice/internal/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/engine"
 )
 
 // sharedKernel lets PIM and the proxy track the same address.

@@ -8,11 +8,12 @@ import (
 	"net/netip"
 	"strings"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/membership"
-	"github.com/coppice-net/coppice/internal/protocols/membership/host"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
+	"github.com/coppice-net/coppice/internal/shared/table"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/pim"
 )
 
 // What a control plane has published is kept as notes, from which the next one goes
@@ -103,8 +104,8 @@ type Memo struct {
 // NewMemo returns one with no notes.
 func NewMemo() *Memo {
 	return &Memo{
-		membership: membership.Memo{Groups: inet.NewTable[*membership.GroupMemo](engine.GroupKeys())},
-		pim:        pim.Memo{Routes: inet.NewTable[*pim.RouteMemo](inet.ChannelKeys())},
+		membership: membership.Memo{Groups: table.New[*membership.GroupMemo](table.InterfaceGroupKeys())},
+		pim:        pim.Memo{Routes: table.New[*pim.RouteMemo](table.ChannelKeys())},
 	}
 }
 
@@ -165,7 +166,7 @@ func read[K comparable, M any](table *map[K]M, key K, value []byte) error {
 	return err
 }
 
-func share[K comparable, M any](last *recent[M], table *inet.Table[K, *M], key K, value []byte) (err error) {
+func share[K comparable, M any](last *recent[M], table *table.Table[K, *M], key K, value []byte) (err error) {
 	if len(value) == 0 {
 		table.Delete(key)
 		return nil

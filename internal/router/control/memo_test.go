@@ -8,11 +8,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/inet"
-	"github.com/coppice-net/coppice/internal/journal"
-	"github.com/coppice-net/coppice/internal/protocols/engine"
-	"github.com/coppice-net/coppice/internal/protocols/pim"
+	"github.com/coppice-net/coppice/internal/shared/journal"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
 )
 
 func only[K comparable, M any](table map[K]M) M { return slices.Collect(maps.Values(table))[0] }

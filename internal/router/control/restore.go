@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/engine"
 )
 
 // Restore follows the first [Plane.Configure]. The next [Plane.Flush] then has the

@@ -1,0 +1,87 @@
+package forward
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/ringbuf"
+
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// Kind says why the programs sent a [Signal].
+type Kind uint8
+
+// The kinds of signal.
+const (
+	// NewFlow is a packet from a source with no route.
+	NewFlow = Kind(bpfKindNEW_FLOW)
+	// WrongInterface tells of a packet that arrived on an outgoing interface.
+	WrongInterface = Kind(bpfKindWRONG_INTERFACE)
+	// Arrival tells of a packet that a route was asked to report.
+	Arrival = Kind(bpfKindARRIVAL)
+	// ToRegister is a packet for the RP.
+	ToRegister = Kind(bpfKindTO_REGISTER)
+	// LocalReport is an IGMP or MLD packet that this machine sent.
+	LocalReport = Kind(bpfKindLOCAL_REPORT)
+	// HeldReport is one that it meant to send. See [Forwarder.HoldReports].
+	HeldReport = Kind(bpfKindHELD_REPORT)
+
+	oversize = Kind(bpfKindOVERSIZE)
+)
+
+// A Signal is a packet that needs the daemon.
+type Signal struct {
+	Kind      Kind
+	Interface string
+	Channel   inet.Channel
+	Packet    []byte // from the IP header on
+
+	segment  int
+	outbound bool
+}
+
+func (f *Forwarder) readRing(ctx context.Context, ring *ebpf.Map, handle func(Signal)) error {
+	reader, err := ringbuf.NewReader(ring)
+	if err != nil {
+		return fmt.Errorf("open a ring buffer: %w", err)
+	}
+	defer reader.Close()
+	defer context.AfterFunc(ctx, func() { _ = reader.Close() })()
+	var record ringbuf.Record
+	for {
+		if err := reader.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {
+			return nil
+		} else if err != nil {
+			return fmt.Errorf("read a ring buffer: %w", err)
+		}
+		if s, ok := f.decodeSignal(record.RawSample); ok {
+			handle(s)
+		}
+	}
+}
+
+func (f *Forwarder) decodeSignal(b []byte) (Signal, bool) {
+	var head bpfSignal
+	n, err := binary.Decode(b, binary.NativeEndian, &head)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	p := f.ports.byIndex[head.Ifindex]
+	if err != nil || p == nil || int(head.Length) > len(b)-n {
+		return Signal{}, false
+	}
+	return Signal{
+		Kind: Kind(head.Kind), Interface: p.name, Channel: head.Channel.channel(),
+		Packet: slices.Clone(b[n:][:head.Length]), segment: int(head.Segment), outbound: head.Outbound != 0,
+	}, true
+}
+
+// Packets returns the packets that the signal stands for on a wire.
+func (s Signal) Packets() []inet.Transit {
+	packets, _ := inet.ParseTransit(s.Packet, s.segment) // a broken one stands for none
+	return packets
+}

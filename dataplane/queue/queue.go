@@ -1,0 +1,252 @@
+// Package queue protects reserved streams from other traffic, with the kernel's HTB.
+//
+// An interface gets one class for its whole bandwidth. Below that are a class for
+// each stream, and one for all else, which is sure only of what cannot be reserved.
+// Any class may borrow what the others leave, in the order of their priorities.
+package queue
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/vishvananda/netlink"
+
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+const (
+	major = 0xc0
+
+	wholeClass, otherClass, firstStream = 1, 2, 3
+
+	lowestPriority = 7
+	leastRate      = 8 // kbit/s, for a class that has only a priority
+)
+
+// A Link is the settings of one interface, in kbit/s.
+type Link struct {
+	Bandwidth, Reservable uint32
+}
+
+// A Stream is what one class promises.
+type Stream struct {
+	Rate uint32 // in kbit/s
+	DSCP uint8
+}
+
+// Queues keeps the kernel in line with the settings. The zero Queues has none.
+type Queues struct {
+	links map[string]*link
+}
+
+type link struct {
+	Link // zero unless the interface is to have queues
+
+	index   int // of the interface that has them, or zero
+	mtu     int
+	classes map[inet.Channel]*class
+	next    uint16
+	free    []uint16
+	// inherited holds the classes of an earlier daemon. It is nil unless the root was that one's too.
+	inherited map[uint16]bool
+}
+
+type class struct {
+	Stream
+
+	minor uint16
+}
+
+func (q *Queues) link(name string) *link {
+	if q.links == nil {
+		q.links = map[string]*link{}
+	}
+	if q.links[name] == nil {
+		q.links[name] = &link{classes: map[inet.Channel]*class{}, next: firstStream}
+	}
+	return q.links[name]
+}
+
+// Check refuses settings for an interface that has queues of someone else's.
+func Check(settings map[string]Link, links map[string]rtnl.Link) error {
+	for name := range settings {
+		if l, exists := links[name]; exists {
+			if root := rootOf(l.Index); root != nil && !ours(root) {
+				return &rtnl.LinkError{Name: name, Err: fmt.Errorf("it has a qdisc %s already; delete that, or leave link-bandwidth unset", root.Type())}
+			}
+		}
+	}
+	return nil
+}
+
+// rootOf returns nil for the qdisc that the kernel gives by default.
+func rootOf(index int) netlink.Qdisc {
+	all, _ := netlink.QdiscList(rtnl.ByIndex(index))
+	if at := slices.IndexFunc(all, func(q netlink.Qdisc) bool { return q.Attrs().Parent == netlink.HANDLE_ROOT && q.Attrs().Handle != 0 }); at >= 0 {
+		return all[at]
+	}
+	return nil
+}
+
+func ours(q netlink.Qdisc) bool { return q.Type() == "htb" && q.Attrs().Handle == handle(0) }
+
+func handle(minor uint16) uint32 { return netlink.MakeHandle(major, minor) }
+
+// Follow takes new settings, or the same ones for interfaces that may have changed.
+func (q *Queues) Follow(settings map[string]Link, links map[string]rtnl.Link) error {
+	for name := range settings {
+		q.link(name)
+	}
+	var errs []error
+	for name, l := range q.links {
+		if err := l.follow(settings[name], links[name]); err != nil {
+			errs = append(errs, &rtnl.LinkError{Name: name, Err: fmt.Errorf("set up HTB (CONFIG_NET_SCH_HTB): %w", err)})
+		}
+		if l.Link == (Link{}) && len(l.classes) == 0 {
+			delete(q.links, name)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+func (l *link) follow(settings Link, device rtnl.Link) error {
+	index := device.Index
+	if settings == (Link{}) {
+		index = 0
+	}
+	if index == l.index && settings == l.Link && device.MTU == l.mtu {
+		return nil
+	}
+	old := l.index
+	if l.Link, l.index, l.mtu = settings, index, device.MTU; index != old {
+		if err := l.moveRoot(old); err != nil {
+			l.index = 0
+			return err
+		}
+	}
+	other := Stream{Rate: max(l.Bandwidth-l.Reservable, l.Bandwidth/100)}
+	errs := []error{l.write(wholeClass, Stream{Rate: l.Bandwidth}), l.write(otherClass, other)}
+	if index != old && index != 0 && l.inherited == nil { // its bands let the control protocols pass a full queue
+		errs = append(errs, netlink.QdiscAdd(&netlink.GenericQdisc{QdiscType: "pfifo_fast", QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Parent: handle(otherClass)}}))
+	}
+	for _, c := range l.classes {
+		errs = append(errs, l.write(c.minor, c.Stream))
+	}
+	return errors.Join(errs...)
+}
+
+// moveRoot keeps one that an earlier daemon left, since its streams are still in there.
+func (l *link) moveRoot(old int) error {
+	if l.inherited != nil {
+		old = 0 // a start that fails must leave it too
+	}
+	if l.inherited = nil; l.index != 0 && len(l.classes) == 0 {
+		if root := rootOf(l.index); root != nil && ours(root) {
+			classes, err := netlink.ClassList(rtnl.ByIndex(l.index), 0)
+			l.inherited = map[uint16]bool{}
+			for _, c := range classes {
+				if owner, minor := netlink.MajorMinor(c.Attrs().Handle); owner == major && minor >= firstStream {
+					l.inherited[minor] = true
+				}
+			}
+			return errors.Join(err, remove(old))
+		}
+	}
+	return errors.Join(remove(old), remove(l.index), l.addRoot())
+}
+
+// Sweep removes the queues of an earlier daemon, once no packet is in them.
+func (q *Queues) Sweep(links map[string]rtnl.Link) error {
+	var errs []error
+	for name, device := range links {
+		l := q.links[name]
+		if l == nil || l.index == 0 {
+			errs = append(errs, remove(device.Index))
+			continue
+		}
+		for minor := range l.inherited {
+			if errs = append(errs, netlink.ClassDel(l.kernelClass(minor, Stream{}))); minor < l.next || l.next == 0 {
+				l.free = append(l.free, minor)
+			}
+		}
+		l.inherited = nil
+	}
+	return errors.Join(errs...)
+}
+
+func remove(index int) error {
+	if index != 0 {
+		if root := rootOf(index); root != nil && ours(root) {
+			return netlink.QdiscDel(root)
+		}
+	}
+	return nil
+}
+
+func (l *link) addRoot() error {
+	if l.index == 0 {
+		return nil
+	}
+	root := netlink.NewHtb(netlink.QdiscAttrs{LinkIndex: l.index, Handle: handle(0), Parent: netlink.HANDLE_ROOT})
+	root.Defcls = otherClass
+	return netlink.QdiscAdd(root)
+}
+
+func (l *link) kernelClass(minor uint16, s Stream) *netlink.HtbClass {
+	const frameHeader = 18
+	at := netlink.ClassAttrs{LinkIndex: l.index, Handle: handle(minor), Parent: handle(wholeClass)}
+	rates := netlink.HtbClassAttrs{Rate: 1000 * uint64(max(s.Rate, leastRate)), Ceil: 1000 * uint64(l.Bandwidth), Quantum: uint32(l.mtu + frameHeader), Prio: lowestPriority}
+	if minor == wholeClass {
+		at.Parent = handle(0)
+	} else if minor != otherClass {
+		rates.Prio = uint32(max(0, lowestPriority-1-int(s.DSCP/8)))
+	}
+	return netlink.NewHtbClass(at, rates)
+}
+
+func (l *link) write(minor uint16, s Stream) error {
+	if l.index == 0 {
+		return nil
+	}
+	return netlink.ClassReplace(l.kernelClass(minor, s))
+}
+
+// Set gives a channel a class on an interface or, with the zero Stream, takes it away.
+func (q *Queues) Set(name string, channel inet.Channel, s Stream) error {
+	l := q.link(name)
+	c := l.classes[channel]
+	for l.inherited[l.next] {
+		l.next++
+	}
+	switch {
+	case c == nil && s == Stream{}, c != nil && c.Stream == s:
+		return nil
+	case s == Stream{}:
+		delete(l.classes, channel)
+		if l.free = append(l.free, c.minor); l.index == 0 {
+			return nil
+		}
+		return netlink.ClassDel(l.kernelClass(c.minor, c.Stream))
+	case c != nil:
+	case l.next != 0: // so that a number is not soon used again
+		c = &class{minor: l.next}
+		l.next++
+	case len(l.free) > 0:
+		c, l.free = &class{minor: l.free[0]}, l.free[1:]
+	default:
+		return fmt.Errorf("%s has no room for another queue", name)
+	}
+	c.Stream, l.classes[channel] = s, c
+	return l.write(c.minor, s)
+}
+
+// Class returns what a packet's priority must be for it to join a channel's class, or
+// zero. It is the same while the interface comes and goes.
+func (q *Queues) Class(name string, channel inet.Channel) uint32 {
+	if l := q.links[name]; l != nil && l.classes[channel] != nil && l.Link != (Link{}) {
+		return handle(l.classes[channel].minor)
+	}
+	return 0
+}

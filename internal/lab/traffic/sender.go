@@ -1,0 +1,168 @@
+// Package traffic sends numbered multicast packets, and counts the lost and the
+// duplicated. Sockets open in the network namespace of the calling thread.
+package traffic
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math"
+	"net"
+	"net/netip"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/net/ipv4"
+	"golang.org/x/net/ipv6"
+	"golang.org/x/sys/unix"
+
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// What a stream has unless it says otherwise.
+const (
+	Port = 5004
+	TTL  = 64
+)
+
+// The most that a stream may have.
+const (
+	MaxRate = 100_000
+	MaxSize = 65000
+)
+
+// MinSize is the smallest payload, which holds just the packet's number. That comes last.
+const MinSize = 8
+
+// A Stream is a channel and the pace of its packets.
+type Stream struct {
+	inet.Channel
+
+	Rate, Size int // packets per second, and octets of payload
+	// Bare sends IPv4 without a UDP checksum or an identification, so that only
+	// the number at the very end tells one packet from the next.
+	Bare bool
+
+	Port  uint16
+	TTL   uint8
+	Count uint64 // the packets after which it ends, or zero
+}
+
+// A Sender sends a stream.
+type Sender struct {
+	Stream
+
+	conn          *net.UDPConn
+	sent, refused atomic.Uint64
+	refusal       atomic.Pointer[error]
+	stop          context.CancelFunc
+	done          chan struct{}
+}
+
+// NewSender opens a socket for a stream. With no source, it takes the interface's first.
+func NewSender(s Stream, via string) (*Sender, error) {
+	link, err := findInterface(via)
+	if err != nil {
+		return nil, fmt.Errorf("send on %q: %w", via, err)
+	}
+	s.Port, s.TTL, s.Source = cmp.Or(s.Port, Port), cmp.Or(s.TTL, TTL), cmp.Or(s.Source, firstAddr(link, s.Group))
+	if !s.Source.IsValid() || s.Source.Is4() != s.Group.Is4() {
+		return nil, fmt.Errorf("sending to %v on %s needs an %v address that can be routed", s.Group, via, inet.FamilyOf(s.Group))
+	}
+	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(s.Source, 0)))
+	if err != nil {
+		return nil, err
+	}
+	ttl := int(s.TTL)
+	if s.Group.Is4() {
+		c := ipv4.NewPacketConn(conn)
+		err = errors.Join(c.SetMulticastInterface(link), c.SetMulticastTTL(ttl), setOption(conn, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT))
+		if s.Bare {
+			err = errors.Join(err, setOption(conn, unix.SOL_SOCKET, unix.SO_NO_CHECK, 1), setOption(conn, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DO))
+		}
+	} else {
+		c := ipv6.NewPacketConn(conn)
+		err = errors.Join(c.SetMulticastInterface(link), c.SetMulticastHopLimit(ttl))
+	}
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return &Sender{Stream: s, conn: conn}, nil
+}
+
+func firstAddr(link *net.Interface, group netip.Addr) netip.Addr {
+	addrs, _ := link.Addrs()
+	for _, a := range addrs {
+		if p, _ := netip.ParsePrefix(a.String()); inet.IsRoutableSource(p.Addr()) && p.Addr().Is4() == group.Is4() {
+			return p.Addr()
+		}
+	}
+	return netip.Addr{}
+}
+
+func setOption(conn *net.UDPConn, level, option, value int) error {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return err
+	}
+	var refusal error
+	err = raw.Control(func(fd uintptr) { refusal = unix.SetsockoptInt(int(fd), level, option, value) })
+	return errors.Join(err, refusal)
+}
+
+// Start sends at the stream's rate until [Sender.Close]. The result ends with the stream.
+func (s *Sender) Start(ctx context.Context) context.Context {
+	ctx, s.stop = context.WithCancel(ctx)
+	s.done = make(chan struct{})
+	go func() {
+		defer close(s.done)
+		defer s.stop()
+		start, before, last := time.Now(), s.Sent(), cmp.Or(s.Count, math.MaxUint64)
+		tick := time.Tick(max(time.Millisecond, time.Second/time.Duration(s.Rate)))
+		for s.Sent() < last {
+			select {
+			case <-ctx.Done():
+				return
+			case <-tick:
+			}
+			// After a stall, catch up gently: one burst would overrun the kernel's queues.
+			const burst = 64
+			due := before + uint64(time.Since(start).Seconds()*float64(s.Rate))
+			s.Send(int(min(min(due, last)-s.Sent(), burst+uint64(s.Rate)/500)))
+		}
+	}()
+	return ctx
+}
+
+// Send sends some packets at once. One that the link refuses is lost like any other.
+func (s *Sender) Send(count int) {
+	payload := make([]byte, max(s.Size, MinSize))
+	copy(payload[:len(payload)-MinSize], mark)
+	for range count {
+		binary.BigEndian.PutUint64(payload[len(payload)-MinSize:], s.Sent())
+		if _, err := s.conn.WriteToUDPAddrPort(payload, netip.AddrPortFrom(s.Group, s.Port)); err != nil {
+			s.refused.Add(1)
+			s.refusal.Store(&err)
+		}
+		s.sent.Add(1)
+	}
+}
+
+// Sent returns the number of packets so far.
+func (s *Sender) Sent() uint64 { return s.sent.Load() }
+
+// Refused returns how many of those the kernel did not take, and its last reason.
+func (s *Sender) Refused() (uint64, error) {
+	return s.refused.Load(), *cmp.Or(s.refusal.Load(), new(error))
+}
+
+// Close stops the stream.
+func (s *Sender) Close() error {
+	if s.stop != nil {
+		s.stop()
+		<-s.done
+	}
+	return s.conn.Close()
+}

@@ -1,0 +1,199 @@
+package rtnl
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"maps"
+	"net/netip"
+	"slices"
+
+	"github.com/gaissmai/bart"
+	"github.com/vishvananda/netlink"
+	"github.com/vishvananda/netlink/nl"
+	"github.com/vishvananda/netns"
+	"golang.org/x/sys/unix"
+
+	"github.com/coppice-net/coppice/protocols/engine"
+)
+
+// Paths follows the unicast routes to some addresses. It asks the kernel for
+// each, and keeps no copy of the routing table: that would cost memory for a
+// million routes to serve a few sources, and would miss the policy rules.
+type Paths struct {
+	socket  *nl.SocketHandle
+	names   map[int]string
+	tracked bart.Table[*trackedPath]
+}
+
+type trackedPath struct {
+	engine.Path
+
+	links []int // of its hops, dead ones too
+}
+
+// A PathChange is the new path to a tracked address.
+type PathChange struct {
+	Addr netip.Addr
+	Path engine.Path
+}
+
+// NewPaths opens a netlink socket.
+func NewPaths() (*Paths, error) {
+	s, err := nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_ROUTE)
+	if err != nil {
+		return nil, fmt.Errorf("open a netlink socket: %w", err)
+	}
+	return &Paths{socket: &nl.SocketHandle{Socket: s}}, nil
+}
+
+// Close closes the socket.
+func (p *Paths) Close() error {
+	p.socket.Close()
+	return nil
+}
+
+func host(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
+
+// Track returns the path to an address, and starts to follow it.
+func (p *Paths) Track(addr netip.Addr) engine.Path {
+	t := p.lookup(addr)
+	p.tracked.Insert(host(addr), t)
+	return t.Path
+}
+
+// Untrack stops following an address.
+func (p *Paths) Untrack(addr netip.Addr) { p.tracked.Delete(host(addr)) }
+
+// SetLinks gives the names of the interfaces.
+func (p *Paths) SetLinks(links map[string]Link) {
+	p.names = make(map[int]string, len(links))
+	for name, l := range links {
+		p.names[l.Index] = name
+	}
+}
+
+// Refresh looks again at the paths that some changes may have moved. A changed
+// link counts because the kernel removes its IPv4 routes without a word.
+func (p *Paths) Refresh(changes Changes, changedLinks map[int]bool) (moved []PathChange) {
+	stale := map[netip.Addr]*trackedPath{}
+	for _, prefix := range changes.Routes {
+		for tracked, t := range p.tracked.Subnets(prefix) {
+			stale[tracked.Addr()] = t
+		}
+	}
+	if changes.AllRoutes || len(changedLinks) > 0 {
+		for tracked, t := range p.tracked.All() {
+			if changes.AllRoutes || len(t.links) == 0 || slices.ContainsFunc(t.links, func(l int) bool { return changedLinks[l] }) {
+				stale[tracked.Addr()] = t
+			}
+		}
+	}
+	if len(stale) > 0 {
+		// The kernel announces a deletion before it is done. A request for a
+		// link waits for the lock that the deletion holds.
+		_, _ = netlink.LinkByIndex(1)
+	}
+	for _, addr := range slices.SortedFunc(maps.Keys(stale), netip.Addr.Compare) {
+		t := p.lookup(addr)
+		if !t.Equal(stale[addr].Path) {
+			moved = append(moved, PathChange{Addr: addr, Path: t.Path})
+		}
+		*stale[addr] = *t
+	}
+	return moved
+}
+
+func (p *Paths) lookup(addr netip.Addr) *trackedPath {
+	t := &trackedPath{}
+	head, attrs := p.get(addr, unix.RTM_F_FIB_MATCH)
+	if head == nil || head.Type != unix.RTN_UNICAST && head.Type != unix.RTN_LOCAL {
+		return t
+	}
+	t.Local, t.Preference, t.Cost = head.Type == unix.RTN_LOCAL, preference(head.Protocol), number(attrs[unix.RTA_PRIORITY])
+	t.Default = head.Dst_len == 0
+	if attrs[unix.RTA_OIF] == nil && attrs[unix.RTA_MULTIPATH] == nil {
+		// With nexthop_compat_mode off the route only names its next-hop object.
+		// An ordinary lookup tells which hop the kernel would take.
+		_, attrs = p.get(addr, 0)
+	}
+	add := func(index int, flags uint8, attrs map[uint16][]byte) {
+		t.links = append(t.links, index)
+		gateway, _ := netip.AddrFromSlice(attrs[unix.RTA_GATEWAY])
+		if via := attrs[unix.RTA_VIA]; len(via) > 2 { // after its family
+			gateway, _ = netip.AddrFromSlice(via[2:])
+		}
+		if name, known := p.names[index]; known && flags&unix.RTNH_F_DEAD == 0 {
+			t.Hops = append(t.Hops, engine.Hop{Interface: name, Gateway: gateway})
+		}
+	}
+	hops := attrs[unix.RTA_MULTIPATH]
+	if hops == nil {
+		add(int(number(attrs[unix.RTA_OIF])), 0, attrs)
+	}
+	for len(hops) >= unix.SizeofRtNexthop {
+		hop := nl.DeserializeRtNexthop(hops)
+		end := min(max(int(hop.RtNexthop.Len), unix.SizeofRtNexthop), len(hops))
+		add(int(hop.Ifindex), hop.Flags, attributes(hops[unix.SizeofRtNexthop:end]))
+		hops = hops[end:]
+	}
+	slices.SortFunc(t.Hops, func(a, b engine.Hop) int {
+		return cmp.Or(cmp.Compare(a.Interface, b.Interface), a.Gateway.Compare(b.Gateway))
+	})
+	return t
+}
+
+// get returns nil if there is no route. Each kind of rejecting route has an
+// error of its own, and all mean that.
+func (p *Paths) get(addr netip.Addr, flags uint32) (*nl.RtMsg, map[uint16][]byte) {
+	family := uint8(unix.AF_INET)
+	if addr.Is6() {
+		family = unix.AF_INET6
+	}
+	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
+	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: p.socket}
+	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: family, Dst_len: uint8(addr.BitLen()), Flags: flags}})
+	request.AddData(nl.NewRtAttr(unix.RTA_DST, addr.AsSlice()))
+	replies, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
+	if err != nil || len(replies) == 0 {
+		return nil, nil
+	}
+	return nl.DeserializeRtMsg(replies[0]), attributes(replies[0][unix.SizeofRtMsg:])
+}
+
+func attributes(b []byte) map[uint16][]byte {
+	list, _ := nl.ParseRouteAttr(b)
+	attrs := make(map[uint16][]byte, len(list))
+	for _, a := range list {
+		attrs[a.Attr.Type&nl.NLA_TYPE_MASK] = a.Value
+	}
+	return attrs
+}
+
+func number(attr []byte) uint32 {
+	if len(attr) < 4 {
+		return 0
+	}
+	return binary.NativeEndian.Uint32(attr)
+}
+
+// preference gives the customary administrative distance of a route's origin,
+// so that an Assert compares fairly with other makes of router.
+func preference(protocol uint8) uint32 {
+	const frrStatic = 196
+	switch protocol {
+	case unix.RTPROT_KERNEL:
+		return 0
+	case unix.RTPROT_BOOT, unix.RTPROT_STATIC, frrStatic:
+		return 1
+	case unix.RTPROT_BGP:
+		return 20
+	case unix.RTPROT_OSPF:
+		return 110
+	case unix.RTPROT_ISIS:
+		return 115
+	case unix.RTPROT_RIP:
+		return 120
+	}
+	return 100
+}

@@ -1,0 +1,103 @@
+// Package socket sends and receives the packets of the control protocols.
+package socket
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+
+	"golang.org/x/sys/unix"
+	"golang.org/x/time/rate"
+
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// bufferSize holds the Joins or the reports for a few hundred thousand channels.
+const bufferSize = 32 << 20
+
+// A Sender sends whole IP packets. They pass through the kernel's output path,
+// which adds whatever header the link needs, and gives this machine's own
+// listeners their copy.
+type Sender struct {
+	raw       [inet.Families]int // -1 if the kernel lacks the family
+	icmp      int
+	cookies   [inet.Families]uint64
+	icmpLimit *rate.Limiter // RFC 4443 §2.4 (f)
+}
+
+// NewSender opens the sockets.
+func NewSender() (*Sender, error) {
+	// No socket has the largest cookie, so it stands in for a missing one.
+	s := &Sender{raw: [...]int{-1, -1}, icmp: -1, cookies: [...]uint64{1<<64 - 1, 1<<64 - 1}, icmpLimit: rate.NewLimiter(10, 10)}
+	if err := s.open(); err != nil && !errors.Is(err, unix.EAFNOSUPPORT) {
+		return nil, errors.Join(fmt.Errorf("open a raw socket: %w", err), s.Close())
+	}
+	return s, nil
+}
+
+func (s *Sender) open() (err error) {
+	const kind = unix.SOCK_RAW | unix.SOCK_CLOEXEC | unix.SOCK_NONBLOCK
+	for f, domain := range [inet.Families]int{unix.AF_INET, unix.AF_INET6} {
+		if s.raw[f], err = unix.Socket(domain, kind, unix.IPPROTO_RAW); err != nil {
+			return err
+		}
+		enlarge(s.raw[f], unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+		expedite(s.raw[f])
+		if s.cookies[f], err = unix.GetsockoptUint64(s.raw[f], unix.SOL_SOCKET, unix.SO_COOKIE); err != nil {
+			return err
+		}
+	}
+	if s.icmp, err = unix.Socket(unix.AF_INET6, kind, unix.IPPROTO_ICMPV6); err != nil {
+		return err
+	}
+	var blockAll unix.ICMPv6Filter
+	for n := range blockAll.Data {
+		blockAll.Data[n] = 1<<32 - 1
+	}
+	return unix.SetsockoptICMPv6Filter(s.icmp, unix.SOL_ICMPV6, unix.ICMPV6_FILTER, &blockAll)
+}
+
+// enlarge settles for the system's limit if it may not exceed that.
+func enlarge(fd, forced, limited int) {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, bufferSize) != nil {
+		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, bufferSize)
+	}
+}
+
+// expedite sends ahead of the data, so that a neighbour on a full link does not time out.
+func expedite(fd int) {
+	const control = 7 // TC_PRIO_CONTROL
+	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, control)
+}
+
+// Cookies returns the numbers by which eBPF knows the sockets.
+func (s *Sender) Cookies() [inet.Families]uint64 { return s.cookies }
+
+// Send sends a packet on an interface. It does not block.
+func (s *Sender) Send(ifindex int, to netip.Addr, packet []byte) error {
+	if to.Is4() {
+		via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex)})
+		return unix.Sendmsg(s.raw[inet.IPv4], packet, via, &unix.SockaddrInet4{Addr: to.As4()}, 0)
+	}
+	via := unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(ifindex)})
+	return unix.Sendmsg(s.raw[inet.IPv6], packet, via, &unix.SockaddrInet6{Addr: to.As16()}, 0)
+}
+
+// SendICMPv6Error routes an error message, at a limited rate and on a best
+// effort. The kernel picks the source and fills in the checksum.
+func (s *Sender) SendICMPv6Error(to netip.Addr, message []byte) {
+	if s.icmpLimit.Allow() {
+		_ = unix.Sendto(s.icmp, message, 0, &unix.SockaddrInet6{Addr: to.As16()})
+	}
+}
+
+// Close closes the sockets.
+func (s *Sender) Close() error {
+	var errs []error
+	for _, fd := range append(s.raw[:], s.icmp) {
+		if fd >= 0 {
+			errs = append(errs, unix.Close(fd))
+		}
+	}
+	return errors.Join(errs...)
+}

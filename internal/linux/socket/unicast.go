@@ -1,0 +1,108 @@
+package socket
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"slices"
+
+	"golang.org/x/sync/errgroup"
+	"golang.org/x/sys/unix"
+
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// Unicast carries PIM between routers that are not neighbours. Its sockets are
+// raw ones, so that the kernel routes, fragments and reassembles: a Register is
+// larger than the packet in it.
+type Unicast struct {
+	sockets [inet.Families]*os.File // nil if the kernel lacks the family
+}
+
+// NewUnicast opens the sockets.
+func NewUnicast() (*Unicast, error) {
+	u := &Unicast{}
+	for f, domain := range [inet.Families]int{unix.AF_INET, unix.AF_INET6} {
+		fd, err := unix.Socket(domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_PIM)
+		if errors.Is(err, unix.EAFNOSUPPORT) {
+			continue
+		}
+		if err == nil {
+			u.sockets[f] = os.NewFile(uintptr(fd), "PIM socket")
+			ExpectBursts(fd)
+			enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+			if domain == unix.AF_INET {
+				err = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
+			} else {
+				err = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1)
+			}
+		}
+		if err != nil {
+			return nil, errors.Join(fmt.Errorf("open a PIM socket: %w", err), u.Close())
+		}
+	}
+	return u, nil
+}
+
+// Send routes a datagram whose source is one of our addresses. It does not block.
+func (u *Unicast) Send(d inet.Datagram) error {
+	conn, err := u.sockets[d.Family()].SyscallConn()
+	if err != nil {
+		return err
+	}
+	from, to := unix.PktInfo6(&unix.Inet6Pktinfo{Addr: d.Src.As16()}), unix.Sockaddr(&unix.SockaddrInet6{Addr: d.Dst.As16()})
+	if d.Dst.Is4() {
+		from, to = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: d.Src.As4()}), &unix.SockaddrInet4{Addr: d.Dst.As4()}
+	}
+	var refusal error
+	err = conn.Control(func(fd uintptr) { refusal = unix.Sendmsg(int(fd), d.Payload, from, to, 0) })
+	return errors.Join(err, refusal)
+}
+
+// Run delivers datagrams until ctx ends.
+func (u *Unicast) Run(ctx context.Context, admit Gate, datagrams chan<- inet.Datagram) error {
+	tasks, ctx := errgroup.WithContext(ctx)
+	for _, socket := range slices.DeleteFunc(slices.Clone(u.sockets[:]), func(s *os.File) bool { return s == nil }) {
+		tasks.Go(func() error {
+			// An error here is only ICMP's word on something that we sent.
+			return Read(ctx, socket, maxPacket, func(m Message) error {
+				if d, ok := m.datagram(); ok && !d.Dst.IsMulticast() && admit(0, d.Src) {
+					select {
+					case datagrams <- d:
+					case <-ctx.Done():
+					}
+				}
+				return nil
+			})
+		})
+	}
+	return tasks.Wait()
+}
+
+// datagram rebuilds the header that an IPv6 socket leaves out.
+func (m Message) datagram() (inet.Datagram, bool) {
+	from, ipv6 := m.From.(*unix.SockaddrInet6)
+	if !ipv6 {
+		d, err := inet.Parse(slices.Clone(m.Data))
+		return d, err == nil
+	}
+	control, _ := unix.ParseSocketControlMessage(m.Control)
+	if len(control) == 0 || len(control[0].Data) < unix.SizeofInet6Pktinfo {
+		return inet.Datagram{}, false
+	}
+	to := netip.AddrFrom16([16]byte(control[0].Data))
+	return inet.Datagram{Src: netip.AddrFrom16(from.Addr), Dst: to, Protocol: inet.PIM, Payload: slices.Clone(m.Data)}, true
+}
+
+// Close closes the sockets.
+func (u *Unicast) Close() error {
+	var errs []error
+	for _, socket := range u.sockets {
+		if socket != nil {
+			errs = append(errs, socket.Close())
+		}
+	}
+	return errors.Join(errs...)
+}

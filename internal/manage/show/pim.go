@@ -1,0 +1,124 @@
+package show
+
+import (
+	"cmp"
+	"iter"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+)
+
+// What [Routes] and [Neighbors] need.
+const (
+	RoutesPath    = "PIM/global/routes/route/state"
+	NeighborsPath = "PIM/interfaces"
+)
+
+// A Route is a multicast route.
+type Route struct {
+	Source   netip.Addr `json:"source"`
+	Group    netip.Addr `json:"group"`
+	Incoming string     `json:"incoming-interface,omitzero"`
+	Neighbor netip.Addr `json:"upstream-neighbor,omitzero"`
+	State    string     `json:"upstream-state"`
+	Outgoing []string   `json:"outgoing-interfaces"`
+	Packets  uint64     `json:"packets"`
+	Octets   uint64     `json:"octets"`
+	Created  time.Time  `json:"created"`
+	Tree     string     `json:"tree"`
+	Mode     string     `json:"mode"`
+	// The second way in, during a switch or with live-live.
+	SwitchPhase     string `json:"switch-phase,omitzero"`
+	SwitchInterface string `json:"switch-interface,omitzero"`
+}
+
+// Routes returns the routes of both families.
+func Routes(root *tree.Node) (rows []Route) {
+	for key, r := range global(root).Route {
+		rows = append(rows, Route{
+			Source: addr(key.Source), Group: addr(key.Group), Incoming: r.GetIncomingInterface(), Neighbor: addr(r.GetUpstreamNeighbor()),
+			State: enum(r.UpstreamState), Outgoing: list(r.OutgoingInterfaces), Mode: strings.TrimPrefix(enum(r.Mode), "PIM_MODE_"),
+			Tree: enum(r.Tree), SwitchPhase: enum(r.GetSwitch().GetPhase()), SwitchInterface: r.GetSwitch().GetInterface(),
+			Packets: r.GetCounters().GetPackets(), Octets: r.GetCounters().GetOctets(), Created: wallTime(r.GetCreated()),
+		})
+	}
+	slices.SortFunc(rows, func(a, b Route) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
+	return rows
+}
+
+// Cells implements [Row].
+func (r Route) Cells() []string {
+	if r.Mode != "SPARSE" { // each has only one kind of tree
+		r.Tree = r.Mode
+	}
+	return Channel{r.Source, r.Group}.cells(
+		r.Incoming, addrCell(r.Neighbor), r.State, listCell(r.Outgoing),
+		strconv.FormatUint(r.Packets, 10), strconv.FormatUint(r.Octets, 10), distance(r.Created),
+		r.Tree, strings.TrimSpace(r.SwitchPhase+" "+r.SwitchInterface),
+	)
+}
+
+// A Neighbor is a PIM neighbour.
+type Neighbor struct {
+	Interface   string     `json:"interface"`
+	Address     netip.Addr `json:"address"`
+	Priority    *uint32    `json:"dr-priority,omitzero"`
+	DR          bool       `json:"is-dr"`
+	Established time.Time  `json:"established"`
+	Expires     time.Time  `json:"expires,omitzero"`
+}
+
+// A RoutedLink is PIM on one interface, in one family.
+type RoutedLink struct {
+	gen.NetworkInstance_Protocol_Pim_Interface
+
+	Name, protocol string
+}
+
+// RoutedLinks yields those at [NeighborsPath].
+func RoutedLinks(root *tree.Node) iter.Seq[*RoutedLink] {
+	return func(yield func(*RoutedLink) bool) {
+		for _, entry := range cmp.Or(Find(root, NeighborsPath), &tree.Node{}).Children {
+			v4, v6 := &RoutedLink{Name: entry.Key, protocol: "PIM"}, &RoutedLink{Name: entry.Key, protocol: "PIMv6"}
+			entry.Read(&v4.NetworkInstance_Protocol_Pim_Interface)
+			entry.Find(tree.Step{Schema: entry.Schema.Child("ipv6")}).Read(&v6.NetworkInstance_Protocol_Pim_Interface)
+			v6.Enabled, v6.Passive = new(v4.GetEnabled() && v6.GetEnabled()), v4.Passive
+			if !yield(v4) || !yield(v6) {
+				return
+			}
+		}
+	}
+}
+
+// Neighbors returns the neighbours of both families.
+func Neighbors(root *tree.Node) (rows []Neighbor) {
+	for link := range RoutedLinks(root) {
+		for address, n := range link.Neighbor {
+			rows = append(rows, Neighbor{
+				Interface: link.Name, Address: addr(address), Priority: n.DrPriority, DR: n.GetDrAddress() == address,
+				Established: wallTime(n.GetNeighborEstablished()), Expires: wallTime(n.GetNeighborExpires()),
+			})
+		}
+	}
+	slices.SortFunc(rows, func(a, b Neighbor) int {
+		return cmp.Or(strings.Compare(a.Interface, b.Interface), a.Address.Compare(b.Address))
+	})
+	return rows
+}
+
+// Cells implements [Row].
+func (n Neighbor) Cells() []string {
+	priority, dr := "", "no"
+	if n.Priority != nil {
+		priority = strconv.FormatUint(uint64(*n.Priority), 10)
+	}
+	if n.DR {
+		dr = "yes"
+	}
+	return []string{n.Interface, n.Address.String(), priority, dr, distance(n.Established), distance(n.Expires)}
+}

@@ -1,0 +1,39 @@
+package engine
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// Kernel is what a routing engine needs to know of the machine that it runs on.
+type Kernel interface {
+	// Track returns the path to an address. Until Untrack, the driver reports
+	// each change to the engine's SetPath.
+	Track(addr netip.Addr) Path
+	Untrack(addr netip.Addr)
+	// Traffic returns what a route has accepted.
+	Traffic(c inet.Channel) inet.Traffic
+}
+
+// A Path is the unicast route to an address. It has no hops if there is none.
+type Path struct {
+	Hops []Hop // of equal cost
+	// Preference ranks the kind of route and Cost the route. Lower is better.
+	Preference, Cost uint32
+	Local            bool // the address is this machine's own
+	Default          bool // no route is more specific than the default one
+}
+
+// A Hop is one way out. Its gateway may be of either family, and is invalid in
+// a route that names only an interface.
+type Hop struct {
+	Interface string
+	Gateway   netip.Addr
+}
+
+// Equal reports whether two paths are the same.
+func (p Path) Equal(q Path) bool {
+	return p.Preference == q.Preference && p.Cost == q.Cost && p.Local == q.Local && p.Default == q.Default && slices.Equal(p.Hops, q.Hops)
+}

@@ -1,0 +1,143 @@
+package membership
+
+import (
+	"net/netip"
+	"slices"
+
+	"github.com/coppice-net/coppice/internal/shared/addrset"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+)
+
+// Linux joins this group on every interface of an IPv6 router.
+var siteRouters = netip.MustParseAddr("ff05::2")
+
+func (i *iface) receive(d inet.Datagram) {
+	if d.Src.Is6() && d.Src.IsUnspecified() {
+		return // normal while a host's address is tentative: RFC 9777 §5.2.14
+	}
+	m, err := wire.Accept(d, i.config.NeedAlert)
+	if err != nil {
+		i.drop(d.Src, engine.DropReason(err))
+		return
+	}
+	i.touch()
+	switch m := m.(type) {
+	case wire.Query:
+		if !i.link.Owns(d.Src) {
+			i.receiveQuery(d.Src, m)
+		}
+	case wire.Report:
+		i.counters.Reports[wire.V3]++
+		for _, r := range withoutEchoes(m.Records) {
+			if !r.IsHint() {
+				i.receiveRecord(d.Src, wire.V3, r)
+			}
+		}
+		i.receiveHints(d.Src, m)
+	case wire.OldReport: // the translations of RFC 9776 §7.3.2
+		i.counters.Reports[m.Version]++
+		i.receiveRecord(d.Src, m.Version, wire.Record{Type: wire.IsExclude, Group: m.Group})
+	case wire.Leave:
+		i.counters.Leaves++
+		i.receiveRecord(d.Src, wire.V2, wire.Record{Type: wire.ToInclude, Group: m.Group})
+	}
+}
+
+// withoutEchoes removes the standard change records with which a dual host
+// repeats its changes for standard routers. A new EXCLUDE record is announced
+// by IS_EX, which a standard host never mixes with changes.
+func withoutEchoes(records []wire.Record) []wire.Record {
+	if !slices.ContainsFunc(records, func(r wire.Record) bool { return r.Type.IsStandardChange() }) {
+		return records
+	}
+	dual := map[netip.Addr]bool{}
+	for _, r := range records {
+		if r.Type.IsDualChange() || r.Type == wire.IsExclude {
+			dual[r.Group] = true
+		}
+	}
+	if len(dual) == 0 {
+		return records
+	}
+	return slices.DeleteFunc(slices.Clone(records), func(r wire.Record) bool { return r.Type.IsStandardChange() && dual[r.Group] })
+}
+
+func (i *iface) receiveRecord(from netip.Addr, version wire.Version, r wire.Record) {
+	local := i.link.Owns(from)
+	if r.Group.IsMulticast() && !inet.IsRoutableGroup(r.Group) || local && r.Group == siteRouters {
+		return
+	}
+	older := version < wire.V3 && r.Type == wire.IsExclude
+	r = i.mapSources(r)
+	if err := i.admit(version, r); err != nil {
+		i.drop(from, engine.DropReason(err))
+		return
+	}
+	r.Sources = i.admitSources(from, r)
+	if local {
+		i.clock.Start(&i.localListeners, i.membershipInterval(), i.touch)
+	}
+
+	g := i.group(r.Group)
+	if older {
+		g.noteOlderHost(version)
+	}
+	g.apply(from, r)
+	if version == wire.V3 {
+		g.track(from, r)
+		g.refreshHints(from, r)
+	}
+	g.settle()
+}
+
+// mapSources rewrites a request for any source, where an SSM mapping says
+// which sources are meant.
+func (i *iface) mapSources(r wire.Record) wire.Record {
+	if r.Type != wire.IsExclude && r.Type != wire.ToExclude && r.Type != wire.DeleteExclude {
+		return r
+	}
+	mapped := i.ssm.MappedSources(r.Group)
+	switch {
+	case len(mapped) == 0:
+		return r
+	case r.Type == wire.DeleteExclude:
+		return wire.Record{Type: wire.BlockInclude, Group: r.Group, Sources: mapped}
+	}
+	mapped = slices.DeleteFunc(mapped, func(s netip.Addr) bool { return slices.Contains(r.Sources, s) })
+	return wire.Record{Type: wire.IsInclude, Group: r.Group, Sources: mapped}
+}
+
+func (i *iface) admit(version wire.Version, r wire.Record) error {
+	excludes := r.Type == wire.IsExclude || r.Type == wire.ToExclude
+	switch {
+	case r.Type < wire.IsInclude || r.Type > wire.BlockExclude:
+		return inet.DropUnsupported
+	case !inet.IsRoutableGroup(r.Group):
+		return inet.DropBadAddress
+	case version > i.config.Version:
+		return inet.DropVersion
+	case !i.config.Groups.Admits(r.Group):
+		return inet.DropFiltered
+	case excludes && i.ssm.Ranges.Contains(r.Group): // RFC 9776 §6.4
+		return inet.DropSSMExclude
+	case i.groups.Get(r.Group) == nil && i.groups.Len() >= i.config.MaxGroups:
+		return inet.DropLimit
+	}
+	return nil
+}
+
+// admitSources returns the record's usable sources, sorted.
+func (i *iface) admitSources(from netip.Addr, r wire.Record) []netip.Addr {
+	sources := r.Sources
+	refuse := func(reason inet.Drop, admits func(netip.Addr) bool) {
+		n := len(sources)
+		if sources = slices.DeleteFunc(sources, func(s netip.Addr) bool { return !admits(s) }); len(sources) < n {
+			i.drop(from, reason)
+		}
+	}
+	refuse(inet.DropBadAddress, inet.IsRoutableSource)
+	refuse(inet.DropFiltered, i.config.Sources.Admits)
+	return addrset.Of(sources)
+}

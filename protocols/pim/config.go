@@ -1,0 +1,238 @@
+package pim
+
+import (
+	"cmp"
+	"net/netip"
+	"time"
+
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim/wire"
+	"github.com/coppice-net/coppice/protocols/qos"
+)
+
+// Timers of RFC 7761 §4.11 that are not settings.
+const (
+	assertTime             = 180 * time.Second
+	assertOverrideInterval = 3 * time.Second
+	keepalivePeriod        = 210 * time.Second
+	registerSuppression    = 60 * time.Second
+	registerProbe          = 5 * time.Second
+	defaultPropagation     = 500 * time.Millisecond
+	defaultOverride        = 2500 * time.Millisecond
+
+	// The RFC allows 5 s, during which a new neighbour could not join us.
+	triggeredHelloDelay = 200 * time.Millisecond
+)
+
+// Bounds on what the network can make the engine store.
+const (
+	maxNeighbors       = 1024 // per interface
+	maxAddresses       = 32   // per Hello
+	maxSourcesPerGroup = 16384
+	maxFlows           = 65536
+	maxZones           = 16
+	maxRendezvous      = 64   // bidirectional RPs
+	maxMappings        = 2048 // per zone
+)
+
+// Config holds the settings that all interfaces share.
+type Config struct {
+	RouterID netip.Addr // optional
+	// A Join is refused if it would exceed these. MaxGroups may be zero, for no limit.
+	MaxRoutes, MaxGroups int
+
+	SSM          inet.Ranges
+	Proxied      inet.Ranges   // groups that are not PIM's to route
+	Dense        inet.Ranges   // groups that are dense on every interface
+	StateRefresh time.Duration // zero for none
+	StaticRPs    []StaticRP
+	EmbeddedRP   bool
+	CandidateBSR CandidateBSR
+	CandidateRP  CandidateRP
+	// An RP accepts Registers for these sources, from these routers.
+	RegisterSources, RegisterRouters inet.AllowList
+
+	// In these two the longest match decides.
+	SPT      []SPTPolicy
+	LiveLive []LivePolicy
+
+	MakeBeforeBreak bool
+	MergeWindow     time.Duration
+	SwitchTimeout   time.Duration
+
+	DROption uint16 // the sticky DR's Hello option
+
+	LHR             LHRConfig
+	QoS             QoSConfig
+	ExtensionOption uint16 // the Hello option that announces those two
+}
+
+// LHRConfig holds the settings of last-hop router discovery.
+type LHRConfig struct {
+	Enabled   bool
+	Attribute uint8
+	Addr      netip.Addr // ours; optional
+	// ChangesOnly refreshes a list by its summary alone.
+	ChangesOnly bool
+	// Important is what we say of ourselves. ImportantOnly passes on only those that
+	// say so, or have one of some groups or addresses.
+	Important, ImportantOnly       bool
+	ImportantGroups, ImportantLHRs []netip.Prefix
+	// These bound the LHRs and the Joins that neighbours can make us store.
+	Max, MaxPerNeighbor int
+	// Checkpoint is how often the usage of present LHRs is told, or zero.
+	Checkpoint time.Duration
+}
+
+func (c *LHRConfig) reports(group, lhr netip.Addr, important bool) bool {
+	within := func(list inet.AllowList, a netip.Addr) bool { return len(list) > 0 && list.Admits(a) }
+	return !c.ImportantOnly || important || within(c.ImportantGroups, group) || within(c.ImportantLHRs, lhr)
+}
+
+// QoSConfig holds the settings of quality of service.
+type QoSConfig struct {
+	Enabled     bool
+	Attribute   uint8
+	FailureType wire.Type
+	Policies    []QoSPolicy // the longest match decides
+	Links       map[string]LinkQoS
+	MaxPriority uint8
+
+	Station netip.Addr // named in our own listeners' requests; optional
+	Notify  Audience
+	// Allowed holds whom we tell of faults, and hear of them from. Empty is nobody.
+	Allowed inet.AllowList
+}
+
+// A QoSPolicy is a request on behalf of the listeners to some groups.
+type QoSPolicy struct {
+	qos.Request
+
+	Groups netip.Prefix
+}
+
+// LinkQoS is what an interface has to offer.
+type LinkQoS struct {
+	Reservable qos.Rate // zero for no limit
+	Latency    time.Duration
+}
+
+// Audience says who is told of a fault.
+type Audience uint8
+
+// The audiences.
+const (
+	NotifyBoth Audience = iota
+	NotifyLHRs
+	NotifyStation
+)
+
+// A StaticRP is a configured rendezvous point.
+type StaticRP struct {
+	Addr   netip.Addr
+	Groups []netip.Prefix
+	Bidir  bool
+	// Anycast holds the own address of each router that shares Addr (RFC 4610).
+	Anycast []netip.Addr
+}
+
+// CandidateBSR offers the router as the BSR, if Addr is one of its own.
+type CandidateBSR struct {
+	Addr                  netip.Addr
+	Priority, HashMaskLen uint8
+	Interval              time.Duration
+}
+
+// CandidateRP offers the router as an RP, if Addr is one of its own.
+type CandidateRP struct {
+	Addr     netip.Addr
+	Priority uint8
+	Groups   []netip.Prefix
+	Bidir    bool
+	Interval time.Duration
+}
+
+// An SPTPolicy says when listeners move a source to its own tree. With none,
+// they do at its first packet.
+type SPTPolicy struct {
+	Groups    netip.Prefix
+	Never     bool
+	Threshold uint64 // bits per second
+}
+
+// A LivePolicy keeps a second branch joined. Without an interface in Spare,
+// that is the next of the equal-cost hops.
+type LivePolicy struct {
+	Groups netip.Prefix
+	Spare  engine.Hop
+}
+
+// DefaultConfig returns the settings of a new engine.
+func DefaultConfig(f inet.Family) Config {
+	return Config{
+		MaxRoutes: 500_000, SSM: inet.SSMRanges(f), EmbeddedRP: f == inet.IPv6, StateRefresh: time.Minute,
+		MakeBeforeBreak: true, MergeWindow: 200 * time.Millisecond, SwitchTimeout: 5 * time.Second, DROption: 37, ExtensionOption: 65101,
+		LHR: LHRConfig{Attribute: 61, Max: 1_000_000, MaxPerNeighbor: 500_000},
+		QoS: QoSConfig{Attribute: 62, FailureType: wire.DefaultFailureType, MaxPriority: 47},
+	}
+}
+
+// longestMatch returns the policy for a group, or the zero value.
+func longestMatch[P any](policies []P, group netip.Addr, groups func(P) netip.Prefix) (best P) {
+	for _, p := range policies {
+		if groups(p).Contains(group) && groups(p).Bits() > groups(best).Bits() {
+			best = p
+		}
+	}
+	return best
+}
+
+// InterfaceConfig holds the settings of one interface.
+type InterfaceConfig struct {
+	// Passive serves sources and listeners on the link but speaks no PIM there.
+	Passive   bool
+	BSRBorder bool
+	// Dense floods the groups that have no RP, outside the SSM range.
+	Dense bool
+
+	DRPriority        uint32
+	HelloInterval     time.Duration
+	HoldTime          time.Duration // zero selects 3.5 Hello intervals
+	JoinPruneInterval time.Duration
+	Propagation       time.Duration
+	Override          time.Duration
+
+	StickyDR bool
+	WaitTime time.Duration
+	// Election calls a fresh election of the sticky DR whenever it changes.
+	Election uint32
+
+	// AdvertiseIPv6 lists IPv6 addresses in IPv4 Hellos too, for neighbours
+	// whose IPv4 routes have IPv6 next hops.
+	AdvertiseIPv6 bool
+
+	// Who may be a neighbour, and what they may join. MaxGroups may be zero, for no limit.
+	Neighbors, JoinGroups, JoinSources inet.AllowList
+	MaxGroups                          int
+	// Sources is what a listener may get when it asks for any source.
+	Sources inet.AllowList
+}
+
+// DefaultInterfaceConfig returns the settings that the RFC suggests.
+func DefaultInterfaceConfig() InterfaceConfig {
+	return InterfaceConfig{
+		DRPriority:        1,
+		HelloInterval:     30 * time.Second,
+		JoinPruneInterval: 60 * time.Second,
+		Propagation:       defaultPropagation,
+		Override:          defaultOverride,
+		WaitTime:          105 * time.Second,
+	}
+}
+
+func (c InterfaceConfig) helloHoldTime() time.Duration {
+	return cmp.Or(c.HoldTime, c.HelloInterval*7/2)
+}
+
+func (c InterfaceConfig) joinHoldTime() time.Duration { return c.JoinPruneInterval * 7 / 2 }

@@ -1,0 +1,177 @@
+// Package qos is what a listener may need of the path to it, how such needs merge,
+// and their form on the wire, which PIM shares with IGMP and MLD.
+package qos
+
+import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/coppice-net/coppice/protocols/internal/octets"
+)
+
+// An Option is one kind of need. Its number is its type on the wire, and the error
+// code when it cannot be met.
+type Option uint8
+
+// The options.
+const (
+	MinBandwidth Option = 1 + iota
+	MaxBandwidth
+	PacketSize
+	Latency
+	Priority
+)
+
+func (o Option) String() string {
+	if o < MinBandwidth || o > Priority {
+		return fmt.Sprint("ERROR_", uint8(o))
+	}
+	return [...]string{"MINIMUM_BANDWIDTH", "MAXIMUM_BANDWIDTH", "PACKET_SIZE", "LATENCY", "PRIORITY"}[o-1]
+}
+
+// Options is a set of them.
+type Options uint8
+
+// If returns a set of the option if a condition holds, or else an empty one.
+func (o Option) If(holds bool) Options {
+	if holds {
+		return 1 << o
+	}
+	return 0
+}
+
+// Has reports whether an option is in the set.
+func (s Options) Has(o Option) bool { return s&(1<<o) != 0 }
+
+// All yields the options in the set.
+func (s Options) All(yield func(Option) bool) {
+	for o := MinBandwidth; o <= Priority; o++ {
+		if s.Has(o) && !yield(o) {
+			return
+		}
+	}
+}
+
+// A Rate is in kilobits of IP packets per second.
+type Rate uint32
+
+// MaxPriority is the highest DSCP.
+const MaxPriority = 63
+
+// A Request is a listener's needs. An option that is zero is absent, and a request
+// with no option is the zero Request.
+type Request struct {
+	Min      Rate          `json:"min,omitzero"`
+	Max      Rate          `json:"max,omitzero"`
+	Latency  time.Duration `json:"latency,omitzero"`  // in whole microseconds
+	Size     uint16        `json:"size,omitzero"`     // of the largest IP packet
+	Priority uint8         `json:"priority,omitzero"` // a DSCP
+
+	Notify   bool `json:"notify,omitzero"`   // N: tell of a failure
+	Continue bool `json:"continue,omitzero"` // F: deliver even so
+}
+
+// Options returns those that are present.
+func (r Request) Options() Options {
+	return MinBandwidth.If(r.Min > 0) | MaxBandwidth.If(r.Max > 0) | PacketSize.If(r.Size > 0) | Latency.If(r.Latency > 0) | Priority.If(r.Priority > 0)
+}
+
+// Tidy clears the flags of a request that has no option left.
+func (r Request) Tidy() Request {
+	if r.Options() == 0 {
+		return Request{}
+	}
+	return r
+}
+
+func least[T Rate | time.Duration](a, b T) T { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+
+// With merges two requests on one link, where the stricter wins.
+func (r Request) With(s Request) Request {
+	return Request{
+		Min: max(r.Min, s.Min), Max: least(r.Max, s.Max), Latency: least(r.Latency, s.Latency), Size: max(r.Size, s.Size),
+		Priority: max(r.Priority, s.Priority), Notify: r.Notify || s.Notify, Continue: r.Continue || s.Continue,
+	}
+}
+
+// Branches merges the requests of several links for the way upstream, where none
+// may throttle or cut off another.
+type Branches struct {
+	merged           Request
+	largest          Rate
+	unlimited, plain bool
+}
+
+// Add takes one link's request, which may be zero.
+func (b *Branches) Add(r Request) {
+	b.merged, b.largest = b.merged.With(r), max(b.largest, r.Max)
+	b.unlimited, b.plain = b.unlimited || r.Max == 0, b.plain || r == Request{}
+}
+
+// Request returns what to ask for.
+func (b *Branches) Request() Request {
+	r := b.merged
+	if r.Max, r.Continue = b.largest, r.Continue || b.plain; b.unlimited {
+		r.Max = 0
+	}
+	return r.Tidy()
+}
+
+// A Budget holds what is reserved on each interface. Both families share one.
+type Budget map[string]uint64
+
+// Flags returns an octet that ends in the N and F bits.
+func (r Request) Flags() (flags uint8) {
+	if r.Notify {
+		flags |= 2
+	}
+	if r.Continue {
+		flags |= 1
+	}
+	return flags
+}
+
+// AppendOptions appends each as its type, the length of its value, and four octets.
+func (r Request) AppendOptions(b []byte) []byte {
+	values := [...]uint32{
+		MinBandwidth: uint32(r.Min), MaxBandwidth: uint32(r.Max), PacketSize: uint32(r.Size), Latency: uint32(r.Latency.Microseconds()), Priority: uint32(r.Priority),
+	}
+	for o := range r.Options().All {
+		b = binary.BigEndian.AppendUint32(append(b, byte(o), 4), values[o])
+	}
+	return b
+}
+
+// Read reads options up to the end, or to a type of zero. It skips unknown ones.
+func Read(flags uint8, options []byte) (r Request, valid bool) {
+	r.Notify, r.Continue = flags&2 != 0, flags&1 != 0
+	for in := octets.NewReader(options); in.Len() > 0; {
+		option := Option(in.Uint8())
+		if option == 0 {
+			break
+		}
+		octets, value := in.Bytes(int(in.Uint8())), uint32(0)
+		if in.Short() || option <= Priority && len(octets) > 4 {
+			return Request{}, false
+		}
+		for _, octet := range octets {
+			value = value<<8 | uint32(octet)
+		}
+		switch option {
+		case MinBandwidth:
+			r.Min = Rate(value)
+		case MaxBandwidth:
+			r.Max = Rate(value)
+		case PacketSize:
+			r.Size = uint16(min(value, math.MaxUint16))
+		case Latency:
+			r.Latency = time.Duration(value) * time.Microsecond
+		case Priority:
+			r.Priority = uint8(min(value, MaxPriority))
+		}
+	}
+	return r.Tidy(), true
+}

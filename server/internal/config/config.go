@@ -1,0 +1,163 @@
+// Package config turns the configuration tree into the router's settings, and
+// keeps it on disk.
+package config
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"net/netip"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// Default is the name of the one network instance, and of its protocols.
+const Default = "DEFAULT"
+
+const protocols = "network-instances/network-instance/protocols/protocol"
+
+// PIMPath returns the path of the container pim.
+func PIMPath() tree.Path { return tree.At(protocols+"/pim", Default, "PIM", Default) }
+
+// MembershipPath returns the path of the container igmp or mld.
+func MembershipPath(f inet.Family) tree.Path {
+	return tree.At(protocols+"/"+[...]string{"igmp", "mld"}[f], Default, "IGMP", Default)
+}
+
+// Convert checks what the schema cannot, and returns the router's settings.
+// Its error is a [tree.Error].
+func Convert(root *tree.Node) (router.Config, error) {
+	c := converter{given: root, tree: root.Clone().Mirror(), claims: map[string]string{}}
+	c.tree.Read(&c.root)
+	c.links()
+	c.acls()
+	c.instance()
+	c.aggregates()
+	c.daemon()
+	if fault, failed := errors.AsType[*tree.Error](c.err); failed {
+		fault.Line = root.LineOf(fault.Path)
+		return router.Config{}, fault
+	}
+	return c.config, nil
+}
+
+// A converter runs to the end, and keeps the first fault that it finds.
+type converter struct {
+	given  *tree.Node
+	tree   *tree.Node // with the defaults
+	root   gen.Root
+	sets   [inet.Families]map[string]inet.Ranges
+	config router.Config
+	err    error
+
+	claims  map[string]string // what may have only one holder
+	entries int               // in the aggregates' dataplane
+}
+
+func (c *converter) isSet(at tree.Path) bool { return c.given.Find(at...) != nil }
+
+func (c *converter) claim(at tree.Path, what, holder string) {
+	other := cmp.Or(c.claims[what], holder)
+	c.claims[what] = other
+	c.require(other == holder, at, "%s is taken by %s", what, other)
+}
+
+func (c *converter) require(ok bool, at tree.Path, format string, args ...any) {
+	if !ok && c.err == nil {
+		c.err = at.Errorf(format, args...)
+	}
+}
+
+func (c *converter) instance() {
+	for name, instance := range sorted(c.root.NetworkInstance) {
+		at := tree.At("network-instances/network-instance", name)
+		c.require(name == Default, at, "the only network instance is %s; run a daemon in each namespace", Default)
+		for key := range instance.Protocol {
+			p, identifier := instance.Protocol[key], key.Identifier.String()
+			at := at.To("protocols/protocol", identifier, key.Name)
+			c.require(key.Name == Default, at, "a protocol's name must be %s", Default)
+			c.require(p.Pim == nil || identifier == "PIM", at.To("pim"), "this belongs in the protocol PIM")
+			c.require(p.Igmp == nil || identifier == "IGMP", at.To("igmp"), "this belongs in the protocol IGMP")
+			c.require(p.Mld == nil || identifier == "IGMP", at.To("mld"), "this belongs in the protocol IGMP")
+		}
+	}
+	instance := c.root.GetNetworkInstance(Default)
+	c.pim(instance.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_PIM, Default), instance.GetRouterId())
+	for f := range inet.Families {
+		c.membership(f, instance.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_IGMP, Default).GetEnabled())
+	}
+}
+
+// interfaceName follows the kernel's dev_valid_name.
+func (c *converter) interfaceName(at tree.Path, name string) {
+	const maxLen = 15
+	forbidden := func(r rune) bool { return r == '/' || r == ':' || unicode.IsSpace(r) }
+	c.require(len(name) <= maxLen && name != "." && name != ".." && !strings.ContainsFunc(name, forbidden), at,
+		"not the name of a Linux interface, which has up to %d octets and no slash, colon or space", maxLen)
+}
+
+func (c *converter) protocolInterface(at tree.Path, name string, ref *string) {
+	c.interfaceName(at, name)
+	if ref != nil {
+		c.require(*ref == name, at.To("interface-ref/config/interface"), "%q differs from the interface-id", *ref)
+	}
+}
+
+// addr parses an address that the schema has checked. It is invalid if unset.
+func addr(text string) netip.Addr {
+	a, _ := netip.ParseAddr(text)
+	return a
+}
+
+// or is for a leaf whose zero is a value like any other.
+func or[T any](leaf *T, unset T) T { return *cmp.Or(leaf, &unset) }
+
+type unsigned interface{ ~uint8 | ~uint16 | ~uint32 }
+
+func seconds[N unsigned](n N) time.Duration      { return time.Duration(n) * time.Second }
+func milliseconds[N unsigned](n N) time.Duration { return time.Duration(n) * time.Millisecond }
+
+// sorted makes the first fault the same one every time.
+func sorted[K cmp.Ordered, V any](m map[K]V) func(func(K, V) bool) {
+	return func(yield func(K, V) bool) {
+		for _, key := range slices.Sorted(maps.Keys(m)) {
+			if !yield(key, m[key]) {
+				return
+			}
+		}
+	}
+}
+
+// A File is a valid configuration file.
+type File struct {
+	Name string
+	Text []byte
+	Tree *tree.Node
+}
+
+// ReadFile reads and checks a file of JSON or YAML.
+func ReadFile(name string) (*File, error) {
+	text, err := tree.ReadFile(name)
+	if err != nil {
+		return nil, err
+	}
+	f := &File{Name: name, Text: text}
+	doc, err := tree.ParseFile(text)
+	if err == nil {
+		f.Tree, err = tree.DecodeConfig(doc)
+	}
+	if err == nil {
+		_, err = Convert(f.Tree)
+	}
+	if err != nil {
+		return nil, tree.Locate(name, err)
+	}
+	return f, nil
+}

@@ -1,0 +1,21 @@
+package config
+
+import (
+	"log/slog"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+)
+
+var logLevels = map[gen.E_CoppiceLogging_Level]slog.Level{
+	gen.CoppiceLogging_Level_ERROR: slog.LevelError, gen.CoppiceLogging_Level_WARNING: slog.LevelWarn, gen.CoppiceLogging_Level_DEBUG: slog.LevelDebug,
+}
+
+func (c *converter) daemon() {
+	d, l := c.root.GetDataplane(), c.root.GetLogging()
+	c.config.HoldTime, c.config.ControlRate = seconds(d.GetHoldTime()), int(d.GetControlPacketRate())
+	c.config.LogLevels = logging.Levels{
+		logging.Membership: logLevels[l.GetMembership()], logging.PIM: logLevels[l.GetPim()], logging.Aggregates: logLevels[l.GetAggregates()],
+		logging.Dataplane: logLevels[l.GetDataplane()], logging.Management: logLevels[l.GetManagement()],
+	}
+}

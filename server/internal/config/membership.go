@@ -1,0 +1,98 @@
+package config
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+	"github.com/coppice-net/coppice/protocols/proxy"
+)
+
+// membership needs the SSM ranges, which PIM's settings hold.
+func (c *converter) membership(f inet.Family, enabled bool) {
+	at, family := MembershipPath(f), &c.config.Families[f]
+	var model gen.NetworkInstance_Protocol_Igmp
+	c.tree.Find(at...).Read(&model)
+
+	if ssm := model.GetGlobal().GetSsm(); ssm != nil {
+		for source, m := range sorted(ssm.Mapping) {
+			at, mapping := at.To("global/ssm/mappings/mapping", source), membership.Mapping{Source: addr(source), Groups: family.SSM.Ranges}
+			c.require(inet.IsRoutableSource(mapping.Source), at, "not the address of a source")
+			if m.SsmRanges != nil {
+				mapping.Groups = c.sets[f][*m.SsmRanges]
+				c.require(mapping.Groups != nil, at.To("config/ssm-ranges"), "there is no %v acl-set of this name", f)
+			}
+			family.SSM.Mappings = append(family.SSM.Mappings, mapping)
+		}
+	}
+	family.Membership, family.Hosts = map[string]membership.Config{}, map[string]host.Config{}
+	family.Upstreams, family.AlwaysForward = map[string]proxy.Upstream{}, map[string]bool{}
+	for name, i := range sorted(model.Interface) {
+		at := at.To("interfaces/interface", name)
+		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Igmp_Interface_InterfaceRef{}).Interface)
+		c.role(at, f, i, enabled && i.GetEnabled())
+	}
+}
+
+func (c *converter) listenedLink(at tree.Path, f inet.Family, i *gen.NetworkInstance_Protocol_Igmp_Interface) membership.Config {
+	interval := seconds(i.GetQueryInterval())
+	settings := membership.Config{
+		Version:              wire.Version(i.GetVersion()) + wire.Version(f), // MLD's numbers are one lower
+		Robustness:           i.GetRobustness(),
+		QueryInterval:        interval,
+		ResponseInterval:     cmp.Or(milliseconds(i.GetQueryResponseInterval()), min(10*time.Second, interval/2)),
+		LastMemberInterval:   milliseconds(i.GetLastMemberQueryInterval()),
+		LastMemberCount:      i.GetLastMemberQueryCount(),
+		StartupInterval:      seconds(i.GetStartupQueryInterval()),
+		StartupCount:         i.GetStartupQueryCount(),
+		OtherQuerierInterval: seconds(i.GetOtherQuerierInterval()),
+		Overlap: map[gen.E_Interface_Overlap]membership.Overlap{
+			gen.Interface_Overlap_INCLUDE: membership.IncludeRecord, gen.Interface_Overlap_EXCLUDE: membership.ExcludeRecord,
+		}[i.Overlap],
+		ExplicitTracking: i.GetExplicitTracking() || i.GetFastLeave(),
+		FastLeave:        i.GetFastLeave(),
+		AcceptQoS:        i.GetAcceptQos(),
+		NeedAlert:        i.GetRequireRouterAlert(),
+		AcceptHints:      i.GetAcceptTreeHints(),
+		Groups:           c.prefixes(at.To("config/filter-prefixes"), f, i.GetFilterPrefixes()),
+		Sources:          c.prefixes(at.To("config/filter-sources"), f, i.GetFilterSources()),
+		MaxGroups:        int(i.GetMaximumGroups()),
+		MaxSources:       int(i.GetMaximumSources()),
+	}
+	c.require(settings.ResponseInterval < interval, at.To("config/query-response-interval"),
+		"this must be shorter than the query-interval of %v", interval)
+	c.require(settings.OtherQuerierInterval == 0 || settings.OtherQuerierInterval > interval, at.To("config/other-querier-interval"),
+		"this must be longer than the query-interval of %v", interval)
+	for group, static := range sorted(i.StaticGroups) {
+		settings.Static = append(settings.Static, c.staticGroup(at.To("static-membership-groups/static-groups", group), f, static)...)
+	}
+	return settings
+}
+
+func (c *converter) staticGroup(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (channels []inet.Channel) {
+	group, ssm := addr(s.GetStaticGroup()), c.config.Families[f].SSM
+	c.require(inet.IsRoutableGroup(group), at, "not a group that can be routed")
+	c.require(len(s.Sources) < membership.MaxSourcesPerGroup, at, "too many sources")
+	for _, text := range append(s.Sources, s.GetSource()) {
+		if source := addr(text); source.IsValid() {
+			c.require(inet.IsRoutableSource(source) && inet.FamilyOf(source) == f, at, "%v is not the address of an %v source", source, f)
+			channels = append(channels, inet.Channel{Source: source, Group: group})
+		}
+	}
+	if channels != nil {
+		return channels
+	}
+	for _, source := range ssm.MappedSources(group) {
+		channels = append(channels, inet.Channel{Source: source, Group: group})
+	}
+	if channels != nil {
+		return channels
+	}
+	c.require(!ssm.Ranges.Contains(group), at, "a group in the SSM range needs a source")
+	return []inet.Channel{inet.AnySource(group)}
+}

@@ -1,0 +1,116 @@
+package config
+
+import (
+	"cmp"
+	"net/netip"
+	"slices"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
+)
+
+func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string) {
+	at, model := PIMPath(), cmp.Or(protocol.GetPim(), &gen.NetworkInstance_Protocol_Pim{})
+	global := cmp.Or(model.Global, &gen.NetworkInstance_Protocol_Pim_Global{})
+	ssm := global.GetSsm().GetSsmRanges()
+	c.require(ssm == "" || c.sets[inet.IPv4][ssm] != nil || c.sets[inet.IPv6][ssm] != nil,
+		at.To("global/ssm/config/ssm-ranges"), "there is no acl-set of this name")
+
+	for f := range inet.Families {
+		family := &c.config.Families[f]
+		if family.SSM.Ranges = c.sets[f][ssm]; family.SSM.Ranges == nil {
+			family.SSM.Ranges = inet.SSMRanges(f)
+		}
+		family.Routing = protocol != nil && protocol.GetEnabled()
+		family.PIM = c.pimGlobal(at.To("global"), f, global)
+		family.PIM.RouterID, family.PIM.SSM = addr(routerID), family.SSM.Ranges
+		family.PIMInterfaces = map[string]pim.InterfaceConfig{}
+	}
+	for name, i := range sorted(model.Interface) {
+		at := at.To("interfaces/interface", name)
+		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Pim_Interface_InterfaceRef{}).Interface)
+		settings := c.routedLink(at.To("config"), i)
+		if !i.GetEnabled() || !protocol.GetEnabled() {
+			continue
+		}
+		c.config.Families[inet.IPv4].PIMInterfaces[name] = settings
+		if i.Ipv6.DrPriority != nil {
+			settings.DRPriority = *i.Ipv6.DrPriority
+		}
+		if i.Ipv6.GetEnabled() {
+			c.config.Families[inet.IPv6].PIMInterfaces[name] = settings
+		}
+	}
+}
+
+// helloOptions are those in common use, beyond the range of the models.
+var helloOptions = []uint16{19, 20, 21, 22, 24, 26, 31}
+
+func (c *converter) pimGlobal(at tree.Path, f inet.Family, global *gen.NetworkInstance_Protocol_Pim_Global) pim.Config {
+	switching := global.GetMakeBeforeBreak()
+	settings := pim.Config{
+		MaxRoutes: int(global.GetMaximumRoutes()), MaxGroups: int(global.GetMaximumGroups()),
+		EmbeddedRP:      f == inet.IPv6 && global.GetIpv6().GetEmbeddedRp(),
+		RegisterSources: c.prefixes(at.To("register/config/filter-sources"), eitherFamily, global.GetRegister().GetFilterSources()),
+		RegisterRouters: c.prefixes(at.To("register/config/filter-routers"), eitherFamily, global.GetRegister().GetFilterRouters()),
+		MakeBeforeBreak: switching.GetEnabled(), MergeWindow: milliseconds(switching.GetMergeWindow()), SwitchTimeout: seconds(switching.GetSwitchTimeout()),
+		DROption: global.GetStickyDr().GetHelloOption(),
+	}
+	c.require(!slices.Contains(helloOptions, settings.DROption), at.To("sticky-dr/config/hello-option"), "PIM has another use for this option")
+	c.dense(at.To("dense-mode/config/multicast-groups"), f, global.GetDenseMode(), &settings)
+	c.rps(f, &settings)
+	c.attributes(at, f, global, &settings)
+
+	for text, p := range sorted(global.SptPolicy) {
+		at := at.To("spt-policies/spt-policy", text)
+		policy := pim.SPTPolicy{Groups: c.groups(at, eitherFamily, text)[0], Never: p.Switch == gen.SptPolicy_Switch_NEVER, Threshold: 1000 * uint64(p.GetThreshold())}
+		c.require((p.Switch == gen.SptPolicy_Switch_THRESHOLD) == (policy.Threshold > 0), at.To("config/threshold"), "this goes with the switch THRESHOLD, and only with that")
+		settings.SPT = append(settings.SPT, policy)
+	}
+	for text, p := range sorted(cmp.Or(global.LiveLive, &gen.NetworkInstance_Protocol_Pim_Global_LiveLive{}).Policy) {
+		at := at.To("live-live/policies/policy", text)
+		policy := pim.LivePolicy{Groups: c.groups(at, eitherFamily, text)[0], Spare: engine.Hop{Interface: p.GetSpareInterface(), Gateway: addr(p.GetSpareNeighbor())}}
+		c.interfaceName(at.To("config/spare-interface"), policy.Spare.Interface)
+		c.require(policy.Spare.Gateway == netip.Addr{} || policy.Spare.Interface != "", at.To("config/spare-neighbor"), "this needs a spare-interface")
+		c.require(settings.MergeWindow > 0, at, "live-live needs a merge-window")
+		settings.LiveLive = append(settings.LiveLive, policy)
+	}
+	return settings
+}
+
+func (c *converter) dense(at tree.Path, f inet.Family, model *gen.NetworkInstance_Protocol_Pim_Global_DenseMode, settings *pim.Config) {
+	settings.StateRefresh = seconds(model.GetStateRefreshInterval())
+	for _, p := range c.prefixes(at, eitherFamily, model.GetMulticastGroups()) {
+		if c.require(p.Addr().IsMulticast(), at, "%v is not a range of groups", p); inet.FamilyOf(p.Addr()) == f {
+			settings.Dense = append(settings.Dense, inet.Range{Prefix: p})
+		}
+	}
+}
+
+func (c *converter) routedLink(at tree.Path, i *gen.NetworkInstance_Protocol_Pim_Interface) pim.InterfaceConfig {
+	settings := pim.InterfaceConfig{
+		Passive:           i.GetPassive(),
+		BSRBorder:         i.GetBsrBorder(),
+		Dense:             i.Mode == gen.PimTypes_PIM_MODE_PIM_MODE_DENSE,
+		DRPriority:        i.GetDrPriority(),
+		HelloInterval:     seconds(i.GetHelloInterval()),
+		HoldTime:          seconds(i.GetDeadTimer()),
+		JoinPruneInterval: seconds(i.GetJoinPruneInterval()),
+		Propagation:       milliseconds(i.GetPropagationDelay()),
+		Override:          milliseconds(i.GetOverrideInterval()),
+		StickyDR:          i.StickyDr.GetEnabled(),
+		WaitTime:          seconds(i.StickyDr.GetWaitTime()),
+		Election:          i.StickyDr.GetElection(),
+		AdvertiseIPv6:     i.GetAdvertiseIpv6Addresses(),
+		Neighbors:         c.prefixes(at.To("filter-neighbors"), eitherFamily, i.GetFilterNeighbors()),
+		JoinGroups:        c.prefixes(at.To("filter-join-groups"), eitherFamily, i.GetFilterJoinGroups()),
+		JoinSources:       c.prefixes(at.To("filter-join-sources"), eitherFamily, i.GetFilterJoinSources()),
+		MaxGroups:         int(i.GetMaximumGroups()),
+	}
+	c.require(settings.HoldTime == 0 || settings.HoldTime > settings.HelloInterval, at.To("dead-timer"),
+		"this must be longer than the hello-interval of %v", settings.HelloInterval)
+	return settings
+}

@@ -1,0 +1,164 @@
+package config
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/google/renameio/v2"
+
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/shared/journal"
+)
+
+const (
+	savedName    = "config.json"
+	savedVersion = 1
+	maxSaved     = 64 << 20
+)
+
+// ErrTooLarge refuses a configuration that has grown without bound.
+var ErrTooLarge = fmt.Errorf("the configuration would exceed %d MiB", maxSaved>>20)
+
+// Saved is the running configuration, as the state directory keeps it.
+type Saved struct {
+	Tree *tree.Node
+	// FileDigest is that of the configuration file when it was last loaded.
+	FileDigest string
+	Trial      *Trial // nil unless it awaits confirmation
+}
+
+// A Trial is what to go back to, and when.
+type Trial struct {
+	ID       string        `json:"id"`
+	Deadline time.Time     `json:"deadline"`
+	Length   time.Duration `json:"nanoseconds"`
+	Before   *tree.Node    `json:"-"`
+}
+
+// RolledBack returns the configuration from before its trial.
+func (s Saved) RolledBack() Saved { return Saved{Tree: s.Trial.Before, FileDigest: s.FileDigest} }
+
+type savedForm struct {
+	Version    int             `json:"version"`
+	FileDigest string          `json:"file-sha256,omitempty"`
+	Config     json.RawMessage `json:"config"`
+	Trial      *Trial          `json:"trial,omitempty"`
+	Before     json.RawMessage `json:"before-trial,omitempty"`
+}
+
+// Digest tells whether a file's text has changed.
+func Digest(text []byte) string {
+	sum := sha256.Sum256(text)
+	return hex.EncodeToString(sum[:])
+}
+
+// Load returns what a state directory holds, or nil if it is new.
+func Load(dir string) (*Saved, error) {
+	name := filepath.Join(dir, savedName)
+	text, err := os.ReadFile(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil //nolint:nilnil // nothing saved is no failure
+	} else if err != nil {
+		return nil, err
+	}
+	saved, err := decodeSaved(text)
+	if err != nil {
+		return nil, fmt.Errorf("%s is left as it is; mend it or move it away: %w", name, err)
+	}
+	return saved, nil
+}
+
+func decodeSaved(text []byte) (*Saved, error) {
+	var form savedForm
+	if err := journal.Decode(text, savedVersion, &form); err != nil {
+		return nil, err
+	}
+	root, err := tree.ParseConfig(form.Config)
+	if err == nil && form.Trial != nil {
+		form.Trial.Before, err = tree.ParseConfig(form.Before)
+	}
+	return &Saved{Tree: root, FileDigest: form.FileDigest, Trial: form.Trial}, err
+}
+
+// RemoveDrafts removes what a crash left of a configuration that was being saved.
+func RemoveDrafts(dir string) {
+	entries, _ := os.ReadDir(dir)
+	for _, e := range entries {
+		if number, draft := strings.CutPrefix(e.Name(), "."+savedName); draft && strings.Trim(number, "0123456789") == "" {
+			_ = os.Remove(filepath.Join(dir, e.Name())) // it only takes up room
+		}
+	}
+}
+
+// Save puts the configuration on the disk in one step.
+func (s Saved) Save(dir string) error {
+	pending, err := s.Prepare(dir)
+	if err != nil {
+		return err
+	}
+	defer pending.Discard()
+	return pending.Commit()
+}
+
+// A Pending configuration is on the disk, but not yet in place.
+type Pending struct {
+	file *renameio.PendingFile
+	dir  string
+}
+
+// Prepare does the part of saving that is slow, or may find the disk full.
+func (s Saved) Prepare(dir string) (*Pending, error) {
+	pending, err := s.prepare(dir)
+	if err != nil {
+		return nil, fmt.Errorf("save the configuration: %w", err)
+	}
+	return pending, nil
+}
+
+func (s Saved) prepare(dir string) (*Pending, error) {
+	form := savedForm{Version: savedVersion, FileDigest: s.FileDigest, Config: s.Tree.JSON(tree.IETF), Trial: s.Trial}
+	if len(form.Config) > maxSaved {
+		return nil, ErrTooLarge
+	}
+	if s.Trial != nil {
+		form.Before = s.Trial.Before.JSON(tree.IETF)
+	}
+	text, err := json.MarshalIndent(form, "", " ")
+	if err != nil {
+		return nil, err
+	}
+	file, err := renameio.NewPendingFile(filepath.Join(dir, savedName), renameio.WithTempDir(dir), renameio.WithPermissions(0o600))
+	if err != nil {
+		return nil, err
+	}
+	if _, err = file.Write(append(text, '\n')); err == nil {
+		err = file.Sync()
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Cleanup())
+	}
+	return &Pending{file: file, dir: dir}, nil
+}
+
+// Commit puts the configuration in place, so that it outlasts a power cut.
+func (p *Pending) Commit() error {
+	if err := p.file.CloseAtomicallyReplace(); err != nil {
+		return err
+	}
+	dir, err := os.Open(p.dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// Discard removes the file, unless it was committed.
+func (p *Pending) Discard() { _ = p.file.Cleanup() }

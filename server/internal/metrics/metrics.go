@@ -1,0 +1,139 @@
+// Package metrics serves some of the state to Prometheus. Its labels are only what the
+// configuration names, so the network cannot make their number grow.
+package metrics
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"golang.org/x/net/netutil"
+
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/server/internal/config"
+	"github.com/coppice-net/coppice/server/internal/state"
+)
+
+// A branch of the tree gives a metric for each number and each flag in it, short of
+// any list. Its own wildcards are the labels.
+type branch struct {
+	name   string
+	at     tree.Path
+	labels []string
+}
+
+func branches() []branch {
+	const each = "interfaces/interface"
+	perLink := []string{"interface"}
+	return []branch{
+		{"dataplane", tree.At("dataplane"), nil},
+		{"pim", config.PIMPath().To("global"), nil},
+		{"pim_interface", config.PIMPath().To(each, "*"), perLink},
+		{"igmp", config.MembershipPath(inet.IPv4).To(each, "*"), perLink},
+		{"mld", config.MembershipPath(inet.IPv6).To(each, "*"), perLink},
+		{"lacp_member", tree.At("lacp/"+each+"/members/member", "*", "*"), []string{"aggregate", "member"}},
+	}
+}
+
+type collector struct {
+	store     *state.Store
+	selection tree.Selection
+	metrics   map[*tree.Schema]metric
+}
+
+type metric struct {
+	desc   *prometheus.Desc
+	kind   prometheus.ValueType
+	labels []int // the steps whose keys they are
+}
+
+func newCollector(store *state.Store) *collector {
+	c := &collector{store: store, metrics: map[*tree.Schema]metric{}}
+	for _, b := range branches() {
+		c.add(b, b.at, "coppice_"+b.name)
+	}
+	return c
+}
+
+func (c *collector) add(b branch, at tree.Path, name string) {
+	for _, s := range at.Schema().Children {
+		path, name := at.To(s.Name), name
+		if !slices.Contains([]string{"state", "counters"}, s.Name) {
+			name += "_" + strings.ReplaceAll(s.Name, "-", "_")
+		}
+		switch {
+		case s.Kind == tree.Container:
+			c.add(b, path, name)
+		case s.Kind != tree.Leaf, s.Config, s.IsMirror(), s.Units == "nanoseconds":
+		case s.Type.Base == tree.Bool, s.Type.Base == tree.Uint, s.Type.Base == tree.Uint64:
+			m := metric{kind: prometheus.GaugeValue}
+			if s.Volatile && !slices.Contains([]string{"routes", "waiting"}, s.Name) { // those two are among counters, and go down too
+				m.kind, name = prometheus.CounterValue, name+"_total"
+			}
+			for n, step := range path {
+				if step.IsWild() {
+					m.labels = append(m.labels, n)
+				}
+			}
+			m.desc = prometheus.NewDesc(name, s.Description, b.labels, nil)
+			c.selection, c.metrics[s] = append(c.selection, path), m
+		}
+	}
+}
+
+func (c *collector) Describe(out chan<- *prometheus.Desc) {
+	for _, m := range c.metrics {
+		out <- m.desc
+	}
+}
+
+func (c *collector) Collect(out chan<- prometheus.Metric) {
+	root := tree.NewRoot()
+	for row := range c.store.Snapshot(c.selection) {
+		if below := c.selection.Into(row.Path...); len(below) > 0 {
+			below.Each(row.New(true), row.Path, func(at tree.Path, leaf *tree.Node) { root.Make(at...).Merge(leaf) })
+		}
+	}
+	c.selection.Each(root, nil, func(at tree.Path, leaf *tree.Node) {
+		m := c.metrics[leaf.Schema]
+		value, _ := strconv.ParseFloat(leaf.Values[0], 64)
+		if leaf.Values[0] == "true" {
+			value = 1
+		}
+		var labels []string
+		for _, n := range m.labels {
+			labels = append(labels, at[n].Key)
+		}
+		if sample, err := prometheus.NewConstMetric(m.desc, m.kind, value, labels...); err == nil {
+			out <- sample
+		}
+	})
+}
+
+// Serve answers at /metrics until ctx ends.
+func Serve(ctx context.Context, listener net.Listener, store *state.Store) error {
+	registry := prometheus.NewRegistry()
+	for _, c := range []prometheus.Collector{newCollector(store), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{})} {
+		if err := registry.Register(c); err != nil {
+			return err
+		}
+	}
+	const patience, maxScrapes, maxConnections = 30 * time.Second, 4, 64
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
+	server := &http.Server{Handler: mux, ReadTimeout: patience, WriteTimeout: patience, MaxHeaderBytes: 16 << 10}
+	defer context.AfterFunc(ctx, func() { _ = server.Close() })()
+	if err := server.Serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}

@@ -1,0 +1,212 @@
+package state
+
+import (
+	"cmp"
+	"net/netip"
+	"strings"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/shared/table"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/server/internal/config"
+)
+
+type pimTables struct {
+	global     *rowTable[struct{}, pimTotals]
+	interfaces [inet.Families]*rowTable[string, pim.InterfaceState]
+	routes     *rowTable[inet.Channel, pim.RouteState]
+	sources    *rowTable[netip.Addr, pim.SourceState]
+	mappings   *rowTable[mappingKey, pim.Mapping]
+	forwarders *rowTable[forwarderKey, forwarder]
+	totals     pimTotals
+	lhrTables
+	qosTables
+}
+
+func (s *Store) addPIM() {
+	at := config.PIMPath()
+	s.addPIMGlobal()
+	for f, names := range [inet.Families]string{"interfaces/interface", "interfaces/interface/ipv6"} {
+		s.pim.interfaces[f] = add(s, rowTable[string, pim.InterfaceState]{
+			schema:  at.To(names).Schema(),
+			compare: strings.Compare,
+			path:    func(name string) tree.Path { return at.To(names, name) },
+			render:  func(n *tree.Node, _ string, i *pim.InterfaceState, _ bool) { n.Write(s.routedLink(i)) },
+			shared:  true,
+		})
+	}
+	const routes, sources = "global/routes/route", "global/sources-joined/source"
+	s.pim.routes = add(s, rowTable[inet.Channel, pim.RouteState]{
+		schema:  at.To(routes).Schema(),
+		compare: inet.Channel.Compare,
+		move:    table.ChannelKeys().Move,
+		path:    func(c inet.Channel) tree.Path { return at.To(routes, c.Group.String(), c.Source.String()) },
+		key: func(p tree.Path) inet.Channel {
+			keys := p[len(p)-1].Keys()
+			return inet.Channel{Group: parseAddr(keys[0]), Source: parseAddr(keys[1])}
+		},
+		render: func(n *tree.Node, c inet.Channel, r *pim.RouteState, live bool) { n.Write(s.route(c, r, live)) },
+	})
+	s.pim.sources = add(s, rowTable[netip.Addr, pim.SourceState]{
+		schema:  at.To(sources).Schema(),
+		compare: netip.Addr.Compare,
+		path:    func(a netip.Addr) tree.Path { return at.To(sources, a.String()) },
+		render: func(n *tree.Node, a netip.Addr, source *pim.SourceState, _ bool) {
+			n.Write(&gen.NetworkInstance_Protocol_Pim_Global_Source{Address: addr(a), Group: addr(source.Group), UpstreamInterfaceId: &source.Interface})
+		},
+	})
+	s.addForwarders()
+	s.addLHRs()
+	s.addQoS()
+}
+
+func (t *pimTables) publish(f inet.Family, out control.Output) {
+	setAll(t.routes, out.Routes)
+	setAll(t.lhrs, out.LHRs)
+	t.publishQoS(out.Extras)
+	if f == inet.IPv4 { // OpenConfig's list holds no others
+		setAll(t.sources, out.Sources)
+	}
+	if out.Global != nil {
+		t.setGlobal(f, out.Global)
+	}
+	for _, c := range out.Routing {
+		if c.State != nil && c.State.Passive { // it may have no entry to belong to
+			c.State = nil
+		}
+		old := cmp.Or(t.interfaces[f].values.Get(c.Key), &pim.InterfaceState{})
+		t.setForwarders(c.Key, old, c.State)
+		t.totals.neighbors -= len(old.Neighbors)
+		if next := c.State; next != nil {
+			t.totals.neighbors += len(next.Neighbors)
+			t.totals.hellos += next.Received.Hellos - min(old.Received.Hellos, next.Received.Hellos)
+			t.totals.bootstraps += next.Received.Bootstraps - min(old.Received.Bootstraps, next.Received.Bootstraps)
+			t.totals.joinPrunes += next.Received.JoinPrunes - min(old.Received.JoinPrunes, next.Received.JoinPrunes)
+		}
+		t.interfaces[f].set(c.Key, c.State)
+	}
+	t.showTotals()
+}
+
+func (t *pimTables) showTotals() {
+	if shown := t.global.values.Get(struct{}{}); shown != nil && *shown != t.totals {
+		t.global.set(struct{}{}, new(t.totals))
+	}
+}
+
+func (t *pimTables) configure(root *tree.Node) {
+	if at := config.PIMPath(); root.Find(at[:len(at)-1]...) == nil {
+		t.global.set(struct{}{}, nil)
+	} else {
+		t.global.set(struct{}{}, new(t.totals))
+	}
+}
+
+// addModes shows the default that the model leaves unstated, as OpenConfig's does.
+func addModes(root *tree.Node) {
+	for _, entry := range cmp.Or(root.Find(config.PIMPath().To("interfaces")...), &tree.Node{}).Children {
+		var i gen.NetworkInstance_Protocol_Pim_Interface
+		entry.Read(&i)
+		entry.Write(&gen.NetworkInstance_Protocol_Pim_Interface{Mode: cmp.Or(i.Mode, modes[pim.Sparse])})
+	}
+}
+
+func (s *Store) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_Pim_Interface {
+	out := &gen.NetworkInstance_Protocol_Pim_Interface{
+		Drops: pimDrops(&i.Drops),
+		Counters: &gen.NetworkInstance_Protocol_Pim_Interface_Counters{
+			HelloMessages: counter32(i.Received.Hellos), JoinPruneMessages: counter32(i.Received.JoinPrunes), AssertMessages: &i.Received.Asserts,
+			HellosSent: &i.Sent.Hellos, JoinPrunesSent: &i.Sent.JoinPrunes, AssertsSent: &i.Sent.Asserts,
+			BootstrapMessages: counter32(i.Received.Bootstraps), BootstrapsSent: &i.Sent.Bootstraps,
+			GraftMessages: &i.Received.Grafts, StateRefreshMessages: &i.Received.StateRefreshes, DfElectionMessages: &i.Received.Elections,
+			GraftsSent: &i.Sent.Grafts, StateRefreshesSent: &i.Sent.StateRefreshes, DfElectionsSent: &i.Sent.Elections,
+		},
+	}
+	if i.Addr.IsValid() {
+		out.Address, out.DrAddress, out.GenerationId = addr(i.Addr), addr(i.DR), &i.GenerationID
+		out.DrReason = drReasons[i.DRReason]
+	}
+	for _, n := range i.Neighbors {
+		neighbor := out.GetOrCreateNeighbor(n.Addr.String())
+		neighbor.DrAddress, neighbor.Mode = addr(i.DR), modes[i.Mode]
+		neighbor.NeighborEstablished, neighbor.NeighborExpires = s.wallTime(n.Since), s.wallTime(n.Expires)
+		neighbor.DrPriority, neighbor.GenerationId, neighbor.SecondaryAddresses = n.DRPriority, n.GenerationID, addrs(n.Addresses)
+		neighbor.StickyDr, neighbor.JoinAttributes = &n.Sticky, &n.JoinAttributes
+		neighbor.LhrDiscovery, neighbor.Qos = new(n.Common.LHR != 0), new(n.Common.QoS != 0)
+		if n.InterfaceID != nil {
+			neighbor.RouterId = addr(n.InterfaceID.RouterID)
+		}
+	}
+	return out
+}
+
+var (
+	modes = [...]gen.E_PimTypes_PIM_MODE{
+		pim.Sparse: gen.PimTypes_PIM_MODE_PIM_MODE_SPARSE, pim.Dense: gen.PimTypes_PIM_MODE_PIM_MODE_DENSE, pim.Bidir: gen.PimTypes_PIM_MODE_PIM_MODE_BIDIR,
+	}
+	upstreamStates = [...]gen.E_Route_UpstreamState{
+		pim.NotJoined: gen.Route_UpstreamState_NOT_JOINED, pim.Joined: gen.Route_UpstreamState_JOINED,
+		pim.Connected: gen.Route_UpstreamState_CONNECTED, pim.Local: gen.Route_UpstreamState_LOCAL,
+		pim.NoRoute: gen.Route_UpstreamState_NO_ROUTE, pim.NoInterface: gen.Route_UpstreamState_NO_INTERFACE,
+		pim.NoNeighbor: gen.Route_UpstreamState_NO_NEIGHBOR, pim.NoRP: gen.Route_UpstreamState_NO_RP,
+		pim.AtRP: gen.Route_UpstreamState_AT_RP, pim.Proxied: gen.Route_UpstreamState_PROXIED, pim.NoUpstream: gen.Route_UpstreamState_NO_UPSTREAM,
+		pim.Flooded: gen.Route_UpstreamState_FLOODED, pim.Pruned: gen.Route_UpstreamState_PRUNED,
+	}
+	drReasons = [...]gen.E_Ipv6_DrReason{
+		pim.StandardElection: gen.Ipv6_DrReason_STANDARD, pim.PlainNeighbor: gen.Ipv6_DrReason_PLAIN_NEIGHBOR,
+		pim.WaitingForDR: gen.Ipv6_DrReason_WAITING, pim.Elected: gen.Ipv6_DrReason_ELECTED, pim.Adopted: gen.Ipv6_DrReason_ADOPTED,
+	}
+	registerStates = [...]gen.E_Route_RegisterState{ // absent while we are not the source's DR
+		pim.Registering: gen.Route_RegisterState_JOIN, pim.Probing: gen.Route_RegisterState_JOIN_PENDING, pim.Suppressed: gen.Route_RegisterState_PRUNE,
+	}
+	phases = [...]gen.E_State_Phase{
+		pim.Recording: gen.State_Phase_RECORDING, pim.Waiting: gen.State_Phase_WAITING, pim.Stalled: gen.State_Phase_STALLED,
+		pim.Draining: gen.State_Phase_DRAINING, pim.Filtering: gen.State_Phase_FILTERING, pim.Live: gen.State_Phase_LIVE,
+	}
+	assertStates = [...]gen.E_Branch_AssertState{
+		pim.NoAssert: gen.Branch_AssertState_NONE, pim.AssertWinner: gen.Branch_AssertState_WINNER, pim.AssertLoser: gen.Branch_AssertState_LOSER,
+	}
+)
+
+func realInterface(name string) *string {
+	if name == engine.RegisterTunnel {
+		return nil
+	}
+	return optional(name)
+}
+
+func (s *Store) route(c inet.Channel, r *pim.RouteState, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route {
+	out := &gen.NetworkInstance_Protocol_Pim_Global_Route{
+		Group: addr(c.Group), Source: addr(c.Source), Created: s.wallTime(r.Since),
+		IncomingInterface: realInterface(r.Incoming), OutgoingInterfaces: r.Outgoing(),
+		UpstreamNeighbor: addr(r.Neighbor), UpstreamState: upstreamStates[r.Upstream],
+		Tree: gen.Route_Tree_SOURCE, RendezvousPoint: addr(r.RP), RegisterState: registerStates[r.Register],
+		Mode: modes[r.Mode], AcceptedInterfaces: r.Accepted,
+	}
+	if r.Incoming == engine.RegisterTunnel {
+		out.Tree = gen.Route_Tree_REGISTER
+	} else if r.Shared {
+		out.Tree = gen.Route_Tree_SHARED
+	}
+	if s := r.Switch; s.Phase != 0 {
+		out.Switch = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch{Phase: phases[s.Phase], Interface: realInterface(s.Interface), Neighbor: addr(s.Neighbor)}
+	}
+	var counted inet.Traffic
+	if live {
+		counted = s.dataplane.Traffic(c)
+	}
+	out.Counters = &gen.NetworkInstance_Protocol_Pim_Global_Route_Counters{Packets: &counted.Packets, Octets: &counted.Octets}
+	for _, b := range r.Branches {
+		branch := out.GetOrCreateBranch(b.Interface)
+		branch.Joined, branch.Pruned, branch.Listeners = &b.Joined, &b.Pruned, &b.Listened
+		branch.AssertState, branch.AssertWinner = assertStates[b.Assert], addr(b.AssertWinner)
+	}
+	if r.Census != nil {
+		renderCensus(out, r.Census)
+	}
+	return out
+}

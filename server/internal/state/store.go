@@ -1,0 +1,198 @@
+// Package state holds what gNMI serves: the configuration, and the entries that
+// the router has published. It keeps them in the engines' own compact types, and
+// renders an entry as YANG only when a client asks for it.
+package state
+
+import (
+	"iter"
+	"sync"
+	"time"
+
+	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// Dataplane has the counters, which are read when they are asked for.
+type Dataplane interface {
+	Traffic(c inet.Channel) inet.Traffic
+	Policed(c inet.Channel, name string) uint64
+	Stats() forward.Stats
+	Flooded() uint64
+	Hook() forward.Hook
+}
+
+// A Store is safe for concurrent use. No reader holds up a writer for longer
+// than it takes to copy a table's pointers.
+type Store struct {
+	dataplane Dataplane
+	epoch     time.Time
+
+	mu         sync.Mutex
+	tables     []anyTable
+	system     systemTables
+	membership [inet.Families]membershipTables
+	host       [inet.Families]hostTables
+	pim        pimTables
+}
+
+// New returns an empty store. The router's instants count from epoch.
+func New(dataplane Dataplane, epoch time.Time, version string) *Store {
+	s := &Store{dataplane: dataplane, epoch: epoch}
+	s.addSystem(version)
+	s.addLACP()
+	for f := range inet.Families {
+		s.addMembership(f)
+		s.addHost(f)
+	}
+	s.addPIM()
+	return s
+}
+
+// Publish takes in the router's changes.
+func (s *Store) Publish(report router.Report) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, c := range report.Links {
+		s.system.setLink(c.Key, c.State)
+	}
+	for _, c := range report.Aggregates {
+		s.system.editLink(c.Key, func(l *link) { l.aggregate = c.State })
+	}
+	for f, out := range report.Families {
+		setAll(s.membership[f].interfaces, out.Listening)
+		setAll(s.membership[f].groups, out.Groups)
+		setAll(s.host[f].interfaces, out.Hosting)
+		setAll(s.host[f].memberships, out.Requested)
+		s.pim.publish(inet.Family(f), out)
+	}
+}
+
+func setAll[K comparable, V any](t *rowTable[K, V], changes []engine.Change[K, V]) {
+	for _, c := range changes {
+		t.set(c.Key, c.State)
+	}
+}
+
+// SetConfig takes in a configuration that is now in force.
+func (s *Store) SetConfig(root *tree.Node) {
+	rest := root.Clone()
+	// The kernel and the daemon give the state of these, not a mirror.
+	rest.Delete(tree.Selection{tree.At("interfaces"), tree.At("lacp/interfaces"), tree.At("system")})
+	addModes(rest.Mirror())
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.system.configure(root, rest)
+	s.pim.configure(rest)
+}
+
+// Snapshot returns every row that the selection may reach.
+func (s *Store) Snapshot(selection tree.Selection) iter.Seq[Row] {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return snapshot(s.reached(selection), selection)
+}
+
+// Configuration returns the rows that hold configuration.
+func (s *Store) Configuration() iter.Seq[Row] {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return snapshot([]anyTable{s.system.config, s.system.links, s.system.lacp, s.system.daemon}, tree.All())
+}
+
+func (s *Store) reached(selection tree.Selection) (tables []anyTable) {
+	for _, t := range s.tables {
+		if selection.Reaches(t.root()) {
+			tables = append(tables, t)
+		}
+	}
+	return tables
+}
+
+func snapshot(tables []anyTable, selection tree.Selection) iter.Seq[Row] {
+	return pick(tables, func(t anyTable) rows { return t.snapshot(selection) })
+}
+
+func pick(tables []anyTable, from func(anyTable) rows) iter.Seq[Row] {
+	var picked []rows
+	for _, t := range tables {
+		picked = append(picked, from(t))
+	}
+	return func(yield func(Row) bool) {
+		for _, some := range picked {
+			for row := range some {
+				if !yield(row) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// A Watch gathers the rows that change.
+type Watch struct {
+	store     *Store
+	tables    []anyTable
+	ready     chan<- struct{}
+	selection tree.Selection
+}
+
+// Watch starts a watch. It signals each change on ready, which needs a buffer
+// of one, or may be nil.
+func (s *Store) Watch(selection tree.Selection, ready chan<- struct{}) *Watch {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w := &Watch{store: s, tables: s.reached(selection), ready: ready, selection: selection}
+	for _, t := range w.tables {
+		t.watch(w)
+	}
+	return w
+}
+
+func (w *Watch) wake() {
+	select {
+	case w.ready <- struct{}{}:
+	default:
+	}
+}
+
+// Changes returns the rows that changed since they were last returned.
+func (w *Watch) Changes() iter.Seq[Row] {
+	w.store.mu.Lock()
+	defer w.store.mu.Unlock()
+	return w.changes()
+}
+
+func (w *Watch) changes() iter.Seq[Row] {
+	return pick(w.tables, func(t anyTable) rows { return t.changes(w) })
+}
+
+// Snapshot returns the changes, and all rows as they are after just those.
+func (w *Watch) Snapshot() (changes, all iter.Seq[Row]) {
+	w.store.mu.Lock()
+	defer w.store.mu.Unlock()
+	return w.changes(), snapshot(w.tables, w.selection)
+}
+
+// Stop ends the watch.
+func (w *Watch) Stop() {
+	w.store.mu.Lock()
+	defer w.store.mu.Unlock()
+	for _, t := range w.tables {
+		t.unwatch(w)
+	}
+}
+
+// wallTime converts an instant to nanoseconds since 1970. It follows a step of
+// the clock, but not its jitter, which would look like a change at each reading.
+func (s *Store) wallTime(t engine.Instant) *uint64 {
+	if t == engine.Never {
+		return nil
+	}
+	now := time.Now()
+	step := (now.Round(0).Sub(s.epoch.Round(0)) - now.Sub(s.epoch)).Round(time.Second)
+	return new(uint64(s.epoch.Add(step).UnixNano() + int64(t)))
+}
