@@ -1,0 +1,211 @@
+// Package switchover is the machine of make before break, for PIM and the proxy.
+//
+// A channel that must change its incoming interface keeps the old path until the
+// stream comes by the new one, and the dataplane merges the two meanwhile:
+//
+//	Recording -> Waiting <-> Stalled -> Draining -> Filtering -> NoSwitchover
+//	          \-> Live
+//
+// The machine keeps the phase and its timer. Its owner knows what the two paths are,
+// and joins or prunes them as the phase says.
+package switchover
+
+import (
+	"time"
+
+	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+)
+
+// An Owner has the channels that are switching.
+type Owner interface {
+	Clock() *timer.Clock
+	// Timeout is how long to wait for the new path.
+	Timeout() time.Duration
+	// SwapPaths makes the second path the first. It reports whether the two are on
+	// different interfaces, without which there is nothing to filter.
+	SwapPaths() (distinct bool)
+	// PhaseChanged follows every transition.
+	PhaseChanged()
+}
+
+// A Watcher sees the stream's packets, and calls [Machine.Delivered] at the first
+// that comes by the new path.
+type Watcher interface {
+	// Packets counts what the channels have carried.
+	Packets() uint64
+	// Overdue decides what follows a timeout. Idle means that neither path delivered.
+	Overdue(idle bool) Verdict
+}
+
+// A Verdict is what follows a timeout.
+type Verdict uint8
+
+// The verdicts.
+const (
+	KeepWaiting Verdict = iota
+	Stall
+	CutOver
+)
+
+// A Plan says how a switchover runs.
+type Plan struct {
+	// Window is how long the merge remembers a packet. With none, the dataplane
+	// flips to the new path at its first packet.
+	Window time.Duration
+	// Watcher may be nil. The new path is then taken to deliver within the timeout.
+	Watcher Watcher
+	// Live keeps both paths.
+	Live bool
+	// Unused says that the old path has forwarded nothing that needs recording.
+	Unused bool
+}
+
+// A Machine is one switchover. The zero Machine is in the phase NoSwitchover.
+type Machine struct {
+	owner   Owner
+	watcher Watcher
+	timer   timer.Timer
+	window  time.Duration
+	packets uint64 // when the wait began
+	phase   forwarding.Phase
+	live    bool
+}
+
+// Phase returns the machine's state.
+func (m *Machine) Phase() forwarding.Phase { return m.phase }
+
+// Live reports whether the second path is meant to stay.
+func (m *Machine) Live() bool { return m.live }
+
+// JoinsBoth reports whether both paths are to be joined.
+func (m *Machine) JoinsBoth() bool {
+	return m.phase != forwarding.NoSwitchover && m.phase != forwarding.Recording && m.phase != forwarding.Filtering
+}
+
+// Undelivered reports whether the new path has yet to bring its first packet.
+func (m *Machine) Undelivered() bool { return m.phase == forwarding.Recording || m.waiting() }
+
+func (m *Machine) waiting() bool {
+	return m.phase == forwarding.Waiting || m.phase == forwarding.Stalled
+}
+
+// SecondPath returns what the dataplane is to do with the second path's interface.
+func (m *Machine) SecondPath(name string) forwarding.SecondPath {
+	if m.phase == forwarding.NoSwitchover {
+		return forwarding.SecondPath{}
+	}
+	// A pruned path may go on, for other routers. If it were the faster one, what it
+	// brought at the end of the merge would come again by the first. Only Registers
+	// are sure to be late, and to stop.
+	lateRegisters := m.phase == forwarding.Filtering && name == engine.RegisterTunnel
+	return forwarding.SecondPath{
+		Interface: name,
+		Accept:    m.JoinsBoth() || lateRegisters,
+		Merge:     m.window > 0,
+		Successor: m.waiting() || m.phase == forwarding.Draining,
+		Report:    m.waiting(),
+	}
+}
+
+// Begin starts a switchover, in place of any other.
+func (m *Machine) Begin(owner Owner, plan Plan) {
+	owner.Clock().Stop(&m.timer)
+	*m = Machine{owner: owner, watcher: plan.Watcher, window: plan.Window, live: plan.Live}
+	if plan.Window == 0 || plan.Unused {
+		m.joinSecondPath()
+		return
+	}
+	m.enter(forwarding.Recording, m.window)
+}
+
+// Delivered tells that the stream has come by the new path.
+func (m *Machine) Delivered() {
+	if m.waiting() {
+		m.enter(forwarding.Draining, m.window)
+	}
+}
+
+// Promote turns the spare path of live-live into the new path of a switchover.
+func (m *Machine) Promote() {
+	m.live = false
+	m.wait(forwarding.Waiting)
+}
+
+// CutOver makes the second path the first at once, and so prunes the old one.
+func (m *Machine) CutOver() {
+	if m.owner.SwapPaths() {
+		m.enter(forwarding.Filtering, m.window)
+	} else {
+		m.End()
+	}
+}
+
+// Cancel keeps the first path. The second may have delivered something, once joined.
+func (m *Machine) Cancel() {
+	if m.phase == forwarding.Recording {
+		m.End()
+	} else {
+		m.enter(forwarding.Filtering, m.window)
+	}
+}
+
+// End drops the second path at once.
+func (m *Machine) End() {
+	if m.phase == forwarding.NoSwitchover {
+		return
+	}
+	m.owner.Clock().Stop(&m.timer)
+	m.phase = forwarding.NoSwitchover
+	m.owner.PhaseChanged()
+}
+
+func (m *Machine) enter(phase forwarding.Phase, lasts time.Duration) {
+	m.phase = phase
+	m.owner.Clock().Start(&m.timer, lasts, m.expire)
+	m.owner.PhaseChanged()
+}
+
+func (m *Machine) expire() {
+	switch m.phase {
+	case forwarding.Recording:
+		m.joinSecondPath()
+	case forwarding.Waiting, forwarding.Stalled:
+		m.timeOut()
+	case forwarding.Draining:
+		m.CutOver()
+	case forwarding.Filtering:
+		m.End()
+	case forwarding.NoSwitchover, forwarding.Live: // these have no timer
+	}
+}
+
+func (m *Machine) joinSecondPath() {
+	switch {
+	case m.live:
+		m.phase = forwarding.Live
+		m.owner.PhaseChanged()
+	case m.watcher == nil:
+		m.enter(forwarding.Draining, m.owner.Timeout())
+	default:
+		m.wait(forwarding.Waiting)
+	}
+}
+
+func (m *Machine) wait(phase forwarding.Phase) {
+	m.packets = m.watcher.Packets()
+	m.enter(phase, m.owner.Timeout())
+}
+
+func (m *Machine) timeOut() {
+	idle := m.watcher.Packets() == m.packets
+	switch m.watcher.Overdue(idle) {
+	case KeepWaiting:
+		m.wait(forwarding.Waiting)
+	case Stall:
+		m.wait(forwarding.Stalled)
+	case CutOver:
+		m.CutOver()
+	}
+}
