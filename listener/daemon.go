@@ -64,7 +64,8 @@ func (d *daemon) connect(ctx context.Context) *json.Decoder {
 		d.problem = fmt.Errorf("no Coppice daemon answers in this network namespace: %w", err)
 		return nil
 	}
-	if d.conn = conn; ctx.Err() != nil {
+	d.conn = conn
+	if ctx.Err() != nil {
 		_ = conn.Close()
 	}
 	d.write()
@@ -93,7 +94,8 @@ func (d *daemon) receive(replies *json.Decoder) bool {
 	err := replies.Decode(&reply)
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	switch d.problem = nil; {
+	d.problem = nil
+	switch {
 	case err != nil:
 		_ = d.conn.Close()
 		d.conn, d.problem = nil, fmt.Errorf("the connection to the Coppice daemon was lost: %w", err)
@@ -109,7 +111,8 @@ func (d *daemon) receive(replies *json.Decoder) bool {
 // send waits for the answer. It is for one goroutine at a time.
 func (d *daemon) send(request enrol.Request) {
 	d.mu.Lock()
-	if d.request = request; d.conn == nil {
+	d.request = request
+	if d.conn == nil {
 		d.mu.Unlock()
 		return
 	}

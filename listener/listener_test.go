@@ -98,7 +98,8 @@ func TestAnotherSocketsSourceDoesNotFillTheBuffer(t *testing.T) {
 	for range 400 {
 		send(camera, strings.Repeat("x", 60000))
 	}
-	if send(studio, strings.Repeat("x", 60000)); next(t, quiet) != studio {
+	send(studio, strings.Repeat("x", 60000))
+	if next(t, quiet) != studio {
 		t.Error("the wrong sender")
 	}
 }
@@ -117,7 +118,8 @@ func TestNothingIsKeptFromBeforeItWasAskedFor(t *testing.T) {
 	}()
 	l := open(t)
 	testkit.Must(t, l.Include(studio, camera))
-	if send(camera, "x"); next(t, l) != camera {
+	send(camera, "x")
+	if next(t, l) != camera {
 		t.Error("it got a datagram that came during Open")
 	}
 }
@@ -138,7 +140,8 @@ func TestARefusedCallChangesNothing(t *testing.T) {
 		}
 	}
 	send(camera, "x")
-	if send(studio, "x"); next(t, l) != studio {
+	send(studio, "x")
+	if next(t, l) != studio {
 		t.Error("the records have changed")
 	}
 }
@@ -161,7 +164,8 @@ func TestCloseEndsAReadAndLeavesTheGroup(t *testing.T) {
 		return slices.ContainsFunc(groups, func(a net.Addr) bool { return a.String() == group.Addr().String() })
 	}
 	l, result := open(t), make(chan error)
-	if testkit.Must(t, l.Exclude()); !joined() {
+	testkit.Must(t, l.Exclude())
+	if !joined() {
 		t.Fatal("the kernel has not joined")
 	}
 	go func() {

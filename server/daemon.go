@@ -84,7 +84,8 @@ func Run(ctx context.Context, o Options) (err error) {
 	}
 	var scrapes net.Listener
 	if o.Metrics != "" {
-		if scrapes, err = new(net.ListenConfig).Listen(ctx, "tcp", o.Metrics); err != nil {
+		scrapes, err = new(net.ListenConfig).Listen(ctx, "tcp", o.Metrics)
+		if err != nil {
 			return err
 		}
 		defer scrapes.Close()

@@ -45,7 +45,8 @@ func TestCommitConfirmed(t *testing.T) {
 	f.setWith(codes.InvalidArgument, "not a name", begin)
 	f.setWith(codes.OK, "kept", begin)
 	saved, err := config.Load(f.dir)
-	if testkit.Must(t, err); saved.Trial.Length != 10*time.Minute {
+	testkit.Must(t, err)
+	if saved.Trial.Length != 10*time.Minute {
 		t.Error("the trial lasts", saved.Trial.Length)
 	}
 	f.setWith(codes.FailedPrecondition, "other")
@@ -88,7 +89,8 @@ func TestDepth(t *testing.T) {
 		`{"interface-id":"eth0","config":{"enabled":true,"interface-id":"eth0"}}`,
 	} {
 		response, err := f.GNMI.Get(t.Context(), &gnmi.GetRequest{Path: []*gnmi.Path{path(eth0)}, Type: gnmi.GetRequest_CONFIG, Extension: extended(fmt.Sprintf("depth {level: %d}", 2*level))})
-		if testkit.Must(t, err); string(response.GetNotification()[0].GetUpdate()[0].GetVal().GetJsonVal()) != want {
+		testkit.Must(t, err)
+		if string(response.GetNotification()[0].GetUpdate()[0].GetVal().GetJsonVal()) != want {
 			t.Errorf("level %d: got %v", 2*level, response)
 		}
 	}

@@ -67,7 +67,8 @@ func feedsOf(list *gnmi.SubscriptionList, depth uint32) (feeds []*feed, err erro
 			at, feeds = len(feeds), append(feeds, &feed{policy: p})
 		}
 		feeds[at].selection = append(feeds[at].selection, selection...)
-		if patterns += len(selection); patterns > maxPatterns || len(feeds) > maxFeeds {
+		patterns += len(selection)
+		if patterns > maxPatterns || len(feeds) > maxFeeds {
 			return nil, status.Errorf(codes.ResourceExhausted, "a subscription may have %d paths, in %d modes and intervals", maxPatterns, maxFeeds)
 		}
 	}

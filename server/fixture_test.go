@@ -212,7 +212,8 @@ func (s session) expect(want ...string) {
 	for len(got) < len(want) {
 		response, err := s.Recv()
 		testkit.Must(s.t, err)
-		if got = append(got, lines(response)...); !response.GetSyncResponse() && response.GetUpdate().GetTimestamp() == 0 {
+		got = append(got, lines(response)...)
+		if !response.GetSyncResponse() && response.GetUpdate().GetTimestamp() == 0 {
 			s.t.Fatal("a notification has no timestamp")
 		}
 	}
@@ -226,7 +227,8 @@ func (s session) skipTo(want string) {
 	s.t.Helper()
 	for {
 		response, err := s.Recv()
-		if testkit.Must(s.t, err); slices.Contains(lines(response), want) {
+		testkit.Must(s.t, err)
+		if slices.Contains(lines(response), want) {
 			return
 		}
 	}

@@ -40,7 +40,8 @@ func (s *service) Get(ctx context.Context, request *gnmi.GetRequest) (*gnmi.GetR
 		if err != nil {
 			return nil, err
 		}
-		if size += proto.Size(notification); size > maxGetResponse {
+		size += proto.Size(notification)
+		if size > maxGetResponse {
 			return nil, errTooBig
 		}
 		response.Notification = append(response.Notification, notification)
@@ -64,7 +65,8 @@ func (s *service) get(request *gnmi.GetRequest, path *gnmi.Path, depth uint32) (
 			&gnmi.Update{Path: &gnmi.Path{Origin: path.GetOrigin(), Elem: at.Elems()}, Val: n.Encode(request.GetEncoding())})
 	}
 	selection.Each(root, nil, func(at tree.Path, n *tree.Node) {
-		if found = true; request.GetEncoding() == gnmi.Encoding_PROTO {
+		found = true
+		if request.GetEncoding() == gnmi.Encoding_PROTO {
 			n.EachLeaf(at, add)
 		} else {
 			add(at, n)
@@ -94,7 +96,8 @@ func (s *service) gather(selection tree.Selection, kind gnmi.GetRequest_DataType
 			continue
 		}
 		below.Each(row.New(kind != gnmi.GetRequest_CONFIG), row.Path, func(at tree.Path, n *tree.Node) {
-			if n = n.Filter(tree.OfType(kind)); n != nil {
+			n = n.Filter(tree.OfType(kind))
+			if n != nil {
 				root.Make(at...).Merge(n)
 				size += len(n.JSON(tree.Plain))
 			}

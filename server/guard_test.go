@@ -65,13 +65,15 @@ func codeOf(err error) codes.Code {
 // expect tries a Subscribe and then, if that is let in, a Set.
 func (d door) expect(want codes.Code, o client.Options) {
 	d.t.Helper()
-	if o.Address = d.address; !o.Insecure {
+	o.Address = d.address
+	if !o.Insecure {
 		o.TLS.CA = filepath.Join(d.keys, "ca.pem")
 	}
 	c, err := client.New(o)
 	testkit.Must(d.t, err)
 	defer c.Close()
-	if _, err = c.Fetch(d.t.Context(), "/system"); err == nil {
+	_, err = c.Fetch(d.t.Context(), "/system")
+	if err == nil {
 		err = c.Set(d.t.Context(), client.Edit{Update: []client.Assignment{{Path: "/system/config/hostname", Value: "x"}}})
 	}
 	if codeOf(err) != want {
@@ -122,7 +124,8 @@ func TestPasswords(t *testing.T) {
 	testkit.Must(t, err)
 	defer guesser.Close()
 	for guesses := 0; codeOf(err) != codes.ResourceExhausted; guesses++ {
-		if _, err = guesser.Get(t.Context(), "/", gnmi.GetRequest_ALL); guesses > 20 || err == nil {
+		_, err = guesser.Get(t.Context(), "/", gnmi.GetRequest_ALL)
+		if guesses > 20 || err == nil {
 			t.Fatalf("guess %d gave %v", guesses, err)
 		}
 	}
@@ -146,7 +149,8 @@ func TestSubscriptionEndsWithItsLogin(t *testing.T) {
 			samples := streamOf(&gnmi.Subscription{Path: path("/system/config"), Mode: gnmi.SubscriptionMode_SAMPLE, SampleInterval: uint64(period)})
 			received := 0
 			err = c.Subscribe(t.Context(), samples, func(*gnmi.SubscribeResponse) error {
-				switch received++; received {
+				received++
+				switch received {
 				case 15: // it has passed a check by now
 					return access.EditUsers(d.dir, func(u access.Users) error {
 						delete(u, user)

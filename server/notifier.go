@@ -67,7 +67,8 @@ func (n *notifier) add(number protowire.Number, item []byte) {
 	if len(n.pending) == 0 {
 		n.began = time.Now()
 	}
-	if n.pending = appendField(n.pending, number, item); len(n.pending) > notificationSize {
+	n.pending = appendField(n.pending, number, item)
+	if len(n.pending) > notificationSize {
 		n.flush()
 	}
 }
@@ -77,7 +78,8 @@ func (n *notifier) encode(at tree.Path) []byte {
 	for same < min(len(at), len(n.steps)) && at[same] == n.steps[same] {
 		same++
 	}
-	if n.steps, n.ends = append(n.steps[:0], at...), n.ends[:same]; same > 0 {
+	n.steps, n.ends = append(n.steps[:0], at...), n.ends[:same]
+	if same > 0 {
 		n.elems = n.elems[:n.ends[same-1]]
 	} else {
 		n.elems = n.elems[:0]
@@ -86,7 +88,8 @@ func (n *notifier) encode(at tree.Path) []byte {
 		n.elems = n.appendMessage(n.elems, elemField, step.Elem())
 		n.ends = append(n.ends, len(n.elems))
 	}
-	if n.path = n.path[:0]; n.origin != "" {
+	n.path = n.path[:0]
+	if n.origin != "" {
 		n.path = appendField(n.path, originField, []byte(n.origin))
 	}
 	n.path = append(n.path, n.elems...)

@@ -27,7 +27,8 @@ func (s *service) Set(ctx context.Context, request *gnmi.SetRequest) (*gnmi.SetR
 	if _, coded := status.FromError(err); !coded {
 		err = status.Error(setCode(err), err.Error())
 	}
-	if s.audit(ctx, c, request, err); err != nil {
+	s.audit(ctx, c, request, err)
+	if err != nil {
 		return nil, err
 	}
 	return &gnmi.SetResponse{Prefix: request.GetPrefix(), Response: tree.Operations(request), Timestamp: time.Now().UnixNano()}, nil
@@ -64,10 +65,12 @@ func (s *service) set(c caller, request *gnmi.SetRequest) error {
 		return nil
 	}
 	next := config.Saved{FileDigest: r.saved.FileDigest}
-	if next.Trial, err = r.beginTrial(x.commit); err != nil {
+	next.Trial, err = r.beginTrial(x.commit)
+	if err != nil {
 		return err
 	}
-	if next.Tree, err = r.saved.Tree.Edited(request); err != nil {
+	next.Tree, err = r.saved.Tree.Edited(request)
+	if err != nil {
 		return err
 	}
 	return r.apply(next)

@@ -97,7 +97,8 @@ func TestBadSetChangesNothing(t *testing.T) {
 		t.Helper()
 		request.Replace = append(request.Replace, jsonUpdate("/system/config/hostname", `"fine"`))
 		_, err := f.GNMI.Set(t.Context(), request)
-		if wantCode(t, err, code, want); saved() != before {
+		wantCode(t, err, code, want)
+		if saved() != before {
 			t.Fatalf("%q changed the configuration", want)
 		}
 	}

@@ -185,7 +185,8 @@ func TestHundredThousandRoutesComeInSmallMessages(t *testing.T) {
 		if size := proto.Size(response); size > 128<<10 || syncs > 0 {
 			t.Fatalf("a message of %d octets, after %d syncs", size, syncs)
 		}
-		if updates += len(response.GetUpdate().GetUpdate()); response.GetSyncResponse() {
+		updates += len(response.GetUpdate().GetUpdate())
+		if response.GetSyncResponse() {
 			syncs++
 		}
 	}
@@ -212,7 +213,8 @@ func TestClientThatStopsReadingHoldsNobodyUp(t *testing.T) {
 		response, err := stalled.Recv()
 		testkit.Must(t, err)
 		for _, u := range response.GetUpdate().GetUpdate() {
-			if received++; string(u.GetVal().GetJsonVal()) == `"last"` {
+			received++
+			if string(u.GetVal().GetJsonVal()) == `"last"` {
 				current++
 			}
 		}

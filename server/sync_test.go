@@ -37,7 +37,8 @@ func BenchmarkFirstSync(b *testing.B) {
 	}
 	fetch := func(c *client.Client, each func(*gnmi.Notification) error) (leaves int) {
 		err := c.Subscribe(b.Context(), list, func(r *gnmi.SubscribeResponse) error {
-			if leaves += len(r.GetUpdate().GetUpdate()); r.GetSyncResponse() {
+			leaves += len(r.GetUpdate().GetUpdate())
+			if r.GetSyncResponse() {
 				return io.EOF
 			}
 			return each(r.GetUpdate())

@@ -73,7 +73,8 @@ func (r *running) decide(commit *gnmi_ext.Commit) (err error) {
 
 // adopt notes what is in force, and starts the wait for its confirmation.
 func (r *running) adopt(next config.Saved) {
-	if r.saved = next; r.rollback != nil {
+	r.saved = next
+	if r.rollback != nil {
 		r.rollback.Stop()
 	}
 	if t := next.Trial; t != nil { // the clock may have been set back since it began

@@ -68,7 +68,8 @@ func (a *Aggregate) Write(t *lag.Tables, links map[string]rtnl.Link) error {
 
 // enforce fills the side that is not in force, and then changes sides.
 func (a *Aggregate) enforce(value *bpfAggregate) error {
-	if value.Index = 2 * a.number; !a.lease.Side {
+	value.Index = 2 * a.number
+	if !a.lease.Side {
 		value.Index++
 	}
 	if err := a.objects.Aggregates.Put(value.Index, value); err != nil {
@@ -93,7 +94,8 @@ func (a *Aggregate) replace(entries map[bpfKey]bpfEntry) error {
 		if _, stays := entries[key]; stays {
 			continue
 		}
-		if a.users[key]--; a.users[key] == 0 {
+		a.users[key]--
+		if a.users[key] == 0 {
 			delete(a.users, key)
 			_ = a.objects.Entries.Delete(key) // it is missing only if it could not be put
 		}

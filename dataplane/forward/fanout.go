@@ -72,7 +72,8 @@ func (t *fanoutTable) release(id uint32) {
 	if fan == nil {
 		return
 	}
-	if fan.users--; fan.users == 0 {
+	fan.users--
+	if fan.users == 0 {
 		delete(t.byKey, fan.key)
 		delete(t.byID, id)
 		t.unused = append(t.unused, fan)

@@ -19,7 +19,8 @@ func fingerprint(p inet.Transit, r bpfRoute) uint64 {
 	protocol, payload := p.AfterFixedHeader()
 	hash := mix(uint64(r.Counter)<<32|(uint64(r.Incoming)+uint64(r.Standby)), uint64(p.Identity())<<32|uint64(len(payload)))
 	padded := make([]byte, (len(payload)+block-1)/block*block)
-	if copy(padded, payload); protocol == inet.UDP && p.Identity()&offsetMask == 0 && len(padded) > 0 {
+	copy(padded, payload)
+	if protocol == inet.UDP && p.Identity()&offsetMask == 0 && len(padded) > 0 {
 		clear(padded[6:8])
 	}
 	for word := range slices.Chunk(padded, 8) {
@@ -35,7 +36,8 @@ func (f *Forwarder) admit(p inet.Transit, r bpfRoute, byStandby bool) bool {
 	if r.has(Merge) {
 		const frame = 16 // the kernel runs a program on no less than a header
 		question := binary.NativeEndian.AppendUint64(make([]byte, frame, 2*frame), fingerprint(p, r))
-		if question = question[:2*frame]; byStandby == (r.Standby > r.Incoming) {
+		question = question[:2*frame]
+		if byStandby == (r.Standby > r.Incoming) {
 			question[frame+8] = 1
 		}
 		if byNewPath {

@@ -66,7 +66,8 @@ func (t *portTable) release(ports ...*port) {
 		if p == nil {
 			continue
 		}
-		if p.users--; p.users == 0 {
+		p.users--
+		if p.users == 0 {
 			delete(t.byName, p.name)
 			delete(t.byNumber, p.number)
 			t.numbers.give(uint32(p.number))
@@ -81,7 +82,8 @@ func (t *portTable) write(p *port, value bpfPort) error {
 	if t.byIndex[p.value.Ifindex] == p {
 		delete(t.byIndex, p.value.Ifindex)
 	}
-	if p.value = value; value.Ifindex != 0 {
+	p.value = value
+	if value.Ifindex != 0 {
 		t.byIndex[value.Ifindex] = p
 	}
 	return t.kernel.Put(uint32(p.number), &value)
@@ -95,10 +97,12 @@ func (f *Forwarder) SetPort(l rtnl.Link) error {
 	p := f.ports.byName[l.Name]
 	if p == nil || p.attachment == nil {
 		var err error
-		if p, err = f.ports.acquire(l.Name); err != nil {
+		p, err = f.ports.acquire(l.Name)
+		if err != nil {
 			return err
 		}
-		if p.attachment, err = f.attach(l); err != nil {
+		p.attachment, err = f.attach(l)
+		if err != nil {
 			f.ports.release(p)
 			return err
 		}
@@ -132,7 +136,8 @@ func (f *Forwarder) SetListeners(name string, family inet.Family, listening bool
 		return nil
 	}
 	value := p.value
-	if value.Listeners[family] = 0; listening {
+	value.Listeners[family] = 0
+	if listening {
 		value.Listeners[family] = 1
 	}
 	return f.ports.write(p, value)
@@ -154,7 +159,8 @@ func (f *Forwarder) hold(p *port, family inet.Family, hold bool) error {
 	if p.holds[family] == hold {
 		return nil
 	}
-	if p.holds[family] = hold; hold {
+	p.holds[family] = hold
+	if hold {
 		return f.objects.Hosts.Put(&key, uint8(1))
 	}
 	return f.objects.Hosts.Delete(&key)

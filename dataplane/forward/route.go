@@ -93,13 +93,15 @@ func (f *Forwarder) SetRoute(c inet.Channel, r Route) error {
 		next.Serial = f.serial
 	}
 	if err != nil {
-		if f.release(next); !exists {
+		f.release(next)
+		if !exists {
 			f.counters.release(next.Counter)
 		}
 		return fmt.Errorf("install %v: %w", c, err)
 	}
 	f.routes.Set(c, next)
-	if f.release(old); next != old {
+	f.release(old)
+	if next != old {
 		f.batch.keys, f.batch.values = append(f.batch.keys, keyOf(c)), append(f.batch.values, next)
 	}
 	const most = 1024
@@ -156,10 +158,12 @@ func (f *Forwarder) remove(c inet.Channel) error {
 func (f *Forwarder) acquire(r Route) (bpfRoute, error) {
 	next := bpfRoute{Incoming: fromNowhere, Standby: fromNowhere, Flags: uint16(r.Flags), Copies: uint16(len(r.Outgoing)), Accepts: uint32(len(r.Accepted))}
 	var errs [4]error
-	if next.Fanout, errs[0] = f.fanouts.acquire(r.Outgoing); len(r.Accepted) > 0 {
+	next.Fanout, errs[0] = f.fanouts.acquire(r.Outgoing)
+	if len(r.Accepted) > 0 {
 		next.Accepted, errs[1] = f.fanouts.acquire(r.Accepted)
 	}
-	if next.Standby, errs[2] = f.ports.acquireWayIn(r.Standby); r.Local {
+	next.Standby, errs[2] = f.ports.acquireWayIn(r.Standby)
+	if r.Local {
 		next.Incoming = fromLocal
 	} else {
 		next.Incoming, errs[3] = f.ports.acquireWayIn(r.Incoming)

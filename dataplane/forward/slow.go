@@ -36,7 +36,8 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 	defer f.mu.Unlock()
 	r, exists := f.routes.Lookup(s.Channel)
 	if !exists {
-		if r = f.routes.Get(inet.AnySource(s.Channel.Group)); !r.has(TwoWay) {
+		r = f.routes.Get(inet.AnySource(s.Channel.Group))
+		if !r.has(TwoWay) {
 			f.mute(s)
 			return nil, nil
 		}

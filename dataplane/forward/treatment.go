@@ -29,7 +29,8 @@ func (f *Forwarder) SetTreatment(c inet.Channel, name string, t Treatment) error
 		return nil
 	} else if p == nil {
 		var err error
-		if p, err = f.ports.acquire(name); err != nil {
+		p, err = f.ports.acquire(name)
+		if err != nil {
 			return err
 		}
 		f.treated[treated{c, name}] = p
@@ -38,7 +39,8 @@ func (f *Forwarder) SetTreatment(c inet.Channel, name string, t Treatment) error
 	absent := f.objects.Treatments.Lookup(&key, &value)
 	if t == (Treatment{}) {
 		delete(f.treated, treated{c, name})
-		if f.ports.release(p); absent != nil {
+		f.ports.release(p)
+		if absent != nil {
 			return nil // it could not be put
 		}
 		return f.objects.Treatments.Delete(&key)

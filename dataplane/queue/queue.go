@@ -120,7 +120,8 @@ func (l *link) follow(settings Link, device rtnl.Link) error {
 		return nil
 	}
 	old := l.index
-	if l.Link, l.index, l.mtu = settings, index, device.MTU; index != old {
+	l.Link, l.index, l.mtu = settings, index, device.MTU
+	if index != old {
 		if err := l.moveRoot(old); err != nil {
 			l.index = 0
 			return err
@@ -142,7 +143,8 @@ func (l *link) moveRoot(old int) error {
 	if l.inherited != nil {
 		old = 0 // a start that fails must leave it too
 	}
-	if l.inherited = nil; l.index != 0 && len(l.classes) == 0 {
+	l.inherited = nil
+	if l.index != 0 && len(l.classes) == 0 {
 		if root := rootOf(l.index); root != nil && ours(root) {
 			classes, err := netlink.ClassList(rtnl.ByIndex(l.index), 0)
 			l.inherited = map[uint16]bool{}
@@ -167,7 +169,8 @@ func (q *Queues) Sweep(links map[string]rtnl.Link) error {
 			continue
 		}
 		for minor := range l.inherited {
-			if errs = append(errs, netlink.ClassDel(l.kernelClass(minor, Stream{}))); minor < l.next || l.next == 0 {
+			errs = append(errs, netlink.ClassDel(l.kernelClass(minor, Stream{})))
+			if minor < l.next || l.next == 0 {
 				l.free = append(l.free, minor)
 			}
 		}
@@ -225,7 +228,8 @@ func (q *Queues) Set(name string, channel inet.Channel, s Stream) error {
 		return nil
 	case s == Stream{}:
 		delete(l.classes, channel)
-		if l.free = append(l.free, c.minor); l.index == 0 {
+		l.free = append(l.free, c.minor)
+		if l.index == 0 {
 			return nil
 		}
 		return netlink.ClassDel(l.kernelClass(c.minor, c.Stream))

@@ -56,7 +56,8 @@ func NewChecker() *Checker {
 
 // Check returns a user's role.
 func (c *Checker) Check(ctx context.Context, users Users, from netip.Addr, name, password string) (Role, error) {
-	if from = from.Unmap(); from.Is6() { // whoever has one address has its whole subnet
+	from = from.Unmap()
+	if from.Is6() { // whoever has one address has its whole subnet
 		from = netip.PrefixFrom(from, 64).Masked().Addr()
 	}
 	caller := c.callers[maphash.Comparable(c.seed, from)%uint64(len(c.callers))]
@@ -79,7 +80,8 @@ func (c *Checker) verify(ctx context.Context, users Users, name, password string
 	proof := sha256.Sum256([]byte(c.salt + user.Hash + password))
 	c.mu.Lock()
 	proven := c.proven[name]
-	if c.mu.Unlock(); exists && proof == proven {
+	c.mu.Unlock()
+	if exists && proof == proven {
 		return nil
 	}
 	if err := c.hashing.Acquire(ctx, 1); err != nil {

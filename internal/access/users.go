@@ -93,7 +93,8 @@ func LoadUsers(dir string) (Users, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if err = journal.Decode(text, usersVersion, &form); err == nil && form.Users == nil {
+	err = journal.Decode(text, usersVersion, &form)
+	if err == nil && form.Users == nil {
 		err = errors.New("it has no list of users")
 	}
 	if err != nil {

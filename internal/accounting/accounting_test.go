@@ -105,7 +105,8 @@ func TestRecordsWaitForAFullDisk(t *testing.T) {
 		t.Fatalf("got %v and %+v", err, b.health)
 	}
 	testkit.Must(t, os.Remove(log))
-	if testkit.Must(t, b.write()); stored(t, dir) != "[1:7] 0" || b.health != (accounting.Health{Written: 1}) {
+	testkit.Must(t, b.write())
+	if stored(t, dir) != "[1:7] 0" || b.health != (accounting.Health{Written: 1}) {
 		t.Errorf("got %s and %+v", stored(t, dir), b.health)
 	}
 }

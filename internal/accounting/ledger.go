@@ -80,7 +80,8 @@ func Open(dir string, publish Publisher, log *slog.Logger) (*Ledger, error) {
 		return nil, err
 	}
 	damaged, err := Read(dir, func(r Record) {
-		if l.count(r); left[r.Key].Start.Equal(r.Start) { // it ended after the checkpoint
+		l.count(r)
+		if left[r.Key].Start.Equal(r.Start) { // it ended after the checkpoint
 			delete(left, r.Key)
 		}
 	})
@@ -122,7 +123,8 @@ func (l *Ledger) Note(r Record, ended bool) {
 
 func (l *Ledger) finish(r Record) {
 	delete(l.open, r.Key)
-	if l.stale = true; len(l.finished) >= maxWaiting {
+	l.stale = true
+	if len(l.finished) >= maxWaiting {
 		l.health.Lost++
 	} else {
 		l.finished = append(l.finished, r)
@@ -140,7 +142,8 @@ func (l *Ledger) account(key Key) *account {
 	if l.totals[key] == nil {
 		l.totals[key] = l.byAge.PushBack(&account{key: key})
 	}
-	if l.byAge.MoveToBack(l.totals[key]); len(l.totals) > maxTotals {
+	l.byAge.MoveToBack(l.totals[key])
+	if len(l.totals) > maxTotals {
 		oldest, _ := l.byAge.Remove(l.byAge.Front()).(*account)
 		delete(l.totals, oldest.key)
 		l.publish.SetTotals(oldest.key, nil)
@@ -198,7 +201,8 @@ func (l *Ledger) write(openToo bool) error {
 	var err error
 	written := 0
 	for some := range slices.Chunk(finished, batch) {
-		if err = appendLog(l.dir, config, some); err != nil {
+		err = appendLog(l.dir, config, some)
+		if err != nil {
 			break
 		}
 		written += len(some)

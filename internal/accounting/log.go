@@ -43,10 +43,12 @@ func appendLog(dir string, config Config, records []Record) error {
 		return err
 	}
 	last := []byte{'\n'}
-	if _, _ = file.ReadAt(last, info.Size()-1); last[0] != '\n' { // a line that a power cut has torn
+	_, _ = file.ReadAt(last, info.Size()-1)
+	if last[0] != '\n' { // a line that a power cut has torn
 		text = slices.Insert(text, 0, '\n')
 	}
-	if _, err = file.Write(text); err == nil {
+	_, err = file.Write(text)
+	if err == nil {
 		err = file.Sync()
 	}
 	if err == nil && info.Size() == 0 {

@@ -95,7 +95,8 @@ func readFile(name string, each func(Record)) (damaged int, err error) {
 	for lines := bufio.NewReader(file); err == nil; {
 		var line []byte
 		var r Record
-		switch line, err = lines.ReadBytes('\n'); {
+		line, err = lines.ReadBytes('\n')
+		switch {
 		case len(line) <= 1:
 		case json.Unmarshal(line, &r) != nil && r.Version <= version, r.Version < 1:
 			damaged++

@@ -119,7 +119,8 @@ func readPassword(command *cobra.Command, prompts ...string) (string, error) {
 	for _, prompt := range prompts {
 		fmt.Fprint(command.ErrOrStderr(), prompt)
 		password, err := term.ReadPassword(terminal)
-		if fmt.Fprintln(command.ErrOrStderr()); err != nil || command.Context().Err() != nil {
+		fmt.Fprintln(command.ErrOrStderr())
+		if err != nil || command.Context().Err() != nil {
 			return "", errors.Join(err, command.Context().Err())
 		}
 		typed = append(typed, string(password))

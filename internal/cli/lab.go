@@ -72,10 +72,12 @@ func runLab(command *cobra.Command, name string, f labFlags) error {
 			return err
 		}
 		results, err := l.Play(ctx, progress)
-		if all = append(all, results...); f.keep && err == nil {
+		all = append(all, results...)
+		if f.keep && err == nil {
 			return errors.Join(report(command, all, f), l.Keep(progress))
 		}
-		if err = errors.Join(err, l.Close()); err != nil {
+		err = errors.Join(err, l.Close())
+		if err != nil {
 			return errors.Join(err, report(command, all, f))
 		}
 	}
@@ -83,7 +85,8 @@ func runLab(command *cobra.Command, name string, f labFlags) error {
 }
 
 func report(command *cobra.Command, results []*lab.Result, f labFlags) (err error) {
-	if fmt.Fprintln(command.ErrOrStderr()); f.json {
+	fmt.Fprintln(command.ErrOrStderr())
+	if f.json {
 		err = show.JSON(command.OutOrStdout(), results)
 	} else {
 		err = lab.PrintResults(command.OutOrStdout(), results)

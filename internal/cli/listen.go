@@ -66,7 +66,8 @@ func (f listenFlags) open(group netip.AddrPort) (*listener.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err = errors.Join(l.Hint(f.tree, f.hinted...), l.Request(f.qos)); err == nil {
+	err = errors.Join(l.Hint(f.tree, f.hinted...), l.Request(f.qos))
+	if err == nil {
 		err = l.Include(f.include...)
 	}
 	if err == nil && (f.anySource || len(f.exclude) > 0 || len(f.include) == 0) {

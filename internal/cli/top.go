@@ -77,7 +77,8 @@ func whyCommand() *cobra.Command {
 	interval := command.Flags().Duration("interval", time.Second, "how long to look for its packets")
 	asJSON := command.Flags().Bool("json", false, "print JSON")
 	command.Args = func(command *cobra.Command, args []string) (err error) {
-		if err = cobra.ExactArgs(2)(command, args); err == nil {
+		err = cobra.ExactArgs(2)(command, args)
+		if err == nil {
 			channel, _, err = parseTrace(args[0], args[1], "")
 		}
 		if err == nil && *interval <= 0 {

@@ -34,7 +34,8 @@ The source may be * for the shared tree. A router is host:port or a socket, with
 NAME= before it if you like.`,
 		Example: `  coppice trace 10.0.1.2 232.1.1.1 --routers core=core.example.net:9339,edge=edge.example.net:9339 --lhr 192.0.2.7`,
 		Args: func(command *cobra.Command, args []string) (err error) {
-			if err = cobra.ExactArgs(2)(command, args); err == nil {
+			err = cobra.ExactArgs(2)(command, args)
+			if err == nil {
 				q.Channel, q.LHR, err = parseTrace(args[0], args[1], lhr)
 			}
 			if err == nil && (len(routers) == 0 || q.Interval <= 0 || q.Timeout <= 0) {
@@ -86,7 +87,8 @@ func parseTrace(sourceText, groupText, lhrText string) (c inet.Channel, lhr neti
 		}
 		return a
 	}
-	if c = inet.AnySource(group); sourceText != "*" {
+	c = inet.AnySource(group)
+	if sourceText != "*" {
 		c.Source = unicast(sourceText)
 	}
 	if lhrText != "" {

@@ -126,7 +126,8 @@ func TestAggregateIsAnOrdinaryInterface(t *testing.T) {
 	}
 	n.awaitBundle()
 	quiet := n.tap("r1", "e0")
-	if n.exchange("r1", "lag0", "tv", "lag0").whole("becoming static"); len(quiet.ofType(wire.EtherType)) > 0 {
+	n.exchange("r1", "lag0", "tv", "lag0").whole("becoming static")
+	if len(quiet.ofType(wire.EtherType)) > 0 {
 		t.Error("a static aggregate speaks LACP")
 	}
 
@@ -231,7 +232,8 @@ func TestConversationsKeepToTheirLinks(t *testing.T) {
 	n.awaitValue("r1", memberPath("e1", "conversations"), "0-4095")
 	n.awaitValue("r1", lagPath+"state/discarding", "true")
 	spare, x := n.tap("r1", "e0"), n.exchange("r1", "lag0", "tv", "lag0")
-	if x.whole("agreeing"); len(spare.ofType(experimental)) > 0 {
+	x.whole("agreeing")
+	if len(spare.ofType(experimental)) > 0 {
 		t.Error("the spare link carries frames")
 	}
 	x.stop()

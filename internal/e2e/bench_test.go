@@ -76,7 +76,8 @@ func (n *network) quiet(pids ...int) (total time.Duration) {
 	const period = 100 * time.Millisecond
 	for deadline := time.Now().Add(4 * patience); time.Now().Before(deadline); time.Sleep(period) {
 		before := total
-		if total = cpuTime(pids...); total-before < period/50 {
+		total = cpuTime(pids...)
+		if total-before < period/50 {
 			return total
 		}
 	}

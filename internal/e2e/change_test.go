@@ -24,7 +24,8 @@ import (
 // of another, through a proxy and a router: as its program sees that, and from its
 // report on the wire. Coppice and igmpproxy with FRR take turns, in one guest.
 func BenchmarkChannelChange(b *testing.B) {
-	if testkit.Need(b, "igmpproxy"); inHost(b) {
+	testkit.Need(b, "igmpproxy")
+	if inHost(b) {
 		return
 	}
 	ours := &viewer{n: start(b, home, "--attach", "clsact")}
@@ -90,7 +91,8 @@ func (v *viewer) change() (inProgram, onWire time.Duration) {
 	v.n.must(v.conn.JoinGroup(v.link, &net.UDPAddr{IP: v.group.AsSlice()}))
 	for buffer := make([]byte, 1); ; {
 		_, control, _, err := v.conn.ReadFrom(buffer)
-		if v.n.must(err); control.Dst.Equal(v.group.AsSlice()) {
+		v.n.must(err)
+		if control.Dst.Equal(v.group.AsSlice()) {
 			break
 		}
 	}

@@ -250,7 +250,8 @@ func TestOtherFiltersStillSeePackets(t *testing.T) {
 	_, err := n.command("r1", "tc", "filter", "add", "dev", "src", "ingress", "prio", "999", "bpf", "da", "bytecode", "1,6 0 0 2")
 	n.must(err)
 	got := tv.flows().Tally().Received - local.Tally().Received
-	if tv.flows(); tv.Tally().Received-local.Tally().Received == got {
+	tv.flows()
+	if tv.Tally().Received-local.Tally().Received == got {
 		t.Error("the later filter dropped nothing")
 	}
 	n.must(n.Daemons["r1"].Stop(sigterm))

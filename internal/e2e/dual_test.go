@@ -99,7 +99,8 @@ listeners: {unused: {on: pc, include: [unused]}}
 
 		// listen starts a new group, on which the router's policy is never to switch, or else at once.
 		listen := func(never bool, hint listener.Tree) (*traffic.Sender, receiver) {
-			if group = group.Next(); never {
+			group = group.Next()
+			if never {
 				n.set("r3", stayOnSharedTree(netip.PrefixFrom(group, group.BitLen()))...)
 			}
 			s := n.sender("src", group, 100)

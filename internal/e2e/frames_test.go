@@ -128,7 +128,8 @@ func (x *exchange) whole(after string) {
 		for _, f := range x.flows {
 			unbroken := 0
 			for number := from; number < x.rounds && unbroken < run; number++ {
-				if unbroken++; !x.arrived[f][number] {
+				unbroken++
+				if !x.arrived[f][number] {
 					unbroken = 0
 				}
 			}
@@ -162,7 +163,8 @@ func (x *exchange) losses() func() int {
 		for _, arrived := range x.arrived {
 			lost, gap := 0, 0
 			for number := from; number < x.rounds; number++ {
-				if gap++; arrived[number] {
+				gap++
+				if arrived[number] {
 					lost, gap = lost+gap-1, 0
 				}
 			}

@@ -81,7 +81,8 @@ func (n *network) vtysh(router, command string) string {
 
 func TestWithFRR(t *testing.T) {
 	t.Parallel()
-	if testkit.Need(t, "/usr/lib/frr/pimd"); os.Getenv(guestBinary) == "" {
+	testkit.Need(t, "/usr/lib/frr/pimd")
+	if os.Getenv(guestBinary) == "" {
 		inGuest(t, t.Name())
 		return
 	}

@@ -308,7 +308,8 @@ func TestLiveLiveLosesNothingWhenEitherPathGoesSilent(t *testing.T) {
 			mend := n.drop(router, router+"-r3")
 			tv.flows()
 			merged := n.number("r3", makeBeforeBreak+"state/counters/merged-copies")
-			if tv.flows().flows(); n.number("r3", makeBeforeBreak+"state/counters/merged-copies") > merged+50 {
+			tv.flows().flows()
+			if n.number("r3", makeBeforeBreak+"state/counters/merged-copies") > merged+50 {
 				t.Errorf("the path from %s was not cut", router)
 			}
 			mend()

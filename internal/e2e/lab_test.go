@@ -100,7 +100,8 @@ func TestKeptLabCanBeReachedAsItSays(t *testing.T) {
 	for line := range strings.Lines(string(advice)) {
 		if words := strings.Fields(line); strings.HasPrefix(line, "  ") && words[0] != "gnmic" {
 			out, err := exec.CommandContext(t.Context(), words[0], words[1:]...).CombinedOutput()
-			if said.Write(out); err != nil {
+			said.Write(out)
+			if err != nil {
 				t.Errorf("%s: %v: %s", line, err, out)
 			}
 		}

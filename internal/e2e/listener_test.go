@@ -281,7 +281,8 @@ func TestDaemonRefusesBadRequestsFromListeners(t *testing.T) {
 	} {
 		var reply enrol.Reply
 		fmt.Fprintln(conn, c[0])
-		if n.must(replies.Decode(&reply)); !strings.Contains(reply.Problem, c[1]) {
+		n.must(replies.Decode(&reply))
+		if !strings.Contains(reply.Problem, c[1]) {
 			t.Errorf("%s: got %q", c[0], reply.Problem)
 		}
 	}

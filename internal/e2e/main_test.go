@@ -31,7 +31,8 @@ func TestMain(m *testing.M) {
 		return
 	}
 	var err error
-	if buildDir, err = os.MkdirTemp("", "coppice-test"); err == nil {
+	buildDir, err = os.MkdirTemp("", "coppice-test")
+	if err == nil {
 		err = os.Chmod(buildDir, 0o755) // one test runs the daemon as nobody
 	}
 	if err != nil {
@@ -75,7 +76,8 @@ func build(tb testing.TB, name string, args ...string) string {
 	file := filepath.Join(buildDir, name)
 	once, _ := builds.LoadOrStore(name, sync.OnceValue(func() error {
 		command := exec.CommandContext(context.Background(), "go", slices.Insert(args, 1, "-o", file)...)
-		if command.Dir = testkit.Root(); !slices.Contains(args, "-race") {
+		command.Dir = testkit.Root()
+		if !slices.Contains(args, "-race") {
 			command.Env = append(os.Environ(), "CGO_ENABLED=0")
 		}
 		if out, err := command.CombinedOutput(); err != nil {

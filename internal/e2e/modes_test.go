@@ -56,7 +56,8 @@ func (tp *tap) readByTshark(t *testing.T, types ...string) {
 	t.Helper()
 	frames := tp.matching(func(d inet.Datagram) bool { return d.Protocol == inet.PIM })
 	for _, theirs := range testkit.Tshark(t, capture(t, frames), "pim.type", "pim.cksum.status", "_ws.malformed") {
-		if types = slices.DeleteFunc(types, func(kind string) bool { return kind == theirs["pim.type"] }); theirs["pim.cksum.status"] != "1" || theirs["_ws.malformed"] != "" {
+		types = slices.DeleteFunc(types, func(kind string) bool { return kind == theirs["pim.type"] })
+		if theirs["pim.cksum.status"] != "1" || theirs["_ws.malformed"] != "" {
 			t.Error("tshark reads", theirs)
 		}
 	}
@@ -208,7 +209,8 @@ func TestAllFourModesAtOnce(t *testing.T) {
 				modes = append(modes, r.Mode)
 			}
 		}
-		if slices.Sort(modes); fmt.Sprint(modes) != "[BIDIR DENSE SPARSE SPARSE]" {
+		slices.Sort(modes)
+		if fmt.Sprint(modes) != "[BIDIR DENSE SPARSE SPARSE]" {
 			t.Error("r2 forwards in the modes", modes)
 		}
 		for _, tv := range viewers {

@@ -58,7 +58,8 @@ func TestLogsMetricsAndTop(t *testing.T) {
 	n.join("tv", busy, traffic.Named).flows()
 	n.join("tv", calm, traffic.Named).flows()
 	n.awaitValue("r1", "PIM/global/state/neighbor-count", "2")
-	if n.wantMatches("the log", d.Log(), `"a neighbour is up","interface":"r2"`, `"msg":"set","user":"uid 0","from":"pid \d+","result":"OK"`); strings.Contains(d.Log(), "DEBUG") {
+	n.wantMatches("the log", d.Log(), `"a neighbour is up","interface":"r2"`, `"msg":"set","user":"uid 0","from":"pid \d+","result":"OK"`)
+	if strings.Contains(d.Log(), "DEBUG") {
 		t.Error("the log has too much:", d.Log())
 	}
 
@@ -75,7 +76,8 @@ func TestLogsMetricsAndTop(t *testing.T) {
 	}
 	n.set("r1", "/logging/config/pim", "ERROR")
 	n.must(n.Daemons["r2"].Stop(sigterm))
-	if n.awaitValue("r1", "PIM/global/state/neighbor-count", "0"); strings.Contains(d.Log(), "a neighbour is down") {
+	n.awaitValue("r1", "PIM/global/state/neighbor-count", "0")
+	if strings.Contains(d.Log(), "a neighbour is down") {
 		t.Error("PIM still logs")
 	}
 
@@ -147,7 +149,8 @@ func TestFloodHarmsNothingThatIsEstablished(t *testing.T) {
 	for until := s.Sent() + 6*uint64(rate); s.Sent() < until && ctx.Err() == nil; tv.flows() { // past the hold time
 		n.inject("r2", "lag0", slices.Clone(flood)...)
 	}
-	if tv.leavesWhole(); established() != before || hellos() == 0 {
+	tv.leavesWhole()
+	if established() != before || hellos() == 0 {
 		t.Errorf("the neighbour and the members went from %s to %s", before, established())
 	}
 	flooded, groups := n.number("r1", "/dataplane/state/counters/control-flooded"), n.number("r1", on("IGMP", "lag0", "state/group-count"))

@@ -194,7 +194,8 @@ func (n *network) flowsUseEveryLink() {
 		}
 		for port := range flows {
 			_, err := conn.WriteToUDPAddrPort([]byte("flow"), netip.AddrPortFrom(ends[to], uint16(10000+port)))
-			if n.must(err); port%50 == 49 { // a partner in user space has a short queue
+			n.must(err)
+			if port%50 == 49 { // a partner in user space has a short queue
 				await(n.t, "flows on the links", port+1, func() int { _, total := shares(); return total })
 			}
 		}
@@ -237,7 +238,8 @@ func standbyHearsTheListenersOfAVLAN(t *testing.T) {
 	for node, host := range map[string]int{"a": 1, "b": 1, "server": 2} {
 		n.ip(node, "link add tv link lag0 type vlan id 7")
 		n.ip(node, "address add 192.0.2.%d/24 dev tv", host)
-		if n.ip(node, "link set tv up"); node != "server" {
+		n.ip(node, "link set tv up")
+		if node != "server" {
 			n.set(node, on("IGMP", "tv", "config/enabled"), "true", on("PIM", "tv", "config/enabled"), "true")
 		}
 	}

@@ -143,7 +143,8 @@ func TestTrafficReturnsAfterEveryFault(t *testing.T) {
 		n.shareGateways(systems...)
 		faults := n.faultsOfLinks()
 		for _, node := range systems {
-			if n.set(node, portalPath+"config/gateway-uplinks", `["lan"]`); len(systems) > 1 {
+			n.set(node, portalPath+"config/gateway-uplinks", `["lan"]`)
+			if len(systems) > 1 {
 				faults = append(faults, n.faultsOfSystem(node)...)
 			}
 		}
@@ -198,7 +199,8 @@ func TestTrafficDetoursWhileASystemsOnlyMemberFlaps(t *testing.T) {
 		n.ip("server", "link set dev a down")
 	}
 	ipl := n.tap("b", "a")
-	if x.whole("the flaps"); len(ipl.ofType(experimental)) == 0 || n.get("a", carrier) != "UP" {
+	x.whole("the flaps")
+	if len(ipl.ofType(experimental)) == 0 || n.get("a", carrier) != "UP" {
 		t.Error("nothing crosses the IPL, or the gateway has lost its carrier")
 	}
 	n.ip("server", "link set dev a up")
@@ -280,7 +282,8 @@ func TestMisconfigurationIsNamedAndMakesNoLoop(t *testing.T) {
 	} {
 		n.set("b", c.set...)
 		await(t, c.says, true, func() bool { return strings.Contains(n.get("a", portalPath+"state/problems"), c.says) })
-		if x.whole(c.says); strings.HasPrefix(c.says, "address") {
+		x.whole(c.says)
+		if strings.HasPrefix(c.says, "address") {
 			if shown := n.show("a", "portal"); !strings.Contains(shown, "ISOLATED") || !strings.Contains(shown, "lag0: b: "+c.says) {
 				t.Error("show portal gives", shown)
 			}

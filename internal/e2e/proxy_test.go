@@ -64,7 +64,8 @@ func TestProxyServesLinuxHostsOfEveryVersion(t *testing.T) {
 			s := n.stream("src", group)
 			a := n.join("a", s, traffic.AnySource).flows()
 			n.awaitValue("gw", groupPath(f, group, "state/version"), fmt.Sprint(version))
-			if a.leavesWhole(); version+int(f) > 1 { // IGMPv1 has no Leave
+			a.leavesWhole()
+			if version+int(f) > 1 { // IGMPv1 has no Leave
 				n.awaitRoute("r1", s.Channel, "none")
 			}
 		}

@@ -124,7 +124,8 @@ func TestLiveLiveRestartsWithNoDuplicate(t *testing.T) {
 	for _, signal := range abrupt {
 		n.replace("r2", signal, tv)
 	}
-	if tv.leavesWhole(); n.number("r2", "PIM/global/make-before-break/state/counters/merged-copies") == 0 {
+	tv.leavesWhole()
+	if n.number("r2", "PIM/global/make-before-break/state/counters/merged-copies") == 0 {
 		t.Error("only one path delivers")
 	}
 }
@@ -185,7 +186,8 @@ func TestEachSystemOfAPortalRestartsWithoutLoss(t *testing.T) {
 		for _, signal := range abrupt {
 			n.replace(node, signal, viewers...)
 		}
-		if n.awaitBundle(); before == "" || members(partner) != before {
+		n.awaitBundle()
+		if before == "" || members(partner) != before {
 			t.Errorf("while %s restarted, the members of %s went from %s to %s", node, partner, before, members(partner))
 		}
 	}

@@ -217,7 +217,8 @@ func TestManyJoinsAreRefreshedWithoutFragments(t *testing.T) {
 					for _, set := range jp.Groups {
 						for _, s := range set.Joins {
 							key := set.Group.String() + s.Addr.String()
-							if joins[key]++; joins[key] == 3 {
+							joins[key]++
+							if joins[key] == 3 {
 								refreshed++
 							}
 						}

@@ -60,7 +60,8 @@ func TestFullDiskFailsTheSetAndNothingElse(t *testing.T) {
 	if n.config("r1") != before || !strings.Contains(n.ip("r1", "link show dev tv"), "alias before") {
 		t.Error("something has changed")
 	}
-	if n.restart("r1", syscall.SIGKILL, "--state-dir", disk); n.config("r1") != before {
+	n.restart("r1", syscall.SIGKILL, "--state-dir", disk)
+	if n.config("r1") != before {
 		t.Error("the saved configuration has changed")
 	}
 	n.must(os.Remove(filler))

@@ -89,7 +89,8 @@ func scale(b *testing.B, f inet.Family, channels, stride int) {
 	sample("Restart", "ms until it answers", row, bench.Ours, milliseconds(time.Since(began)))
 	sample("Growth: CPU", "ms", row, "restart", milliseconds(n.quiet(d.Process.Pid)))
 	sample("Growth: memory", "MB", row, "resident, after the restart", memory("VmHWM", d.Process.Pid)/1e6)
-	if tv.flows().leavesWhole(); n.get("r2", routeCount) != count {
+	tv.flows().leavesWhole()
+	if n.get("r2", routeCount) != count {
 		b.Error("routes were lost in the restart")
 	}
 	for _, d := range n.Daemons {

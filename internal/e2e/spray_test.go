@@ -56,7 +56,8 @@ func sprayHere(job string) error {
 	}
 	link, linkErr := net.InterfaceByName("r1")
 	sender, err := socket.NewSender()
-	if err = errors.Join(err, linkErr); err != nil {
+	err = errors.Join(err, linkErr)
+	if err != nil {
 		return err
 	}
 	debug.SetGCPercent(-1)

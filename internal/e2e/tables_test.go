@@ -20,7 +20,8 @@ func TestAnAggregatesTablesChangeAllAtOnce(t *testing.T) {
 	defer dataplane.Close()
 	var links map[string]rtnl.Link
 	n.must(n.Nodes["a"].Do(func() (err error) {
-		if err = bundle.Create("lag0", lag.MAC{2, 1}); err == nil {
+		err = bundle.Create("lag0", lag.MAC{2, 1})
+		if err == nil {
 			links, err = rtnl.Links()
 		}
 		if err == nil {

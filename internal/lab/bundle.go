@@ -50,7 +50,8 @@ func (t *Topology) addWires() error {
 			if wire == nil || len(wire.Nodes) != 2 || wire.Bridge || wire.isBundle() && !slices.Contains(l.IPLs, wire) || !slices.Contains(l.Nodes, wire.Nodes[0]) || !slices.Contains(l.Nodes, wire.Nodes[1]) {
 				return errorAt(l.line, "each member and IPL is a plain link between two of the bundle's nodes")
 			}
-			if wire.bare = true; slices.Contains(l.IPLs, wire) {
+			wire.bare = true
+			if slices.Contains(l.IPLs, wire) {
 				wire.MTU = cmp.Or(wire.MTU, min(cmp.Or(l.MTU, defaultMTU)+encapsulation, maxMTU))
 			}
 			wire.MTU = cmp.Or(wire.MTU, l.MTU)
@@ -58,7 +59,8 @@ func (t *Topology) addWires() error {
 		}
 		sides := map[string]bool{}
 		for _, node := range l.Nodes {
-			if sides[l.face(node)] = true; len(l.side(node)) > 3 {
+			sides[l.face(node)] = true
+			if len(l.side(node)) > 3 {
 				return errorAt(l.line, "a portal has up to three systems")
 			}
 		}

@@ -52,7 +52,8 @@ func (d *Daemon) Start(ctx context.Context) (err error) {
 	if err := d.spawn(); err != nil {
 		return err
 	}
-	if d.Client, err = client.New(client.Options{Address: d.Socket()}); err != nil {
+	d.Client, err = client.New(client.Options{Address: d.Socket()})
+	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
@@ -109,7 +110,8 @@ func (d *Daemon) Stop(signal syscall.Signal) error {
 	if d.Client != nil {
 		_ = d.Client.Close()
 	}
-	if d.Client, d.Process = nil, nil; d.failure != nil && signal != syscall.SIGKILL {
+	d.Client, d.Process = nil, nil
+	if d.failure != nil && signal != syscall.SIGKILL {
 		return fmt.Errorf("the daemon in %s failed: %w", d.Dir, d.failure)
 	}
 	return nil

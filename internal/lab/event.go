@@ -58,7 +58,8 @@ func (e *Event) UnmarshalYAML(doc *yaml.Node) (err error) {
 		return errorAt(doc.Line, `an event is a time, a verb and what it acts on, like "2s join viewer news"`)
 	}
 	*e = Event{Verb: Verb(words[1]), Subject: words[2], Object: strings.Join(words[3:], ""), line: doc.Line}
-	if e.At, err = time.ParseDuration(words[0]); err != nil || e.At < 0 {
+	e.At, err = time.ParseDuration(words[0])
+	if err != nil || e.At < 0 {
 		return errorAt(doc.Line, "%q is not a time, like 2s or 500ms", words[0])
 	}
 	return nil
@@ -77,7 +78,8 @@ func (t *Topology) checkEvents() error {
 		}
 		last = e.At
 	}
-	if t.Duration = cmp.Or(t.Duration, last+2*time.Second); t.Duration < last {
+	t.Duration = cmp.Or(t.Duration, last+2*time.Second)
+	if t.Duration < last {
 		return errorAt(t.lineOf("duration"), "the duration ends before the last event, at %v", last)
 	}
 	return nil
@@ -97,7 +99,8 @@ func (t *Topology) checkEvent(e *Event, active map[[2]string]bool) error {
 			return fmt.Errorf("%s must join and leave %s by turns", e.Subject, e.Object)
 		}
 	case Open, Close:
-		if key[1] = string(Open); t.Listeners[e.Subject] == nil || e.Object != "" {
+		key[1] = string(Open)
+		if t.Listeners[e.Subject] == nil || e.Object != "" {
 			return fmt.Errorf("%s takes the name of a listener", e.Verb)
 		} else if active[key] == (e.Verb == Open) {
 			return fmt.Errorf("%s must open and close by turns", e.Subject)

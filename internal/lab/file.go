@@ -71,7 +71,8 @@ func (t *Topology) lineOf(keys ...string) (line int) {
 		if at < 0 {
 			break
 		}
-		if line = doc.Content[at].Line; doc.Kind == yaml.MappingNode && at%2 == 0 {
+		line = doc.Content[at].Line
+		if doc.Kind == yaml.MappingNode && at%2 == 0 {
 			doc = doc.Content[at+1]
 		}
 	}

@@ -58,7 +58,8 @@ func (l *Lab) Keep(w io.Writer) error {
 	}
 	fmt.Fprintf(w, "\nTo remove it\n  %s lab --down %s\n", l.Daemons[l.Managed()[0]].Binary, l.Dir)
 	text, err := json.Marshal(record)
-	if err = errors.Join(append(errs, err, os.WriteFile(filepath.Join(l.Dir, keptName), text, 0o600))...); err != nil {
+	err = errors.Join(append(errs, err, os.WriteFile(filepath.Join(l.Dir, keptName), text, 0o600))...)
+	if err != nil {
 		return errors.Join(err, record.unname(), l.Close())
 	}
 	return nil

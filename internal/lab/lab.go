@@ -42,7 +42,8 @@ func Start(ctx context.Context, t *Topology, o Options) (*Lab, error) {
 		return nil, err
 	}
 	l := &Lab{Network: network, Daemons: map[string]*Daemon{}}
-	if l.Dir, err = os.MkdirTemp("", "coppice-lab"); err != nil {
+	l.Dir, err = os.MkdirTemp("", "coppice-lab")
+	if err != nil {
 		return nil, errors.Join(err, network.Close())
 	}
 	var tasks errgroup.Group
@@ -54,7 +55,8 @@ func Start(ctx context.Context, t *Topology, o Options) (*Lab, error) {
 			tasks.Go(func() error { return l.startRouter(ctx, name, d) })
 		}
 	}
-	if err = tasks.Wait(); err == nil {
+	err = tasks.Wait()
+	if err == nil {
 		ctx, cancel := context.WithTimeout(ctx, patience)
 		defer cancel()
 		err = l.awaitBundles(ctx)

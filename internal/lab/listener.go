@@ -44,7 +44,8 @@ func (t *Topology) checkListeners() error {
 			if t.Streams[stream] == nil {
 				return errorAt(l.line, "listener %q: there is no stream %q", name, stream)
 			}
-			if l.Group = cmp.Or(l.Group, t.Streams[stream].Group); l.Group != t.Streams[stream].Group {
+			l.Group = cmp.Or(l.Group, t.Streams[stream].Group)
+			if l.Group != t.Streams[stream].Group {
 				return errorAt(l.line, "listener %q: stream %q is not in the group %v", name, stream, l.Group)
 			}
 		}
@@ -82,10 +83,12 @@ func (n *Network) Open(name string, senders map[string]*traffic.Sender) (map[str
 	}
 	var socket *listener.Listener
 	err := n.Nodes[l.On].Do(func() (err error) {
-		if socket, err = listener.Open(n.home(l.On).Interface(l.On), netip.AddrPortFrom(l.Group, traffic.Port)); err != nil {
+		socket, err = listener.Open(n.home(l.On).Interface(l.On), netip.AddrPortFrom(l.Group, traffic.Port))
+		if err != nil {
 			return err
 		}
-		if err = errors.Join(socket.Dual(), socket.Hint(hints[l.Hint]), socket.Include(sources(l.Include)...)); err == nil && l.Exclude != nil {
+		err = errors.Join(socket.Dual(), socket.Hint(hints[l.Hint]), socket.Include(sources(l.Include)...))
+		if err == nil && l.Exclude != nil {
 			err = socket.Exclude(sources(*l.Exclude)...)
 		}
 		if err != nil {

@@ -24,12 +24,14 @@ type Namespace struct {
 func NewNamespace() (*Namespace, error) {
 	n := &Namespace{}
 	err := onOwnThread(func() (err error) {
-		if n.handle, err = netns.New(); errors.Is(err, unix.EPERM) {
+		n.handle, err = netns.New()
+		if errors.Is(err, unix.EPERM) {
 			return errors.New("making network namespaces needs root")
 		} else if err != nil {
 			return fmt.Errorf("make a network namespace: %w", err)
 		}
-		if n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE); err != nil {
+		n.Netlink, err = netlink.NewHandle(unix.NETLINK_ROUTE)
+		if err != nil {
 			return err
 		}
 		return n.Netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: "lo"}})

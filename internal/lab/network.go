@@ -34,7 +34,8 @@ func NewNetwork(t *Topology) (*Network, error) {
 }
 
 func (n *Network) build() (err error) {
-	if n.Bridges, err = NewNamespace(); err != nil {
+	n.Bridges, err = NewNamespace()
+	if err != nil {
 		return err
 	}
 	if err := n.Bridges.Sysctl(map[string]string{"ipv6/conf/default/disable_ipv6": "1"}); err != nil {

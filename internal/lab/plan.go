@@ -59,7 +59,8 @@ func (t *Topology) number(node string) int { return slices.Index(t.nodes(), node
 // Addr returns a node's address on a link: 10.0.L.N/24 or fd00:L::N/64, where
 // links count from 1, and so do the routers and then the hosts.
 func (t *Topology) Addr(node string, l *Link, f inet.Family) netip.Prefix {
-	if node = l.face(node); f == inet.IPv4 {
+	node = l.face(node)
+	if f == inet.IPv4 {
 		return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(l.number >> 8), byte(l.number), byte(t.number(node))}), 24)
 	}
 	return netip.MustParsePrefix(fmt.Sprintf("fd00:%d::%d/64", l.number, t.number(node)))

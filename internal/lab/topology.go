@@ -128,7 +128,8 @@ func (t *Topology) read() error {
 // UnmarshalYAML accepts a bare list of nodes too.
 func (l *Link) UnmarshalYAML(doc *yaml.Node) error {
 	type plain Link
-	if l.line = doc.Line; doc.Kind == yaml.SequenceNode {
+	l.line = doc.Line
+	if doc.Kind == yaml.SequenceNode {
 		return doc.Decode(&l.Nodes)
 	}
 	return decodeStrictly(doc, (*plain)(l), "name", "nodes", "mtu", "cost", "delay", "bridge", "members", "ipls")

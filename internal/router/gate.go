@@ -76,7 +76,8 @@ func (g *gate) follow(f inet.Family, changes []engine.Change[string, pim.Interfa
 
 func (g *gate) count(neighbors []pim.NeighborState, more int) {
 	for _, n := range neighbors {
-		if g.neighbors[n.Addr] += more; g.neighbors[n.Addr] == 0 {
+		g.neighbors[n.Addr] += more
+		if g.neighbors[n.Addr] == 0 {
 			delete(g.neighbors, n.Addr)
 		}
 	}

@@ -151,7 +151,8 @@ func (r *Router) refreshLinks() error {
 	same := map[string]bool{}
 	for name, l := range old {
 		now, exists := links[name]
-		if same[name] = exists && now.Index == l.Index; !same[name] {
+		same[name] = exists && now.Index == l.Index
+		if !same[name] {
 			changedLinks[l.Index] = true
 		}
 		if !exists {

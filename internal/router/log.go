@@ -78,7 +78,8 @@ func (r *Router) logFaults(faults []engine.Change[wire.Fault, pim.FaultState]) {
 func (r *Router) editRoles(f inet.Family, name string, edit func(*roles)) {
 	known := r.roles[f][name]
 	edit(&known)
-	if r.roles[f][name] = known; !known.querier.IsValid() && !known.dr.IsValid() && len(known.neighbors) == 0 {
+	r.roles[f][name] = known
+	if !known.querier.IsValid() && !known.dr.IsValid() && len(known.neighbors) == 0 {
 		delete(r.roles[f], name)
 	}
 }

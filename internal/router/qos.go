@@ -15,7 +15,8 @@ func (r *Router) reserve(changes []engine.Change[pim.ReservationKey, pim.Reserva
 	var errs []error
 	for _, c := range changes {
 		var stream queue.Stream
-		if r.reservations[c.Key] = c.State; c.State == nil {
+		r.reservations[c.Key] = c.State
+		if c.State == nil {
 			delete(r.reservations, c.Key)
 		} else if !c.State.WithGroup {
 			stream = queue.Stream{Rate: uint32(c.State.Protected), DSCP: c.State.Priority}

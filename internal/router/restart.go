@@ -42,7 +42,8 @@ const (
 
 func (r *Router) inherit(runDir string) {
 	var err error
-	if r.footprint, err = loadFootprint(runDir); err != nil {
+	r.footprint, err = loadFootprint(runDir)
+	if err != nil {
 		r.warn("cannot take over from the last daemon", logging.Because(err))
 	}
 	r.inherited = r.footprint.found
@@ -131,7 +132,8 @@ func (r *Router) tick() {
 // sweep removes what only the earlier daemon had use for.
 func (r *Router) sweep() {
 	r.stage = settled
-	if r.report(r.forwarder.Settle()); r.inherited {
+	r.report(r.forwarder.Settle())
+	if r.inherited {
 		r.report(r.queues.Sweep(r.links))
 	}
 	for index := range r.footprint.AllMulticast {
@@ -161,7 +163,8 @@ func (r *Router) stop(cause error) error {
 	for f, plane := range r.planes {
 		plane.Configure(r.now(), control.Config{})
 		out := plane.Flush(r.now())
-		if last.Families[f].Usage = out.Usage; withdrawing {
+		last.Families[f].Usage = out.Usage
+		if withdrawing {
 			r.sendAll(out.Packets)
 		}
 	}

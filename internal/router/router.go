@@ -146,7 +146,8 @@ func New(o Options) (*Router, error) {
 // open does nothing once something has failed.
 func open[T io.Closer](r *Router, failure *error, create func() (T, error)) (resource T) {
 	if *failure == nil {
-		if resource, *failure = create(); *failure == nil {
+		resource, *failure = create()
+		if *failure == nil {
 			r.closers = append(r.closers, resource)
 		}
 	}

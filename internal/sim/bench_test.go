@@ -40,7 +40,8 @@ func newMetro() *metro {
 			l := m.Link(other.Name+"-"+r.Name, other, r)
 			m.links, m.ends[l.Name] = append(m.links, l), [2]*sim.Router{other, r}
 		}
-		if m.routers, hosts = append(m.routers, r), append(hosts, m.Host(fmt.Sprint("h", n))); n < 10 || n >= 100 {
+		m.routers, hosts = append(m.routers, r), append(hosts, m.Host(fmt.Sprint("h", n)))
+		if n < 10 || n >= 100 {
 			m.Link(fmt.Sprint("lan", n), r, hosts[n])
 		}
 	}
@@ -97,7 +98,8 @@ func BenchmarkThousandRouters(b *testing.B) {
 		failed.SetUp(false)
 		elapsed := 0
 		for ; m.broken(failed) > 0; elapsed++ {
-			if m.Run(time.Millisecond); elapsed > 1000 {
+			m.Run(time.Millisecond)
+			if elapsed > 1000 {
 				b.Fatal("the trees stay broken")
 			}
 		}

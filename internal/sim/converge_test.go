@@ -93,7 +93,8 @@ func (w *world) link(withHost bool, members ...int) {
 		nodes = append(nodes, w.hosts[len(w.hosts)-1])
 	}
 	l := w.Link(fmt.Sprint("l", len(w.links)), nodes...)
-	if w.links, w.members[l] = append(w.links, l), routers; withHost {
+	w.links, w.members[l] = append(w.links, l), routers
+	if withHost {
 		w.homes[w.hosts[len(w.hosts)-1]] = l
 	}
 	w.t.Logf("link %s: routers %v, host %v", l.Name, members, withHost)

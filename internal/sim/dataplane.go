@@ -92,7 +92,8 @@ func (r *Router) forward(in string, packet data) {
 }
 
 func (r *Router) replicate(route *pim.RouteState, in string, packet data) {
-	if packet.ttl--; packet.ttl == 0 {
+	packet.ttl--
+	if packet.ttl == 0 {
 		return
 	}
 	for _, out := range route.Outgoing() {

@@ -94,7 +94,8 @@ func drawChain(t *rapid.T, m mix) *chain {
 		r.Config.Membership[lan(level)] = config
 	}
 	for _, h := range c.members {
-		if h.dual = !m.plain || rapid.Bool().Draw(t, "dual"); h.dual {
+		h.dual = !m.plain || rapid.Bool().Draw(t, "dual")
+		if h.dual {
 			h.Speak(c.drawConfig(m))
 		} else if m.older {
 			h.Version = c.drawVersion()
@@ -119,7 +120,8 @@ func (c *chain) drawVersion() wire.Version {
 
 func (c *chain) drawConfig(m mix) host.Config {
 	config := host.DefaultConfig()
-	if config.Format = rapid.SampledFrom(m.formats).Draw(c.t, "format"); m.older {
+	config.Format = rapid.SampledFrom(m.formats).Draw(c.t, "format")
+	if m.older {
 		config.Version = c.drawVersion()
 	}
 	return config
@@ -244,11 +246,13 @@ func TestTheRoutersIncludeRecordIsWhatTheSocketsNamed(t *testing.T) {
 			}
 			named = addrset.Of(named)
 			ever = addrset.Union(ever, named)
-			if c.Run(transit + drawPause(t)); len(addrset.Minus(named, included()))+len(addrset.Minus(included(), ever)) > 0 {
+			c.Run(transit + drawPause(t))
+			if len(addrset.Minus(named, included()))+len(addrset.Minus(included(), ever)) > 0 {
 				t.Fatalf("the router has %v; the sockets name %v, and have named %v", included(), named, ever)
 			}
 		})
-		if c.Run(time.Duration(len(c.routers)) * (membershipInterval + time.Second)); !slices.Equal(included(), named) {
+		c.Run(time.Duration(len(c.routers)) * (membershipInterval + time.Second))
+		if !slices.Equal(included(), named) {
 			t.Fatalf("the router has %v, and the sockets name %v", included(), named)
 		}
 	})

@@ -99,7 +99,8 @@ func (s *story) expectCarries(l *sim.Link, channels []string) {
 		}
 	}
 	clear(l.Copies)
-	if s.Run(time.Second); !maps.Equal(l.Copies, want) {
+	s.Run(time.Second)
+	if !maps.Equal(l.Copies, want) {
 		s.failf("got %v, want %v", l.Copies, want)
 	}
 }

@@ -79,7 +79,8 @@ func (h *Host) Report(records ...wire.Record) { h.send(wire.Report{Records: reco
 func (h *Host) send(m wire.Message) { h.ports[0].sendControl(wire.Encode(h.ports[0].speaks, m)) }
 
 func (h *Host) setFilter(group netip.Addr, next Filter) {
-	if h.Filters[group] = next; next.empty() {
+	h.Filters[group] = next
+	if next.empty() {
 		delete(h.Filters, group)
 	}
 	for c := range h.got {

@@ -205,7 +205,8 @@ func (p *port) sendData(packet data) {
 	if second := p.link.network.Now() / engine.Instant(time.Second); second != p.link.second {
 		p.link.second, p.link.carried = second, 0
 	}
-	if p.link.carried++; p.link.down || p.link.Cut || p.link.carried > perSecond {
+	p.link.carried++
+	if p.link.down || p.link.Cut || p.link.carried > perSecond {
 		return
 	}
 	p.link.Copies[packet.channel]++

@@ -57,7 +57,8 @@ func TestNobodyNoticesARestart(t *testing.T) {
 			w.Run(rapid.SampledFrom([]time.Duration{0, 300 * time.Millisecond, 900 * time.Millisecond}).Draw(t, "absence"))
 			r.Start()
 			for _, pause := range []time.Duration{0, 2 * time.Millisecond, drawPause(t)} {
-				if w.Run(pause); !maps.Equal(before, w.picture()) {
+				w.Run(pause)
+				if !maps.Equal(before, w.picture()) {
 					w.failf("after the restart of %s:\n%v\nbecame\n%v", r.Name, before, w.picture())
 				}
 			}

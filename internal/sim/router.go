@@ -129,7 +129,8 @@ func (r *Router) Start() {
 	config := r.Config
 	config.Membership, config.PIMInterfaces = maps.Clone(config.Membership), maps.Clone(config.PIMInterfaces)
 	config.Hosts, config.Upstreams, config.AlwaysForward = maps.Clone(config.Hosts), maps.Clone(config.Upstreams), maps.Clone(config.AlwaysForward)
-	if r.plane.Configure(r.Now(), config); memo != nil {
+	r.plane.Configure(r.Now(), config)
+	if memo != nil {
 		r.plane.Restore(r.Now(), memo)
 	}
 	r.reroute()
@@ -176,7 +177,8 @@ func (r *Router) Idle() bool {
 func (r *Router) forget() {
 	r.notes = map[string][]byte{}
 	r.scribe = control.NewScribe(func(key, value []byte) {
-		if r.notes[string(key)] = slices.Clone(value); value == nil {
+		r.notes[string(key)] = slices.Clone(value)
+		if value == nil {
 			delete(r.notes, string(key))
 		}
 	})
@@ -230,7 +232,8 @@ func (r *Router) flush() {
 	record(r.LHRs, out.LHRs)
 	record(r.Reservations, out.Reservations)
 	for _, u := range out.Usage {
-		if r.Spells[u.LHRKey] = true; u.Ended {
+		r.Spells[u.LHRKey] = true
+		if u.Ended {
 			delete(r.Spells, u.LHRKey)
 		}
 	}
@@ -242,7 +245,8 @@ func (r *Router) flush() {
 			delete(r.merged, c.Key)
 		}
 	}
-	if r.Global = cmp.Or(out.Global, r.Global); r.Watch != nil {
+	r.Global = cmp.Or(out.Global, r.Global)
+	if r.Watch != nil {
 		r.Watch()
 	}
 	for _, p := range out.Packets {
@@ -263,7 +267,8 @@ func (r *Router) flush() {
 
 func record[K comparable, S any](table map[K]*S, changes []engine.Change[K, S]) {
 	for _, c := range changes {
-		if table[c.Key] = c.State; c.State == nil {
+		table[c.Key] = c.State
+		if c.State == nil {
 			delete(table, c.Key)
 		}
 	}

@@ -224,7 +224,8 @@ func (s *story) set(r *sim.Router, link, key, value string) {
 		s.setGlobal(r, key, value)
 		return
 	}
-	if r.Config.PIMInterfaces[link] = p; !r.Config.Routing {
+	r.Config.PIMInterfaces[link] = p
+	if !r.Config.Routing {
 		clear(r.Config.PIMInterfaces)
 	}
 	if listened {
@@ -297,7 +298,8 @@ func (s *story) staticRP(names []string) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.routers)) {
 		r := s.routers[name]
-		if r.Config.PIM.StaticRPs = []pim.StaticRP{rp}; r.Running() {
+		r.Config.PIM.StaticRPs = []pim.StaticRP{rp}
+		if r.Running() {
 			r.Start()
 		}
 	}
@@ -312,7 +314,8 @@ func (s *story) bidirRP(group, where string) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.routers)) {
 		r := s.routers[name]
-		if r.Config.PIM.StaticRPs = append(slices.Clip(r.Config.PIM.StaticRPs), rp); r.Running() {
+		r.Config.PIM.StaticRPs = append(slices.Clip(r.Config.PIM.StaticRPs), rp)
+		if r.Running() {
 			r.Start()
 		}
 	}

@@ -47,7 +47,8 @@ func (r *standardRouter) generalQuery() {
 
 // expire is §6.3 and §6.5.
 func (r *standardRouter) expire() {
-	if r.exclude = r.exclude && r.groupTimer > r.Now(); !r.exclude {
+	r.exclude = r.exclude && r.groupTimer > r.Now()
+	if !r.exclude {
 		maps.DeleteFunc(r.timers, func(_ netip.Addr, at engine.Instant) bool { return at <= r.Now() })
 	}
 }
@@ -93,7 +94,8 @@ func (r *standardRouter) apply(kind wire.RecordType, b []netip.Addr) {
 			add(r.groupTimer)
 		}
 		maps.DeleteFunc(r.timers, func(s netip.Addr, _ engine.Instant) bool { return !slices.Contains(b, s) })
-		if r.exclude, r.groupTimer = true, refreshed; kind == wire.ToExclude {
+		r.exclude, r.groupTimer = true, refreshed
+		if kind == wire.ToExclude {
 			r.querySources(b)
 		}
 	default:

@@ -112,7 +112,8 @@ func Frames(tb testing.TB, file string) (frames []Frame) {
 	text, err := os.ReadFile(file)
 	Must(tb, err)
 	var source gopacket.PacketDataSource
-	if source, err = pcapgo.NewNgReader(bytes.NewReader(text), pcapgo.DefaultNgReaderOptions); err != nil {
+	source, err = pcapgo.NewNgReader(bytes.NewReader(text), pcapgo.DefaultNgReaderOptions)
+	if err != nil {
 		reader, err := pcapgo.NewReader(bytes.NewReader(text))
 		Must(tb, err)
 		reader.SetSnaplen(1 << 20) // some files understate it

@@ -129,7 +129,8 @@ func (r *Router) describe(c inet.Channel, all *reading) {
 		return
 	}
 	r.State, r.Incoming, r.Outgoing = route.UpstreamState.String(), route.GetIncomingInterface(), route.OutgoingInterfaces
-	if r.Shared = route.Tree == gen.Route_Tree_SHARED; r.Shared && shared != nil {
+	r.Shared = route.Tree == gen.Route_Tree_SHARED
+	if r.Shared && shared != nil {
 		r.State, route = shared.UpstreamState.String(), shared
 	}
 	r.Complete, r.LHRs, r.SharedLHRs = route.LhrsComplete, lhrsOf(route), lhrsOf(shared)

@@ -32,7 +32,8 @@ func (t *Tree) place() (rows map[*Router]float64, count float64) {
 	rows = map[*Router]float64{}
 	var order []*Router
 	t.walk(func(r *Router, _ int) {
-		if order = append(order, r); len(r.children) == 0 {
+		order = append(order, r)
+		if len(r.children) == 0 {
 			rows[r] = count
 			count++
 		}

@@ -41,7 +41,8 @@ func differ[T comparable](list *[]Mismatch, field string, ours, theirs T) {
 // compare is recordPortalValues and recordPortalConfValues.
 func (i *ipp) compare() (list []Mismatch) {
 	ours, theirs := i.settings, i.heard
-	if differ(&list, "address", i.config.Portal.MAC, theirs.Portal.MAC); list != nil {
+	differ(&list, "address", i.config.Portal.MAC, theirs.Portal.MAC)
+	if list != nil {
 		return list // the rest is another portal's
 	}
 	differ(&list, "priority", i.config.Portal.Priority, theirs.Portal.Priority)
@@ -59,7 +60,8 @@ func (i *ipp) compare() (list []Mismatch) {
 	differ(&list, "digest of the link lists", ours.PortDigest, theirs.PortDigest)
 	differ(&list, "digest of the gateway lists", ours.GatewayDigest, theirs.GatewayDigest)
 	differ(&list, "digest of the services", ours.ServiceDigest, theirs.ServiceDigest)
-	if differ(&list, "sharing method", ours.Method, theirs.Method); ours.Method == theirs.Method {
+	differ(&list, "sharing method", ours.Method, theirs.Method)
+	if ours.Method == theirs.Method {
 		differ(&list, "digest of the IPL's tags or id", ours.IPLDigest, theirs.IPLDigest)
 		differ(&list, "digest of the network's tags", ours.NetworkDigest, theirs.NetworkDigest)
 	}

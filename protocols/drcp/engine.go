@@ -135,7 +135,8 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 			old = slices.Delete(old, at, at+1)
 		}
 		i.IPP = config.IPPs[name]
-		if i.settings = i.describe(); i.received >= Mismatched {
+		i.settings = i.describe()
+		if i.received >= Mismatched {
 			i.check()
 		}
 		e.ipps = append(e.ipps, i)
@@ -166,7 +167,8 @@ func (e *Engine) SetLink(now engine.Instant, name string, link Link) {
 	e.clock.Tick(now)
 	if i := e.ipp(name); i != nil {
 		wasUp := i.link.Up
-		if i.link = link; link.Up != wasUp {
+		i.link = link
+		if link.Up != wasUp {
 			i.restart()
 		}
 	}
@@ -174,7 +176,8 @@ func (e *Engine) SetLink(now engine.Instant, name string, link Link) {
 
 // SetGateway tells whether our gateway leads anywhere.
 func (e *Engine) SetGateway(now engine.Instant, up bool) {
-	if e.clock.Tick(now); up && !e.gatewayUp {
+	e.clock.Tick(now)
+	if up && !e.gatewayUp {
 		e.clock.Start(&e.delay, e.config.GatewayDelay, func() {})
 	}
 	e.gatewayUp = up

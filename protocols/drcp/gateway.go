@@ -89,7 +89,8 @@ func (e *Engine) Plan() Plan {
 			continue
 		}
 		for _, port := range s.Ports {
-			if p.Distributing++; !e.apart() {
+			p.Distributing++
+			if !e.apart() {
 				p.Links[port.Link] = e.view.ways[s.Number()]
 			}
 		}

@@ -56,7 +56,8 @@ func (i *ipp) hear(from lag.MAC, pdu wire.PDU) {
 }
 
 func (i *ipp) check() {
-	if i.mismatches = i.compare(); len(i.mismatches) == 0 {
+	i.mismatches = i.compare()
+	if len(i.mismatches) == 0 {
 		i.received = Current
 		return
 	}
@@ -75,7 +76,8 @@ func (i *ipp) lose(later time.Duration) {
 // restart follows a change of carrier.
 func (i *ipp) restart() {
 	i.lose(0)
-	if i.expire(); !i.link.Up {
+	i.expire()
+	if !i.link.Up {
 		i.clock.Stop(&i.currentWhile)
 		i.received = Disabled
 	}
@@ -96,7 +98,8 @@ func (e *Engine) Share(vid uint16, packet []byte) {
 // passOn follows the IPLs that carry data, which have no loop.
 func (e *Engine) passOn(c wire.Copy, from *ipp) {
 	if from != nil {
-		if c.Hops++; c.Hops != 1 {
+		c.Hops++
+		if c.Hops != 1 {
 			return
 		}
 	}

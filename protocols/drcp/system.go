@@ -69,7 +69,8 @@ func (e *Engine) survey(home wire.System) (v view) {
 	v.systems[me], v.ways[me] = home, lag.MyGateway
 	for n, i := range e.ipps {
 		if third := 6 - me - i.Neighbor; i.received == Current && v.carries(me, i.Neighbor) {
-			if v.ways[i.Neighbor] = lag.FirstIPL + lag.Way(n); v.carries(i.Neighbor, third) {
+			v.ways[i.Neighbor] = lag.FirstIPL + lag.Way(n)
+			if v.carries(i.Neighbor, third) {
 				v.ways[third] = v.ways[i.Neighbor]
 			}
 		}
@@ -122,7 +123,8 @@ func (e *Engine) Settle(now engine.Instant, share lag.Share) lag.Verdict {
 	v.systems[me] = home
 	v.agreed = !v.any(func(s *wire.System) bool { return s.View != home.View })
 	e.stale = e.stale || home.View != old.View
-	if e.home, e.view = home, v; v.agreed {
+	e.home, e.view = home, v
+	if v.agreed {
 		e.key = v.key()
 	}
 	e.updateGateways()

@@ -86,7 +86,8 @@ type Hints []Hint
 func HintsFor(tree Tree, sources []netip.Addr) Hints {
 	hints := make([]Hint, max(1, len(sources)))
 	for n := range hints {
-		if hints[n].Tree = tree; n < len(sources) {
+		hints[n].Tree = tree
+		if n < len(sources) {
 			hints[n].Source = sources[n]
 		}
 	}

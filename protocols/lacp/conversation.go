@@ -76,7 +76,8 @@ func (p *port) carries(direction wire.State) bool {
 func (e *Engine) Members() (members [lag.MaxMembers]lag.Member, ways map[uint16]lag.Way) {
 	ways = map[uint16]lag.Way{}
 	for _, p := range e.ports {
-		if members[p.slot] = (lag.Member{Interface: p.name, Collecting: p.carries(wire.Collecting)}); p.carries(wire.Distributing) {
+		members[p.slot] = (lag.Member{Interface: p.name, Collecting: p.carries(wire.Collecting)})
+		if p.carries(wire.Distributing) {
 			ways[p.link()] = lag.FirstMember + lag.Way(p.slot)
 		}
 	}

@@ -98,7 +98,8 @@ func (e *Engine) port(name string) *port {
 
 // leave tells the partner to stop using the link, so that it need not time out.
 func (p *port) leave() {
-	if p.detach(); p.speaks() {
+	p.detach()
+	if p.speaks() {
 		p.send(p.pdu().Encode())
 	}
 	for _, t := range []*timer.Timer{&p.currentWhile, &p.waitWhile, &p.fallbackWhile, &p.periodic, &p.actorChurn.timer, &p.partnerChurn.timer} {
@@ -118,7 +119,8 @@ func (e *Engine) SetCarrier(now engine.Instant, name string, up bool) {
 // Settle runs the machines after some events. The verdict is zero outside a portal.
 func (e *Engine) Settle(now engine.Instant, verdict lag.Verdict) lag.Share {
 	e.clock.Tick(now)
-	if e.verdict = verdict; e.config.PortalSystem == 0 {
+	e.verdict = verdict
+	if e.config.PortalSystem == 0 {
 		e.verdict = lag.Verdict{Key: e.config.Key, MayFallBack: true}
 	}
 	for _, p := range e.ports {
@@ -126,7 +128,8 @@ func (e *Engine) Settle(now engine.Instant, verdict lag.Verdict) lag.Share {
 	}
 	share := e.selectPorts()
 	for _, p := range e.ports {
-		if p.runMux(); p.carries(wire.Distributing) {
+		p.runMux()
+		if p.carries(wire.Distributing) {
 			share.Ports = append(share.Ports, lag.Port{PortID: p.actor.Port, Link: p.link()})
 		}
 	}

@@ -25,7 +25,8 @@ func (p *port) enter(m Mux) {
 	if m == p.mux {
 		return
 	}
-	if p.mux, p.since = m, p.clock.Now(); m == Waiting {
+	p.mux, p.since = m, p.clock.Now()
+	if m == Waiting {
 		p.clock.Start(&p.waitWhile, aggregateWait, func() {})
 	}
 	p.actor.State = p.actor.State.With(wire.InSync, m >= Attached).With(wire.Collecting, m >= Collecting).With(wire.Distributing, m == Distributing)

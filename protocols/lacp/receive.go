@@ -35,7 +35,8 @@ func (e *Engine) Receive(now engine.Instant, name string, payload []byte) {
 	}
 	switch m := m.(type) {
 	case wire.PDU:
-		if p.counters.Received++; p.received != LACPDisabled {
+		p.counters.Received++
+		if p.received != LACPDisabled {
 			p.record(m)
 		}
 	case wire.Marker:

@@ -62,11 +62,13 @@ func (p *port) partnerInSync() bool { return p.partner.Actor.State.Has(wire.InSy
 
 func (e *Engine) selectPorts() (share lag.Share) {
 	chosen, inSync := e.choose()
-	if e.chosen = chosen; inSync {
+	e.chosen = chosen
+	if inSync {
 		share.Partner = chosen.Partner
 	}
 	for _, p := range e.ports {
-		switch share.Heard = share.Heard || p.hasPartner(); {
+		share.Heard = share.Heard || p.hasPartner()
+		switch {
 		case p.received == LACPDisabled, p.hasPartner() && !p.loopedBack() && p.group() == chosen:
 			p.selected = Selected
 			share.Candidates++
@@ -93,7 +95,8 @@ func (e *Engine) selectPorts() (share lag.Share) {
 		}
 	}
 	if p := e.fallbackPort(); p != nil && !share.Heard && allowed != Withheld {
-		if share.Fallback = true; v.MayFallBack {
+		share.Fallback = true
+		if v.MayFallBack {
 			p.selected = FallenBack
 		}
 	}

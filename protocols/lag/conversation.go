@@ -90,7 +90,8 @@ func Spread(id uint16, links []uint16) (best uint16) {
 		const odd = 0x9e3779b97f4a7c15
 		x := (uint64(id)<<16 | uint64(link)) * odd
 		x = (x ^ x>>32) * odd
-		if x = (x ^ x>>29) * odd; x >= highest {
+		x = (x ^ x>>29) * odd
+		if x >= highest {
 			best, highest = link, x
 		}
 	}
@@ -140,7 +141,8 @@ func (m *Mask) String() string {
 		for id+1 < Conversations && m.Has(id+1) {
 			id++
 		}
-		if b = strconv.AppendInt(append(b, ','), int64(first), 10); id > first {
+		b = strconv.AppendInt(append(b, ','), int64(first), 10)
+		if id > first {
 			b = strconv.AppendInt(append(b, '-'), int64(id), 10)
 		}
 	}

@@ -34,7 +34,8 @@ func TestSpreadIsEvenAndMovesOnlyWhatItMust(t *testing.T) {
 	shares := map[uint16]int{}
 	for id := range uint16(lag.Conversations) {
 		link := lag.Spread(id, links)
-		if shares[link]++; link != links[0] && lag.Spread(id, links[1:]) != link {
+		shares[link]++
+		if link != links[0] && lag.Spread(id, links[1:]) != link {
 			t.Fatalf("conversation %d left link %d, which still works", id, link)
 		}
 	}

@@ -25,7 +25,8 @@ func TestStartupQueries(t *testing.T) {
 	config.StartupCount, config.StartupInterval = 3, 2*time.Second
 	r := newRouter(inet.IPv4, config)
 	for n, wait := range []time.Duration{2 * time.Second, 2 * time.Second, 125 * time.Second} {
-		if r.run(wait - 1); len(r.general) != n+1 {
+		r.run(wait - 1)
+		if len(r.general) != n+1 {
 			t.Fatalf("%d queries by %v", len(r.general), r.now.Sub(0))
 		}
 		r.run(1)
@@ -41,7 +42,8 @@ func TestASlowRestartLeavesHostsTheirTimeToAnswer(t *testing.T) {
 	r.flush()
 	r.now = r.now.Add(installing)
 	r.Postpone(installing)
-	if r.play(t, "21s =IN(ab) IS_IN(a) 1s =IN(a)"); len(r.general) != 2 {
+	r.play(t, "21s =IN(ab) IS_IN(a) 1s =IN(a)")
+	if len(r.general) != 2 {
 		t.Errorf("%d queries were sent", len(r.general))
 	}
 }
@@ -53,7 +55,8 @@ func TestAnotherQueriersTimersAreAdopted(t *testing.T) {
 	if r.link.Querier != r.host(1) || len(r.general) != 1 {
 		t.Errorf("the querier is %v, and we sent %d queries", r.link.Querier, len(r.general))
 	}
-	if r.play(t, "1s =IN(a) 15s =none"); r.link.Querier != r.host(100) {
+	r.play(t, "1s =IN(a) 15s =none")
+	if r.link.Querier != r.host(100) {
 		t.Errorf("the querier is still %v", r.link.Querier)
 	}
 }
@@ -81,7 +84,8 @@ func TestBadPacketsAreCountedByReason(t *testing.T) {
 		spoil(&d, &record, &config)
 		var want inet.Drops
 		want[reason] = 1
-		if r.receive(d); r.link.Drops != want || len(r.groups) > 0 {
+		r.receive(d)
+		if r.link.Drops != want || len(r.groups) > 0 {
 			t.Errorf("%v: drops are %v, and groups %v", reason, r.link.Drops, r.groups)
 		}
 	}

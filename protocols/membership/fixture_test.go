@@ -62,7 +62,8 @@ func letters(sources []netip.Addr) string {
 func (r *router) flush() {
 	out := r.Flush()
 	for _, c := range out.Groups {
-		if r.groups[c.Key.Group] = c.State; c.State == nil {
+		r.groups[c.Key.Group] = c.State
+		if c.State == nil {
 			delete(r.groups, c.Key.Group)
 		}
 	}
@@ -70,7 +71,8 @@ func (r *router) flush() {
 		r.link = *c.State
 	}
 	for _, in := range out.Interests {
-		if r.wants[in.Channel] = in.Want; in.Want == engine.Indifferent {
+		r.wants[in.Channel] = in.Want
+		if in.Want == engine.Indifferent {
 			delete(r.wants, in.Channel)
 		}
 	}

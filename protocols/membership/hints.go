@@ -164,7 +164,8 @@ func (g *group) tellAnySource(want engine.Want) {
 		g.hinting = &hinting{}
 	}
 	if g.hinting != nil && !slices.Equal(hints, g.hinting.told) {
-		if g.hinting.told = hints; want == engine.Wanted {
+		g.hinting.told = hints
+		if want == engine.Wanted {
 			g.told = engine.Indifferent // so that it is told again
 		}
 	}

@@ -42,7 +42,8 @@ func (i *iface) takeOver() {
 
 // Query sends a general query on an interface, if we are its querier.
 func (e *Engine) Query(now engine.Instant, name string) {
-	if e.clock.Tick(now); e.ifaces[name] != nil {
+	e.clock.Tick(now)
+	if e.ifaces[name] != nil {
 		e.ifaces[name].queryNow()
 	}
 }

@@ -133,7 +133,8 @@ func (i *iface) admitSources(from netip.Addr, r wire.Record) []netip.Addr {
 	sources := r.Sources
 	refuse := func(reason inet.Drop, admits func(netip.Addr) bool) {
 		n := len(sources)
-		if sources = slices.DeleteFunc(sources, func(s netip.Addr) bool { return !admits(s) }); len(sources) < n {
+		sources = slices.DeleteFunc(sources, func(s netip.Addr) bool { return !admits(s) })
+		if len(sources) < n {
 			i.drop(from, reason)
 		}
 	}

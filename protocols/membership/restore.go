@@ -106,13 +106,15 @@ func (i *iface) restoreGroup(addr netip.Addr, m GroupMemo) {
 		i.relearning = 0
 	}
 	g := i.group(addr)
-	if g.since = m.Since; m.Version >= wire.V1 && m.Version < i.config.Version {
+	g.since = m.Since
+	if m.Version >= wire.V1 && m.Version < i.config.Version {
 		g.noteOlderHost(m.Version)
 	}
 	apply := func(kind wire.RecordType, sources []netip.Addr) {
 		g.apply(m.Reporter, wire.Record{Type: kind, Sources: addrset.Filter(sources, i.config.Sources.Admits)})
 	}
-	if apply(wire.IsInclude, m.Include); m.HasExclude && !i.ssm.Ranges.Contains(addr) {
+	apply(wire.IsInclude, m.Include)
+	if m.HasExclude && !i.ssm.Ranges.Contains(addr) {
 		apply(wire.IsExclude, m.Excluded)
 		apply(wire.AllowExclude, m.Requested)
 		g.clock.Stop(&g.exclude.hintWait)

@@ -110,7 +110,8 @@ func (g *group) change() engine.Change[engine.GroupKey, GroupState] {
 		state.Hosts = append(state.Hosts, HostState{Addr: h.addr, Records: h.Records})
 	}
 	// The groups of one report are mostly alike, and can share one copy.
-	if g.draft = state.Include; g.latest == nil || !state.plainlyEqual(g.latest) {
+	g.draft = state.Include
+	if g.latest == nil || !state.plainlyEqual(g.latest) {
 		g.latest = new(state)
 		g.latest.Include = append([]netip.Addr(nil), state.Include...)
 	}

@@ -17,7 +17,8 @@ func check(t *testing.T, config membership.Config, scripts map[string]string) {
 			for f := range inet.Families {
 				r := newRouter(f, config)
 				r.play(t, script)
-				if r.run(time.Hour); len(r.groups)+len(r.wants)+r.link.Sources > 0 {
+				r.run(time.Hour)
+				if len(r.groups)+len(r.wants)+r.link.Sources > 0 {
 					t.Errorf("left over: %v, %v, %d sources", r.groups, r.wants, r.link.Sources)
 				}
 			}
@@ -57,7 +58,8 @@ func TestQuerySuppression(t *testing.T) {
 		"dropped when somebody names it again":       "IS_IN(a) IS_EX() BLOCKIN(a) IS_IN(a) DELEX() ?Q() 2s =IN(a)",
 	})
 	r := newRouter(inet.IPv4, membership.DefaultConfig())
-	if r.play(t, "IS_IN(ab) IS_EX(c) BLOCKIN(a) BLOCKEX(b) BLOCKEX(d) ?Q(d)"); r.link.QueriesSuppressed != 2 {
+	r.play(t, "IS_IN(ab) IS_EX(c) BLOCKIN(a) BLOCKEX(b) BLOCKEX(d) ?Q(d)")
+	if r.link.QueriesSuppressed != 2 {
 		t.Errorf("%d queries counted as saved, want 2", r.link.QueriesSuppressed)
 	}
 }

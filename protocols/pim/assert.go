@@ -90,7 +90,8 @@ func (i *iface) receiveAssert(from *neighbor, m wire.Assert) {
 	if i.routable(c) && (i.find(c) != nil || all != nil && !m.Metric.RPT && i.hasRoom(c)) {
 		b := i.route(c).branch(i)
 		busy := b.assert != nil
-		if b.hearAssert(from, theirs); busy || b.assert != nil {
+		b.hearAssert(from, theirs)
+		if busy || b.assert != nil {
 			return
 		}
 	}

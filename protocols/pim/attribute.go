@@ -170,7 +170,8 @@ func (r *route) hearAttributes(n *neighbor, attributes []wire.Attribute, holdTim
 	} else if a == nil {
 		a = r.addAdjacency(n)
 	}
-	if e.hold(&a.expiry, holdTime, a.end); s.needs != a.needs || !sameAttributes(s.foreign, a.foreign) {
+	e.hold(&a.expiry, holdTime, a.end)
+	if s.needs != a.needs || !sameAttributes(s.foreign, a.foreign) {
 		a.needs, a.foreign = s.needs, s.foreign
 		r.unsettle()
 	}
@@ -239,7 +240,8 @@ func (r *route) publishExtension() {
 	r.takeCensus()
 	r.reviewTellings()
 	r.publishReservations()
-	if r.reviewFaults(); r.deleted || len(x.adjacencies) == 0 && e.config.extensions() == (wire.Extensions{}) {
+	r.reviewFaults()
+	if r.deleted || len(x.adjacencies) == 0 && e.config.extensions() == (wire.Extensions{}) {
 		e.clock.Stop(&x.overflow)
 		r.extension = nil
 		e.extended--

@@ -63,7 +63,8 @@ func (r *route) gatherNamed() {
 // rootwardNeeds is what the tree below asks for. Where there are only senders no Join
 // brings a request, so the router's own policy stands in.
 func (r *route) rootwardNeeds() (all, own wire.Needs) {
-	if all = r.needs(); all.Options() == 0 && r.flow != nil {
+	all = r.needs()
+	if all.Options() == 0 && r.flow != nil {
 		own = wire.Needs{Request: r.qosPolicy().Tidy(), Station: r.origin.config.QoS.Station}
 		all = own
 	}
@@ -111,7 +112,8 @@ func (v *rendezvous) review() {
 	}
 	moved := root != v.root
 	v.root = root
-	if v.holdContests(links); moved || v.hop() != before {
+	v.holdContests(links)
+	if moved || v.hop() != before {
 		v.unsettleRoutes()
 	}
 }
@@ -135,7 +137,8 @@ func (v *rendezvous) holdContests(links []*iface) {
 func (v *rendezvous) forwardersChanged() {
 	v.accepted = nil
 	for _, i := range v.sortedIfaces() {
-		if i.touch(); v.forwardsOn(i) {
+		i.touch()
+		if v.forwardsOn(i) {
 			v.accepted = append(v.accepted, i.link.Name)
 		}
 	}

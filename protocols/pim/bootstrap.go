@@ -54,7 +54,8 @@ func (e *Engine) globalZone() *zone { return e.zones[0] }
 func (e *Engine) zoneOf(m wire.Bootstrap) *zone {
 	var scope netip.Prefix
 	if len(m.Ranges) > 0 && m.Ranges[0].Scoped {
-		if scope = m.Ranges[0].Groups.Masked(); e.family == inet.IPv6 {
+		scope = m.Ranges[0].Groups.Masked()
+		if e.family == inet.IPv6 {
 			scope, _ = scope.Addr().Prefix(16)
 		}
 	}
@@ -137,7 +138,8 @@ func (z *zone) expire() {
 
 func (z *zone) setBSR(w weight) {
 	moved := w.addr != z.bsr.addr
-	if z.bsr = w; z.scope.IsValid() {
+	z.bsr = w
+	if z.scope.IsValid() {
 		return
 	}
 	state := z.global()
@@ -182,7 +184,8 @@ func (z *zone) store(m wire.Bootstrap) {
 		size += 1 + len(r.RPs)
 	}
 	for _, r := range m.Ranges {
-		if size += 1 + len(r.RPs); size > 2*maxMappings || !z.isGroupRange(r.Groups) {
+		size += 1 + len(r.RPs)
+		if size > 2*maxMappings || !z.isGroupRange(r.Groups) {
 			continue
 		}
 		at := slices.IndexFunc(z.ranges, func(have wire.RangeRPs) bool { return have.Range == r.Range })

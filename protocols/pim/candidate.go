@@ -71,7 +71,8 @@ func (e *Engine) reviewCandidacies() {
 		e.asBSR = asBSR
 		z.expire()
 	default:
-		if e.asBSR = asBSR; z.candidacy().compare(z.bsr) > 0 || !z.bsr.addr.IsValid() {
+		e.asBSR = asBSR
+		if z.candidacy().compare(z.bsr) > 0 || !z.bsr.addr.IsValid() {
 			z.expire()
 		}
 	}

@@ -46,12 +46,14 @@ type lhr struct {
 func (c *census) count(entry wire.LHR, sign int, holder *adjacency) {
 	l := c.lhrs[entry.Addr]
 	if l == nil {
-		if l = (&lhr{addr: entry.Addr, via: holder}); c.lhrs == nil {
+		l = (&lhr{addr: entry.Addr, via: holder})
+		if c.lhrs == nil {
 			c.lhrs = map[netip.Addr]*lhr{}
 		}
 		c.lhrs[entry.Addr] = l
 	}
-	if l.holders += sign; entry.Important {
+	l.holders += sign
+	if entry.Important {
 		l.important += sign
 	}
 	c.mark(l)
@@ -133,7 +135,8 @@ func (r *route) takeCensus() {
 func (b *branch) survey(state *CensusState) {
 	served, heard := b.joined && b.immediate(), false
 	for a := range b.adjacencies {
-		if a.setCounted(served); served && a.plain {
+		a.setCounted(served)
+		if served && a.plain {
 			state.Unknown = append(state.Unknown, Neighbor{b.iface.link.Name, a.neighbor.addr})
 		}
 		heard, state.Complete = true, state.Complete && (!served || !a.plain && !a.incomplete && !a.doubted)
@@ -209,7 +212,8 @@ func (c *census) report(l *lhr, next wire.LHR) {
 		c.reported.Tally(l.reported, -1)
 		c.removed = append(c.removed, l.reported)
 	}
-	if l.reported = next; next.Addr.IsValid() {
+	l.reported = next
+	if next.Addr.IsValid() {
 		c.reported.Tally(next, 1)
 		c.added = append(c.added, next)
 	}

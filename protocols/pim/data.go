@@ -43,7 +43,8 @@ func (e *Engine) Data(now engine.Instant, name string, c inet.Channel) {
 	}
 	r := e.find(c)
 	if r == nil {
-		if r = i.discover(c); r == nil {
+		r = i.discover(c)
+		if r == nil {
 			return
 		}
 	}
@@ -84,10 +85,12 @@ func (e *Engine) newFlow(c inet.Channel, by *iface) *route {
 		return nil
 	}
 	r = e.route(c)
-	if r.startFlow(); r.flood != nil {
+	r.startFlow()
+	if r.flood != nil {
 		r.flood.arrivedBy = by
 	}
-	if e.settle(); r.flow == nil {
+	e.settle()
+	if r.flow == nil {
 		return nil
 	}
 	return r

@@ -104,7 +104,8 @@ func (f *flood) limitPrunes(n *neighbor) {
 // hearDensePrune keeps nothing for a silent source, which its sender is about to forget.
 func (b *branch) hearDensePrune(holdTime time.Duration) {
 	i := b.iface
-	if b.remindOfAssert(); b.route.flow == nil {
+	b.remindOfAssert()
+	if b.route.flow == nil {
 		i.receivePrune(b.route.channel())
 		return
 	}
@@ -127,7 +128,8 @@ func (b *branch) remindOfAssert() {
 // reflood is for a neighbour that is new or has restarted, and knows of no source.
 func (i *iface) reflood() {
 	for f := range i.floods.All() {
-		if f.route.find(i).endPruning(); f.route.hop.iface == i {
+		f.route.find(i).endPruning()
+		if f.route.hop.iface == i {
 			i.clock.Stop(&f.limit)
 			f.route.unsettle()
 		}

@@ -71,7 +71,8 @@ func (i *iface) receiveEntry(from *neighbor, groups netip.Prefix, s wire.Source,
 	case dense && from.common() == wire.Extensions{}:
 		i.find(c).find(i).hearJoin()
 	default:
-		if allowed = i.receiveJoin(c, holdTime); allowed {
+		allowed = i.receiveJoin(c, holdTime)
+		if allowed {
 			// The stream must not depend on its attributes, so the Join stands without them.
 			if err := i.find(c).hearAttributes(from, s.Attributes, holdTime); err != nil {
 				i.drop(from.addr, engine.DropReason(err))

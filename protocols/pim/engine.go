@@ -140,14 +140,16 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 		return
 	}
 	e.config, e.mappingsStale, e.stateChanged = config, true, true
-	if e.state.Identity = e.chooseIdentity(); !reflect.DeepEqual(config.LHR, old.LHR) {
+	e.state.Identity = e.chooseIdentity()
+	if !reflect.DeepEqual(config.LHR, old.LHR) {
 		e.policy++
 	}
 	if config.RouterID != old.RouterID || config.DROption != old.DROption || config.ExtensionOption != old.ExtensionOption || config.extensions() != old.extensions() ||
 		config.StateRefresh != old.StateRefresh || !slices.Equal(config.Dense, old.Dense) {
 		for _, i := range e.sortedIfaces() {
 			i.sendHello()
-			if i.reviewExtensions(); !slices.Equal(config.Dense, old.Dense) {
+			i.reviewExtensions()
+			if !slices.Equal(config.Dense, old.Dense) {
 				i.rejoin(nil, 0)
 			}
 		}
@@ -221,7 +223,8 @@ func (e *Engine) sortedIfaces() []*iface {
 func (e *Engine) SetInterface(now engine.Instant, link engine.Link, config InterfaceConfig) (added bool) {
 	e.clock.Tick(now)
 	i := e.ifaces[link.Name]
-	if added = i == nil; added {
+	added = i == nil
+	if added {
 		i = &iface{Engine: e, link: engine.Link{Name: link.Name}, neighbors: map[netip.Addr]*neighbor{}, needs: map[netip.Addr]qos.Request{}}
 		e.ifaces[link.Name] = i
 	}
@@ -314,7 +317,8 @@ func (e *Engine) Flush() Output {
 			x.added, x.removed = nil, nil
 		}
 	}
-	if e.sendNotices(); e.stateChanged {
+	e.sendNotices()
+	if e.stateChanged {
 		e.state.Discovery, e.stateChanged = e.discovery(), false
 		e.out.Global = new(e.state)
 	}

@@ -104,7 +104,8 @@ func (x *torment) configure() {
 
 func (x *torment) setLink(name string, up bool) {
 	config, link := pim.DefaultInterfaceConfig(), engine.Link{Name: name, MTU: 1500}
-	if config.StickyDR, config.WaitTime = x.flag(), time.Second; up {
+	config.StickyDR, config.WaitTime = x.flag(), time.Second
+	if up {
 		link.Addr = router(2)
 	}
 	x.SetInterface(x.now, link, config)
@@ -141,7 +142,8 @@ func (x *torment) flush() {
 	out := x.Flush()
 	x.apply(out.Extras)
 	for _, c := range out.Routes {
-		if x.routes[c.Key] = c.State; c.State == nil {
+		x.routes[c.Key] = c.State
+		if c.State == nil {
 			delete(x.routes, c.Key)
 			continue
 		}
@@ -163,14 +165,16 @@ func TestAnyEventsLeaveNothingBehind(t *testing.T) {
 			x.setLink(name, true)
 		}
 		for range rapid.IntRange(20, 200).Draw(t, "steps") {
-			if x.step(); x.flag() {
+			x.step()
+			if x.flag() {
 				x.flush()
 			}
 		}
 		x.SetConfig(x.now, pim.DefaultConfig(inet.IPv4))
 		x.RemoveInterfaces(x.now, links...)
 		x.Reset(x.now, nil)
-		if x.flush(); len(x.routes)+len(x.tracked) > 0 || x.Deadline() != engine.Never {
+		x.flush()
+		if len(x.routes)+len(x.tracked) > 0 || x.Deadline() != engine.Never {
 			t.Fatalf("left over: routes %v, paths %v, a timer at %v", x.routes, x.tracked, x.Deadline())
 		}
 		if len(x.lhrs)+len(x.reservations)+len(x.faults)+len(budget) > 0 {

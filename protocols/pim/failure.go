@@ -98,7 +98,8 @@ func (r *route) reviewFaults() {
 			e.notify(n, true)
 		}
 	}
-	if x.present, x.notified = present, notices; len(notices) == 0 {
+	x.present, x.notified = present, notices
+	if len(notices) == 0 {
 		e.clock.Stop(&x.repeat)
 	} else if repeating {
 		e.clock.Start(&x.repeat, faultPeriod, r.touch)

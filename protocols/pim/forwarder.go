@@ -75,7 +75,8 @@ func (c *contest) enter(state contestState, df claim) {
 
 func (c *contest) name(df claim) {
 	changed := df.addr != c.df.addr
-	if c.df = df; changed {
+	c.df = df
+	if changed {
 		c.rendezvous.forwardersChanged()
 	}
 }

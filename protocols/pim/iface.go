@@ -103,7 +103,8 @@ func (i *iface) applyFilters() {
 		}
 	}
 	for b := range i.branches.All() {
-		if b.route.unsettle(); !i.admitsJoin(b.route.channel()) {
+		b.route.unsettle()
+		if !i.admitsJoin(b.route.channel()) {
 			b.endJoin()
 		}
 	}
@@ -112,7 +113,8 @@ func (i *iface) applyFilters() {
 // withdraw takes the interface out of every route.
 func (i *iface) withdraw() {
 	i.removed = true
-	if delete(i.ifaces, i.link.Name); i.settings.Dense {
+	delete(i.ifaces, i.link.Name)
+	if i.settings.Dense {
 		i.countDense(false)
 	}
 	for b := range i.branches.All() {

@@ -56,12 +56,14 @@ func (l *lhrList) has(lhr wire.LHR) (found bool) {
 
 func (a *adjacency) hearLists(lists []wire.LHRs) (err error) {
 	before := a.lhrList
-	if a.plain = len(lists) == 0; a.plain {
+	a.plain = len(lists) == 0
+	if a.plain {
 		a.clearList()
 	}
 	checked := false
 	for _, l := range lists {
-		if checked = l.Op == wire.Check; checked {
+		checked = l.Op == wire.Check
+		if checked {
 			a.incomplete, a.doubted = l.Incomplete, l.Summary != a.summary
 		} else if !a.edit(l) {
 			err = inet.DropLimit
@@ -148,7 +150,8 @@ func (a *adjacency) remove(lhr wire.LHR) {
 }
 
 func (a *adjacency) count(lhr wire.LHR, sign int) {
-	if a.summary.Tally(lhr, sign); a.counted {
+	a.summary.Tally(lhr, sign)
+	if a.counted {
 		a.route.extension.count(lhr, sign, a)
 	}
 }
@@ -158,7 +161,8 @@ func (a *adjacency) setCounted(counted bool) {
 		return
 	}
 	sign := -1
-	if a.counted = counted; counted {
+	a.counted = counted
+	if counted {
 		sign = 1
 	}
 	for lhr := range a.all {

@@ -51,7 +51,8 @@ func TestTenThousandLHRsFitTheMTU(t *testing.T) {
 		tree.largest = 0
 		root.start()
 		tree.run(time.Second)
-		if root.expectList(t, 10_000, true); tree.largest > 1500 || len(middle.drops) > 0 {
+		root.expectList(t, 10_000, true)
+		if tree.largest > 1500 || len(middle.drops) > 0 {
 			t.Errorf("a message of %d octets, and the drops %v", tree.largest, middle.drops)
 		}
 	}
@@ -127,7 +128,8 @@ func TestNeighbourWithOtherNumbersGetsAndGivesNoList(t *testing.T) {
 	root, middle, odd := tree.nodes[0], tree.nodes[1], tree.leaves()[0]
 	sent := odd.watchJoins()
 	odd.set(func(c *pim.Config) { c.LHR.Attribute = 3 }).run(time.Second)
-	if root.expectList(t, 1, false); len(sent.Attributes) > 0 || !slices.Equal(middle.route.Census.Unknown, []pim.Neighbor{{Interface: "d0", Addr: odd.addr}}) {
+	root.expectList(t, 1, false)
+	if len(sent.Attributes) > 0 || !slices.Equal(middle.route.Census.Unknown, []pim.Neighbor{{Interface: "d0", Addr: odd.addr}}) {
 		t.Errorf("it sends %+v, and its neighbour says %+v", sent, middle.route.Census)
 	}
 	odd.set(func(c *pim.Config) { c.LHR.Attribute = 61 }).run(time.Second)
@@ -139,7 +141,8 @@ func TestNoAttributeGoesWhereAnyNeighbourCannotReadIt(t *testing.T) {
 	leaf := tree.leaves()[0]
 	sent := leaf.watchJoins()
 	leaf.Receive(tree.clock.Now(), "up", wire.Encode(router(99), wire.Hello{HoldTime: 10 * time.Second}))
-	if leaf.flush().run(time.Second); len(sent.Attributes) > 0 || !sent.Addr.IsValid() {
+	leaf.flush().run(time.Second)
+	if len(sent.Attributes) > 0 || !sent.Addr.IsValid() {
 		t.Errorf("it sends %+v", sent)
 	}
 	tree.nodes[0].expectList(t, 0, false)
@@ -172,7 +175,8 @@ func TestLimitsBoundAListAndSaySo(t *testing.T) {
 	tree := newTree(inet.IPv4, sparing, 1, 20)
 	root := tree.nodes[0]
 	root.set(func(c *pim.Config) { c.LHR.MaxPerNeighbor = 11 }).allListen().run(10 * time.Minute)
-	if root.expectList(t, 10, false); !slices.Contains(root.drops, error(inet.DropLimit)) || len(root.drops) > 40 {
+	root.expectList(t, 10, false)
+	if !slices.Contains(root.drops, error(inet.DropLimit)) || len(root.drops) > 40 {
 		t.Error("the drops are", root.drops)
 	}
 	root.set(func(c *pim.Config) { c.LHR.MaxPerNeighbor = 100 }).run(time.Minute)

@@ -60,11 +60,13 @@ func (r *route) reviewMode() {
 		for _, b := range r.branches {
 			b.endAssert()
 			b.endPruning()
-			if b.named = false; r.dormant() {
+			b.named = false
+			if r.dormant() {
 				b.endJoin()
 			}
 		}
-		if e.clock.Lower(&r.upstream.timer, 0); mode == Dense && !r.wildcard {
+		e.clock.Lower(&r.upstream.timer, 0)
+		if mode == Dense && !r.wildcard {
 			r.flood = &flood{route: r}
 			e.floods.Add(r.flood)
 		}

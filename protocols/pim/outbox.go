@@ -133,7 +133,8 @@ func (i *iface) addJoin(set *wire.GroupSet, q request, to *neighbor) (overflow [
 		return nil
 	}
 	for n, attributes := range i.find(channelOf(q.group, entry)).attributesFor(to, wire.RoomForAttributes(i.family, i.link.MTU, 1+len(prunes))) {
-		if entry.Attributes = attributes; n == 0 {
+		entry.Attributes = attributes
+		if n == 0 {
 			set.Joins[len(set.Joins)-1] = entry
 		} else {
 			overflow = append(overflow, wire.GroupSet{Group: set.Group, Joins: []wire.Source{entry}, Prunes: prunes})

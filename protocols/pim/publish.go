@@ -58,7 +58,8 @@ func (r *route) describe(s *RouteState) *RouteState {
 		s.Heard, s.Keepalive = true, r.flow.keepalive
 	}
 	if x := r.extension; x != nil {
-		if s.Joiners = x.joiners(); x.state.Taken {
+		s.Joiners = x.joiners()
+		if x.state.Taken {
 			s.Census = new(x.state)
 		}
 	}

@@ -40,7 +40,8 @@ func (n *node) expectFaults(t *testing.T, want ...string) {
 	for f := range n.faults {
 		got = append(got, fmt.Sprint(f.Error, " ", f.Link, " ", f.Upstream))
 	}
-	if slices.Sort(got); !slices.Equal(got, want) {
+	slices.Sort(got)
+	if !slices.Equal(got, want) {
 		t.Fatalf("%v has the faults %q, want %q", n.addr, got, want)
 	}
 }
@@ -74,11 +75,13 @@ func TestFailureFollowsItsFlags(t *testing.T) {
 	middle.offer(pim.LinkQoS{Reservable: 5})
 	leaf.ask(c, qos.Request{Min: 10})
 	middle.expectFaults(t, fault)
-	if leaf.expectFaults(t); root.route != nil || len(middle.route.Outgoing()) > 0 {
+	leaf.expectFaults(t)
+	if root.route != nil || len(middle.route.Outgoing()) > 0 {
 		t.Fatal("with F clear, the Join went on")
 	}
 	leaf.ask(c, qos.Request{Min: 10, Notify: true, Continue: true}).run(time.Hour)
-	if leaf.expectFaults(t, fault); root.reservation(c, "d0").Charged != 10 || middle.reservation(c, "d0").Charged != 0 {
+	leaf.expectFaults(t, fault)
+	if root.reservation(c, "d0").Charged != 10 || middle.reservation(c, "d0").Charged != 0 {
 		t.Fatal("with F set, the others do not reserve")
 	}
 	middle.offer(pim.LinkQoS{Reservable: 10})
@@ -115,7 +118,8 @@ func TestNoticesGoOnlyWhereAllowedAndAtALimitedRate(t *testing.T) {
 			config.QoS.MaxPriority, config.QoS.Notify, config.QoS.Allowed = 0, c.audience, inet.AllowList{netip.MustParsePrefix(c.allowed)}
 		}).run(900 * time.Millisecond)
 		first := len(sent)
-		if tree.run(5 * time.Second); first > 100 || len(sent) != c.want {
+		tree.run(5 * time.Second)
+		if first > 100 || len(sent) != c.want {
 			t.Errorf("%+v: %d were told, %d of them in the first second", c, len(sent), first)
 		}
 		root.set(func(config *pim.Config) { config.QoS.MaxPriority = 47 }).run(5 * time.Second)
@@ -128,10 +132,12 @@ func TestReleasedBandwidthGoesToWhoeverWaits(t *testing.T) {
 	second := inet.Channel{Source: first.Source, Group: first.Group.Next()}
 	root.offer(pim.LinkQoS{Reservable: 15})
 	leaf.ask(first, qos.Request{Min: 10})
-	if leaf.ask(second, qos.Request{Min: 10}); !root.reservation(second, "d0").Refused {
+	leaf.ask(second, qos.Request{Min: 10})
+	if !root.reservation(second, "d0").Refused {
 		t.Fatal("both were admitted")
 	}
-	if leaf.listen(first, engine.Indifferent).run(2 * time.Second); root.reservation(second, "d0").Charged != 10 || len(root.reservations) != 1 {
+	leaf.listen(first, engine.Indifferent).run(2 * time.Second)
+	if root.reservation(second, "d0").Charged != 10 || len(root.reservations) != 1 {
 		t.Errorf("the reservations are %v", root.reservations)
 	}
 }

@@ -29,7 +29,8 @@ func (f *flood) reviewRefresh() {
 
 func (f *flood) originate() {
 	r := f.route
-	if r.unsettle(); !f.originates() {
+	r.unsettle()
+	if !f.originates() {
 		return
 	}
 	originator := r.source()
@@ -51,7 +52,8 @@ func (r *route) relay(m wire.StateRefresh) {
 			continue
 		}
 		m.Metric, m.Pruned, m.AssertOverride = b.ownClaim().Metric, b.pruned(), b.assert == nil
-		if i.send(m); m.Pruned && i.everyNeighbor(func(n *neighbor) bool { return n.hello.StateRefresh != nil }) {
+		i.send(m)
+		if m.Pruned && i.everyNeighbor(func(n *neighbor) bool { return n.hello.StateRefresh != nil }) {
 			i.hold(&b.pruning.expiry, b.pruning.holdTime, b.endPruning)
 		}
 	}

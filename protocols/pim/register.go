@@ -65,7 +65,8 @@ func (r *route) reviewRegister() {
 	}
 	if m, rp := &r.flow.register, r.registersTo(); rp != m.rp {
 		r.origin.clock.Stop(&m.timer)
-		if *m = (register{rp: rp}); rp.IsValid() {
+		*m = (register{rp: rp})
+		if rp.IsValid() {
 			m.state = Registering
 		}
 	}
@@ -183,7 +184,8 @@ func (e *Engine) receiveRegister(d inet.Datagram, m wire.Register) error {
 	for _, peer := range peers {
 		e.sendUnicast(self, peer, m)
 	}
-	if r.flow.vouched = true; !r.flow.keepalive {
+	r.flow.vouched = true
+	if !r.flow.keepalive {
 		r.flow.keepalive = true
 		r.unsettle()
 		e.settle()

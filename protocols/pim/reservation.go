@@ -38,7 +38,8 @@ func (e *Engine) SetNeeds(now engine.Instant, key engine.GroupKey, request qos.R
 	if i == nil || i.needs[key.Group] == request {
 		return
 	}
-	if i.needs[key.Group] = request; request == (qos.Request{}) {
+	i.needs[key.Group] = request
+	if request == (qos.Request{}) {
 		delete(i.needs, key.Group)
 	}
 	for _, r := range e.groups.Get(key.Group) {
@@ -139,7 +140,8 @@ func (b *branch) admit(v *reservation, asked qos.Request) {
 
 	v.passed = asked
 	v.passed.Latency = max(0, asked.Latency-link.Latency)
-	if i.clock.Stop(&v.retry); faults.Has(qos.MinBandwidth) {
+	i.clock.Stop(&v.retry)
+	if faults.Has(qos.MinBandwidth) {
 		granted.Protected, granted.Charged = 0, 0
 		i.clock.Start(&v.retry, readmission, b.route.unsettle)
 	}
@@ -153,7 +155,8 @@ func (b *branch) admit(v *reservation, asked qos.Request) {
 		granted = ReservationState{Asked: asked, Refused: true}
 	}
 	granted.Faults = faults
-	if v.ReservationState, v.passed, i.budget[name] = granted, v.passed.Tidy(), others+uint64(granted.Charged); i.budget[name] == 0 {
+	v.ReservationState, v.passed, i.budget[name] = granted, v.passed.Tidy(), others+uint64(granted.Charged)
+	if i.budget[name] == 0 {
 		delete(i.budget, name)
 	}
 }
@@ -172,7 +175,8 @@ func (r *route) needs() (all wire.Needs) {
 		}
 		branches.Add(asked.Tidy())
 	}
-	if all.Request = branches.Request(); !all.Notify {
+	all.Request = branches.Request()
+	if !all.Notify {
 		all.Station = netip.Addr{}
 	}
 	return all

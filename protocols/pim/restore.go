@@ -66,7 +66,8 @@ func (i *iface) restoreNeighbors(m InterfaceMemo, asserts bool) {
 	for _, n := range m.Neighbors {
 		heard, _ := wire.Decode(inet.Datagram{Src: n.Addr, Dst: wire.AllRouters(i.family), Protocol: inet.PIM, Payload: n.Hello})
 		if hello, ok := heard.(wire.Hello); ok {
-			if i.receiveHello(n.Addr, hello); i.neighbors[n.Addr] != nil {
+			i.receiveHello(n.Addr, hello)
+			if i.neighbors[n.Addr] != nil {
 				i.neighbors[n.Addr].since = n.Since
 			}
 		}
@@ -74,8 +75,10 @@ func (i *iface) restoreNeighbors(m InterfaceMemo, asserts bool) {
 	if m.Addr != i.link.Addr {
 		return
 	}
-	if i.startWaiting(); m.DR.IsValid() {
-		if i.dr, i.reason = m.DR, Adopted; m.Elected {
+	i.startWaiting()
+	if m.DR.IsValid() {
+		i.dr, i.reason = m.DR, Adopted
+		if m.Elected {
 			i.reason = Elected
 		}
 	}
@@ -94,7 +97,8 @@ func (e *Engine) restoreZones(m GlobalMemo) {
 		}
 		b := messages[mapping.Scope]
 		groups := wire.Range{Groups: mapping.Groups, Bidir: mapping.Bidir}
-		if b.HashMaskLen = mapping.HashMaskLen; len(b.Ranges) == 0 || b.Ranges[len(b.Ranges)-1].Range != groups {
+		b.HashMaskLen = mapping.HashMaskLen
+		if len(b.Ranges) == 0 || b.Ranges[len(b.Ranges)-1].Range != groups {
 			b.Ranges = append(b.Ranges, wire.RangeRPs{Range: groups})
 		}
 		r := &b.Ranges[len(b.Ranges)-1]
@@ -130,7 +134,8 @@ func (r *route) restore(m *RouteMemo) {
 	e := r.origin.Engine
 	r.unsettle()
 	r.endHandover()
-	if r.since, r.shared = m.Since, m.Shared && !r.wildcard; r.wildcard {
+	r.since, r.shared = m.Since, m.Shared && !r.wildcard
+	if r.wildcard {
 		r.followRP()
 	}
 	if n := e.neighbor(Neighbor{m.Incoming, m.Joined}); n != nil && !r.shared && r.upstream.joined[0] != n {
@@ -140,7 +145,8 @@ func (r *route) restore(m *RouteMemo) {
 	}
 	if m.Heard && (!r.wildcard || r.twoWay()) && r.flow == nil && e.flows < maxFlows {
 		r.startFlow()
-		if r.flow.keepalive, r.flowing = m.Keepalive, true; m.Suppressed {
+		r.flow.keepalive, r.flowing = m.Keepalive, true
+		if m.Suppressed {
 			r.flow.rp = e.rpOf(r.group)
 			r.suppress(e.random(registerProbe))
 		}

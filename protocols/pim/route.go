@@ -108,7 +108,8 @@ func (e *Engine) route(c inet.Channel) *route {
 }
 
 func (e *Engine) count(r *route, n int) {
-	if e.routes += n; r.wildcard {
+	e.routes += n
+	if r.wildcard {
 		e.wildcards += n
 	}
 }
@@ -265,7 +266,8 @@ func (r *route) settle() {
 	r.reviewReservations()
 	r.reviewFlow()
 	// The way in decides the Asserts, and the end of one may change the way in.
-	if r.steer(); r.reviewAsserts(previous.iface) {
+	r.steer()
+	if r.reviewAsserts(previous.iface) {
 		r.steer()
 	}
 	if r.hop != previous {
@@ -273,7 +275,8 @@ func (r *route) settle() {
 	}
 	r.reviewReservations() // an Assert may have ended
 	r.reviewUpstream(previous, root)
-	if r.reviewRegister(); r.flood != nil {
+	r.reviewRegister()
+	if r.flood != nil {
 		r.flood.reviewRefresh()
 	}
 
@@ -284,7 +287,8 @@ func (r *route) settle() {
 		return b.empty()
 	})
 	gone := len(r.branches) == 0 && r.flow == nil
-	if r.reviewSharedTree(gone); gone {
+	r.reviewSharedTree(gone)
+	if gone {
 		r.delete()
 	}
 	r.unsettled = false

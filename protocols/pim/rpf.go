@@ -71,7 +71,8 @@ func (o *origin) setPath(path engine.Path) {
 	}
 	moved := path.Local != o.path.Local || !slices.Equal(path.Hops, o.path.Hops)
 	for _, h := range o.path.Hops {
-		if delete(o.via[h.Interface], o.addr); len(o.via[h.Interface]) == 0 {
+		delete(o.via[h.Interface], o.addr)
+		if len(o.via[h.Interface]) == 0 {
 			delete(o.via, h.Interface)
 		}
 	}
@@ -82,7 +83,8 @@ func (o *origin) setPath(path engine.Path) {
 		}
 		o.via[h.Interface][o.addr] = o
 	}
-	if o.resolve(); moved || o.asserts > 0 { // a route uses the metric only to assert
+	o.resolve()
+	if moved || o.asserts > 0 { // a route uses the metric only to assert
 		o.unsettleRoutes()
 	}
 }
@@ -95,7 +97,8 @@ func (i *iface) resolveOrigins() {
 		o := origins[addr]
 		before := o.hops
 		// The origin itself may be the neighbour that came or went, if it is an RP.
-		if o.resolve(); !slices.Equal(before, o.hops) || i.wildcards > 0 && slices.ContainsFunc(o.hops, func(h hop) bool { return h.direct }) {
+		o.resolve()
+		if !slices.Equal(before, o.hops) || i.wildcards > 0 && slices.ContainsFunc(o.hops, func(h hop) bool { return h.direct }) {
 			o.unsettleRoutes()
 		}
 	}

@@ -71,7 +71,8 @@ func (r *route) steerOnSharedTree(best hop) bool {
 		r.shared = true
 	}
 	moved := r.hop != best
-	switch r.hop = best; {
+	r.hop = best
+	switch {
 	case !desired || !best.leadsOn():
 		r.endHandover()
 	case best.iface == shared.iface:

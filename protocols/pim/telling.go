@@ -51,7 +51,8 @@ func (r *route) reviewTellings() {
 			continue
 		}
 		old, next := r.telling(n), r.tell(n, at == 1 && r.handover.live)
-		if told = append(told, next); old == nil {
+		told = append(told, next)
+		if old == nil {
 			old = &telling{}
 		}
 		next.owesList = old.owesList || next.LHR != old.LHR || next.generation != old.generation || next.spare != old.spare
@@ -68,7 +69,8 @@ func (r *route) tell(n *neighbor, spare bool) *telling {
 	if !n.iface.attributes { // §3.2
 		return t
 	}
-	if t.Extensions, t.spare = n.common(), spare; n.hello.GenerationID != nil {
+	t.Extensions, t.spare = n.common(), spare
+	if n.hello.GenerationID != nil {
 		t.generation = *n.hello.GenerationID
 	}
 	t.incomplete = t.LHR != 0 && !spare && (!x.state.Complete || int(x.reported.Count) < len(x.lhrs))

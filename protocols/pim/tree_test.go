@@ -142,7 +142,8 @@ func (x extras) apply(out pim.Extras) {
 
 func apply[K comparable, S any](table map[K]*S, changes []engine.Change[K, S]) {
 	for _, c := range changes {
-		if table[c.Key] = c.State; c.State == nil {
+		table[c.Key] = c.State
+		if c.State == nil {
 			delete(table, c.Key)
 		}
 	}
@@ -151,7 +152,8 @@ func apply[K comparable, S any](table map[K]*S, changes []engine.Change[K, S]) {
 func (n *node) flush() *tree {
 	t, out := n.tree, n.Flush()
 	n.apply(out.Extras)
-	if n.usage = append(n.usage, out.Usage...); len(out.LHRs) > 0 {
+	n.usage = append(n.usage, out.Usage...)
+	if len(out.LHRs) > 0 {
 		n.changed = t.clock.Now()
 	}
 	for _, c := range out.Routes {

@@ -62,7 +62,8 @@ func (r *route) neighborsToJoin() (next [2]*neighbor) {
 func (r *route) reviewUpstream(previous hop, root netip.Addr) {
 	u, clock := &r.upstream, &r.origin.clock
 	old := upstream{joined: u.joined}
-	if u.joined = r.neighborsToJoin(); !r.wildcard && (old.any() || u.any()) {
+	u.joined = r.neighborsToJoin()
+	if !r.wildcard && (old.any() || u.any()) {
 		r.origin.touch()
 	}
 	if was, is := old.joined[0], u.joined[0]; was != is && was != nil && is != nil && was.iface == is.iface && previous == r.hop && root == r.origin.addr && !r.dense(is.iface) {
@@ -88,7 +89,8 @@ func (r *route) reviewUpstream(previous hop, root netip.Addr) {
 func (r *route) sendJoin() {
 	for _, n := range r.upstream.joined {
 		if n != nil {
-			if n.iface.request(n.addr, r.request(false)); !r.origin.config.LHR.ChangesOnly {
+			n.iface.request(n.addr, r.request(false))
+			if !r.origin.config.LHR.ChangesOnly {
 				r.resendList(n)
 			}
 		}

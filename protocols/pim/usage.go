@@ -33,7 +33,8 @@ func (r *route) keepOctets() {
 
 func (e *Engine) account(l *lhr, octets uint64, ended bool) {
 	u := *l.usage
-	if u.End, u.Octets, u.Ended = e.clock.Now(), octets-min(u.Octets, octets), ended; ended {
+	u.End, u.Octets, u.Ended = e.clock.Now(), octets-min(u.Octets, octets), ended
+	if ended {
 		l.usage = nil
 	}
 	e.out.Usage = append(e.out.Usage, u)

@@ -50,7 +50,8 @@ type Downstream struct {
 func (c Config) Groups(f inet.Family) (groups inet.Ranges) {
 	var prefixes []netip.Prefix
 	for _, u := range c.Upstreams {
-		if prefixes = append(prefixes, u.Groups...); len(u.Groups) == 0 {
+		prefixes = append(prefixes, u.Groups...)
+		if len(u.Groups) == 0 {
 			prefixes = append(prefixes, f.AllGroups())
 		}
 	}
@@ -125,7 +126,8 @@ func (e *Engine) SetStatus(now engine.Instant, name string, status Status) {
 	if e.status[name] == status {
 		return
 	}
-	if e.status[name] = status; status == (Status{}) {
+	e.status[name] = status
+	if status == (Status{}) {
 		delete(e.status, name)
 	}
 	if _, downstream := e.config.Downstreams[name]; downstream {
@@ -137,7 +139,8 @@ func (e *Engine) SetStatus(now engine.Instant, name string, status Status) {
 
 // SetListeners tells what a downstream link wants of a group.
 func (e *Engine) SetListeners(now engine.Instant, name string, addr netip.Addr, records engine.Records) {
-	if e.clock.Tick(now); e.served.Contains(addr) {
+	e.clock.Tick(now)
+	if e.served.Contains(addr) {
 		e.group(addr).listen(name, records)
 	}
 }

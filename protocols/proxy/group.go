@@ -91,7 +91,8 @@ func (g *group) settle() {
 	}
 	g.publish(inet.AnySource(g.addr), &g.anySource, anySource)
 
-	if g.request(); len(g.listeners)+len(g.routes) == 0 {
+	g.request()
+	if len(g.listeners)+len(g.routes) == 0 {
 		delete(g.groups, g.addr)
 	}
 }
@@ -107,7 +108,8 @@ func (g *group) branches(wants func(link) bool) (listeners, outgoing []string) {
 		if !wants(l) {
 			continue
 		}
-		if listeners = append(listeners, l.name); g.forwardsOn(l.name) {
+		listeners = append(listeners, l.name)
+		if g.forwardsOn(l.name) {
 			outgoing = append(outgoing, l.name)
 		}
 	}

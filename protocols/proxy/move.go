@@ -38,7 +38,8 @@ func (e *Engine) reviewPlan() {
 		return !slices.ContainsFunc(wanted, func(w candidate) bool { return w.name == c.name })
 	}
 	if slices.ContainsFunc(e.plan, lost) || e.move != nil && slices.ContainsFunc(e.move.next, lost) {
-		if e.plan = slices.DeleteFunc(e.plan, lost); e.move != nil {
+		e.plan = slices.DeleteFunc(e.plan, lost)
+		if e.move != nil {
 			e.move.next = slices.DeleteFunc(e.move.next, lost)
 		}
 		e.unsettleAll()

@@ -118,7 +118,8 @@ func (e *Engine) Data(now engine.Instant, name string, c inet.Channel) {
 	}
 	g = e.group(c.Group)
 	r := g.route(c.Source)
-	if r.startFlow(); !g.unsettled && !r.settle(true) {
+	r.startFlow()
+	if !g.unsettled && !r.settle(true) {
 		g.routes = slices.DeleteFunc(g.routes, func(other *route) bool { return other == r })
 	}
 }
@@ -159,12 +160,14 @@ func (r *route) settle(served bool) bool {
 	} else if r.named {
 		r.startFlow() // the stream goes on, for others
 	}
-	if r.named = named; named || r.flow.Running() {
+	r.named = named
+	if named || r.flow.Running() {
 		g.publish(r.channel(), &r.published, r.describe(place, link))
 		return true
 	}
 	g.publish(r.channel(), &r.published, nil)
-	if o.routes.Remove(r); o.routes.Len() == 0 {
+	o.routes.Remove(r)
+	if o.routes.Len() == 0 {
 		delete(g.origins, o.addr)
 		g.kernel.Untrack(o.addr)
 	}
@@ -196,7 +199,8 @@ func (s *RouteState) equal(t *RouteState) bool {
 
 func (e *Engine) publish(c inet.Channel, published **RouteState, next *RouteState) {
 	if next != nil {
-		if next.Since = e.clock.Now(); *published != nil {
+		next.Since = e.clock.Now()
+		if *published != nil {
 			next.Since = (*published).Since
 		}
 		// Routes that come in a burst are mostly alike, and can share one copy.

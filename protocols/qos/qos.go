@@ -114,7 +114,8 @@ func (b *Branches) Add(r Request) {
 // Request returns what to ask for.
 func (b *Branches) Request() Request {
 	r := b.merged
-	if r.Max, r.Continue = b.largest, r.Continue || b.plain; b.unlimited {
+	r.Max, r.Continue = b.largest, r.Continue || b.plain
+	if b.unlimited {
 		r.Max = 0
 	}
 	return r.Tidy()

@@ -216,7 +216,8 @@ func drawPortals(t *rapid.T) *world {
 		w.wires[name].delay = drawMilliseconds(t, 1, 1, 7, 150)
 	}
 	return w.set("", func(s *system) {
-		if s.LACP.Version = version; s.Portal != nil {
+		s.LACP.Version = version
+		if s.Portal != nil {
 			s.Portal.Gateways, s.Portal.GatewayDelay = lists, delay
 		}
 	})

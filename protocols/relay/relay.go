@@ -110,10 +110,12 @@ func (r *Relay) Configure(now engine.Instant, config Config) {
 	}
 	r.config, r.assigned = config, assigned{}
 	r.lacp.SetConfig(now, config.LACP)
-	if r.digests[0] = config.LACP.Lists.Digest(); is == nil {
+	r.digests[0] = config.LACP.Lists.Digest()
+	if is == nil {
 		return
 	}
-	if r.digests[1] = is.Gateways.Digest(); r.portal == nil {
+	r.digests[1] = is.Gateways.Digest()
+	if r.portal == nil {
 		r.Rejoin(now)
 	} else {
 		r.portal.SetConfig(now, *is)
@@ -158,7 +160,8 @@ func (r *Relay) resume(now engine.Instant, m Memo) {
 
 // Refresh has the next Flush send every periodic PDU.
 func (r *Relay) Refresh() {
-	if r.lacp.Refresh(); r.portal != nil {
+	r.lacp.Refresh()
+	if r.portal != nil {
 		r.portal.Refresh()
 	}
 }
@@ -194,7 +197,8 @@ func (r *Relay) Deadline() engine.Instant {
 
 // Flush runs the timers that are due, settles the engines, and hands over their output.
 func (r *Relay) Flush(now engine.Instant) (out Output) {
-	if r.lacp.Advance(now); r.portal != nil {
+	r.lacp.Advance(now)
+	if r.portal != nil {
 		r.portal.Advance(now)
 	}
 	share := r.lacp.Settle(now, r.verdict)
@@ -202,7 +206,8 @@ func (r *Relay) Flush(now engine.Instant) (out Output) {
 	// takes one round to wait for the verdict, so it is over after two that change nothing.
 	for rounds, calm := 8, 0; r.portal != nil; rounds-- {
 		verdict := r.portal.Settle(now, share)
-		if calm++; verdict != r.verdict {
+		calm++
+		if verdict != r.verdict {
 			calm = 0
 		}
 		if calm == 2 || rounds == 0 {

@@ -58,11 +58,13 @@ func (r *Relay) assign(ports *lag.Ways, apart bool) {
 		link := pick(all)
 		way, ours := a.local[link]
 		if !ours {
-			if way = a.remote[link]; way != ports[id] && !a.agreed {
+			way = a.remote[link]
+			if way != ports[id] && !a.agreed {
 				way = a.local[pick(local)]
 			}
 		}
-		if ports[id] = way; r.carried[link] == nil {
+		ports[id] = way
+		if r.carried[link] == nil {
 			r.carried[link] = &lag.Mask{}
 		}
 		r.carried[link].Add(id)

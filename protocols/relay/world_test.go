@@ -126,7 +126,8 @@ func (w *world) configure(s *system) {
 		return
 	}
 	config := s.Config
-	if config.LACP.Members = maps.Clone(s.LACP.Members); s.Portal != nil {
+	config.LACP.Members = maps.Clone(s.LACP.Members)
+	if s.Portal != nil {
 		config.Portal = new(*s.Portal)
 		config.Portal.IPPs = maps.Clone(s.Portal.IPPs)
 	}
@@ -166,7 +167,8 @@ func (w *world) carrier(name string, up bool) *world {
 
 func (w *world) flush(s *system) {
 	before, out := s.tables.Gateways, s.Flush(w.now)
-	if s.state = *out.State; out.Tables != nil {
+	s.state = *out.State
+	if out.Tables != nil {
 		s.tables = *out.Tables
 	}
 	for _, f := range out.Frames {

@@ -90,7 +90,8 @@ func (s *sequence) number(payload []byte) (number uint64, numbered bool) {
 }
 
 func (s *sequence) isNew(number uint64) bool {
-	if s.Numbered = true; s.next == 0 || number+window < s.next { // the sender has started over
+	s.Numbered = true
+	if s.next == 0 || number+window < s.next { // the sender has started over
 		s.first, s.next, s.seen = number, number, [len(s.seen)]uint64{}
 	}
 	word, bit := &s.seen[number%window/64], uint64(1)<<(number%64)

@@ -71,7 +71,8 @@ func Links() (map[string]Link, error) {
 			Enabled:  a.RawFlags&unix.IFF_UP != 0,
 			Running:  a.RawFlags&unix.IFF_RUNNING != 0 && a.RawFlags&unix.IFF_LOWER_UP != 0,
 		}
-		if link.Ethernet = a.EncapType == "ether" || link.Loopback; link.Ethernet {
+		link.Ethernet = a.EncapType == "ether" || link.Loopback
+		if link.Ethernet {
 			copy(link.MAC[:], a.HardwareAddr)
 		}
 		if a.NetNsID < 0 {
@@ -103,7 +104,8 @@ func SetAllMulticast(index int, on bool) (changed bool, err error) {
 // consistent repeats a dump that a change interrupted, since it may lack entries.
 func consistent[T any](dump func() ([]T, error)) (all []T, err error) {
 	for range 10 {
-		if all, err = dump(); !errors.Is(err, netlink.ErrDumpInterrupted) {
+		all, err = dump()
+		if !errors.Is(err, netlink.ErrDumpInterrupted) {
 			break
 		}
 	}

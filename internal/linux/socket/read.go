@@ -41,7 +41,8 @@ func Read(ctx context.Context, socket *os.File, size int, handle func(Message) e
 		}
 		return true
 	})
-	if err = errors.Join(err, failure); err != nil && ctx.Err() == nil {
+	err = errors.Join(err, failure)
+	if err != nil && ctx.Err() == nil {
 		return fmt.Errorf("read the %s: %w", socket.Name(), err)
 	}
 	return nil

@@ -38,16 +38,19 @@ func NewSender() (*Sender, error) {
 func (s *Sender) open() (err error) {
 	const kind = unix.SOCK_RAW | unix.SOCK_CLOEXEC | unix.SOCK_NONBLOCK
 	for f, domain := range [inet.Families]int{unix.AF_INET, unix.AF_INET6} {
-		if s.raw[f], err = unix.Socket(domain, kind, unix.IPPROTO_RAW); err != nil {
+		s.raw[f], err = unix.Socket(domain, kind, unix.IPPROTO_RAW)
+		if err != nil {
 			return err
 		}
 		enlarge(s.raw[f], unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
 		expedite(s.raw[f])
-		if s.cookies[f], err = unix.GetsockoptUint64(s.raw[f], unix.SOL_SOCKET, unix.SO_COOKIE); err != nil {
+		s.cookies[f], err = unix.GetsockoptUint64(s.raw[f], unix.SOL_SOCKET, unix.SO_COOKIE)
+		if err != nil {
 			return err
 		}
 	}
-	if s.icmp, err = unix.Socket(unix.AF_INET6, kind, unix.IPPROTO_ICMPV6); err != nil {
+	s.icmp, err = unix.Socket(unix.AF_INET6, kind, unix.IPPROTO_ICMPV6)
+	if err != nil {
 		return err
 	}
 	var blockAll unix.ICMPv6Filter

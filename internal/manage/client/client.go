@@ -166,7 +166,8 @@ func (c *Client) Follow(ctx context.Context, changed func(*tree.Node) bool, path
 		if err := root.Apply(r.GetUpdate()); err != nil {
 			return err
 		}
-		if synced = synced || r.GetSyncResponse(); synced && !changed(root) {
+		synced = synced || r.GetSyncResponse()
+		if synced && !changed(root) {
 			return enough
 		}
 		return nil

@@ -86,7 +86,8 @@ func (e Edit) request() (request *gnmi.SetRequest, err error) {
 		}
 		request.Delete = append(request.Delete, path)
 	}
-	if request.Replace, err = updates(e.Replace); err == nil {
+	request.Replace, err = updates(e.Replace)
+	if err == nil {
 		request.Update, err = updates(e.Update)
 	}
 	return request, err
@@ -100,7 +101,8 @@ func updates(assignments []Assignment) (list []*gnmi.Update, err error) {
 		}
 		text := []byte(a.Value)
 		if name, isFile := strings.CutPrefix(a.Value, "@"); isFile {
-			if text, err = readValue(path, name); err != nil {
+			text, err = readValue(path, name)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -33,7 +33,8 @@ func RPs(root *tree.Node) (rows []RP) {
 		row := RP{Address: addr(key.Address), Origin: key.Origin.String(), Priority: m.Priority, Bidirectional: m.GetBidirectional()}
 		row.Groups, _ = netip.ParsePrefix(key.Groups)
 		if key.Origin == gen.RpMapping_Origin_BSR {
-			if row.BSR = addr(global.GetBsr().GetAddress()); row.Address.Is6() {
+			row.BSR = addr(global.GetBsr().GetAddress())
+			if row.Address.Is6() {
 				row.BSR = addr(global.GetIpv6().GetBsr().GetAddress())
 			}
 		}

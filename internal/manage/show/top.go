@@ -48,7 +48,8 @@ func (t *Top) Next(at time.Time, root *tree.Node, most int) View {
 	for _, r := range routes {
 		c := Channel{r.Source, r.Group}
 		old := t.before[c]
-		if now[c] = r; r.Packets < old.Packets { // it has been made again
+		now[c] = r
+		if r.Packets < old.Packets { // it has been made again
 			old = Route{}
 		}
 		if r.Packets > old.Packets {

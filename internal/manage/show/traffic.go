@@ -51,7 +51,8 @@ func (rs *Rates) Print(w io.Writer, at time.Duration, readings []traffic.Reading
 	now, seconds := map[netip.AddrPort]traffic.Reading{}, (at - rs.at).Seconds()
 	for _, r := range readings {
 		before, faults := rs.before[r.From], "not numbered"
-		if now[r.From] = r; r.Numbered {
+		now[r.From] = r
+		if r.Numbered {
 			faults = fmt.Sprintf("%d lost, %d duplicated", r.Lost, r.Duplicated)
 		}
 		fmt.Fprintf(w, "%5.0fs  %s  %.0f packets/s, %.2f Mbit/s, %d received, %s\n", at.Seconds(), reading(r).sender(),

@@ -49,7 +49,8 @@ func Why(c inet.Channel, before, after *tree.Node) Explanation {
 	route, packets := q.route(c), q.packets(after)
 	packets -= min(q.packets(before), packets)
 	if route == nil && !c.IsAnySource() {
-		if route = q.route(inet.AnySource(c.Group)); twoWay(route) {
+		route = q.route(inet.AnySource(c.Group))
+		if twoWay(route) {
 			q.say("The group is bidirectional, so one route forwards and counts all its sources.")
 		} else if route != nil {
 			q.say("No packet of this source has come, so it has only the route of its group.")

@@ -118,7 +118,8 @@ func decodeList(parent Path, s *Schema, doc *Document) (entries []*Node, err err
 		if err != nil {
 			return nil, err
 		}
-		if at[len(parent)].Key = key; seen[key] {
+		at[len(parent)].Key = key
+		if seen[key] {
 			return nil, fault(at, item, errors.New("this entry is given twice"))
 		}
 		entry, err := decode(at, item)

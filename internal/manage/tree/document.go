@@ -32,7 +32,8 @@ func ParseFile(text []byte) (*Document, error) {
 		return &Document{Kind: yaml.MappingNode}, nil
 	}
 	if err == nil {
-		if err = decoder.Decode(&extra); errors.Is(err, io.EOF) {
+		err = decoder.Decode(&extra)
+		if errors.Is(err, io.EOF) {
 			return new(expander).expand(doc.Content[0], 0, false)
 		}
 	}
@@ -113,7 +114,8 @@ func (p *jsonParser) value(depth int) (*Document, error) {
 		}
 		doc.Content = append(doc.Content, member)
 	}
-	if _, err = p.Token(); errors.Is(err, io.EOF) {
+	_, err = p.Token()
+	if errors.Is(err, io.EOF) {
 		err = io.ErrUnexpectedEOF
 	}
 	return doc, err

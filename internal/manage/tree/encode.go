@@ -45,10 +45,12 @@ func (n *Node) appendMembers(b []byte, d Dialect, module string) []byte {
 			b = append(b, ',')
 		}
 		if i == 0 || n.Children[i-1].Schema != s {
-			if b = append(b, '"'); d == IETF && s.Module != module {
+			b = append(b, '"')
+			if d == IETF && s.Module != module {
 				b = append(append(b, s.Module...), ':')
 			}
-			if b = append(append(b, s.Name...), `":`...); s.Kind == List {
+			b = append(append(b, s.Name...), `":`...)
+			if s.Kind == List {
 				b = append(b, '[')
 			}
 		}

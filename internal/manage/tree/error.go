@@ -25,7 +25,8 @@ func (e *Error) Unwrap() error { return e.Err }
 // LineOf returns the line of the node at a path, or else of the nearest above it.
 func (n *Node) LineOf(path Path) (line int) {
 	for _, step := range path {
-		if n = n.Find(step); n == nil {
+		n = n.Find(step)
+		if n == nil {
 			break
 		}
 		line = cmp.Or(n.Line, line)

@@ -42,14 +42,16 @@ func ReadFile(name string) ([]byte, error) {
 func asUTF8(text []byte) (_ []byte, err error) {
 	if len(text) >= 2 && (text[0] >= 0xfe || text[0] == 0 || text[1] == 0) {
 		order := unicode.Endianness(text[0] != 0)
-		if text, err = unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(text); err != nil {
+		text, err = unicode.UTF16(order, unicode.UseBOM).NewDecoder().Bytes(text)
+		if err != nil {
 			return nil, err
 		}
 	}
 	text = bytes.ReplaceAll(bytes.ReplaceAll(bytes.TrimPrefix(text, []byte("\ufeff")), []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	n := 0
 	for line := range bytes.Lines(text) {
-		if n++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
+		n++
+		if !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
 			return nil, &Error{Line: n, Err: errors.New("this is neither UTF-8 nor UTF-16; save the file as one of those")}
 		}
 	}
@@ -71,7 +73,8 @@ func (e *expander) expand(doc *Document, depth int, aliased bool) (*Document, er
 	}
 	for n, child := range doc.Content {
 		var err error
-		if doc.Content[n], err = e.expand(child, depth+1, aliased); err != nil {
+		doc.Content[n], err = e.expand(child, depth+1, aliased)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -120,7 +120,8 @@ func (n *Node) Filter(keep func(leaf *Schema) bool) *Node {
 		if child.Schema.IsKey() {
 			continue
 		}
-		if child = child.Filter(keep); child != nil {
+		child = child.Filter(keep)
+		if child != nil {
 			if kept == nil {
 				kept = NewNode(n.Step)
 			}

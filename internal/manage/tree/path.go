@@ -22,7 +22,8 @@ func (p Path) To(names string, keys ...string) Path { return p.below(p.Schema(),
 func (p Path) below(s *Schema, names string, keys ...string) Path {
 	p = slices.Clip(p)
 	for name := range strings.SplitSeq(names, "/") {
-		if s = s.byName[name]; s == nil {
+		s = s.byName[name]
+		if s == nil {
 			panic("no schema for " + names)
 		}
 		n := min(len(s.Keys), len(keys))
@@ -109,11 +110,13 @@ func Expand(elems []*gnmi.PathElem) ([]Path, error) {
 		for _, p := range patterns {
 			more, err := p.expand(elem)
 			// Of many failures, that of a name which exists says the most.
-			if next = append(next, more...); failure == nil || err != nil && !errors.Is(err, ErrUnknown) {
+			next = append(next, more...)
+			if failure == nil || err != nil && !errors.Is(err, ErrUnknown) {
 				failure = err
 			}
 		}
-		if patterns = next; len(patterns) == 0 {
+		patterns = next
+		if len(patterns) == 0 {
 			return nil, failure
 		}
 	}
@@ -170,7 +173,8 @@ func stepTo(s *Schema, given map[string]string) (Step, error) {
 			continue
 		}
 		var err error
-		if keys[key.index], err = key.Type.Parse(value); err != nil {
+		keys[key.index], err = key.Type.Parse(value)
+		if err != nil {
 			return Step{}, fmt.Errorf("key %s of %s: %w", key.Name, s.Name, err)
 		}
 	}
@@ -187,7 +191,8 @@ func (s Step) matches(t Step) bool {
 	for want, have := s.Key, t.Key; want != ""; {
 		var w, h string
 		w, want, _ = strings.Cut(want, keySeparator)
-		if h, have, _ = strings.Cut(have, keySeparator); w != anyName && w != h {
+		h, have, _ = strings.Cut(have, keySeparator)
+		if w != anyName && w != h {
 			return false
 		}
 	}

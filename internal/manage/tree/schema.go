@@ -82,7 +82,8 @@ func load(files fs.FS) (*Model, error) {
 		text, err := fs.ReadFile(files, name)
 		return errors.Join(err, modules.Parse(string(text), name))
 	})
-	if err = errors.Join(append(modules.Process(), err)...); err != nil {
+	err = errors.Join(append(modules.Process(), err)...)
+	if err != nil {
 		return nil, err
 	}
 	m := &Model{Root: &Schema{Config: true}}
@@ -115,7 +116,8 @@ func (s *Schema) adopt(entries map[string]*yang.Entry, keys []string) error {
 var volatileNames = []string{"counters", "drops", "events", "up-time", "current-datetime", "query-expires", "neighbor-expires"}
 
 func (s *Schema) describe(e *yang.Entry) (err error) {
-	if s.Module, err = e.InstantiatingModule(); err != nil {
+	s.Module, err = e.InstantiatingModule()
+	if err != nil {
 		return err
 	}
 	s.Description = strings.Join(strings.Fields(e.Description), " ")

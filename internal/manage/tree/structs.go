@@ -85,7 +85,8 @@ func enumNames(v reflect.Value) map[int64]ygot.EnumDefinition {
 }
 
 func format(v reflect.Value) string {
-	switch v = reflect.Indirect(v); {
+	v = reflect.Indirect(v)
+	switch {
 	case v.CanInt():
 		return enumNames(v)[v.Int()].Name
 	case v.CanUint():
@@ -151,7 +152,8 @@ func allocate(v reflect.Value) reflect.Value {
 
 // parse takes a value that its type has already checked.
 func parse(v reflect.Value, value string) {
-	switch v = allocate(v); {
+	v = allocate(v)
+	switch {
 	case v.CanInt():
 		for number, definition := range enumNames(v) {
 			if definition.Name == value {

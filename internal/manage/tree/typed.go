@@ -74,7 +74,8 @@ func (n *Node) Apply(notification *gnmi.Notification) error {
 		if !path.Schema().IsLeaf() {
 			return path.Errorf("expected a leaf")
 		}
-		if n.Make(path...).Values, err = decodeValues(path, doc); err != nil {
+		n.Make(path...).Values, err = decodeValues(path, doc)
+		if err != nil {
 			return err
 		}
 	}

@@ -75,7 +75,8 @@ func New(o Options) (*Driver, error) {
 		k.loop.sockets[etherType], d.closers = frames, append(d.closers, frames.Close)
 	}
 	var err error
-	if k.monitor, err = rtnl.NewLinkMonitor(); err == nil {
+	k.monitor, err = rtnl.NewLinkMonitor()
+	if err == nil {
 		d.closers = append(d.closers, k.monitor.Close)
 		k.cards, err = ethtool.NewEthtool()
 	}

@@ -46,7 +46,8 @@ func (k *keeper) keep(ctx context.Context) {
 			k.mu.Lock()
 		case <-k.monitor.Ready():
 			k.monitor.Take()
-			if k.mu.Lock(); len(k.config) > 0 {
+			k.mu.Lock()
+			if len(k.config) > 0 {
 				k.report(k.follow())
 			}
 		}
@@ -71,7 +72,8 @@ func (k *keeper) Configure(config Config, rest func() error) error {
 		k.report(k.follow())
 		k.passOn()
 	}
-	if k.mu.Unlock(); err == nil {
+	k.mu.Unlock()
+	if err == nil {
 		err = rest()
 	}
 
@@ -80,7 +82,8 @@ func (k *keeper) Configure(config Config, rest func() error) error {
 	if err == nil {
 		k.config = k.next
 	}
-	if k.next = nil; k.config != nil { // a start that fails leaves the last daemon's work alone
+	k.next = nil
+	if k.config != nil { // a start that fails leaves the last daemon's work alone
 		k.report(k.follow())
 		k.passOn()
 	}
@@ -89,11 +92,13 @@ func (k *keeper) Configure(config Config, rest func() error) error {
 
 func (k *keeper) prepare() (err error) {
 	if k.dataplane == nil && len(k.next) > 0 {
-		if k.dataplane, err = bundle.New(); err != nil {
+		k.dataplane, err = bundle.New()
+		if err != nil {
 			return err
 		}
 	}
-	if k.links, err = rtnl.Links(); err != nil {
+	k.links, err = rtnl.Links()
+	if err != nil {
 		return err
 	}
 	if k.config == nil && slices.ContainsFunc(slices.Collect(maps.Values(k.links)), bundle.IsFarEnd) {
@@ -114,7 +119,8 @@ func (k *keeper) adopt() {
 
 // follow reads the interfaces again, and brings them and the loop up to date.
 func (k *keeper) follow() (err error) {
-	if k.links, err = rtnl.Links(); err != nil {
+	k.links, err = rtnl.Links()
+	if err != nil {
 		return err
 	}
 	err = errors.Join(k.create(k.config), k.countFlaps())
@@ -127,7 +133,8 @@ func (k *keeper) follow() (err error) {
 				k.speeds[name] = speed
 			}
 		}
-		if watched = append(watched, c.Interfaces()...); c.Portal != nil {
+		watched = append(watched, c.Interfaces()...)
+		if c.Portal != nil {
 			watched = append(watched, c.Uplinks...)
 			for name, i := range c.Portal.IPPs {
 				u.bridged[name] = i.Method == lag.ByTime && rtnl.Bridged(k.links[name].Index)
@@ -147,10 +154,12 @@ func (k *keeper) create(config Config) (err error) {
 		if far := k.links[bundle.FarEnd(name)]; bundle.IsFarEnd(far) { // its aggregate was renamed
 			err = bundle.Delete(far)
 		}
-		if err = errors.Join(err, bundle.Create(name, k.address(name))); err != nil {
+		err = errors.Join(err, bundle.Create(name, k.address(name)))
+		if err != nil {
 			return &rtnl.LinkError{Name: name, Err: err}
 		}
-		if k.links, err = rtnl.Links(); err != nil {
+		k.links, err = rtnl.Links()
+		if err != nil {
 			return err
 		}
 	}

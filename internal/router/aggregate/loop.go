@@ -148,7 +148,8 @@ func (l *loop) run(ctx context.Context) {
 func (l *loop) handOver() {
 	l.flush()
 	for name, u := range l.units {
-		if u.Refresh(); l.config[name].Portal != nil {
+		u.Refresh()
+		if l.config[name].Portal != nil {
 			l.report(u.kernel.Renew(drcp.LastLease))
 		}
 		l.flushUnit(u)
@@ -240,11 +241,13 @@ func (l *loop) flush() engine.Instant {
 func (l *loop) rejoin(now engine.Instant, stall time.Duration) {
 	var portals []string
 	for _, name := range slices.Sorted(maps.Keys(l.units)) {
-		if l.units[name].Rejoin(now); l.config[name].Portal != nil {
+		l.units[name].Rejoin(now)
+		if l.config[name].Portal != nil {
 			portals = append(portals, name)
 		}
 	}
-	if l.setLinks(); len(portals) > 0 {
+	l.setLinks()
+	if len(portals) > 0 {
 		l.report(fmt.Errorf("the daemon was held up for %v, so %s stopped forwarding and must join afresh", stall.Round(time.Millisecond), strings.Join(portals, ", ")))
 	}
 }

@@ -63,7 +63,8 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	}
 	redivided := !slices.Equal(config.PIM.Proxied, old.PIM.Proxied)
 	for _, name := range config.Interfaces() {
-		if p.apply(now, name); redivided {
+		p.apply(now, name)
+		if redivided {
 			p.pim.SetInterests(now, p.membership.Interests(name))
 		}
 	}
@@ -112,7 +113,8 @@ func (p *Plane) apply(now engine.Instant, name string) {
 		p.host.SetInterface(now, p.Link(name), settings)
 	}
 	if settings, routed := p.config.routed(name); routed && p.pim.SetInterface(now, p.Link(name), settings) {
-		if p.pim.SetInterests(now, p.membership.Interests(name)); p.config.Membership[name].AcceptQoS {
+		p.pim.SetInterests(now, p.membership.Interests(name))
+		if p.config.Membership[name].AcceptQoS {
 			p.membership.Republish()
 		}
 	}

@@ -20,7 +20,8 @@ type trackedPath struct {
 
 func (k sharedKernel) Track(addr netip.Addr) engine.Path {
 	t := k.tracked[addr]
-	if t.users++; t.users == 1 {
+	t.users++
+	if t.users == 1 {
 		t.path = k.Kernel.Track(addr)
 	}
 	k.tracked[addr] = t
@@ -29,7 +30,8 @@ func (k sharedKernel) Track(addr netip.Addr) engine.Path {
 
 func (k sharedKernel) Untrack(addr netip.Addr) {
 	t := k.tracked[addr]
-	if t.users--; t.users > 0 {
+	t.users--
+	if t.users > 0 {
 		k.tracked[addr] = t
 		return
 	}

@@ -61,7 +61,8 @@ func write[K comparable, S, M any](s *Scribe, kind string, restless bool, change
 		if c.Was != nil && bytes.Equal(value, before.encode(c.Was)) { // as in most steps of a handover
 			continue
 		}
-		switch s.key = appendKey(append(append(s.key[:0], kind...), ' '), c.Key); {
+		s.key = appendKey(append(append(s.key[:0], kind...), ' '), c.Key)
+		switch {
 		case !restless:
 		case s.latest[string(s.key)] == string(value):
 			continue
@@ -83,7 +84,8 @@ type encoder[S, M any] struct {
 
 func (e *encoder[S, M]) encode(state *S) []byte {
 	if state != e.state {
-		if e.state, e.value = state, nil; state != nil {
+		e.state, e.value = state, nil
+		if state != nil {
 			e.value, _ = json.Marshal(e.memo(state)) //nolint:errchkjson // no memo has a type that can fail
 		}
 	}
@@ -146,7 +148,8 @@ func (m *Memo) Read(f inet.Family, key string, value []byte) error {
 	case "lhr":
 		err = read(&m.pim.LHRs, pim.LHRKey{Channel: channel(), LHR: addr(3, inet.IsRoutableSource)}, value)
 	}
-	if err = errors.Join(wrong, err); err != nil {
+	err = errors.Join(wrong, err)
+	if err != nil {
 		return fmt.Errorf("the note %q: %w", key, err)
 	}
 	return nil

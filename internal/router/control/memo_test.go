@@ -35,7 +35,8 @@ func TestJournalOfVersion1(t *testing.T) {
 		m := NewMemo()
 		testkit.Must(t, m.Read(map[string]inet.Family{"IPv4": inet.IPv4, "IPv6": inet.IPv6}[family], name, value))
 		again, err := json.Marshal(kinds[kind](m))
-		if seen[kind] = true; string(again) != string(value) {
+		seen[kind] = true
+		if string(again) != string(value) {
 			t.Errorf("%s: %s came back as %s", key, value, again)
 		}
 		return err

@@ -23,7 +23,8 @@ func (f *File[Form]) Load(version int) (form *Form, err error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return form, nil
 	}
-	if form = new(Form); err == nil {
+	form = new(Form)
+	if err == nil {
 		err = Decode(text, version, form)
 	}
 	if err != nil {

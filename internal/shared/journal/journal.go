@@ -89,7 +89,8 @@ func (j *Journal) write(flush bool) {
 		err = j.save(flush)
 	}
 	j.size, j.wasted, j.waste = j.size+len(j.pending), j.wasted+j.waste, 0
-	if j.pending = j.pending[:0]; cap(j.pending) > 2*spill {
+	j.pending = j.pending[:0]
+	if cap(j.pending) > 2*spill {
 		j.pending = nil
 	}
 	j.failure = cmp.Or(j.failure, j.check(err))
@@ -112,7 +113,8 @@ func (j *Journal) save(flush bool) (err error) {
 }
 
 func (j *Journal) begin(which string) (err error) {
-	if j.file, err = os.OpenFile(j.name+which, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600); err == nil {
+	j.file, err = os.OpenFile(j.name+which, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600)
+	if err == nil {
 		_, err = j.file.WriteString(header)
 	}
 	return err
@@ -160,7 +162,8 @@ func (j *Journal) Tidy() error {
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if j.size += size; j.failed {
+	j.size += size
+	if j.failed {
 		return Remove(j.name)
 	}
 	return j.check(err)
@@ -178,7 +181,8 @@ func merge(name string) (size int, err error) {
 		_, err := out.Write(line)
 		return err
 	})
-	if err = errors.Join(err, out.Flush(), file.Close()); err != nil {
+	err = errors.Join(err, out.Flush(), file.Close())
+	if err != nil {
 		return 0, err
 	}
 	return size, errors.Join(os.Rename(name+draft, name+merged), os.Remove(name+closed))

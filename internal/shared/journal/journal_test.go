@@ -20,7 +20,8 @@ func TestMain(m *testing.M) { testkit.Main(m) }
 func read(name string) (map[string]string, error) {
 	table := map[string]string{}
 	return table, journal.Read(name, func(key string, value []byte) error {
-		if table[key] = string(value); len(value) == 0 {
+		table[key] = string(value)
+		if len(value) == 0 {
 			delete(table, key)
 		}
 		return nil
@@ -35,7 +36,8 @@ func TestWhatWasFlushedIsReadBackAndTheFilesStaySmall(t *testing.T) {
 		defer j.Close()
 		for step := range rapid.IntRange(1, 40).Draw(t, "steps") {
 			key := fmt.Sprint("key ", rapid.IntRange(0, 3).Draw(t, "key"))
-			if want[key] = strings.Repeat(fmt.Sprint(step%10), rapid.SampledFrom([]int{0, 70_000, 70_000, 70_001}).Draw(t, "size")); want[key] == "" {
+			want[key] = strings.Repeat(fmt.Sprint(step%10), rapid.SampledFrom([]int{0, 70_000, 70_000, 70_001}).Draw(t, "size"))
+			if want[key] == "" {
 				delete(want, key)
 			}
 			j.Put([]byte(key), []byte(want[key]))
@@ -70,7 +72,8 @@ func TestLargeFlushIsWholeAndTheFirstReplacesNothingEarly(t *testing.T) {
 		t.Helper()
 		got, err := read(name)
 		testkit.Must(t, err)
-		if maps.DeleteFunc(got, func(_, v string) bool { return v != value }); len(got) != notes {
+		maps.DeleteFunc(got, func(_, v string) bool { return v != value })
+		if len(got) != notes {
 			t.Fatalf("%d notes say %q, want %d", len(got), value, notes)
 		}
 	}

@@ -68,7 +68,8 @@ func (l *Log) Write(t Topic, level slog.Level, message string, attrs ...slog.Att
 		return
 	}
 	if skipped, allowed := l.allow(message, level); allowed {
-		if attrs = append(attrs, slog.String("topic", t.String())); skipped > 0 {
+		attrs = append(attrs, slog.String("topic", t.String()))
+		if skipped > 0 {
 			attrs = append(attrs, slog.Int("skipped", skipped))
 		}
 		l.LogAttrs(context.Background(), level, message, attrs...)
@@ -81,7 +82,8 @@ func (l *Log) allow(message string, level slog.Level) (skipped int, allowed bool
 	a := l.allowances[message]
 	if a == nil {
 		a = &allowance{limiter: rate.NewLimiter(rate.Every(10*time.Second), 5)}
-		if l.allowances[message] = a; level < slog.LevelWarn { // events are many, and each is news
+		l.allowances[message] = a
+		if level < slog.LevelWarn { // events are many, and each is news
 			a.limiter = rate.NewLimiter(20, 500)
 		}
 	}

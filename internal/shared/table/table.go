@@ -55,7 +55,8 @@ func MoveGroup(group netip.Addr, to Place) (netip.Addr, Place) {
 	}
 	b := group.As16()
 	from := b[15] % pageSize
-	if b[15] += byte(to) - from; group.Is4() {
+	b[15] += byte(to) - from
+	if group.Is4() {
 		return netip.AddrFrom4([4]byte(b[12:])), Place(from)
 	}
 	return netip.AddrFrom16(b), Place(from)

@@ -92,7 +92,8 @@ func (c *Clock) moment(at engine.Instant) *moment {
 		if c.byTime == nil {
 			c.byTime = map[engine.Instant]*moment{}
 		}
-		if m, c.spare = c.spare, nil; m == nil {
+		m, c.spare = c.spare, nil
+		if m == nil {
 			m = &moment{}
 		}
 		m.at, m.ring.prev, m.ring.next, c.byTime[at] = at, &m.ring, &m.ring, m
@@ -131,7 +132,8 @@ func (c *Clock) Stop(t *Timer) {
 	}
 	m := t.moment
 	t.prev.next, t.next.prev = t.next, t.prev
-	if *t = (Timer{}); m.ring.next == &m.ring {
+	*t = (Timer{})
+	if m.ring.next == &m.ring {
 		heap.Remove(&c.moments, m.slot)
 		delete(c.byTime, m.at)
 		c.spare = m

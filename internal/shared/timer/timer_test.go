@@ -23,10 +23,12 @@ func TestTimersBeyondABurstStayDueAndKeepTheirOrder(t *testing.T) {
 		clock.Start(&timers[n], time.Duration(n), func() { expired = append(expired, n) })
 	}
 	const now = engine.Instant(time.Second)
-	if clock.Advance(now); len(expired) != timer.Burst || clock.Deadline() > now {
+	clock.Advance(now)
+	if len(expired) != timer.Burst || clock.Deadline() > now {
 		t.Fatalf("%d timers ran, and the next is due at %d", len(expired), clock.Deadline())
 	}
-	if clock.Advance(now); len(expired) != len(timers) || !slices.IsSorted(expired) || clock.Deadline() != engine.Never {
+	clock.Advance(now)
+	if len(expired) != len(timers) || !slices.IsSorted(expired) || clock.Deadline() != engine.Never {
 		t.Errorf("%d of %d timers ran, in order: %v", len(expired), len(timers), slices.IsSorted(expired))
 	}
 }
@@ -67,7 +69,8 @@ func TestTimersRunByTheirTimesAndThenByTheirStarts(t *testing.T) {
 				for ran = nil; len(running) > 0 && running[0].at <= now; running = running[1:] {
 					due = append(due, entry{timer: running[0].timer})
 				}
-				if clock.Advance(now); !slices.Equal(ran, due) {
+				clock.Advance(now)
+				if !slices.Equal(ran, due) {
 					t.Fatalf("%v ran, want %v", ran, due)
 				}
 			},
@@ -75,7 +78,8 @@ func TestTimersRunByTheirTimesAndThenByTheirStarts(t *testing.T) {
 				slices.SortStableFunc(running, func(a, b entry) int { return cmp.Compare(a.at, b.at) })
 				next := engine.Never
 				for _, e := range running {
-					if next = min(next, e.at); !timers[e.timer].Running() || timers[e.timer].At() != e.at {
+					next = min(next, e.at)
+					if !timers[e.timer].Running() || timers[e.timer].At() != e.at {
 						t.Fatalf("timer %d is due at %d, want %d", e.timer, timers[e.timer].At(), e.at)
 					}
 				}

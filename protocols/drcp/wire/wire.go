@@ -160,7 +160,8 @@ func Decode(b []byte) (Message, error) {
 	case subtypeCopy:
 		c := Copy{Hops: second}
 		copy(c.Portal[:], r.Bytes(len(c.Portal)))
-		if c.VID, c.Packet = r.Uint16(), r.Bytes(r.Len()); r.Short() {
+		c.VID, c.Packet = r.Uint16(), r.Bytes(r.Len())
+		if r.Short() {
 			return nil, inet.DropMalformed
 		}
 		return c, nil
@@ -206,7 +207,8 @@ func decodePDU(r *octets.Reader) (Message, error) {
 		e := octets.NewReader(extension[len(ours):])
 		p.Systems = e.Uint8()
 		copy(p.ServiceDigest[:], e.Bytes(len(p.ServiceDigest)))
-		if p.Home.readExtension(e); p.Other.Key != 0 {
+		p.Home.readExtension(e)
+		if p.Other.Key != 0 {
 			p.Other.readExtension(e)
 		}
 		valid = valid && !e.Short()

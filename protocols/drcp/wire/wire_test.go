@@ -32,7 +32,8 @@ func drawMessage(t *rapid.T) wire.Message {
 	for _, s := range []*wire.System{&p.Home, &p.Other} {
 		s.Ports = append([]lag.Port(nil), s.Ports[:min(len(s.Ports), lag.MaxMembers)]...)
 	}
-	if p.Neighbor = (wire.System{Key: p.Neighbor.Key, Gateway: p.Neighbor.Gateway}); p.Other.Key == 0 {
+	p.Neighbor = (wire.System{Key: p.Neighbor.Key, Gateway: p.Neighbor.Gateway})
+	if p.Other.Key == 0 {
 		p.Other = wire.System{}
 	}
 	return p

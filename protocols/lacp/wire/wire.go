@@ -218,7 +218,8 @@ func (p *PDU) decodeVersion2(b []byte) {
 			parts |= 1 << (kind - maskTLV)
 		}
 	}
-	if p.Long = parts == 0xf && p.Algorithm != 0; !p.Long {
+	p.Long = parts == 0xf && p.Algorithm != 0
+	if !p.Long {
 		p.Carried = Carried{}
 	}
 	if p.Algorithm == 0 {

@@ -48,7 +48,8 @@ func (g *group) scheduleAnswer(delay time.Duration, asked []netip.Addr) {
 	default:
 		a.asked = addrset.Union(a.asked, asked)
 	}
-	if g.clock.Lower(&g.answer.timer, delay); len(g.answer.asked) > maxAsked {
+	g.clock.Lower(&g.answer.timer, delay)
+	if len(g.answer.asked) > maxAsked {
 		g.answer.asked = nil
 	}
 }
@@ -69,7 +70,8 @@ func (i *iface) answerGeneral() {
 
 func (g *group) answerSpecific() {
 	asked := g.answer.asked
-	if g.answer = nil; g.version == wire.V3 {
+	g.answer = nil
+	if g.version == wire.V3 {
 		g.reportState(asked)
 	} else if !g.state.Empty() {
 		g.send(wire.OldReport{Version: g.version, Group: g.addr})
@@ -89,7 +91,8 @@ func (g *group) reportState(asked []netip.Addr) {
 		state.Include = addrset.Intersection(asked, state.Include)
 		state.HasExclude = state.HasExclude && len(addrset.Minus(asked, state.Exclude)) > 0
 	}
-	if set.addUnlessEmpty(wire.IsInclude, state.Include); state.HasExclude {
+	set.addUnlessEmpty(wire.IsInclude, state.Include)
+	if state.HasExclude {
 		set.add(wire.IsExclude, state.Exclude)
 	}
 	g.queue(set.records, len(asked) == 0 && len(state.Hints) > 0)

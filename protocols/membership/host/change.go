@@ -18,7 +18,8 @@ const unsolicitedInterval = time.Second
 // reportChange sends what has changed lately, and keeps it for repeating.
 func (g *group) reportChange() {
 	history := append(g.history, g.reported) //nolint:gocritic // it is put back below
-	if g.reported = g.state; !g.link.Up() {
+	g.reported = g.state
+	if !g.link.Up() {
 		return
 	}
 	if g.version < wire.V3 {
@@ -38,7 +39,8 @@ func (g *group) reportChange() {
 		g.repeats.Remove(g)
 		g.touch()
 	}
-	if g.history = history; len(history) > 0 && !g.repeat.Running() {
+	g.history = history
+	if len(history) > 0 && !g.repeat.Running() {
 		g.clock.Start(&g.repeat, g.random(unsolicitedInterval), g.repeatChanges)
 	}
 }
@@ -127,7 +129,8 @@ func (s *recordSet) addDualChanges(history []engine.Records, now engine.Records)
 func (s *recordSet) addStandardChanges(history []engine.Records, now engine.Records) {
 	var wanted difference
 	for _, old := range history {
-		switch old = old.Standard(); {
+		old = old.Standard()
+		switch {
 		case old.HasExclude && now.HasExclude:
 			wanted.add(now.Exclude, old.Exclude)
 		case now.HasExclude:

@@ -84,12 +84,14 @@ func (f *fixture) run(d time.Duration) (sent []wire.Message) {
 	for end := f.now.Add(d); ; f.Advance(f.now) {
 		for _, p := range f.Flush().Packets {
 			m, err := wire.Accept(p.Datagram, true)
-			if testkit.Must(f.t, err); len(p.Marshal()) > link.MTU {
+			testkit.Must(f.t, err)
+			if len(p.Marshal()) > link.MTU {
 				f.t.Fatalf("a report of %d octets", len(p.Marshal()))
 			}
 			sent = append(sent, m)
 		}
-		if f.now = min(end, f.Deadline()); f.Deadline() > end {
+		f.now = min(end, f.Deadline())
+		if f.Deadline() > end {
 			return sent
 		}
 	}

@@ -60,12 +60,14 @@ func (p *packer) split(set []Record) {
 			r.Sources = r.Sources[:min(len(r.Sources), fit)]
 		}
 		for rest, first := r.Sources, true; first || len(rest) > 0; first = false {
-			if p.begin(); dual && r.Type.IsStandardChange() {
+			p.begin()
+			if dual && r.Type.IsStandardChange() {
 				p.add(Record{Type: AllowInclude, Group: r.Group})
 			}
 			n := min(len(rest), fit)
 			p.add(Record{Type: r.Type, Group: r.Group, Sources: rest[:n], Aux: r.Aux})
-			if rest = rest[n:]; r.Type == ToInclude { // likewise, at a router that tracks hosts
+			rest = rest[n:]
+			if r.Type == ToInclude { // likewise, at a router that tracks hosts
 				r.Type = Allow
 			}
 		}

@@ -22,7 +22,8 @@ func (r Record) ApplyTo(s engine.Records) engine.Records {
 	case DeleteExclude:
 		s.HasExclude = false
 	case Allow:
-		if s.Exclude = addrset.Minus(s.Exclude, b); !s.HasExclude {
+		s.Exclude = addrset.Minus(s.Exclude, b)
+		if !s.HasExclude {
 			s.Include = addrset.Union(s.Include, b)
 		}
 	case Block:

@@ -56,7 +56,8 @@ func (r *reader) family() inet.Family {
 
 func (r *reader) encodedFamily() (f inet.Family, encoding uint8) {
 	number := r.Uint8()
-	if r.require(number == 1 || number == 2); number == 2 {
+	r.require(number == 1 || number == 2)
+	if number == 2 {
 		f = inet.IPv6
 	}
 	return f, r.Uint8()

@@ -96,7 +96,8 @@ func (n Needs) Attribute(kind uint8, f inet.Family) Attribute {
 func (a Attribute) Needs(f inet.Family) (n Needs, valid bool) {
 	r := octets.NewReader(a.Value)
 	flags, station := uint8(r.Uint16()), r.Addr(f)
-	if n.Request, valid = qos.Read(flags, r.Bytes(r.Len())); inet.IsRoutableSource(station) && n.Options() != 0 {
+	n.Request, valid = qos.Read(flags, r.Bytes(r.Len()))
+	if inet.IsRoutableSource(station) && n.Options() != 0 {
 		n.Station = station
 	}
 	return n, valid && !r.Short()

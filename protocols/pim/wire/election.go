@@ -33,7 +33,8 @@ func (Election) Type() Type { return TypeElection }
 
 func (m Election) appendBody(b []byte) []byte {
 	b[1] = byte(m.Step) << 4
-	if b = appendMetric(appendUnicast(b, m.RP), m.Metric); m.Step >= Backoff {
+	b = appendMetric(appendUnicast(b, m.RP), m.Metric)
+	if m.Step >= Backoff {
 		b = appendMetric(appendUnicast(b, m.Target), m.TargetMetric)
 	}
 	if m.Step == Backoff {
@@ -45,7 +46,8 @@ func (m Election) appendBody(b []byte) []byte {
 // election reads the top bit of a preference as an Assert's RPT bit, which ranks the same.
 func (r *reader) election() Message {
 	m := Election{Step: Step(r.flags >> 4), RP: r.unicast(), Metric: r.metric()}
-	if r.require(m.Step >= Offer && m.Step <= Pass); m.Step >= Backoff {
+	r.require(m.Step >= Offer && m.Step <= Pass)
+	if m.Step >= Backoff {
 		m.Target, m.TargetMetric = r.unicast(), r.metric()
 	}
 	if m.Step == Backoff {

@@ -48,7 +48,8 @@ func DecodeFailure(d inet.Datagram) (Failure, error) {
 	f, r := d.Family(), octets.NewReader(d.Payload)
 	kind, flags, _ := Type(r.Uint8()&0x0f), r.Uint8(), r.Uint16()
 	m := Failure{Kind: kind, Failed: flags&failedBit != 0, Fault: Fault{Error: qos.Option(flags & errorMask), Upstream: flags&upstreamBit != 0}}
-	switch m.Group, m.Source, m.Link = r.Addr(f), r.Addr(f), r.Addr(f); {
+	m.Group, m.Source, m.Link = r.Addr(f), r.Addr(f), r.Addr(f)
+	switch {
 	case r.Short() || d.Fragment:
 		return m, inet.DropMalformed
 	case d.Checksum() != 0:

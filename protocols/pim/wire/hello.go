@@ -64,7 +64,8 @@ func DROption(kind uint16, dr netip.Addr) Option {
 func (h Hello) DR(kind uint16) (dr netip.Addr, present bool) {
 	for _, o := range h.Others {
 		r := &reader{Reader: octets.NewReader(o.Value)}
-		if dr = r.unicast(); o.Type != kind || len(o.Value) > 0 && (r.failed() || r.Len() > 0) {
+		dr = r.unicast()
+		if o.Type != kind || len(o.Value) > 0 && (r.failed() || r.Len() > 0) {
 			continue
 		}
 		if dr.IsUnspecified() {

@@ -77,7 +77,8 @@ func (l LHRs) Attributes(kind uint8, f inet.Family) (all []Attribute) {
 		if l.Op == Check {
 			value = binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint32(value, l.Summary.Count), l.Summary.Digest)
 		}
-		if all = append(all, Attribute{Type: kind, Value: value}); last {
+		all = append(all, Attribute{Type: kind, Value: value})
+		if last {
 			break
 		}
 		if l.Op == Span {

@@ -325,7 +325,8 @@ func asTshark(m wire.Message) map[string][]string {
 	case wire.Hello:
 		add("holdtime", m.HoldTime.Seconds())
 		for name, value := range map[string]*uint32{"dr_priority": m.DRPriority, "generation_id": m.GenerationID} {
-			if fields["pim."+name] = nil; value != nil {
+			fields["pim."+name] = nil
+			if value != nil {
 				add(name, *value)
 			}
 		}

@@ -23,7 +23,8 @@ func TestEverySettingChangesTheRouter(t *testing.T) {
 		file.Tree.EachLeaf(nil, func(at tree.Path, leaf *tree.Node) {
 			matters[leaf.Schema] = matters[leaf.Schema] || slices.ContainsFunc(otherValues(leaf), func(values []string) bool {
 				root := file.Tree.Clone()
-				if root.Find(at...).Values = values; values == nil {
+				root.Find(at...).Values = values
+				if values == nil {
 					root.Delete(tree.Selection{at})
 				}
 				changed, err := config.Convert(root)

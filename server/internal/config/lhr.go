@@ -47,7 +47,8 @@ func (c *converter) lhrDiscovery(at tree.Path, f inet.Family, d *gen.NetworkInst
 func (c *converter) addressOf(at tree.Path, f inet.Family, texts []string) (chosen netip.Addr) {
 	for _, text := range texts {
 		a := addr(text)
-		if c.require(inet.IsRoutableSource(a), at, "%v is not a global unicast address", a); inet.FamilyOf(a) == f {
+		c.require(inet.IsRoutableSource(a), at, "%v is not a global unicast address", a)
+		if inet.FamilyOf(a) == f {
 			c.require(!chosen.IsValid(), at, "there may be one address of each family")
 			chosen = a
 		}

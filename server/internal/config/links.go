@@ -48,7 +48,8 @@ func (c *converter) links() {
 func (c *converter) address(at tree.Path, ip string, length *uint8) netip.Prefix {
 	a := addr(ip)
 	c.require(!a.IsMulticast() && !a.IsUnspecified(), at, "not a unicast address")
-	if c.require(length != nil, at.To("config/prefix-length"), "this must be set"); length == nil {
+	c.require(length != nil, at.To("config/prefix-length"), "this must be set")
+	if length == nil {
 		return netip.Prefix{}
 	}
 	return netip.PrefixFrom(a, int(*length))

@@ -21,7 +21,8 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 
 	for f := range inet.Families {
 		family := &c.config.Families[f]
-		if family.SSM.Ranges = c.sets[f][ssm]; family.SSM.Ranges == nil {
+		family.SSM.Ranges = c.sets[f][ssm]
+		if family.SSM.Ranges == nil {
 			family.SSM.Ranges = inet.SSMRanges(f)
 		}
 		family.Routing = protocol != nil && protocol.GetEnabled()
@@ -84,7 +85,8 @@ func (c *converter) pimGlobal(at tree.Path, f inet.Family, global *gen.NetworkIn
 func (c *converter) dense(at tree.Path, f inet.Family, model *gen.NetworkInstance_Protocol_Pim_Global_DenseMode, settings *pim.Config) {
 	settings.StateRefresh = seconds(model.GetStateRefreshInterval())
 	for _, p := range c.prefixes(at, eitherFamily, model.GetMulticastGroups()) {
-		if c.require(p.Addr().IsMulticast(), at, "%v is not a range of groups", p); inet.FamilyOf(p.Addr()) == f {
+		c.require(p.Addr().IsMulticast(), at, "%v is not a range of groups", p)
+		if inet.FamilyOf(p.Addr()) == f {
 			settings.Dense = append(settings.Dense, inet.Range{Prefix: p})
 		}
 	}

@@ -105,7 +105,8 @@ func (c *converter) tags(ippAt tree.Path, owner string, i *gen.Interface_Aggrega
 		c.require(len(all) == 0 || all[len(all)-1].Last < first, at, "this overlaps the entry before it")
 		c.require(max(run.IPL, run.Network)+run.Last-first <= maxVID, at, "the VIDs run past %d", maxVID)
 		c.require(first > 0 || run.Network == 0, at.To("config/network-vid"), "conversation 0 has no VID to translate")
-		if c.countEntries(at, 2*int(run.Last-first+1)*(1+min(1, int(run.Network)))); c.err != nil {
+		c.countEntries(at, 2*int(run.Last-first+1)*(1+min(1, int(run.Network))))
+		if c.err != nil {
 			return nil
 		}
 		for t := range (lag.Sharing{Tags: []lag.Tags{run}}).EachTag {

@@ -33,7 +33,8 @@ func (c *converter) role(at tree.Path, f inet.Family, i *gen.NetworkInstance_Pro
 	switch {
 	case !enabled:
 	case hosted:
-		if family.Hosts[name] = hostSettings(settings, p.GetRecordFormat()); p.GetUpstream() {
+		family.Hosts[name] = hostSettings(settings, p.GetRecordFormat())
+		if p.GetUpstream() {
 			family.Upstreams[name] = upstream
 		}
 	default:

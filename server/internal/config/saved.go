@@ -139,7 +139,8 @@ func (s Saved) prepare(dir string) (*Pending, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err = file.Write(append(text, '\n')); err == nil {
+	_, err = file.Write(append(text, '\n'))
+	if err == nil {
 		err = file.Sync()
 	}
 	if err != nil {

@@ -25,7 +25,8 @@ func renderAggregation(n *tree.Node, a *aggregate.State, live bool) {
 		link.Status, link.LinkNumber, link.Conversations = linkStatus(p), &p.Link, optional(p.Mask.String())
 		out.Member = append(out.Member, p.Name)
 	}
-	if n.Mirror(); a.Portal != nil {
+	n.Mirror()
+	if a.Portal != nil {
 		out.Portal = portal(a.Portal)
 	} else {
 		n.Delete(tree.Selection{tree.At("interfaces/interface/aggregation/portal")[3:]})

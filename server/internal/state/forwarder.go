@@ -37,7 +37,8 @@ func (s *Store) addForwarders() {
 }
 
 func (t *pimTables) setForwarders(link string, old, next *pim.InterfaceState) {
-	if next = cmp.Or(next, &pim.InterfaceState{}); slices.Equal(old.Forwarders, next.Forwarders) {
+	next = cmp.Or(next, &pim.InterfaceState{})
+	if slices.Equal(old.Forwarders, next.Forwarders) {
 		return
 	}
 	for _, f := range old.Forwarders {

@@ -77,7 +77,8 @@ func renderAttributeTotals(out *gen.NetworkInstance_Protocol_Pim_Global, t *pimT
 	d, q := out.GetOrCreateLhrDiscovery(), out.GetOrCreateQos()
 	var sent, received, skipped uint64
 	for _, f := range t.families {
-		if sent, received, skipped = sent+f.NoticesSent, received+f.NoticesReceived, skipped+f.NoticesSkipped; f.Identity.IsValid() {
+		sent, received, skipped = sent+f.NoticesSent, received+f.NoticesReceived, skipped+f.NoticesSkipped
+		if f.Identity.IsValid() {
 			d.Identities = append(d.Identities, f.Identity.String())
 		}
 	}
