@@ -172,6 +172,15 @@ func TestForwardingLapsesAndALaterDaemonLeavesNothing(t *testing.T) {
 // itself, and a daemon without the race detector.
 func TestEachSystemOfAPortalRestartsWithoutLoss(t *testing.T) {
 	n := startPlain(t, dualHomed)
+	n.portalRestartsWithoutLoss(func(node string, viewers []receiver) {
+		for _, signal := range abrupt {
+			n.replace(node, signal, viewers...)
+		}
+	})
+}
+
+// portalRestartsWithoutLoss restarts both systems of dualHomed and their partner, under traffic.
+func (n *network) portalRestartsWithoutLoss(restart func(node string, viewers []receiver)) {
 	var viewers []receiver
 	for f := range inet.Families {
 		s := n.stream("studio", ssm(f))
@@ -183,12 +192,10 @@ func TestEachSystemOfAPortalRestartsWithoutLoss(t *testing.T) {
 	for _, node := range []string{"a", "b", "server"} {
 		partner := map[bool]string{false: "server", true: "a"}[node == "server"]
 		before := members(partner)
-		for _, signal := range abrupt {
-			n.replace(node, signal, viewers...)
-		}
+		restart(node, viewers)
 		n.awaitBundle()
 		if before == "" || members(partner) != before {
-			t.Errorf("while %s restarted, the members of %s went from %s to %s", node, partner, before, members(partner))
+			n.t.Errorf("while %s restarted, the members of %s went from %s to %s", node, partner, before, members(partner))
 		}
 	}
 	for _, v := range viewers {
