@@ -1,18 +1,11 @@
 package server
 
-import (
-	"github.com/coppice-net/coppice/internal/manage/tree"
-	"github.com/coppice-net/coppice/server/internal/config"
-)
+import "github.com/coppice-net/coppice/server/internal/config"
 
 // Check returns the first mistake in a configuration, which is in JSON or YAML. It
 // needs no privileges, and does not look at this machine's interfaces.
 func Check(text []byte) error {
-	root, err := tree.ParseConfig(text)
-	if err != nil {
-		return err
-	}
-	_, err = config.Convert(root)
+	_, err := config.Parse(text)
 	return err
 }
 

@@ -4,7 +4,7 @@ package main
 import (
 	"os"
 
-	"github.com/coppice-net/coppice/internal/cli"
+	"github.com/coppice-net/coppice/cmd/coppice/internal/cli"
 )
 
 func main() { os.Exit(cli.Run()) }

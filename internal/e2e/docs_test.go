@@ -11,7 +11,6 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/coppice-net/coppice/internal/cli"
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/manage/client"
 	"github.com/coppice-net/coppice/internal/manage/tree"
@@ -42,13 +41,28 @@ func examples(t *testing.T) (commands []string) {
 		}
 		commands = append(commands, nextPage)
 	}
-	for _, command := range cli.Command().Commands() {
-		if command.Example == "" {
-			t.Errorf("%s has no example", command.Name())
+	for line := range strings.Lines(helpSection(t, "Available Commands:")) {
+		name := strings.Fields(line)[0]
+		if name == "help" || name == "completion" { // cobra's own
+			continue
 		}
-		commands = slices.AppendSeq(commands, strings.Lines(command.Example))
+		example := helpSection(t, "Examples:", name)
+		commands = slices.AppendSeq(commands, strings.Lines(example))
 	}
 	return commands
+}
+
+// helpSection returns the paragraph under a heading in the help of a command.
+func helpSection(t *testing.T, heading string, command ...string) string {
+	t.Helper()
+	help, err := exec.CommandContext(t.Context(), coppice(t), append(command, "--help")...).Output()
+	testkit.Must(t, err)
+	_, rest, found := strings.Cut(string(help), "\n"+heading+"\n")
+	if !found {
+		t.Fatalf("the help of coppice %v lacks %q", command, heading)
+	}
+	section, _, _ := strings.Cut(rest, "\n\n")
+	return section
 }
 
 func TestEveryExampleRuns(t *testing.T) {

@@ -15,7 +15,6 @@ import (
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/internal/trace"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
@@ -82,7 +81,9 @@ func (n *network) trace(c inet.Channel, args ...string) string {
 func (n *network) awaitFindings(c inet.Channel, want string, args ...string) {
 	n.t.Helper()
 	await(n.t, "the findings", want, func() string {
-		var tree trace.Tree
+		var tree struct {
+			Findings []struct{ Kind, Upstream, Downstream string }
+		}
 		n.must(json.Unmarshal([]byte(n.trace(c, append(args, "--format", "json")...)), &tree))
 		var found []string
 		for _, f := range tree.Findings {

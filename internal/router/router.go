@@ -18,7 +18,6 @@ import (
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/dataplane/queue"
 	"github.com/coppice-net/coppice/dataplane/tc"
-	"github.com/coppice-net/coppice/internal/accounting"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
@@ -42,10 +41,6 @@ type Config struct {
 	HoldTime time.Duration
 	// ControlRate bounds the control packets that each interface brings in a second.
 	ControlRate int
-
-	// These are for whoever runs the router.
-	Accounting accounting.Config
-	LogLevels  logging.Levels
 }
 
 // A Report is the state that some events changed.

@@ -15,7 +15,9 @@ import (
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/server/internal/accounting"
 )
 
 // Default is the name of the one network instance, and of its protocols.
@@ -31,9 +33,16 @@ func MembershipPath(f inet.Family) tree.Path {
 	return tree.At(protocols+"/"+[...]string{"igmp", "mld"}[f], Default, "IGMP", Default)
 }
 
-// Convert checks what the schema cannot, and returns the router's settings.
-// Its error is a [tree.Error].
-func Convert(root *tree.Node) (router.Config, error) {
+// Settings are a configuration in the types of the code that acts on it.
+type Settings struct {
+	router.Config
+
+	Accounting accounting.Config
+	LogLevels  logging.Levels
+}
+
+// Convert checks what the schema cannot, and returns the settings. Its error is a [tree.Error].
+func Convert(root *tree.Node) (Settings, error) {
 	c := converter{given: root, tree: root.Clone().Mirror(), claims: map[string]string{}}
 	c.tree.Read(&c.root)
 	c.links()
@@ -43,7 +52,7 @@ func Convert(root *tree.Node) (router.Config, error) {
 	c.daemon()
 	if fault, failed := errors.AsType[*tree.Error](c.err); failed {
 		fault.Line = root.LineOf(fault.Path)
-		return router.Config{}, fault
+		return Settings{}, fault
 	}
 	return c.config, nil
 }
@@ -54,7 +63,7 @@ type converter struct {
 	tree   *tree.Node // with the defaults
 	root   gen.Root
 	sets   [inet.Families]map[string]inet.Ranges
-	config router.Config
+	config Settings
 	err    error
 
 	claims  map[string]string // what may have only one holder
@@ -133,31 +142,4 @@ func sorted[K cmp.Ordered, V any](m map[K]V) func(func(K, V) bool) {
 			}
 		}
 	}
-}
-
-// A File is a valid configuration file.
-type File struct {
-	Name string
-	Text []byte
-	Tree *tree.Node
-}
-
-// ReadFile reads and checks a file of JSON or YAML.
-func ReadFile(name string) (*File, error) {
-	text, err := tree.ReadFile(name)
-	if err != nil {
-		return nil, err
-	}
-	f := &File{Name: name, Text: text}
-	doc, err := tree.ParseFile(text)
-	if err == nil {
-		f.Tree, err = tree.DecodeConfig(doc)
-	}
-	if err == nil {
-		_, err = Convert(f.Tree)
-	}
-	if err != nil {
-		return nil, tree.Locate(name, err)
-	}
-	return f, nil
 }

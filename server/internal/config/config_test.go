@@ -10,10 +10,8 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/dataplane/queue"
-	"github.com/coppice-net/coppice/internal/accounting"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/manage/tree"
-	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -22,6 +20,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
 	"github.com/coppice-net/coppice/protocols/qos"
+	"github.com/coppice-net/coppice/server/internal/accounting"
 	"github.com/coppice-net/coppice/server/internal/config"
 )
 
@@ -34,7 +33,7 @@ func read(t *testing.T, text string) (*config.File, error) {
 	return config.ReadFile("f")
 }
 
-func convert(t *testing.T, file *config.File, err error) router.Config {
+func convert(t *testing.T, file *config.File, err error) config.Settings {
 	t.Helper()
 	testkit.Must(t, err)
 	settings, err := config.Convert(file.Tree)

@@ -9,12 +9,12 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane/queue"
 	"github.com/coppice-net/coppice/gen"
-	"github.com/coppice-net/coppice/internal/accounting"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
+	"github.com/coppice-net/coppice/server/internal/accounting"
 )
 
 // attributes converts the two features that travel in Joins.

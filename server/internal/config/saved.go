@@ -32,25 +32,26 @@ type Saved struct {
 	Tree *tree.Node
 	// FileDigest is that of the configuration file when it was last loaded.
 	FileDigest string
-	Trial      *Trial // nil unless it awaits confirmation
+	// Pending is nil unless Tree awaits confirmation.
+	Pending *PendingCommit
 }
 
-// A Trial is what to go back to, and when.
-type Trial struct {
+// A PendingCommit is a change that is rolled back unless it is confirmed by its deadline.
+type PendingCommit struct {
 	ID       string        `json:"id"`
 	Deadline time.Time     `json:"deadline"`
-	Length   time.Duration `json:"nanoseconds"`
+	Duration time.Duration `json:"nanoseconds"`
 	Before   *tree.Node    `json:"-"`
 }
 
-// RolledBack returns the configuration from before its trial.
-func (s Saved) RolledBack() Saved { return Saved{Tree: s.Trial.Before, FileDigest: s.FileDigest} }
+// RolledBack returns the configuration from before the pending commit.
+func (s Saved) RolledBack() Saved { return Saved{Tree: s.Pending.Before, FileDigest: s.FileDigest} }
 
 type savedForm struct {
 	Version    int             `json:"version"`
 	FileDigest string          `json:"file-sha256,omitempty"`
 	Config     json.RawMessage `json:"config"`
-	Trial      *Trial          `json:"trial,omitempty"`
+	Pending    *PendingCommit  `json:"trial,omitempty"`
 	Before     json.RawMessage `json:"before-trial,omitempty"`
 }
 
@@ -82,10 +83,10 @@ func decodeSaved(text []byte) (*Saved, error) {
 		return nil, err
 	}
 	root, err := tree.ParseConfig(form.Config)
-	if err == nil && form.Trial != nil {
-		form.Trial.Before, err = tree.ParseConfig(form.Before)
+	if err == nil && form.Pending != nil {
+		form.Pending.Before, err = tree.ParseConfig(form.Before)
 	}
-	return &Saved{Tree: root, FileDigest: form.FileDigest, Trial: form.Trial}, err
+	return &Saved{Tree: root, FileDigest: form.FileDigest, Pending: form.Pending}, err
 }
 
 // RemoveDrafts removes what a crash left of a configuration that was being saved.
@@ -100,36 +101,36 @@ func RemoveDrafts(dir string) {
 
 // Save puts the configuration on the disk in one step.
 func (s Saved) Save(dir string) error {
-	pending, err := s.Prepare(dir)
+	draft, err := s.Prepare(dir)
 	if err != nil {
 		return err
 	}
-	defer pending.Discard()
-	return pending.Commit()
+	defer draft.Discard()
+	return draft.Commit()
 }
 
-// A Pending configuration is on the disk, but not yet in place.
-type Pending struct {
+// A Draft is a configuration that is on the disk, but not yet in place.
+type Draft struct {
 	file *renameio.PendingFile
 	dir  string
 }
 
 // Prepare does the part of saving that is slow, or may find the disk full.
-func (s Saved) Prepare(dir string) (*Pending, error) {
-	pending, err := s.prepare(dir)
+func (s Saved) Prepare(dir string) (*Draft, error) {
+	draft, err := s.prepare(dir)
 	if err != nil {
 		return nil, fmt.Errorf("save the configuration: %w", err)
 	}
-	return pending, nil
+	return draft, nil
 }
 
-func (s Saved) prepare(dir string) (*Pending, error) {
-	form := savedForm{Version: savedVersion, FileDigest: s.FileDigest, Config: s.Tree.JSON(tree.IETF), Trial: s.Trial}
+func (s Saved) prepare(dir string) (*Draft, error) {
+	form := savedForm{Version: savedVersion, FileDigest: s.FileDigest, Config: s.Tree.JSON(tree.IETF), Pending: s.Pending}
 	if len(form.Config) > maxSaved {
 		return nil, ErrTooLarge
 	}
-	if s.Trial != nil {
-		form.Before = s.Trial.Before.JSON(tree.IETF)
+	if s.Pending != nil {
+		form.Before = s.Pending.Before.JSON(tree.IETF)
 	}
 	text, err := json.MarshalIndent(form, "", " ")
 	if err != nil {
@@ -146,15 +147,15 @@ func (s Saved) prepare(dir string) (*Pending, error) {
 	if err != nil {
 		return nil, errors.Join(err, file.Cleanup())
 	}
-	return &Pending{file: file, dir: dir}, nil
+	return &Draft{file: file, dir: dir}, nil
 }
 
 // Commit puts the configuration in place, so that it outlasts a power cut.
-func (p *Pending) Commit() error {
-	if err := p.file.CloseAtomicallyReplace(); err != nil {
+func (d *Draft) Commit() error {
+	if err := d.file.CloseAtomicallyReplace(); err != nil {
 		return err
 	}
-	dir, err := os.Open(p.dir)
+	dir, err := os.Open(d.dir)
 	if err != nil {
 		return err
 	}
@@ -162,4 +163,4 @@ func (p *Pending) Commit() error {
 }
 
 // Discard removes the file, unless it was committed.
-func (p *Pending) Discard() { _ = p.file.Cleanup() }
+func (d *Draft) Discard() { _ = d.file.Cleanup() }

@@ -6,10 +6,10 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/gen"
-	"github.com/coppice-net/coppice/internal/accounting"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/server/internal/accounting"
 	"github.com/coppice-net/coppice/server/internal/config"
 )
 

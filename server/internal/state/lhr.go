@@ -4,9 +4,9 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/gen"
-	"github.com/coppice-net/coppice/internal/accounting"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/server/internal/accounting"
 	"github.com/coppice-net/coppice/server/internal/config"
 )
 

@@ -1,0 +1,129 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/server/internal/accounting"
+	"github.com/coppice-net/coppice/server/internal/config"
+	"github.com/coppice-net/coppice/server/internal/gnmiserver"
+	"github.com/coppice-net/coppice/server/internal/listeners"
+	"github.com/coppice-net/coppice/server/internal/metrics"
+	"github.com/coppice-net/coppice/server/internal/running"
+	"github.com/coppice-net/coppice/server/internal/state"
+)
+
+type counters struct {
+	*forward.Forwarder
+
+	router *router.Router
+}
+
+func (c counters) Flooded() uint64 { return c.router.Flooded() }
+
+// run runs every task of the daemon. The first to fail ends them all.
+func (d *daemon) run(ctx context.Context) error {
+	r := d.router
+	store := state.New(counters{r.Dataplane(), r}, r.Epoch(), d.Version)
+	ledger, err := accounting.Open(d.StateDir, store, d.Log.Logger)
+	if err != nil {
+		return err
+	}
+	configure := func(settings config.Settings, commit func() error) error {
+		if err := r.Configure(settings.Config, commit); err != nil {
+			return err
+		}
+		ledger.Configure(settings.Accounting)
+		d.Log.SetLevels(settings.LogLevels)
+		return nil
+	}
+	publish := func(report router.Report) {
+		store.Publish(report)
+		for _, out := range report.Families {
+			for _, u := range out.Usage {
+				ledger.Note(store.Record(u), u.Ended)
+			}
+		}
+	}
+	current := running.New(running.Options{StateDir: d.StateDir, Store: store, Log: d.Log, Configure: configure})
+	defer current.Close()
+
+	// The router ends the open accounting records as it stops, so the ledger stops after it.
+	tasks, ctx := errgroup.WithContext(ctx)
+	ledgerCtx, stopLedger := context.WithCancel(context.WithoutCancel(ctx))
+	tasks.Go(func() error { return ledger.Run(ledgerCtx, d.Log.Logger) })
+	tasks.Go(func() error {
+		defer stopLedger()
+		return r.Run(ctx, publish)
+	})
+	tasks.Go(func() error {
+		err := current.Start(d.initial)
+		if errors.Is(err, router.ErrStopped) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		d.serve(ctx, tasks, store, current)
+		d.reloadOnRequest(ctx, current)
+		return nil
+	})
+	return tasks.Wait()
+}
+
+// serve starts the tasks that answer other programs.
+func (d *daemon) serve(ctx context.Context, tasks *errgroup.Group, store *state.Store, current *running.Config) {
+	socket, err := listeners.Listen(ctx)
+	if err != nil { // any user could take the address, so that must not stop the router
+		d.Log.Warn("cannot serve local listeners, so the kernel will report for them", "error", err.Error())
+	} else {
+		tasks.Go(func() error {
+			listeners.Serve(ctx, socket, d.router)
+			return nil
+		})
+	}
+	if d.metrics != nil {
+		tasks.Go(func() error { return metrics.Serve(ctx, d.metrics, store) })
+	}
+	tasks.Go(func() error {
+		notifySystemd(ctx, d.router)
+		return nil
+	})
+	service := gnmiserver.New(gnmiserver.Options{StateDir: d.StateDir, Store: store, Running: current, Log: d.Log})
+	for _, e := range d.endpoints {
+		tasks.Go(func() error { return e.Serve(ctx, service.Register) })
+		d.Log.Info("serving gNMI", "address", e.Address(), "hook", d.router.Dataplane().Hook().String())
+	}
+}
+
+// reloadOnRequest loads the configuration file each time that it is asked to, until ctx ends.
+func (d *daemon) reloadOnRequest(ctx context.Context, current *running.Config) {
+	for requests := d.Reload; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case _, open := <-requests:
+			if open {
+				d.reload(current)
+			} else {
+				requests = nil
+			}
+		}
+	}
+}
+
+func (d *daemon) reload(current *running.Config) {
+	if d.ConfigFile == "" {
+		d.Log.Warn("there is no configuration file to load again")
+		return
+	}
+	if err := current.LoadFile(d.ConfigFile); err != nil {
+		d.Log.Error("the configuration is unchanged", "error", err.Error())
+		return
+	}
+	d.Log.Info("loaded the configuration file again", "file", d.ConfigFile)
+}

@@ -1,0 +1,13 @@
+package server
+
+import (
+	"io"
+
+	"github.com/coppice-net/coppice/server/internal/accounting"
+)
+
+// WriteRecords writes the finished accounting records in a state directory as CSV, the
+// oldest first. It skips and counts damaged lines, which a power cut may leave.
+func WriteRecords(w io.Writer, stateDir string) (damaged int, err error) {
+	return accounting.WriteCSV(w, stateDir)
+}
