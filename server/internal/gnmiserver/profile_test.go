@@ -39,7 +39,7 @@ func TestEditsAtRootContainerAndItemAgree(t *testing.T) {
 
 func TestGetOfTheRootHoldsEveryModel(t *testing.T) {
 	f := newFixture(t)
-	f.set("/", "@../testdata/config/everything.yaml")
+	f.set("/", "@../../../testdata/config/everything.yaml")
 	all := f.json("/", gnmi.GetRequest_ALL)
 	for _, top := range []string{"openconfig-acl:acl", "openconfig-interfaces:interfaces", "openconfig-lacp:lacp", "openconfig-network-instance:network-instances", "openconfig-system:system"} {
 		if !strings.Contains(all, `"`+top+`":{`) {

@@ -73,7 +73,7 @@ func TestSetDeletesThenReplacesThenUpdates(t *testing.T) {
 
 func TestConfigurationCanBeSentBack(t *testing.T) {
 	f := newFixture(t)
-	f.set("/", "@../testdata/config/everything.yaml")
+	f.set("/", "@../../../testdata/config/everything.yaml")
 	before := f.json("/", gnmi.GetRequest_CONFIG)
 	watcher := f.subscribe(&gnmi.SubscriptionList{UpdatesOnly: true, Subscription: []*gnmi.Subscription{{Path: path("/.../config"), Mode: gnmi.SubscriptionMode_ON_CHANGE}}})
 	watcher.expect("sync")
