@@ -31,12 +31,16 @@ type Config struct {
 	// hold the source.
 	Overlap Overlap
 
-	ExplicitTracking bool
-	FastLeave        bool // needs ExplicitTracking
-	AcceptHints      bool
-	AcceptQoS        bool
-	NeedAlert        bool // RFC 9776 §9
+	ExplicitTracking bool // remember what each host has asked for
+	FastLeave        bool // stop a stream when its last tracked host leaves
+	AcceptHints      bool // heed hosts' wishes for the shared or the shortest-path tree
+	AcceptQoS        bool // heed their QoS requests
 
+	// NeedAlert drops IGMP without a Router Alert option, which RFC 9776 §9.2 and §9.3
+	// offer as a defence against forged reports. MLD always needs the option.
+	NeedAlert bool
+
+	// Filters and limits on what hosts may ask for.
 	Groups, Sources       inet.AllowList
 	MaxGroups, MaxSources int
 

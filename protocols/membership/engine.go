@@ -1,4 +1,6 @@
-// Package membership is the router's side of IGMP and MLD.
+// Package membership is the router's side of IGMP (RFC 9776) and MLD (RFC 9777). It
+// elects the querier of each link, learns from reports which channels the listeners
+// want, and tells routing. Package host is the listener's side.
 //
 // A standard router keeps one record per interface and group, so a single
 // listener in EXCLUDE mode makes it forget the sources that others named. This
@@ -6,48 +8,30 @@
 // forwards A, and, while the second record exists, everything but Y. Sources in
 // A reach routing by name, which can join them without a rendezvous point.
 //
-// records.go is the table of what each record type does, and standard.go maps
-// standard and older hosts onto it. specific.go decides what to query, and
-// querier.go who does. tracking.go remembers hosts one by one, for fast leave.
-// hints.go holds their wishes for a tree. Package host is the other side.
+// No call but [Engine.Restore] visits every group. An event that concerns many is
+// carried out in slices, one in each turn, while [Engine.Busy] reports true.
 //
-// One [Engine] serves one address family. Versions are numbered as in IGMP.
+// One [Engine] serves one address family. Versions are numbered as in IGMP, and
+// sections are those of RFC 9776.
 package membership
 
 import (
 	"maps"
-	"net/netip"
 	"slices"
 
-	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/internal/slots"
 )
 
-// Engine is the state machine. See package engine for how to drive it.
+// Engine runs the protocol on every interface. See package engine for how to drive it.
 type Engine struct {
 	family inet.Family
 	clock  timer.Clock
 	ssm    SSM
 	ifaces map[string]*iface
-
-	draft  []netip.Addr
-	latest *GroupState // the last to be published
-
-	out           Output
-	changedGroups []*group
-	changedIfaces []*iface
-}
-
-// Output is what the events since the last [Engine.Flush] call for.
-type Output struct {
-	Packets    []engine.Packet
-	Interests  []engine.Interest
-	Groups     []engine.Change[engine.GroupKey, GroupState]
-	Interfaces []engine.Change[string, InterfaceState]
-	Complaints []engine.Complaint
+	sweeps sweeper
+	out    outbox
 }
 
 // New returns an engine with no interfaces and the standard SSM range.
@@ -61,9 +45,10 @@ func (e *Engine) SetSSM(now engine.Instant, ssm SSM) {
 	if e.ssm.equal(ssm) {
 		return
 	}
+	added := newlyInRange(e.family, e.ssm.Ranges, ssm.Ranges)
 	e.ssm = ssm
 	for _, name := range slices.Sorted(maps.Keys(e.ifaces)) {
-		e.ifaces[name].reviewPolicy()
+		e.ifaces[name].policyChanged(added)
 	}
 }
 
@@ -72,7 +57,7 @@ func (e *Engine) SetInterface(now engine.Instant, link engine.Link, config Confi
 	e.clock.Tick(now)
 	i := e.ifaces[link.Name]
 	if i == nil {
-		i = &iface{Engine: e, groups: table.New[*group](table.GroupKeys())}
+		i = newIface(e.family, &e.clock, &e.ssm, &e.sweeps, &e.out)
 		e.ifaces[link.Name] = i
 	}
 	i.update(link, config)
@@ -82,9 +67,7 @@ func (e *Engine) SetInterface(now engine.Instant, link engine.Link, config Confi
 func (e *Engine) RemoveInterface(now engine.Instant, name string) {
 	e.clock.Tick(now)
 	if i := e.ifaces[name]; i != nil {
-		i.stop()
-		i.removed = true
-		delete(e.ifaces, name)
+		i.remove()
 	}
 }
 
@@ -96,51 +79,48 @@ func (e *Engine) Receive(now engine.Instant, name string, d inet.Datagram) {
 	}
 }
 
-// Interests returns all that the listeners on an interface want at present.
-func (e *Engine) Interests(name string) (interests []engine.Interest) {
-	i := e.ifaces[name]
-	if i == nil {
-		return nil
+// Query sends a general query on an interface, if this router is its querier.
+func (e *Engine) Query(now engine.Instant, name string) {
+	e.clock.Tick(now)
+	if i := e.ifaces[name]; i != nil {
+		i.querier.queryNow()
 	}
-	for _, g := range i.groups.Ordered() {
-		if g.told != engine.Indifferent {
-			interests = append(interests, g.interest(e.family.Zero(), g.told))
-		}
-		for _, s := range g.sources {
-			if s.told != engine.Indifferent {
-				interests = append(interests, g.interest(s.addr, s.told))
-			}
-		}
-	}
-	return interests
 }
 
-// Republish has the next Flush hand over every group.
-func (e *Engine) Republish() {
-	for _, name := range slices.Sorted(maps.Keys(e.ifaces)) {
-		e.ifaces[name].eachGroup((*group).touch)
+// Republish hands over the groups and the interests of an interface once more, for a
+// routing protocol that has just taken charge of it. They come with the next flushes.
+func (e *Engine) Republish(now engine.Instant, name string) {
+	e.clock.Tick(now)
+	if i := e.ifaces[name]; i != nil {
+		i.republish()
 	}
 }
+
+// Busy reports whether an earlier event still has groups to visit. The deadline is
+// then due, and each [Engine.Advance] lets the next [Engine.Flush] visit some more.
+func (e *Engine) Busy() bool { return e.sweeps.Pending() }
 
 // Deadline returns when [Engine.Advance] next has work to do.
-func (e *Engine) Deadline() engine.Instant { return e.clock.Deadline() }
+func (e *Engine) Deadline() engine.Instant {
+	if e.Busy() {
+		return min(e.clock.Now(), e.clock.Deadline())
+	}
+	return e.clock.Deadline()
+}
 
-// Advance runs the timers that are due.
-func (e *Engine) Advance(now engine.Instant) { e.clock.Advance(now) }
+// Advance begins a turn, and runs the timers that are due.
+func (e *Engine) Advance(now engine.Instant) {
+	e.clock.Advance(now)
+	e.sweeps.NextTurn()
+}
 
 // Flush hands over the output gathered so far.
 func (e *Engine) Flush() Output {
-	out := e.out
-	out.Groups = slices.Grow(out.Groups, len(e.changedGroups))
-	for _, g := range e.changedGroups {
-		g.changed = false
-		out.Groups = append(out.Groups, g.change())
+	e.sweeps.run()
+	for _, i := range e.out.changedIfaces {
+		if i.removed && i.groups.Len() == 0 {
+			delete(e.ifaces, i.link.Name)
+		}
 	}
-	for _, i := range e.changedIfaces {
-		i.changed = false
-		out.Interfaces = append(out.Interfaces, i.change())
-	}
-	e.out = Output{Interests: slots.Reuse(out.Interests), Groups: slots.Reuse(out.Groups)}
-	e.changedGroups, e.changedIfaces = slots.Reuse(e.changedGroups), nil
-	return out
+	return e.out.flush()
 }

@@ -2,6 +2,7 @@ package membership_test
 
 import (
 	"fmt"
+	"maps"
 	"net/netip"
 	"path/filepath"
 	"slices"
@@ -12,7 +13,6 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/coppice-net/coppice/internal/shared/addrset"
-	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -36,9 +36,10 @@ func TestStartupQueries(t *testing.T) {
 func TestASlowRestartLeavesHostsTheirTimeToAnswer(t *testing.T) {
 	const installing = 30 * time.Second
 	r := newRouter(inet.IPv4, membership.DefaultConfig())
-	memo := membership.Memo{Interfaces: map[string]membership.InterfaceMemo{"lan": {}}, Groups: table.New[*membership.GroupMemo](table.InterfaceGroupKeys())}
-	memo.Groups.Set(engine.GroupKey{Interface: "lan", Group: r.group}, &membership.GroupMemo{Version: wire.V3, Include: []netip.Addr{r.source('a'), r.source('b')}})
-	r.Restore(0, memo)
+	groups := map[engine.GroupKey]*membership.GroupMemo{
+		{Interface: "lan", Group: r.group}: {Version: wire.V3, Include: []netip.Addr{r.source('a'), r.source('b')}},
+	}
+	r.Restore(0, membership.Memo{Interfaces: map[string]membership.InterfaceMemo{"lan": {}}, Groups: maps.All(groups)})
 	r.flush()
 	r.now = r.now.Add(installing)
 	r.Postpone(installing)

@@ -12,7 +12,7 @@ import (
 // A group is the two records of one group on one interface. Whoever edits a
 // source calls its review method, and calls the group's settle at the end.
 type group struct {
-	*iface
+	iface *iface
 
 	addr     netip.Addr
 	sources  []*source      // of both records, sorted
@@ -20,18 +20,20 @@ type group struct {
 	reporter netip.Addr
 	since    engine.Instant
 
-	// Most groups need none of these.
-	queries  *queries
-	older    *olderHosts
-	tracking *tracking
-	hinting  *hinting
+	// Most groups need none of these, and leave them nil.
+	queries *specificQueries
+	older   *olderHosts
+	tracker *hostTracker
+	hints   *hintTable
 
-	told    engine.Want // what routing knows of (*,G)
-	static  bool        // (*,G) is configured
-	changed bool
-	litter  bool // some source is in neither record any more
+	epoch     uint32      // the interface's, when the group last caught up
+	announced engine.Want // what routing knows of (*,G)
+	static    bool        // (*,G) is configured
+	changed   bool        // it is in the outbox
+	hasUnused bool        // some source may be in neither record any more
 
-	// Most groups have one source. The collector's work goes by objects.
+	// Most groups have one source. It is kept here, since the garbage collector's
+	// work grows with the number of objects.
 	inline struct {
 		source  source
 		sources [1]*source
@@ -39,7 +41,7 @@ type group struct {
 }
 
 type excludeRecord struct {
-	timer    timer.Timer // GT
+	timer    timer.Timer // the Group Timer, GT
 	hintWait timer.Timer
 	// holders are hosts seen to have an EXCLUDE record, up to maxHolders.
 	holders []netip.Addr
@@ -50,83 +52,96 @@ type source struct {
 	group *group
 	addr  netip.Addr
 
-	include  timer.Timer  // runs while in A
-	request  *timer.Timer // runs while in X, where most never are
-	excluded bool         // in Y
-	static   bool
+	// Each record has its own Source Timer.
+	includeTimer timer.Timer  // runs while it is in A
+	requestTimer *timer.Timer // runs while it is in X, where most sources never are
+	excluded     bool         // it is in Y
+	static       bool
 
-	// allowed marks a source that a standard ALLOW put in X, and which its host
-	// may therefore be naming.
+	// allowed marks a source that a standard ALLOW put in X. Its host may be in INCLUDE mode.
 	allowed bool
 	// A listener gave the source up in this record, and the query is put off.
 	includeBlocked, requestBlocked bool
 	queriesLeft                    uint8
 
-	told engine.Want
+	announced engine.Want // what routing knows of (S,G)
 }
 
-func (s *source) included() bool  { return s.include.Running() }
-func (s *source) requested() bool { return s.request.Running() }
+func (s *source) included() bool  { return s.includeTimer.Running() }
+func (s *source) requested() bool { return s.requestTimer.Running() }
 func (s *source) inExclude() bool { return s.requested() || s.excluded }
 func (s *source) unused() bool    { return !s.included() && !s.inExclude() && !s.static }
 
-// group returns the group, which is new and empty if there was none.
-func (i *iface) group(addr netip.Addr) *group {
+// findGroup returns a group that has caught up with its interface, or nil.
+func (i *iface) findGroup(addr netip.Addr) *group {
 	g := i.groups.Get(addr)
+	if g == nil || g.epoch == i.epochs.current {
+		return g
+	}
+	g.settle()
+	return i.groups.Get(addr)
+}
+
+func (i *iface) findOrAddGroup(addr netip.Addr) *group {
+	g := i.findGroup(addr)
 	if g == nil {
-		g = &group{iface: i, addr: addr, since: i.clock.Now()}
+		g = &group{iface: i, addr: addr, since: i.clock.Now(), epoch: i.epochs.current}
 		i.groups.Set(addr, g)
+		i.groupCount++
 	}
 	return g
 }
 
-func (g *group) search(addr netip.Addr) (int, bool) {
+func (g *group) searchSources(addr netip.Addr) (int, bool) {
 	return slices.BinarySearchFunc(g.sources, addr, func(s *source, a netip.Addr) int { return s.addr.Compare(a) })
 }
 
-// find returns the source, or nil.
-func (g *group) find(addr netip.Addr) *source {
-	if at, ok := g.search(addr); ok {
+// findSource returns the source, or nil.
+func (g *group) findSource(addr netip.Addr) *source {
+	if at, found := g.searchSources(addr); found {
 		return g.sources[at]
 	}
 	return nil
 }
 
-// source returns the source, which is new and in neither record if there was none.
-func (g *group) source(addr netip.Addr) *source {
-	at, ok := g.search(addr)
-	if !ok {
-		s := &g.inline.source
-		if s.group == nil {
-			g.sources = g.inline.sources[:0]
-		} else {
-			s = &source{}
-		}
-		s.group, s.addr, g.sources = g, addr, slices.Insert(g.sources, at, s)
-		g.iface.sources++
+// findOrAddSource leaves a new source in neither record.
+func (g *group) findOrAddSource(addr netip.Addr) *source {
+	at, found := g.searchSources(addr)
+	if found {
+		return g.sources[at]
 	}
-	return g.sources[at]
+	s := &g.inline.source
+	if s.group == nil {
+		g.sources = g.inline.sources[:0]
+	} else {
+		s = &source{}
+	}
+	s.group, s.addr = g, addr
+	g.sources = slices.Insert(g.sources, at, s)
+	g.iface.sourceCount++
+	return s
 }
 
-// each edits the listed sources, creating them as far as the limits allow.
-func (g *group) each(from netip.Addr, addrs []netip.Addr, edit func(*source)) {
+// editSources edits the listed sources, and adds them as far as the limits allow.
+func (g *group) editSources(from netip.Addr, addrs []netip.Addr, edit func(*source)) {
+	i := g.iface
 	refused := false
 	for _, addr := range addrs {
-		full := g.iface.sources >= g.config.MaxSources || len(g.sources) >= MaxSourcesPerGroup
-		if full && g.find(addr) == nil {
+		full := i.sourceCount >= i.config.MaxSources || len(g.sources) >= MaxSourcesPerGroup
+		if full && g.findSource(addr) == nil {
 			refused = true
 			continue
 		}
-		s := g.source(addr)
+		s := g.findOrAddSource(addr)
 		edit(s)
 		s.review()
 	}
 	if refused {
-		g.drop(from, inet.DropLimit)
+		i.drop(from, inet.DropLimit)
 	}
 }
 
-// review draws the consequences of an edit to a source.
+// review follows an edit: it queries the source if need be, and tells routing of a change.
 func (s *source) review() {
 	g := s.group
 	s.queryIfUncovered()
@@ -137,64 +152,90 @@ func (s *source) review() {
 	case s.excluded && !g.static:
 		want = engine.Unwanted
 	}
-	g.tell(&s.told, s.addr, want)
-	g.litter = g.litter || s.unused()
+	if want != s.announced {
+		s.announced = want
+		g.announce(s.addr, want)
+	}
+	if s.unused() {
+		g.hasUnused = true
+	}
 }
 
-func (g *group) reviewAll() {
+func (g *group) reviewSources() {
 	for _, s := range g.sources {
 		s.review()
+	}
+}
+
+// reviewAnySource tells routing of a change to (*,G), or to its hints.
+func (g *group) reviewAnySource() {
+	want := engine.Indifferent
+	if g.exclude != nil || g.static {
+		want = engine.Wanted
+	}
+	newHints := g.reviewHints()
+	if want != g.announced || newHints && want == engine.Wanted {
+		g.announced = want
+		g.announce(g.iface.family.Zero(), want)
 	}
 }
 
 // settle ends an event: it sends the queries that the event called for, and
 // removes what is left empty.
 func (g *group) settle() {
-	g.sendNewQueries()
-	want := engine.Indifferent
-	if g.exclude != nil || g.static {
-		want = engine.Wanted
+	i := g.iface
+	if g.epoch != i.epochs.current {
+		g.catchUp()
 	}
-	g.tellAnySource(want)
-
-	if g.litter {
+	g.queries.sendNew()
+	g.reviewAnySource()
+	if g.hasUnused {
+		g.hasUnused = false
 		before := len(g.sources)
-		g.sources, g.litter = slices.DeleteFunc(g.sources, (*source).unused), false
-		g.iface.sources -= before - len(g.sources)
+		g.sources = slices.DeleteFunc(g.sources, (*source).unused)
+		i.sourceCount -= before - len(g.sources)
 	}
 	if g.empty() {
-		g.stopQueries()
-		g.forgetOlderHosts()
-		g.forgetHosts()
-		g.forgetHints()
-		g.groups.Delete(g.addr)
+		g.queries.stop()
+		g.older.stop(i.clock)
+		g.tracker.stop()
+		g.hints.stop()
+		i.groups.Delete(g.addr)
+		i.groupCount--
 	}
 }
 
 func (g *group) empty() bool { return len(g.sources) == 0 && g.exclude == nil && !g.static }
 
-// tell passes a change of mind on to routing.
-func (g *group) tell(told *engine.Want, source netip.Addr, want engine.Want) {
-	if *told != want {
-		*told = want
-		g.out.Interests = append(g.out.Interests, g.interest(source, want))
-		g.touch()
-	}
-}
-
-func (g *group) interest(source netip.Addr, want engine.Want) engine.Interest {
-	in := engine.Interest{Interface: g.link.Name, Channel: inet.Channel{Source: source, Group: g.addr}, Want: want}
+// announce tells routing what the link wants of a source.
+func (g *group) announce(source netip.Addr, want engine.Want) {
+	i := g.iface
+	interest := engine.Interest{Interface: i.link.Name, Channel: inet.Channel{Source: source, Group: g.addr}, Want: want}
 	if source.IsUnspecified() && want == engine.Wanted {
-		in.Hints = g.hintsForRouting()
+		interest.Hints = g.hintsForRouting()
 	}
-	return in
+	i.out.Interests = append(i.out.Interests, interest)
+	g.markChanged()
 }
 
-// touch notes that the group's state needs publishing.
-func (g *group) touch() {
+// republish repeats all that routing has been told of the group.
+func (g *group) republish() {
+	g.settle()
+	if g.announced != engine.Indifferent {
+		g.announce(g.iface.family.Zero(), g.announced)
+	}
+	for _, s := range g.sources {
+		if s.announced != engine.Indifferent {
+			g.announce(s.addr, s.announced)
+		}
+	}
+}
+
+// markChanged notes that the group's state needs publishing.
+func (g *group) markChanged() {
 	if !g.changed {
 		g.changed = true
-		g.changedGroups = append(g.changedGroups, g)
-		g.iface.touch()
+		g.iface.out.changedGroups = append(g.iface.out.changedGroups, g)
+		g.iface.markChanged()
 	}
 }

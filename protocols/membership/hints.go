@@ -1,7 +1,6 @@
 package membership
 
 import (
-	"cmp"
 	"net/netip"
 	"slices"
 	"time"
@@ -10,71 +9,60 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
+
+// Tree hints and QoS requests, which are Coppice's own extensions. The router keeps
+// those of each host for as long as that host reports the group, and passes their
+// merger on to routing.
 
 // hintWait holds a new any-source listener on the shared tree. Its hints follow
 // in a report of their own, and the first packet must not beat them.
 const hintWait = 500 * time.Millisecond
 
-// hinting is the tree hints and the QoS requests of a group's hosts.
-type hinting struct {
-	hosts  []*hinter
-	merged engine.Hints
-	needs  qos.Request
-	told   engine.Hints // what routing knows
+// A hintTable is the hints and requests of a group's hosts. It is nil until there are any.
+type hintTable struct {
+	group *group
+	slot  slots.Slot // in the interface's hinted
+	hosts []*hostHints
+
+	merged    engine.Hints
+	request   qos.Request  // merged too
+	announced engine.Hints // what routing knows
 }
 
-type hinter struct {
-	addr   netip.Addr
-	hints  engine.Hints
-	needs  qos.Request
-	expiry timer.Timer
-}
-
-func (g *group) hints() engine.Hints {
-	if g.hinting == nil {
-		return nil
-	}
-	return g.hinting.merged
-}
-
-func (g *group) hinter(addr netip.Addr) *hinter {
-	if g.hinting != nil {
-		if at := slices.IndexFunc(g.hinting.hosts, func(h *hinter) bool { return h.addr == addr }); at >= 0 {
-			return g.hinting.hosts[at]
-		}
-	}
-	return nil
-}
-
-func (g *group) needs() qos.Request {
-	if g.hinting == nil {
-		return qos.Request{}
-	}
-	return g.hinting.needs
+type hostHints struct {
+	addr    netip.Addr
+	hints   engine.Hints
+	request qos.Request
+	expiry  timer.Timer
 }
 
 func (i *iface) receiveHints(from netip.Addr, report wire.Report) {
 	var hints map[netip.Addr]engine.Hints
-	var needs map[netip.Addr]qos.Request
+	var requests map[netip.Addr]qos.Request
 	if i.config.AcceptHints && i.config.Version == wire.V3 {
 		hints = report.Hints()
 	}
 	if i.config.AcceptQoS && i.config.Version == wire.V3 {
-		needs = report.QoS()
+		requests = report.QoS()
 	}
-	for _, addr := range addrset.Union(addrset.Keys(hints), addrset.Keys(needs)) {
-		g := i.groups.Get(addr)
+	for _, addr := range addrset.Union(addrset.Keys(hints), addrset.Keys(requests)) {
+		g := i.findGroup(addr)
 		if g == nil {
 			continue
 		}
-		old := cmp.Or(g.hinter(from), &hinter{})
-		if _, given := hints[addr]; !given && needs[addr] == old.needs {
+		var oldHints engine.Hints
+		var oldRequest qos.Request
+		if old := g.hints.find(from); old != nil {
+			oldHints, oldRequest = old.hints, old.request
+		}
+		if _, given := hints[addr]; !given && requests[addr] == oldRequest {
 			continue
 		}
-		g.setHints(from, valueOr(hints, addr, old.hints), valueOr(needs, addr, old.needs))
+		g.startHints().set(from, valueOr(hints, addr, oldHints), valueOr(requests, addr, oldRequest))
 		g.settle()
 	}
 }
@@ -86,88 +74,133 @@ func valueOr[V any](m map[netip.Addr]V, key netip.Addr, absent V) V {
 	return absent
 }
 
-// setHints replaces one host's hints and request.
-func (g *group) setHints(from netip.Addr, hints engine.Hints, needs qos.Request) {
-	if g.hinting == nil {
-		g.hinting = &hinting{}
+func (g *group) startHints() *hintTable {
+	if g.hints == nil {
+		g.hints = &hintTable{group: g}
+		g.iface.hinted.Add(g.hints)
 	}
-	all := g.hinting
-	if old := g.hinter(from); old != nil {
-		g.clock.Stop(&old.expiry)
-		g.tracked -= 1 + len(old.hints)
-		all.hosts = slices.DeleteFunc(all.hosts, func(h *hinter) bool { return h == old })
-	}
-	switch {
-	case len(hints) == 0 && needs == qos.Request{}:
-	case len(all.hosts) >= maxHostsPerGroup || g.tracked+len(hints) >= maxTracked:
-		g.drop(from, inet.DropLimit)
-	default:
-		h := &hinter{addr: from, hints: hints, needs: needs}
-		all.hosts = append(all.hosts, h)
-		g.tracked += 1 + len(hints)
-		g.keepHints(h)
-	}
-	var given []engine.Hint
-	var asked qos.Request
-	for _, h := range all.hosts {
-		given, asked = append(given, h.hints...), asked.With(h.needs)
-	}
-	if merged := (engine.Hints{}).Merge(given); !slices.Equal(merged, all.merged) || asked != all.needs {
-		all.merged, all.needs = merged, asked
-		g.touch()
-	}
-}
-
-// refreshHints makes a host's hints last as long as it goes on reporting.
-func (g *group) refreshHints(from netip.Addr, r wire.Record) {
-	if h := g.hinter(from); h != nil && asksForMore(r) {
-		g.keepHints(h)
-	}
-}
-
-func (g *group) keepHints(h *hinter) {
-	g.clock.Start(&h.expiry, g.membershipInterval(), func() {
-		g.setHints(h.addr, nil, qos.Request{})
-		g.settle()
-	})
-}
-
-func (g *group) forgetHints() {
-	if g.hinting == nil {
-		return
-	}
-	for _, h := range g.hinting.hosts {
-		g.clock.Stop(&h.expiry)
-		g.tracked -= 1 + len(h.hints)
-	}
-	g.hinting.hosts, g.hinting.merged, g.hinting.needs = nil, nil, qos.Request{}
-	g.touch()
-}
-
-func (g *group) awaitHints() {
-	if g.config.AcceptHints {
-		g.clock.Start(&g.exclude.hintWait, hintWait, g.settle)
-	}
+	return g.hints
 }
 
 func (g *group) hintsForRouting() engine.Hints {
-	if len(g.hints()) == 0 && g.exclude != nil && g.exclude.hintWait.Running() {
+	hints := g.hints.mergedHints()
+	if len(hints) == 0 && g.exclude != nil && g.exclude.hintWait.Running() {
 		return engine.Hints{{Tree: engine.SharedTree}}
 	}
-	return g.hints()
+	return hints
 }
 
-// tellAnySource passes on a change of (*,G), or of its hints.
-func (g *group) tellAnySource(want engine.Want) {
+// reviewHints reports whether the hints for routing have changed since it was last called.
+func (g *group) reviewHints() bool {
 	hints := g.hintsForRouting()
-	if g.hinting == nil && len(hints) > 0 {
-		g.hinting = &hinting{}
+	if g.hints == nil && len(hints) == 0 {
+		return false
 	}
-	if g.hinting != nil && !slices.Equal(hints, g.hinting.told) {
-		g.hinting.told = hints
-		if want == engine.Wanted {
-			g.told = engine.Indifferent // so that it is told again
-		}
+	t := g.startHints()
+	changed := !slices.Equal(hints, t.announced)
+	t.announced = hints
+	return changed
+}
+
+func (t *hintTable) Slot() *slots.Slot { return &t.slot }
+
+func (t *hintTable) mergedHints() engine.Hints {
+	if t == nil {
+		return nil
 	}
-	g.tell(&g.told, g.family.Zero(), want)
+	return t.merged
+}
+
+func (t *hintTable) mergedQoS() qos.Request {
+	if t == nil {
+		return qos.Request{}
+	}
+	return t.request
+}
+
+func (t *hintTable) find(host netip.Addr) *hostHints {
+	if t == nil {
+		return nil
+	}
+	if at := slices.IndexFunc(t.hosts, func(h *hostHints) bool { return h.addr == host }); at >= 0 {
+		return t.hosts[at]
+	}
+	return nil
+}
+
+// set replaces one host's hints and request.
+func (t *hintTable) set(from netip.Addr, hints engine.Hints, request qos.Request) {
+	i := t.group.iface
+	if old := t.find(from); old != nil {
+		t.release(old)
+		t.hosts = slices.DeleteFunc(t.hosts, func(h *hostHints) bool { return h == old })
+	}
+	switch {
+	case len(hints) == 0 && request == qos.Request{}:
+	case len(t.hosts) >= maxHostsPerGroup || i.tracked+len(hints) >= maxTracked:
+		i.drop(from, inet.DropLimit)
+	default:
+		h := &hostHints{addr: from, hints: hints, request: request}
+		t.hosts = append(t.hosts, h)
+		i.tracked += 1 + len(hints)
+		t.startExpiry(h)
+	}
+	t.merge()
+}
+
+func (t *hintTable) merge() {
+	var given []engine.Hint
+	var request qos.Request
+	for _, h := range t.hosts {
+		given = append(given, h.hints...)
+		request = request.With(h.request)
+	}
+	merged := engine.Hints{}.Merge(given)
+	if !slices.Equal(merged, t.merged) || request != t.request {
+		t.merged, t.request = merged, request
+		t.group.markChanged()
+	}
+}
+
+// refresh makes a host's hints last as long as it goes on reporting.
+func (t *hintTable) refresh(from netip.Addr, r wire.Record) {
+	if h := t.find(from); h != nil && asksForMore(r) {
+		t.startExpiry(h)
+	}
+}
+
+func (t *hintTable) startExpiry(h *hostHints) {
+	i := t.group.iface
+	i.clock.Start(&h.expiry, i.membershipInterval(), func() {
+		t.set(h.addr, nil, qos.Request{})
+		t.group.settle()
+	})
+}
+
+func (t *hintTable) release(h *hostHints) {
+	i := t.group.iface
+	i.clock.Stop(&h.expiry)
+	i.tracked -= 1 + len(h.hints)
+}
+
+// clear forgets every host's hints and request.
+func (t *hintTable) clear() {
+	if t == nil {
+		return
+	}
+	for _, h := range t.hosts {
+		t.release(h)
+	}
+	t.hosts = nil
+	t.merged, t.request = nil, qos.Request{}
+	t.group.markChanged()
+}
+
+// stop is for a group that is being deleted.
+func (t *hintTable) stop() {
+	if t != nil {
+		t.clear()
+		t.group.iface.hinted.Remove(t)
+		t.group.hints = nil
+	}
 }

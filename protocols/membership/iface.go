@@ -9,162 +9,122 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // An iface is the protocol on one interface.
 type iface struct {
-	*Engine
+	// All interfaces share these.
+	family inet.Family
+	clock  *timer.Clock
+	ssm    *SSM
+	sweeps *sweeper
+	out    *outbox
 
 	link    engine.Link
 	config  Config
 	querier querier
 
-	groups  table.Table[netip.Addr, *group]
-	sources int // in all groups
-	tracked int // hosts, their sources and their hints, in all groups
+	groups table.Table[netip.Addr, *group]
+	hinted slots.Set[*hintTable] // of the groups that have one
+	static []inet.Channel        // as of the last sweep of static channels
+	epochs epochs
 
-	// relearning stands in for the membership interval while a memo is restored.
-	relearning time.Duration
+	// These two leave out what was learnt before the link last went down.
+	groupCount, sourceCount int
+	// tracked counts hosts, their sources and their hints, in all groups.
+	tracked int
+
+	// relearnInterval stands in for the Group Membership Interval during Restore.
+	relearnInterval time.Duration
 
 	localListeners timer.Timer
 	counters       Counters
 
-	changed, removed bool
+	changed   bool // it is in the outbox
+	published bool // the driver has its state
+	removed   bool // it stays only until its groups have been swept away
+}
+
+func newIface(f inet.Family, clock *timer.Clock, ssm *SSM, sweeps *sweeper, out *outbox) *iface {
+	i := &iface{family: f, clock: clock, ssm: ssm, sweeps: sweeps, out: out}
+	i.groups = table.NewSorted[*group](table.GroupKeys())
+	i.querier = querier{clock: clock, config: &i.config, sendGeneralQuery: i.sendGeneralQuery}
+	return i
 }
 
 // update brings the interface in line with its link and settings, and disturbs
 // nothing that is the same.
 func (i *iface) update(link engine.Link, config Config) {
 	oldLink, old := i.link, i.config
-	if oldLink.Up() && !link.Up() {
-		i.stop()
-	}
 	i.link, i.config = link, config
-	i.touch()
+	i.removed = false
+	i.markChanged()
 	if !link.Up() {
+		if oldLink.Up() {
+			i.linkDown()
+		}
 		return
 	}
+
 	if link.Addr != oldLink.Addr || config.Version != old.Version {
-		i.startQuerier()
+		i.querier.start(link.Addr)
 	} else if config.QueryInterval != old.QueryInterval || config.Robustness != old.Robustness {
-		i.queryNow() // the timers of present members were set by the old values
+		i.querier.queryNow() // the timers of present members were set by the old values
 	}
-	if !i.isQuerier() { // or new members would expire before we took over
-		i.clock.Lower(&i.querier.timer, i.otherQuerierInterval())
+	i.querier.limitOtherQuerierTimer()
+
+	if !oldLink.Up() || !slices.Equal(config.Static, old.Static) {
+		i.staticChanged()
 	}
 	if !oldLink.Up() {
-		i.setStatic(nil, config.Static)
 		return
 	}
-	if !slices.Equal(config.Static, old.Static) {
-		i.setStatic(old.Static, config.Static)
-	}
 	if config.ExplicitTracking != old.ExplicitTracking {
-		i.restartTracking()
+		i.trackingChanged()
 	}
 	if config.AcceptHints != old.AcceptHints || config.AcceptQoS != old.AcceptQoS {
-		i.eachGroup((*group).forgetHints)
-		i.queryNow()
+		i.hintSettingsChanged()
 	}
 	if !slices.Equal(config.Groups, old.Groups) || !slices.Equal(config.Sources, old.Sources) {
-		i.reviewPolicy()
+		i.filtersChanged(old)
 	}
 }
 
-// stop forgets all that was learnt on the link.
-func (i *iface) stop() {
-	i.eachGroup(func(g *group) {
-		g.static = false
-		g.forgetHints()
-		g.dropExclude()
-		for _, s := range g.sources {
-			s.static = false
-			s.leaveInclude()
-		}
-	})
-	i.clock.Stop(&i.querier.timer)
-	i.clock.Stop(&i.localListeners)
-	i.querier = querier{}
-	i.touch()
+func (i *iface) remove() {
+	i.update(engine.Link{Name: i.link.Name}, Config{})
+	i.counters = Counters{}
+	i.removed = true
 }
 
-// eachGroup edits every group in turn.
-func (i *iface) eachGroup(edit func(*group)) {
-	for _, g := range i.groups.Ordered() {
-		edit(g)
-		g.reviewAll()
-		g.settle()
-	}
-}
-
-// reviewPolicy drops what the filters and the SSM settings no longer allow, and
-// asks the hosts for what they newly do.
-func (i *iface) reviewPolicy() {
-	i.eachGroup(func(g *group) {
-		admitted := i.config.Groups.Admits(g.addr)
-		if !admitted || i.ssm.Ranges.Contains(g.addr) {
-			g.dropExclude()
-		}
-		for _, s := range g.sources {
-			if !admitted || !i.config.Sources.Admits(s.addr) {
-				s.leaveInclude()
-			}
-		}
-	})
-	i.queryNow()
-}
-
-// setStatic adds before it removes, so that what stays is never interrupted.
-// Static channels are the operator's own, so filters and limits do not apply.
-func (i *iface) setStatic(old, channels []inet.Channel) {
-	kept := map[inet.Channel]bool{}
-	for _, c := range channels {
-		kept[c] = true
-		i.markStatic(c, true)
-	}
-	for _, c := range old {
-		if !kept[c] {
-			i.markStatic(c, false)
-		}
-	}
-}
-
-func (i *iface) markStatic(c inet.Channel, static bool) {
-	g := i.group(c.Group)
-	if c.IsAnySource() {
-		g.static = static
-		g.reviewAll()
-	} else {
-		s := g.source(c.Source)
-		s.static = static
-		s.review()
-	}
-	g.touch()
-	g.settle()
+func (i *iface) sendGeneralQuery() {
+	i.send(wire.Query{Group: i.family.Zero(), MaxResponse: i.config.ResponseInterval})
 }
 
 func (i *iface) send(q wire.Query) {
-	q.Version, q.Robustness, q.Interval = i.config.Version, i.robustness(), i.queryInterval()
+	q.Version = i.config.Version
+	q.Robustness = i.querier.robustness()
+	q.Interval = i.querier.queryInterval()
 	i.out.Packets = append(i.out.Packets, engine.Packet{Interface: i.link.Name, Datagram: wire.Encode(i.link.Addr, q)})
 	i.counters.QueriesSent[q.Version]++
-	i.touch()
+	i.markChanged()
 }
 
 func (i *iface) drop(from netip.Addr, reason inet.Drop) {
 	i.counters.Drops[reason]++
 	i.complain(from, reason)
-	i.touch()
+	i.markChanged()
 }
 
 func (i *iface) complain(from netip.Addr, err error) {
 	i.out.Complaints = append(i.out.Complaints, engine.Complaint{Interface: i.link.Name, From: from, Err: err})
 }
 
-// touch notes that the interface's state needs publishing.
-func (i *iface) touch() {
+// markChanged notes that the interface's state needs publishing.
+func (i *iface) markChanged() {
 	if !i.changed {
 		i.changed = true
-		i.changedIfaces = append(i.changedIfaces, i)
+		i.out.changedIfaces = append(i.out.changedIfaces, i)
 	}
 }

@@ -2,128 +2,145 @@ package membership
 
 import (
 	"cmp"
-	"errors"
 	"net/netip"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
-	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// errQuerierVersion is the warning of RFC 9776 §7.3.1.
-var errQuerierVersion = errors.New("another router queries in a different version; configure the oldest on all of them")
+// The querier election (§6.6.2). Every router starts as the querier, and sends general
+// queries. One that hears a general query from a lower address falls silent, and adopts
+// that router's Robustness Variable and Query Interval. It becomes the querier again
+// when the Other Querier Present Timer expires.
 
-// querier is the election of RFC 9776 §6.6.2: the lowest address wins.
+// querierState is a router's role on a link, as named in RFC 2236 §7.
+type querierState uint8
+
+const (
+	stateInitial querierState = iota // the link is down
+	stateQuerier
+	stateNonQuerier
+)
+
+// A querier is the election on one interface.
 type querier struct {
-	addr netip.Addr
-	// timer paces our general queries, or else times the other querier out.
-	timer   timer.Timer
-	startup uint8 // startup queries still to send
-	hasty   bool  // each as soon as the last is answered
+	clock            *timer.Clock
+	config           *Config
+	sendGeneralQuery func()
+
+	state querierState
+	self  netip.Addr
+	addr  netip.Addr // of the link's querier
+	// timer is the General Query Timer in stateQuerier, and the Other Querier
+	// Present Timer in stateNonQuerier.
+	timer timer.Timer
+
+	startupLeft uint8 // startup queries still to send
+	// relearning sends each startup query as soon as the answers to the last are due.
+	relearning bool
 
 	// What the other querier announces, or zero (§4.1.6, §4.1.7).
-	robustness uint8
-	interval   time.Duration
+	otherRobustness uint8
+	otherInterval   time.Duration
 }
 
-func (i *iface) isQuerier() bool { return i.link.Up() && i.querier.addr == i.link.Addr }
+func (q *querier) elected() bool { return q.state == stateQuerier }
 
-func (i *iface) startQuerier() {
-	i.querier.startup = cmp.Or(i.config.StartupCount, i.config.Robustness)
-	i.takeOver()
+// start claims the role from any state, with a round of startup queries.
+func (q *querier) start(self netip.Addr) {
+	q.self = self
+	q.startupLeft = cmp.Or(q.config.StartupCount, q.config.Robustness)
+	q.becomeQuerier()
 }
 
-func (i *iface) takeOver() {
-	q := &i.querier
-	q.addr, q.robustness, q.interval = i.link.Addr, 0, 0
-	i.generalQuery()
-}
-
-// Query sends a general query on an interface, if we are its querier.
-func (e *Engine) Query(now engine.Instant, name string) {
-	e.clock.Tick(now)
-	if e.ifaces[name] != nil {
-		e.ifaces[name].queryNow()
+// relearn follows start after a restart. The first query has been sent by then.
+func (q *querier) relearn() {
+	q.relearning = true
+	q.startupLeft = q.config.Robustness - 1
+	if q.startupLeft > 0 {
+		q.clock.Lower(&q.timer, q.config.ResponseInterval)
 	}
 }
 
-// queryNow sends a general query ahead of its time, if that is our job.
-func (i *iface) queryNow() {
-	if i.isQuerier() {
-		i.generalQuery()
+func (q *querier) stop() {
+	q.clock.Stop(&q.timer)
+	*q = querier{clock: q.clock, config: q.config, sendGeneralQuery: q.sendGeneralQuery}
+}
+
+func (q *querier) becomeQuerier() {
+	q.state = stateQuerier
+	q.addr = q.self
+	q.otherRobustness, q.otherInterval = 0, 0
+	q.generalQuery()
+}
+
+func (q *querier) becomeNonQuerier() {
+	q.state = stateNonQuerier
+	q.startupLeft = 0
+	q.clock.Start(&q.timer, q.otherQuerierInterval(), q.becomeQuerier)
+}
+
+// queryNow sends a general query ahead of its time, if this router is the querier.
+func (q *querier) queryNow() {
+	if q.elected() {
+		q.generalQuery()
 	}
 }
 
-func (i *iface) generalQuery() {
-	i.send(wire.Query{Group: i.family.Zero(), MaxResponse: i.config.ResponseInterval})
-	next := i.config.QueryInterval
-	if i.querier.startup > 0 {
-		i.querier.startup--
+func (q *querier) generalQuery() {
+	q.sendGeneralQuery()
+	if q.startupLeft > 0 {
+		q.startupLeft--
 	}
+	next := q.config.QueryInterval
 	switch {
-	case i.querier.startup == 0:
-		i.querier.hasty = false
-	case i.querier.hasty:
-		next = i.config.ResponseInterval
+	case q.startupLeft == 0:
+		q.relearning = false
+	case q.relearning:
+		next = q.config.ResponseInterval
 	default:
-		next = cmp.Or(i.config.StartupInterval, next/4)
+		next = cmp.Or(q.config.StartupInterval, q.config.QueryInterval/4)
 	}
-	i.clock.Start(&i.querier.timer, next, i.generalQuery)
+	q.clock.Start(&q.timer, next, q.generalQuery)
 }
 
-func (i *iface) receiveQuery(from netip.Addr, q wire.Query) {
-	i.counters.QueriesReceived[q.Version]++
-	if q.Group.IsUnspecified() {
-		i.elect(from, q)
-	} else if g := i.groups.Get(q.Group); g != nil && !q.Suppress {
-		g.overhear(q)
-	}
-}
-
-func (i *iface) elect(from netip.Addr, q wire.Query) {
-	if from.IsUnspecified() { // a snooping switch standing in: RFC 4541 §2.1.1
+func (q *querier) receiveGeneralQuery(from netip.Addr, query wire.Query) {
+	if !from.Less(q.self) {
 		return
 	}
-	if q.Version != i.config.Version {
-		i.complain(from, errQuerierVersion)
+	// A third router that has just started queries too, until it hears the real querier.
+	// So a higher address than the querier's counts only once that has missed a query.
+	missed := !q.clock.Longer(&q.timer, q.otherQuerierInterval()-q.queryInterval())
+	if from.Compare(q.addr) <= 0 || missed {
+		q.addr = from
+		q.otherRobustness, q.otherInterval = query.Robustness, query.Interval
 	}
-	if !from.Less(i.link.Addr) {
-		return
+	q.becomeNonQuerier()
+}
+
+// limitOtherQuerierTimer follows a change of settings. If the intervals have become
+// shorter, new members would otherwise expire before this router took over.
+func (q *querier) limitOtherQuerierTimer() {
+	if q.state == stateNonQuerier {
+		q.clock.Lower(&q.timer, q.otherQuerierInterval())
 	}
-	// A third router that has just started queries too, until it hears the real
-	// querier. Believe a higher address only once that one has missed its turn.
-	missed := !i.clock.Longer(&i.querier.timer, i.otherQuerierInterval()-i.queryInterval())
-	if from.Compare(i.querier.addr) <= 0 || missed {
-		i.querier.addr, i.querier.robustness, i.querier.interval = from, q.Robustness, q.Interval
-	}
-	i.querier.startup = 0
-	i.clock.Start(&i.querier.timer, i.otherQuerierInterval(), i.takeOver)
 }
 
-// The variables of RFC 9776 §8.
+// robustness is the Robustness Variable (§8.1).
+func (q *querier) robustness() uint8 { return cmp.Or(q.otherRobustness, q.config.Robustness) }
 
-func (i *iface) robustness() uint8 { return cmp.Or(i.querier.robustness, i.config.Robustness) }
-
-func (i *iface) queryInterval() time.Duration {
-	return cmp.Or(i.querier.interval, i.config.QueryInterval)
+// queryInterval is the Query Interval (§8.2).
+func (q *querier) queryInterval() time.Duration {
+	return cmp.Or(q.otherInterval, q.config.QueryInterval)
 }
 
-func (i *iface) membershipInterval() time.Duration {
-	return cmp.Or(i.relearning, time.Duration(i.robustness())*i.queryInterval()+2*i.config.ResponseInterval)
+// queryRounds is the product of those two, which several intervals begin with.
+func (q *querier) queryRounds() time.Duration {
+	return time.Duration(q.robustness()) * q.queryInterval()
 }
 
-func (i *iface) olderHostInterval() time.Duration {
-	return cmp.Or(i.relearning, i.membershipInterval()-i.config.ResponseInterval)
-}
-
-func (i *iface) otherQuerierInterval() time.Duration {
-	return cmp.Or(i.config.OtherQuerierInterval,
-		time.Duration(i.robustness())*i.queryInterval()+i.config.ResponseInterval/2)
-}
-
-func (i *iface) lastMemberCount() uint8 { return cmp.Or(i.config.LastMemberCount, i.robustness()) }
-
-func (i *iface) lastMemberTime() time.Duration {
-	return time.Duration(i.lastMemberCount()) * i.config.LastMemberInterval
+// otherQuerierInterval is the Other Querier Present Interval (§8.5).
+func (q *querier) otherQuerierInterval() time.Duration {
+	return cmp.Or(q.config.OtherQuerierInterval, q.queryRounds()+q.config.ResponseInterval/2)
 }

@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
 
@@ -13,6 +14,9 @@ import (
 // Linux joins this group on every interface of an IPv6 router.
 var siteRouters = netip.MustParseAddr("ff05::2")
 
+// errQuerierVersion is the warning of §7.3.1.
+var errQuerierVersion = errors.New("another router queries in a different version; configure the oldest on all of them")
+
 func (i *iface) receive(d inet.Datagram) {
 	if d.Src.Is6() && d.Src.IsUnspecified() {
 		return // normal while a host's address is tentative: RFC 9777 §5.2.14
@@ -22,7 +26,7 @@ func (i *iface) receive(d inet.Datagram) {
 		i.drop(d.Src, engine.DropReason(err))
 		return
 	}
-	i.touch()
+	i.markChanged()
 	switch m := m.(type) {
 	case wire.Query:
 		if !i.link.Owns(d.Src) {
@@ -30,7 +34,7 @@ func (i *iface) receive(d inet.Datagram) {
 		}
 	case wire.Report:
 		i.counters.Reports[wire.V3]++
-		for _, r := range withoutEchoes(m.Records) {
+		for _, r := range withoutStandardCopies(m.Records) {
 			if !r.IsHint() {
 				i.receiveRecord(d.Src, wire.V3, r)
 			}
@@ -45,10 +49,27 @@ func (i *iface) receive(d inet.Datagram) {
 	}
 }
 
-// withoutEchoes removes the standard change records with which a dual host
+func (i *iface) receiveQuery(from netip.Addr, q wire.Query) {
+	i.counters.QueriesReceived[q.Version]++
+	if !q.Group.IsUnspecified() {
+		if g := i.findGroup(q.Group); g != nil && !q.Suppress {
+			g.receiveSpecificQuery(q)
+		}
+		return
+	}
+	if from.IsUnspecified() { // a snooping switch, which takes no part in the election: RFC 4541 §2.1.1
+		return
+	}
+	if q.Version != i.config.Version {
+		i.complain(from, errQuerierVersion)
+	}
+	i.querier.receiveGeneralQuery(from, q)
+}
+
+// withoutStandardCopies removes the standard change records with which a dual host
 // repeats its changes for standard routers. A new EXCLUDE record is announced
 // by IS_EX, which a standard host never mixes with changes.
-func withoutEchoes(records []wire.Record) []wire.Record {
+func withoutStandardCopies(records []wire.Record) []wire.Record {
 	if !slices.ContainsFunc(records, func(r wire.Record) bool { return r.Type.IsStandardChange() }) {
 		return records
 	}
@@ -77,17 +98,17 @@ func (i *iface) receiveRecord(from netip.Addr, version wire.Version, r wire.Reco
 	}
 	r.Sources = i.admitSources(from, r)
 	if local {
-		i.clock.Start(&i.localListeners, i.membershipInterval(), i.touch)
+		i.clock.Start(&i.localListeners, i.membershipInterval(), i.markChanged)
 	}
 
-	g := i.group(r.Group)
+	g := i.findOrAddGroup(r.Group)
 	if older {
 		g.noteOlderHost(version)
 	}
 	g.apply(from, r)
 	if version == wire.V3 {
 		g.track(from, r)
-		g.refreshHints(from, r)
+		g.hints.refresh(from, r)
 	}
 	g.settle()
 }
@@ -109,6 +130,7 @@ func (i *iface) mapSources(r wire.Record) wire.Record {
 	return wire.Record{Type: wire.IsInclude, Group: r.Group, Sources: mapped}
 }
 
+// admit returns the reason to drop a record, or nil.
 func (i *iface) admit(version wire.Version, r wire.Record) error {
 	excludes := r.Type == wire.IsExclude || r.Type == wire.ToExclude
 	switch {
@@ -122,7 +144,7 @@ func (i *iface) admit(version wire.Version, r wire.Record) error {
 		return inet.DropFiltered
 	case excludes && i.ssm.Ranges.Contains(r.Group): // RFC 9776 §6.4
 		return inet.DropSSMExclude
-	case i.groups.Get(r.Group) == nil && i.groups.Len() >= i.config.MaxGroups:
+	case i.groupCount >= i.config.MaxGroups && i.findGroup(r.Group) == nil:
 		return inet.DropLimit
 	}
 	return nil

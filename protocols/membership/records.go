@@ -9,26 +9,30 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// apply is the router's table. The record's sources are sorted.
+// What each type of record does to a group's INCLUDE(A) and EXCLUDE(X,Y). This takes the
+// place of the tables of §6.4, and keeps their notation: B is the record's sources, X the
+// Requested List and Y the Exclude List, T a Source Timer and GT the Group Timer.
+
+// apply takes a record whose sources are sorted.
 func (g *group) apply(from netip.Addr, r wire.Record) {
 	switch r.Type {
 	case wire.IsInclude, wire.AllowInclude:
-		g.each(from, r.Sources, (*source).allowInclude)
+		g.editSources(from, r.Sources, (*source).allowInclude)
 	case wire.BlockInclude:
-		g.block(from, r.Sources, (*source).blockInclude)
+		g.blockSources(from, r.Sources, (*source).blockInclude)
 	case wire.IsExclude:
 		g.isExclude(from, r.Sources)
 	case wire.AllowExclude:
-		g.each(from, r.Sources, (*source).allowExclude)
+		g.editSources(from, r.Sources, (*source).allowExclude)
 	case wire.BlockExclude:
-		g.block(from, r.Sources, (*source).blockExclude)
+		g.blockSources(from, r.Sources, (*source).blockExclude)
 	case wire.DeleteExclude:
 		g.deleteExclude(from, nil)
 
 	case wire.Allow:
-		g.each(from, r.Sources, (*source).allow)
+		g.editSources(from, r.Sources, (*source).allow)
 	case wire.Block:
-		g.block(from, r.Sources, func(s *source) { s.block(from) })
+		g.blockSources(from, r.Sources, func(s *source) { s.block(from) })
 	case wire.ToInclude:
 		g.toInclude(from, r.Sources)
 	case wire.ToExclude:
@@ -36,10 +40,11 @@ func (g *group) apply(from netip.Addr, r wire.Record) {
 	}
 	if asksForMore(r) && !g.empty() && g.reporter != from {
 		g.reporter = from
-		g.touch()
+		g.markChanged()
 	}
 }
 
+// asksForMore reports whether a record shows that its sender is a listener.
 func asksForMore(r wire.Record) bool {
 	switch r.Type {
 	case wire.IsExclude, wire.ToExclude:
@@ -53,34 +58,39 @@ func asksForMore(r wire.Record) bool {
 
 // allowInclude: INCLUDE(A+B), T(B)=GMI.
 func (s *source) allowInclude() {
-	s.includeUntil(s.group.clock.Now().Add(s.group.membershipInterval()))
+	i := s.group.iface
+	s.includeUntil(i.clock.Now().Add(i.membershipInterval()))
 }
 
 func (s *source) includeUntil(at engine.Instant) {
 	if !s.included() {
-		s.group.touch()
+		s.group.markChanged()
 	}
 	s.includeBlocked = false
-	s.group.clock.StartAt(&s.include, at, s.includeExpired)
+	s.group.iface.clock.StartAt(&s.includeTimer, at, s.includeExpired)
 }
 
 // blockInclude: query (G, A*B).
 func (s *source) blockInclude() {
-	s.includeBlocked = s.included() && s.group.heedsLeaves()
+	s.includeBlocked = s.included() && s.group.queriesOnLeave()
 }
 
 // isExclude: EXCLUDE(B-Y, Y*B), T(B-X-Y)=GMI, GT=GMI; or else EXCLUDE({}, B).
 func (g *group) isExclude(from netip.Addr, b []netip.Addr) {
-	first, until := g.exclude == nil, g.clock.Now().Add(g.membershipInterval())
+	i := g.iface
+	first := g.exclude == nil
+	until := i.clock.Now().Add(i.membershipInterval())
 	if first {
 		g.exclude = &excludeRecord{}
-		g.awaitHints()
-		g.touch()
-	} else if !g.clock.Longer(&g.exclude.timer, g.lastMemberTime()) {
+		if i.config.AcceptHints {
+			i.clock.Start(&g.exclude.hintWait, hintWait, g.settle)
+		}
+		g.markChanged()
+	} else if !i.clock.Longer(&g.exclude.timer, i.lastMemberTime()) {
 		// The group is being queried, so whoever wants these is about to say so.
 		until = g.exclude.timer.At()
 	}
-	g.clock.Start(&g.exclude.timer, g.membershipInterval(), g.excludeExpired)
+	i.clock.Start(&g.exclude.timer, i.membershipInterval(), g.excludeExpired)
 	g.exclude.addHolder(from)
 	for _, s := range g.sources {
 		if s.inExclude() && !addrset.Contains(b, s.addr) {
@@ -88,7 +98,7 @@ func (g *group) isExclude(from netip.Addr, b []netip.Addr) {
 			s.review()
 		}
 	}
-	g.each(from, b, func(s *source) {
+	g.editSources(from, b, func(s *source) {
 		switch {
 		case first:
 			s.excluded = true
@@ -100,20 +110,21 @@ func (g *group) isExclude(from netip.Addr, b []netip.Addr) {
 
 // allowExclude: EXCLUDE(X+B, Y-B), T(B)=GMI.
 func (s *source) allowExclude() {
-	if g := s.group; g.exclude != nil {
-		s.requestUntil(g.clock.Now().Add(g.membershipInterval()))
+	if s.group.exclude != nil {
+		i := s.group.iface
+		s.requestUntil(i.clock.Now().Add(i.membershipInterval()))
 	}
 }
 
 func (s *source) requestUntil(at engine.Instant) {
 	if !s.requested() {
-		s.group.touch()
+		s.group.markChanged()
 	}
 	s.excluded, s.requestBlocked = false, false
-	if s.request == nil {
-		s.request = &timer.Timer{}
+	if s.requestTimer == nil {
+		s.requestTimer = &timer.Timer{}
 	}
-	s.group.clock.StartAt(s.request, at, s.requestExpired)
+	s.group.iface.clock.StartAt(s.requestTimer, at, s.requestExpired)
 }
 
 // blockExclude: EXCLUDE(X+(B-Y), Y), T(B-X-Y)=GT, query (G, B-Y). Older hosts
@@ -126,7 +137,7 @@ func (s *source) blockExclude() {
 	if !s.requested() {
 		s.requestUntil(g.exclude.timer.At())
 	}
-	s.requestBlocked = g.heedsLeaves()
+	s.requestBlocked = g.queriesOnLeave()
 }
 
 // deleteExclude: query (G), GT=LMQT. It queries X too, less what the host still
@@ -134,16 +145,18 @@ func (s *source) blockExclude() {
 func (g *group) deleteExclude(from netip.Addr, named []netip.Addr) {
 	if g.exclude != nil {
 		for _, s := range g.sources {
-			s.requestBlocked = s.requestBlocked || s.requested() && g.heedsLeaves() && !addrset.Contains(named, s.addr)
+			if s.requested() && g.queriesOnLeave() && !addrset.Contains(named, s.addr) {
+				s.requestBlocked = true
+			}
 		}
 		g.exclude.removeHolder(from)
 		g.queryGroup()
 	}
-	g.reviewAll()
+	g.reviewSources()
 }
 
 func (s *source) includeExpired() {
-	s.group.touch()
+	s.group.markChanged()
 	s.leaveInclude()
 	s.review()
 	s.group.settle()
@@ -165,37 +178,37 @@ func (g *group) excludeExpired() {
 // as in RFC 9776 §6.5, that source lives on.
 func (g *group) endExclude() {
 	for _, s := range g.sources {
-		if s.allowed && !s.requestBlocked && !s.included() && g.clock.Longer(s.request, g.lastMemberTime()) {
-			s.includeUntil(s.request.At())
+		if s.allowed && !s.requestBlocked && !s.included() && g.iface.clock.Longer(s.requestTimer, g.iface.lastMemberTime()) {
+			s.includeUntil(s.requestTimer.At())
 		}
 	}
 	g.dropExclude()
-	g.reviewAll()
+	g.reviewSources()
 }
 
 func (g *group) dropExclude() {
 	if g.exclude == nil {
 		return
 	}
-	g.clock.Stop(&g.exclude.timer)
-	g.clock.Stop(&g.exclude.hintWait)
+	g.iface.clock.Stop(&g.exclude.timer)
+	g.iface.clock.Stop(&g.exclude.hintWait)
 	g.exclude = nil
-	g.touch()
+	g.markChanged()
 	for _, s := range g.sources {
 		s.leaveExclude()
 	}
 }
 
 func (s *source) leaveInclude() {
-	s.group.clock.Stop(&s.include)
+	s.group.iface.clock.Stop(&s.includeTimer)
 	s.includeBlocked = false
-	s.group.untrackSource(s.addr)
+	s.group.tracker.forgetSource(s.addr)
 }
 
 func (s *source) leaveExclude() {
-	s.group.clock.Stop(s.request)
+	s.group.iface.clock.Stop(s.requestTimer)
 	s.excluded, s.allowed, s.requestBlocked = false, false, false
-	s.group.touch()
+	s.group.markChanged()
 }
 
 func (s *source) moveToExcluded() {

@@ -1,32 +1,32 @@
 package membership
 
 import (
+	"iter"
 	"maps"
 	"net/netip"
 	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/addrset"
-	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
 
-// A Memo is what the next daemon needs of the published state, to go on from where
-// this one was. Its parts are stored, so their JSON must stay readable.
+// A Memo is the part of the published state that an engine needs to go on after a
+// restart. Its parts are stored, so their JSON must stay readable.
 type Memo struct {
 	Interfaces map[string]InterfaceMemo
-	Groups     table.Table[engine.GroupKey, *GroupMemo]
+	Groups     iter.Seq2[engine.GroupKey, *GroupMemo] // may be nil
 }
 
-// InterfaceMemo is who does what on a link.
+// InterfaceMemo is what is stored of an interface.
 type InterfaceMemo struct {
 	OtherQuerier   netip.Addr `json:"other-querier,omitzero"`
 	LocalListeners bool       `json:"local-listeners,omitzero"`
 }
 
-// Memo leaves out the counters.
+// Memo returns the part to store, which leaves out the counters.
 func (s *InterfaceState) Memo() InterfaceMemo {
 	m := InterfaceMemo{LocalListeners: s.LocalListeners}
 	if s.Querier != s.Addr {
@@ -35,7 +35,7 @@ func (s *InterfaceState) Memo() InterfaceMemo {
 	return m
 }
 
-// GroupMemo is a group's two records.
+// GroupMemo is what is stored of a group.
 type GroupMemo struct {
 	Since      engine.Instant `json:"since"`
 	Version    wire.Version   `json:"version"`
@@ -48,31 +48,37 @@ type GroupMemo struct {
 	QoS        qos.Request    `json:"needs,omitzero"`
 }
 
-// Memo leaves out the hosts, which tell of themselves again.
+// Memo returns the part to store. That leaves out the tracked hosts, which report again.
 func (s *GroupState) Memo() GroupMemo {
 	m := GroupMemo{Since: s.Since, Version: s.Version, Reporter: s.Reporter, Include: s.Include, Hints: s.Hints, QoS: s.QoS}
 	if x := s.Exclude; x != nil {
-		m.HasExclude, m.Requested, m.Excluded = true, x.Requested, x.Excluded
+		m.HasExclude = true
+		m.Requested, m.Excluded = x.Requested, x.Excluded
 	}
 	return m
 }
 
-// Restore follows the first settings. A querier asks again at once, and keeps what
-// nobody confirms only until its start-up queries have all had their answers.
+// Restore loads a memo, all in one call, after the first settings. A querier then sends its
+// startup queries in quick succession, and removes the groups that no host confirms.
 func (e *Engine) Restore(now engine.Instant, m Memo) {
 	e.clock.Tick(now)
+	for e.sweeps.Pending() { // the next flush must have the static channels too
+		e.sweeps.Step()
+	}
 	for _, name := range slices.Sorted(maps.Keys(m.Interfaces)) {
 		if i := e.ifaces[name]; i != nil && i.link.Up() {
 			i.restore(m.Interfaces[name])
 		}
 	}
-	for key, g := range m.Groups.Ordered() {
-		if i := e.ifaces[key.Interface]; i != nil && i.link.Up() {
-			i.restoreGroup(key.Group, *g)
+	if m.Groups != nil {
+		for key, g := range m.Groups {
+			if i := e.ifaces[key.Interface]; i != nil && i.link.Up() {
+				i.restoreGroup(key.Group, *g)
+			}
 		}
 	}
 	for _, i := range e.ifaces {
-		i.relearning = 0
+		i.relearnInterval = 0
 	}
 }
 
@@ -82,18 +88,14 @@ func (e *Engine) Postpone(d time.Duration) { e.clock.Postpone(d) }
 
 func (i *iface) restore(m InterfaceMemo) {
 	if m.OtherQuerier.IsValid() && m.OtherQuerier.Less(i.link.Addr) {
-		i.querier.addr, i.querier.startup = m.OtherQuerier, 0
-		i.clock.Start(&i.querier.timer, i.otherQuerierInterval(), i.takeOver)
+		i.querier.addr = m.OtherQuerier
+		i.querier.becomeNonQuerier()
 	} else {
-		response := i.config.ResponseInterval
-		i.querier.startup, i.querier.hasty = i.config.Robustness-1, true
-		if i.querier.startup > 0 {
-			i.clock.Lower(&i.querier.timer, response)
-		}
-		i.relearning = time.Duration(i.config.Robustness)*response + i.lastMemberTime()
+		i.querier.relearn()
+		i.relearnInterval = time.Duration(i.config.Robustness)*i.config.ResponseInterval + i.lastMemberTime()
 	}
 	if m.LocalListeners {
-		i.clock.Start(&i.localListeners, i.membershipInterval(), i.touch)
+		i.clock.Start(&i.localListeners, i.membershipInterval(), i.markChanged)
 	}
 }
 
@@ -102,10 +104,10 @@ func (i *iface) restoreGroup(addr netip.Addr, m GroupMemo) {
 		return
 	}
 	if m.Version == wire.V1 { // such a host takes 10 s, whatever the query says
-		defer func(d time.Duration) { i.relearning = d }(i.relearning)
-		i.relearning = 0
+		defer func(d time.Duration) { i.relearnInterval = d }(i.relearnInterval)
+		i.relearnInterval = 0
 	}
-	g := i.group(addr)
+	g := i.findOrAddGroup(addr)
 	g.since = m.Since
 	if m.Version >= wire.V1 && m.Version < i.config.Version {
 		g.noteOlderHost(m.Version)
@@ -117,7 +119,7 @@ func (i *iface) restoreGroup(addr netip.Addr, m GroupMemo) {
 	if m.HasExclude && !i.ssm.Ranges.Contains(addr) {
 		apply(wire.IsExclude, m.Excluded)
 		apply(wire.AllowExclude, m.Requested)
-		g.clock.Stop(&g.exclude.hintWait)
+		g.iface.clock.Stop(&g.exclude.hintWait)
 	}
 	if !i.config.AcceptHints {
 		m.Hints = nil
@@ -126,11 +128,10 @@ func (i *iface) restoreGroup(addr netip.Addr, m GroupMemo) {
 		m.QoS = qos.Request{}
 	}
 	if len(m.Hints) > 0 || m.QoS != (qos.Request{}) {
-		g.setHints(netip.Addr{}, m.Hints, m.QoS)
+		g.startHints().set(netip.Addr{}, m.Hints, m.QoS)
 	}
 	if i.config.ExplicitTracking {
-		g.tracking = &tracking{}
-		g.goBlind()
+		g.restartTracking()
 	}
 	g.settle()
 }

@@ -9,30 +9,37 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// queries is a group's retransmission state (RFC 9776 §6.6.3).
-type queries struct {
+// Group-specific and group-and-source-specific queries (§6.6.1, §6.6.3). When a host
+// gives something up, the querier lowers its timer to LMQT and asks, several times,
+// whether another host still wants it. Other routers lower theirs when they hear that.
+
+// specificQueries is a group's retransmission state. It is nil while no query is under way.
+type specificQueries struct {
+	group     *group
 	timer     timer.Timer
-	groupLeft uint8
+	groupLeft uint8 // each source has its own count
 
 	// What the present event has added, and which must go out at once.
 	newGroup   bool
 	newSources []*source
 }
 
-// heedsLeaves reports whether we ask who is left when a host leaves. That is
-// the querier's job, and version 1 hosts would answer too late.
-func (g *group) heedsLeaves() bool { return g.isQuerier() && g.compatibility() > wire.V1 }
+// queriesOnLeave reports whether this router asks who is left when a host leaves. That
+// is the querier's job, and version 1 hosts would answer too late.
+func (g *group) queriesOnLeave() bool {
+	return g.iface.querier.elected() && g.compatibility() > wire.V1
+}
 
-// block edits sources that a host gives up, and counts a query that was saved.
-func (g *group) block(from netip.Addr, addrs []netip.Addr, edit func(*source)) {
+// blockSources edits sources that a host gives up, and counts a query that was saved.
+func (g *group) blockSources(from netip.Addr, addrs []netip.Addr, edit func(*source)) {
 	putOff := false
-	g.each(from, addrs, func(s *source) {
+	g.editSources(from, addrs, func(s *source) {
 		edit(s)
 		s.queryIfUncovered()
 		putOff = putOff || s.includeBlocked || s.requestBlocked
 	})
 	if putOff && (g.queries == nil || len(g.queries.newSources) == 0) {
-		g.counters.QueriesSuppressed++
+		g.iface.counters.QueriesSuppressed++
 	}
 }
 
@@ -43,126 +50,152 @@ func (s *source) queryIfUncovered() {
 	if !s.includeBlocked && !s.requestBlocked {
 		return
 	}
-	g := s.group
-	lmqt := g.lastMemberTime()
-	byInclude := !s.includeBlocked && g.clock.Longer(&s.include, lmqt)
-	byExclude := !s.requestBlocked && g.exclude != nil && g.clock.Longer(&g.exclude.timer, lmqt) &&
-		(!s.inExclude() || g.clock.Longer(s.request, lmqt))
+	g, i := s.group, s.group.iface
+	lmqt := i.lastMemberTime()
+	byInclude := !s.includeBlocked && i.clock.Longer(&s.includeTimer, lmqt)
+	byExclude := !s.requestBlocked && g.exclude != nil && i.clock.Longer(&g.exclude.timer, lmqt) &&
+		(!s.inExclude() || i.clock.Longer(s.requestTimer, lmqt))
 	if byInclude || byExclude {
 		return
 	}
 	s.includeBlocked, s.requestBlocked = false, false
-	if g.heedsLeaves() && s.lower(lmqt) {
-		s.queriesLeft = g.lastMemberCount()
-		g.pending().newSources = append(g.pending().newSources, s)
+	if !g.queriesOnLeave() {
+		return
+	}
+	if lowered := s.lowerTimers(lmqt); lowered {
+		s.queriesLeft = i.lastMemberCount()
+		queries := g.startQueries()
+		queries.newSources = append(queries.newSources, s)
 	}
 }
 
-// lower cuts both timers, since a query for a source speaks to both records.
-func (s *source) lower(d time.Duration) bool {
-	include := s.group.clock.Lower(&s.include, d)
-	return s.group.clock.Lower(s.request, d) || include
+// lowerTimers cuts both, since a query for a source concerns both records. It reports
+// whether either was longer.
+func (s *source) lowerTimers(d time.Duration) bool {
+	clock := s.group.iface.clock
+	include := clock.Lower(&s.includeTimer, d)
+	request := clock.Lower(s.requestTimer, d)
+	return include || request
 }
 
+// queryGroup is the RFC's "Send Q(G)".
 func (g *group) queryGroup() {
-	if g.heedsLeaves() && g.clock.Lower(&g.exclude.timer, g.lastMemberTime()) {
-		g.pending().newGroup = true
-		g.pending().groupLeft = g.lastMemberCount()
+	if !g.queriesOnLeave() {
+		return
+	}
+	i := g.iface
+	if lowered := i.clock.Lower(&g.exclude.timer, i.lastMemberTime()); lowered {
+		queries := g.startQueries()
+		queries.newGroup = true
+		queries.groupLeft = i.lastMemberCount()
 	}
 }
 
-// overhear follows another router's specific query (RFC 9776 §6.6.1).
-func (g *group) overhear(q wire.Query) {
-	lmqt := time.Duration(g.lastMemberCount()) * max(q.MaxResponse, g.config.LastMemberInterval)
+// receiveSpecificQuery lowers the timers that another router's query asks about (§6.6.1).
+func (g *group) receiveSpecificQuery(q wire.Query) {
+	i := g.iface
+	lmqt := time.Duration(i.lastMemberCount()) * max(q.MaxResponse, i.config.LastMemberInterval)
 	if len(q.Sources) == 0 && g.exclude != nil {
-		g.clock.Lower(&g.exclude.timer, lmqt)
+		i.clock.Lower(&g.exclude.timer, lmqt)
 	}
 	sources := q.Sources
-	if q.Version < wire.V3 { // its only way to ask for mapped sources
-		sources = g.ssm.MappedSources(g.addr)
+	if q.Version < wire.V3 { // an older query has no other way to ask about mapped sources
+		sources = i.ssm.MappedSources(g.addr)
 	}
 	for _, addr := range sources {
-		if s := g.find(addr); s != nil {
-			s.lower(lmqt)
+		if s := g.findSource(addr); s != nil {
+			s.lowerTimers(lmqt)
 		}
 	}
-	g.reviewAll()
+	g.reviewSources()
 	g.settle()
 }
 
-func (g *group) pending() *queries {
+func (g *group) startQueries() *specificQueries {
 	if g.queries == nil {
-		g.queries = &queries{}
+		g.queries = &specificQueries{group: g}
 	}
 	return g.queries
 }
 
-func (g *group) sendNewQueries() {
-	q := g.queries
+// sendNew sends the first query for what the present event has added.
+func (q *specificQueries) sendNew() {
 	if q == nil || !q.newGroup && len(q.newSources) == 0 {
 		return
 	}
-	g.sendQueries(q.newGroup, q.newSources)
+	q.send(q.newGroup, q.newSources)
 	q.newGroup, q.newSources = false, nil
 	if !q.timer.Running() {
-		g.clock.Start(&q.timer, g.config.LastMemberInterval, g.retransmit)
+		q.startTimer()
 	}
 }
 
-func (g *group) retransmit() {
-	q := g.queries
+func (q *specificQueries) startTimer() {
+	i := q.group.iface
+	i.clock.Start(&q.timer, i.config.LastMemberInterval, q.retransmit)
+}
+
+func (q *specificQueries) retransmit() {
+	g := q.group
+	if g.iface.findGroup(g.addr) == nil { // the link has gone down, or a filter refuses the group
+		return
+	}
 	sources := slices.DeleteFunc(slices.Clone(g.sources), func(s *source) bool { return s.queriesLeft == 0 })
 	if q.groupLeft == 0 && len(sources) == 0 {
-		g.queries = nil
+		q.stop()
 		return
 	}
-	g.sendQueries(q.groupLeft > 0, sources)
-	g.clock.Start(&q.timer, g.config.LastMemberInterval, g.retransmit)
+	q.send(q.groupLeft > 0, sources)
+	q.startTimer()
 }
 
-// sendQueries sets the S flag for whatever has been answered for already, so
-// that other routers do not lower their timers again.
-func (g *group) sendQueries(group bool, sources []*source) {
-	lmqt := g.lastMemberTime()
-	var answered, open []netip.Addr
+// send sets the S flag for whatever a host has answered for already, so that other
+// routers do not lower their timers again.
+func (q *specificQueries) send(forGroup bool, sources []*source) {
+	g, i := q.group, q.group.iface
+	lmqt := i.lastMemberTime()
+	var answered, unanswered []netip.Addr
 	for _, s := range sources {
 		s.queriesLeft--
-		if g.clock.Longer(&s.include, lmqt) || g.clock.Longer(s.request, lmqt) {
+		if i.clock.Longer(&s.includeTimer, lmqt) || i.clock.Longer(s.requestTimer, lmqt) {
 			answered = append(answered, s.addr)
 		} else {
-			open = append(open, s.addr)
+			unanswered = append(unanswered, s.addr)
 		}
 	}
-	if group {
-		g.queries.groupLeft--
+	if forGroup {
+		q.groupLeft--
 	}
 
-	q := wire.Query{Group: g.addr, MaxResponse: g.config.LastMemberInterval}
-	groupAnswered := g.exclude != nil && g.clock.Longer(&g.exclude.timer, lmqt)
-	if g.config.Version < wire.V3 { // it has neither sources nor the S flag
-		if len(open) > 0 || group && !groupAnswered {
-			g.send(q)
+	query := wire.Query{Group: g.addr, MaxResponse: i.config.LastMemberInterval}
+	groupAnswered := g.exclude != nil && i.clock.Longer(&g.exclude.timer, lmqt)
+	if i.config.Version < wire.V3 { // an older query has neither sources nor the S flag
+		if len(unanswered) > 0 || forGroup && !groupAnswered {
+			i.send(query)
 		}
 		return
 	}
-	if group {
-		q.Suppress = groupAnswered
-		g.send(q)
+	if forGroup {
+		query.Suppress = groupAnswered
+		i.send(query)
 	}
-	g.sendSources(q, answered, true)
-	g.sendSources(q, open, false)
+	query.Suppress = true
+	i.sendForSources(query, answered)
+	query.Suppress = false
+	i.sendForSources(query, unanswered)
 }
 
-func (g *group) sendSources(q wire.Query, sources []netip.Addr, suppress bool) {
-	q.Suppress = suppress
-	for q.Sources = range slices.Chunk(sources, wire.MaxQuerySources(g.family, g.link.MTU)) {
-		g.send(q)
+// sendForSources sends as many copies of a query as the sources need.
+func (i *iface) sendForSources(query wire.Query, sources []netip.Addr) {
+	for chunk := range slices.Chunk(sources, wire.MaxQuerySources(i.family, i.link.MTU)) {
+		query.Sources = chunk
+		i.send(query)
 	}
 }
 
-func (g *group) stopQueries() {
-	if g.queries != nil {
-		g.clock.Stop(&g.queries.timer)
-		g.queries = nil
+func (q *specificQueries) stop() {
+	if q != nil {
+		q.group.iface.clock.Stop(&q.timer)
+		q.group.queries = nil
 	}
 }

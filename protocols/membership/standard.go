@@ -5,23 +5,23 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/shared/addrset"
-	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// A standard host's ALLOW and BLOCK do not say which record they are about, so
-// they act on the one that holds the source.
+// The change records of standard hosts (§6.4.2), mapped onto the two records. ALLOW and
+// BLOCK do not say which record they are about, so they act on the one that holds the source.
 
-func (s *source) holders() (include, exclude bool) {
+// recordsToEdit tells which records a standard ALLOW or BLOCK acts on.
+func (s *source) recordsToEdit() (include, exclude bool) {
 	include, exclude = s.included(), s.inExclude()
-	if overlap := s.group.config.Overlap; include && exclude {
+	if overlap := s.group.iface.config.Overlap; include && exclude {
 		return overlap != ExcludeRecord, overlap != IncludeRecord
 	}
 	return include, exclude
 }
 
 func (s *source) allow() {
-	include, exclude := s.holders()
+	include, exclude := s.recordsToEdit()
 	if include || !exclude {
 		s.allowInclude()
 	}
@@ -32,7 +32,7 @@ func (s *source) allow() {
 }
 
 func (s *source) block(from netip.Addr) {
-	include, exclude := s.holders()
+	include, exclude := s.recordsToEdit()
 	if include {
 		s.blockInclude()
 	}
@@ -46,7 +46,7 @@ func (s *source) block(from netip.Addr) {
 
 // toInclude is IS_IN, and the queries of RFC 9776 §6.4.2: (G), (G,A-B), (G,X-B).
 func (g *group) toInclude(from netip.Addr, b []netip.Addr) {
-	g.each(from, b, (*source).allowInclude)
+	g.editSources(from, b, (*source).allowInclude)
 	for _, s := range g.sources {
 		if !addrset.Contains(b, s.addr) {
 			s.blockInclude()
@@ -88,41 +88,4 @@ func (e *excludeRecord) removeHolder(host netip.Addr) {
 	if at := slices.Index(e.holders, host); at >= 0 && len(e.holders) < maxHolders {
 		e.holders = slices.Delete(e.holders, at, at+1)
 	}
-}
-
-// olderHosts holds the Older Version Host Present timers of RFC 9776 §7.3.2.
-type olderHosts struct {
-	v1, v2 timer.Timer
-}
-
-func (g *group) noteOlderHost(version wire.Version) {
-	if g.older == nil {
-		g.older = &olderHosts{}
-	}
-	timer := &g.older.v2
-	if version == wire.V1 {
-		timer = &g.older.v1
-	}
-	if !timer.Running() {
-		g.touch()
-	}
-	g.clock.Start(timer, g.olderHostInterval(), g.touch)
-}
-
-func (g *group) forgetOlderHosts() {
-	if g.older != nil {
-		g.clock.Stop(&g.older.v1)
-		g.clock.Stop(&g.older.v2)
-	}
-}
-
-// compatibility returns the Group Compatibility Mode.
-func (g *group) compatibility() wire.Version {
-	switch {
-	case g.older != nil && g.older.v1.Running():
-		return wire.V1
-	case g.older != nil && g.older.v2.Running():
-		return min(wire.V2, g.config.Version)
-	}
-	return g.config.Version
 }

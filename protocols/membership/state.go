@@ -53,7 +53,8 @@ type InterfaceState struct {
 
 	Addr    netip.Addr // invalid while the interface is down
 	Querier netip.Addr
-	// QuerierTimer is when we next query, or else give up on the other querier.
+	// QuerierTimer is when the General Query Timer expires or, at a non-querier, the
+	// Other Querier Present Timer.
 	QuerierTimer    engine.Instant
 	Groups, Sources int
 	// LocalListeners is set while programs on this machine listen on the link.
@@ -69,28 +70,33 @@ type Counters struct {
 	Drops                                 inet.Drops
 }
 
-func (i *iface) change() engine.Change[string, InterfaceState] {
-	c := engine.Change[string, InterfaceState]{Key: i.link.Name}
-	if !i.removed {
-		c.State = &InterfaceState{
-			Counters:       i.counters,
-			Addr:           i.link.Addr,
-			Querier:        i.querier.addr,
-			QuerierTimer:   i.querier.timer.At(),
-			Groups:         i.groups.Len(),
-			Sources:        i.sources,
-			LocalListeners: i.localListeners.Running(),
-		}
+// state returns nil for an interface that has been removed.
+func (i *iface) state() *InterfaceState {
+	if i.removed {
+		return nil
 	}
-	return c
+	return &InterfaceState{
+		Counters:       i.counters,
+		Addr:           i.link.Addr,
+		Querier:        i.querier.addr,
+		QuerierTimer:   i.querier.timer.At(),
+		Groups:         i.groupCount,
+		Sources:        i.sourceCount,
+		LocalListeners: i.localListeners.Running(),
+	}
 }
 
-func (g *group) change() engine.Change[engine.GroupKey, GroupState] {
-	c := engine.Change[engine.GroupKey, GroupState]{Key: engine.GroupKey{Interface: g.link.Name, Group: g.addr}}
-	if g.empty() {
-		return c
+// state appends the sources of the INCLUDE record to a buffer.
+func (g *group) state(buffer []netip.Addr) GroupState {
+	state := GroupState{
+		Include:  buffer,
+		Hints:    g.hints.mergedHints(),
+		QoS:      g.hints.mergedQoS(),
+		Reporter: g.reporter,
+		Since:    g.since,
+		Version:  g.compatibility(),
+		Static:   g.static,
 	}
-	state := GroupState{Include: g.draft[:0], Hints: g.hints(), QoS: g.needs(), Reporter: g.reporter, Since: g.since, Version: g.compatibility(), Static: g.static}
 	if g.exclude != nil || g.static {
 		state.Exclude = &ExcludeState{}
 	}
@@ -106,21 +112,18 @@ func (g *group) change() engine.Change[engine.GroupKey, GroupState] {
 			state.Exclude.Excluded = append(state.Exclude.Excluded, s.addr)
 		}
 	}
-	for _, h := range g.hosts() {
-		state.Hosts = append(state.Hosts, HostState{Addr: h.addr, Records: h.Records})
+	for _, h := range g.tracker.all() {
+		state.Hosts = append(state.Hosts, HostState{Addr: h.addr, Records: h.records})
 	}
-	// The groups of one report are mostly alike, and can share one copy.
-	g.draft = state.Include
-	if g.latest == nil || !state.plainlyEqual(g.latest) {
-		g.latest = new(state)
-		g.latest.Include = append([]netip.Addr(nil), state.Include...)
-	}
-	c.State = g.latest
-	return c
+	return state
 }
 
-// plainlyEqual reports whether two states are the same, and have only an INCLUDE record.
-func (s *GroupState) plainlyEqual(t *GroupState) bool {
-	return s.Exclude == nil && t.Exclude == nil && len(s.Hosts)+len(t.Hosts)+len(s.Hints)+len(t.Hints) == 0 && slices.Equal(s.Include, t.Include) &&
+// canShare reports whether two states are the same and have only an INCLUDE record.
+func (s *GroupState) canShare(t *GroupState) bool {
+	return s.includeOnly() && t.includeOnly() && slices.Equal(s.Include, t.Include) &&
 		s.Reporter == t.Reporter && s.Since == t.Since && s.Version == t.Version && s.Static == t.Static && s.QoS == t.QoS
+}
+
+func (s *GroupState) includeOnly() bool {
+	return s.Exclude == nil && len(s.Hosts) == 0 && len(s.Hints) == 0
 }

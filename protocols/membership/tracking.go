@@ -10,93 +10,108 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
+// Explicit tracking and fast leave. The router remembers what each version 3 host has
+// asked for. While that list is known to be complete, a stream can stop as soon as its
+// last host leaves, without waiting for the queries to go unanswered.
+
 // Past these bounds a group falls back from fast leave to queries.
 const (
 	maxHostsPerGroup = 1024
 	maxTracked       = 1 << 19 // hosts and their sources, per interface
 )
 
-// tracking is what each host has asked for in a group.
-type tracking struct {
-	hosts []*host // sorted
-	// blindUntil is when every listener that the list misses has timed out.
-	blindUntil engine.Instant
+// A hostTracker is what each host has asked for in a group. It is nil without tracking.
+type hostTracker struct {
+	group *group
+	hosts []*trackedHost // sorted
+	// incompleteUntil is when every listener that the list may miss has timed out.
+	incompleteUntil engine.Instant
 }
 
-type host struct {
-	engine.Records
-
-	addr   netip.Addr
-	expiry timer.Timer
+type trackedHost struct {
+	addr    netip.Addr
+	records engine.Records
+	expiry  timer.Timer
 }
 
-func (h *host) size() int { return 1 + len(h.Include) + len(h.Exclude) }
+func (h *trackedHost) size() int { return 1 + len(h.records.Include) + len(h.records.Exclude) }
 
-func (g *group) hosts() []*host {
-	if g.tracking == nil {
-		return nil
-	}
-	return g.tracking.hosts
-}
-
-// track notes a version 3 record against its sender, after the table has run.
+// track notes a version 3 record against its sender, after the group's records have taken it.
 func (g *group) track(from netip.Addr, r wire.Record) {
-	if !g.config.ExplicitTracking {
+	if !g.iface.config.ExplicitTracking {
 		return
 	}
-	if g.tracking == nil {
-		g.tracking = &tracking{}
+	if g.tracker == nil {
+		g.tracker = &hostTracker{group: g}
 	}
-	t := g.tracking
-	at, known := slices.BinarySearchFunc(t.hosts, from, func(h *host, a netip.Addr) int { return h.addr.Compare(a) })
-	full := !known && len(t.hosts) >= maxHostsPerGroup || g.tracked+len(r.Sources) >= maxTracked
+	g.tracker.receive(from, r)
+}
+
+// restartTracking is for a group whose hosts are unknown: the setting has changed, or
+// the group was restored.
+func (g *group) restartTracking() {
+	g.tracker.stop()
+	g.markChanged()
+	if g.iface.config.ExplicitTracking {
+		g.tracker = &hostTracker{group: g}
+		g.tracker.markIncomplete()
+	}
+}
+
+func (t *hostTracker) all() []*trackedHost {
+	if t == nil {
+		return nil
+	}
+	return t.hosts
+}
+
+func (t *hostTracker) receive(from netip.Addr, r wire.Record) {
+	g, i := t.group, t.group.iface
+	at, known := slices.BinarySearchFunc(t.hosts, from, func(h *trackedHost, a netip.Addr) int { return h.addr.Compare(a) })
+	full := !known && len(t.hosts) >= maxHostsPerGroup || i.tracked+len(r.Sources) >= maxTracked
 	if full || from.IsUnspecified() { // hosts with no address cannot be told apart
-		g.goBlind()
+		t.markIncomplete()
 		return
 	}
 	if !known {
-		t.hosts = slices.Insert(t.hosts, at, &host{addr: from})
-		g.tracked++
+		t.hosts = slices.Insert(t.hosts, at, &trackedHost{addr: from})
+		i.tracked++
 	}
 
 	h := t.hosts[at]
-	before := *h
-	h.Records = r.ApplyTo(h.Records)
-	g.tracked += h.size() - before.size()
-	if !h.Equal(before.Records) {
-		g.touch()
+	before, sizeBefore := h.records, h.size()
+	h.records = r.ApplyTo(h.records)
+	i.tracked += h.size() - sizeBefore
+	if !h.records.Equal(before) {
+		g.markChanged()
 	}
-	if h.Empty() {
-		g.forgetHost(h)
+	if h.records.Empty() {
+		t.forget(h)
 	} else {
-		g.clock.Start(&h.expiry, g.membershipInterval(), func() { g.forgetHost(h); g.touch() })
+		i.clock.Start(&h.expiry, i.membershipInterval(), func() {
+			t.forget(h)
+			g.markChanged()
+		})
 	}
 
 	// Older hosts keep quiet when another has reported, so they cannot be counted.
-	reliable := g.compatibility() == wire.V3 && g.clock.Now() >= t.blindUntil
-	if g.config.FastLeave && reliable && (r.Type.IsStandardChange() || r.Type.IsDualChange()) {
-		g.fastLeave(r)
+	complete := g.compatibility() == wire.V3 && i.clock.Now() >= t.incompleteUntil
+	if i.config.FastLeave && complete && (r.Type.IsStandardChange() || r.Type.IsDualChange()) {
+		t.fastLeave(r)
 	}
 }
 
 // fastLeave stops at once what no host wants. The first query still goes out,
 // for other routers and for any listener whose reports were all lost.
-func (g *group) fastLeave(r wire.Record) {
-	g.sendNewQueries()
-	candidates := r.Sources
-	stopped := g.exclude != nil && !slices.ContainsFunc(g.hosts(), func(h *host) bool { return h.HasExclude })
+func (t *hostTracker) fastLeave(r wire.Record) {
+	g := t.group
+	g.queries.sendNew()
+	stopped := g.exclude != nil && !slices.ContainsFunc(t.hosts, func(h *trackedHost) bool { return h.records.HasExclude })
 	if stopped {
-		// A standard ALLOW may have left a named source to the EXCLUDE record. It
-		// must not go with that record while its host is still answering the query.
-		for _, h := range g.hosts() {
-			g.each(h.addr, h.Include, func(s *source) {
-				if !s.included() {
-					s.includeUntil(h.expiry.At())
-				}
-			})
-		}
+		t.includeNamedSources()
 		g.endExclude()
 	}
+	candidates := r.Sources
 	if stopped || r.Type == wire.ToInclude || r.Type == wire.ToExclude {
 		candidates = nil
 		for _, s := range g.sources {
@@ -104,8 +119,8 @@ func (g *group) fastLeave(r wire.Record) {
 		}
 	}
 	for _, addr := range candidates {
-		s := g.find(addr)
-		if s == nil || !s.included() && !s.requested() || g.anyHostWants(addr) {
+		s := g.findSource(addr)
+		if s == nil || !s.included() && !s.requested() || t.anyHostWants(addr) {
 			continue
 		}
 		s.leaveInclude()
@@ -116,50 +131,59 @@ func (g *group) fastLeave(r wire.Record) {
 		stopped = true
 	}
 	if stopped {
-		g.counters.FastLeaves++
-		g.touch()
+		g.iface.counters.FastLeaves++
+		g.markChanged()
 	}
 }
 
-func (g *group) anyHostWants(source netip.Addr) bool {
-	return slices.ContainsFunc(g.hosts(), func(h *host) bool { return h.Wants(source) })
+// includeNamedSources precedes the end of the EXCLUDE record. A standard ALLOW may have
+// put a named source in that record alone, and the source must outlive it.
+func (t *hostTracker) includeNamedSources() {
+	for _, h := range t.hosts {
+		t.group.editSources(h.addr, h.records.Include, func(s *source) {
+			if !s.included() {
+				s.includeUntil(h.expiry.At())
+			}
+		})
+	}
 }
 
-// untrackSource follows a source out of INCLUDE, in case a host's BLOCK was lost.
-func (g *group) untrackSource(addr netip.Addr) {
-	for _, h := range g.hosts() {
-		if addrset.Contains(h.Include, addr) {
-			h.Include = addrset.Minus(h.Include, []netip.Addr{addr})
-			g.tracked--
+func (t *hostTracker) anyHostWants(source netip.Addr) bool {
+	return slices.ContainsFunc(t.hosts, func(h *trackedHost) bool { return h.records.Wants(source) })
+}
+
+// forgetSource follows a source out of INCLUDE, in case a host's BLOCK was lost.
+func (t *hostTracker) forgetSource(addr netip.Addr) {
+	for _, h := range t.all() {
+		if addrset.Contains(h.records.Include, addr) {
+			h.records.Include = addrset.Minus(h.records.Include, []netip.Addr{addr})
+			t.group.iface.tracked--
 		}
 	}
 }
 
-func (g *group) forgetHost(h *host) {
-	g.clock.Stop(&h.expiry)
-	g.tracked -= h.size()
-	g.tracking.hosts = slices.DeleteFunc(g.tracking.hosts, func(other *host) bool { return other == h })
+func (t *hostTracker) forget(h *trackedHost) {
+	t.release(h)
+	t.hosts = slices.DeleteFunc(t.hosts, func(other *trackedHost) bool { return other == h })
 }
 
-func (g *group) forgetHosts() {
-	for _, h := range g.hosts() {
-		g.clock.Stop(&h.expiry)
-		g.tracked -= h.size()
+func (t *hostTracker) release(h *trackedHost) {
+	i := t.group.iface
+	i.clock.Stop(&h.expiry)
+	i.tracked -= h.size()
+}
+
+func (t *hostTracker) markIncomplete() {
+	i := t.group.iface
+	t.incompleteUntil = i.clock.Now().Add(i.membershipInterval())
+}
+
+func (t *hostTracker) stop() {
+	if t == nil {
+		return
 	}
-	g.tracking = nil
-}
-
-func (g *group) goBlind() { g.tracking.blindUntil = g.clock.Now().Add(g.membershipInterval()) }
-
-// restartTracking follows a change of the setting. Nobody knows who is behind
-// the groups that are already there.
-func (i *iface) restartTracking() {
-	i.eachGroup(func(g *group) {
-		g.forgetHosts()
-		g.touch()
-		if i.config.ExplicitTracking {
-			g.tracking = &tracking{}
-			g.goBlind()
-		}
-	})
+	for _, h := range t.hosts {
+		t.release(h)
+	}
+	t.group.tracker = nil
 }

@@ -7,6 +7,8 @@
 // an entry into line with the present state, and does not replay the event.
 package sweep
 
+import "github.com/coppice-net/coppice/internal/shared/timer"
+
 // A Cursor returns the next entry of a collection, or false at the end. The collection
 // may change between calls. An entry that is there throughout comes at least once.
 type Cursor[T any] func() (T, bool)
@@ -51,6 +53,9 @@ type Queue[K comparable] struct {
 	sweeps []*sweep[K]
 	byKey  map[K]*sweep[K]
 	next   int // in sweeps
+
+	budget int  // the steps left in the slice that is running
+	waits  bool // a slice has left work over, and the next turn has not begun
 }
 
 type sweep[K comparable] struct {
@@ -73,6 +78,14 @@ func (q *Queue[K]) Add(key K, begin func() Step) {
 		q.sweeps = append(q.sweeps, s)
 	}
 	s.begin = begin
+}
+
+// Cancel ends the sweep with a key, if there is one, and any pass that is due after it.
+func (q *Queue[K]) Cancel(key K) {
+	if s := q.byKey[key]; s != nil {
+		s.step = func() bool { return false }
+		s.begin = nil
+	}
 }
 
 // Pending reports whether any sweep is under way.
@@ -101,6 +114,24 @@ func (q *Queue[K]) Step() {
 		q.next++
 	}
 }
+
+// RunSlice takes up to [timer.Burst] steps. If that leaves work over, it takes no more
+// until [Queue.NextTurn], however often it is called.
+func (q *Queue[K]) RunSlice() {
+	if q.waits {
+		return
+	}
+	for q.budget = timer.Burst; q.budget > 0 && q.Pending(); q.budget-- {
+		q.Step()
+	}
+	q.waits = q.Pending()
+}
+
+// NextTurn allows another slice.
+func (q *Queue[K]) NextTurn() { q.waits = false }
+
+// Charge counts the present visit as so many more steps, because its entry is a large one.
+func (q *Queue[K]) Charge(steps int) { q.budget -= steps }
 
 func (q *Queue[K]) remove(at int) {
 	last := len(q.sweeps) - 1

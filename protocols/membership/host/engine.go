@@ -1,14 +1,18 @@
-// Package host is the listener's side of IGMP and MLD, with dual records.
+// Package host is the listener's side of IGMP (RFC 9776) and MLD (RFC 9777). It merges
+// what the sockets of an interface want, reports changes, and answers queries.
 //
-// Each socket has an INCLUDE record, an EXCLUDE record or both for a group. The
-// interface merges them without mixing the two (group.go). It reports changes
-// (change.go) and answers queries (answer.go) in one of three formats, or in an
-// older querier's version (querier.go).
+// Each socket has an INCLUDE record, an EXCLUDE record or both for a group. Unlike a
+// standard host, the interface merges them without mixing the two. It reports them in
+// one of three formats, or in the version of an older querier.
 //
-// A proxy is one more socket. So is the kernel, whose own reports would undo
-// ours: the dataplane holds them back, and they are merged in (kernel.go).
+// A proxy is one more socket. So is the kernel, whose own reports would contradict
+// the engine's: the driver keeps them off the link and passes them to [Engine.HoldBack].
 //
-// One [Engine] serves one address family. Versions are numbered as in IGMP.
+// No call visits every group. An event that concerns many, such as a general query, is
+// carried out in slices, one in each turn, while [Engine.Busy] reports true.
+//
+// One [Engine] serves one address family. Versions are numbered as in IGMP, and
+// sections are those of RFC 9776.
 package host
 
 import (
@@ -16,10 +20,11 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/internal/sweep"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
@@ -38,9 +43,11 @@ const (
 
 // Config holds the settings of one interface.
 type Config struct {
-	Format    Format
-	Version   wire.Version // the newest to speak
-	NeedAlert bool         // RFC 9776 §9.1
+	Format  Format
+	Version wire.Version // the newest to speak
+	// NeedAlert drops IGMP without a Router Alert option, as RFC 9776 §9.1 advises for
+	// queries of versions 2 and 3. Version 1 has no such option, and is dropped too.
+	NeedAlert bool
 	// These two hold unless the querier announces its own.
 	Robustness    uint8
 	QueryInterval time.Duration
@@ -57,24 +64,14 @@ type Socket uint64
 // Proxy is the socket that stands for downstream links. Any other is a program's.
 const Proxy Socket = 0
 
-// Engine is the state machine. See package engine for how to drive it.
+// Engine runs the protocol on every interface. See package engine for how to drive it.
 type Engine struct {
 	family inet.Family
 	rand   *rand.Rand
 	clock  timer.Clock
 	ifaces map[string]*iface
-
-	out           Output
-	changedGroups []*group
-	changedIfaces []*iface
-}
-
-// Output is what the events since the last [Engine.Flush] call for.
-type Output struct {
-	Packets    []engine.Packet
-	Groups     []engine.Change[engine.GroupKey, engine.Records]
-	Interfaces []engine.Change[string, InterfaceState]
-	Complaints []engine.Complaint
+	sweeps sweep.Queue[sweepKey]
+	out    outbox
 }
 
 // New returns an engine with no interfaces.
@@ -82,28 +79,40 @@ func New(f inet.Family, random *rand.Rand) *Engine {
 	return &Engine{family: f, rand: random, ifaces: map[string]*iface{}}
 }
 
+// findOrAddIface leaves a new interface disabled.
+func (e *Engine) findOrAddIface(name string) *iface {
+	i := e.ifaces[name]
+	if i == nil {
+		i = &iface{
+			family: e.family, rand: e.rand, clock: &e.clock, sweeps: &e.sweeps, out: &e.out,
+			link:   engine.Link{Name: name},
+			groups: table.NewSorted[*group](table.GroupKeys()),
+		}
+		e.ifaces[name] = i
+	}
+	return i
+}
+
 // SetInterface starts to speak on an interface, or tells of a change to its link
 // or settings.
 func (e *Engine) SetInterface(now engine.Instant, link engine.Link, config Config) {
 	e.clock.Tick(now)
-	e.iface(link.Name).update(link, config)
+	e.findOrAddIface(link.Name).update(link, config)
 }
 
-// RemoveInterface sends what is pending on an interface, and stops speaking there.
-// Its sockets stay, and the kernel speaks for them again.
+// RemoveInterface sends the changes that are waiting on an interface, and stops speaking
+// there. Its sockets stay, and the kernel speaks for them again.
 func (e *Engine) RemoveInterface(now engine.Instant, name string) {
 	e.clock.Tick(now)
 	if i := e.ifaces[name]; i != nil && i.enabled {
-		i.sendReports()
-		i.update(engine.Link{Name: name}, i.config)
-		i.enabled = false
+		i.disable()
 	}
 }
 
 // Listen replaces a socket's records for a group. The interface need not be set yet.
 func (e *Engine) Listen(now engine.Instant, socket Socket, name string, group netip.Addr, records engine.Records) {
 	e.clock.Tick(now)
-	g := e.iface(name).group(group)
+	g := e.findOrAddIface(name).findOrAddGroup(group)
 	g.listen(socket, records)
 	g.review()
 }
@@ -116,25 +125,38 @@ func (e *Engine) Receive(now engine.Instant, name string, d inet.Datagram) {
 	}
 }
 
-// Deadline returns when [Engine.Advance] next has work to do.
-func (e *Engine) Deadline() engine.Instant { return e.clock.Deadline() }
+// Busy reports whether an earlier event still has groups to visit. The deadline is
+// then due, and each [Engine.Advance] lets the next [Engine.Flush] visit some more.
+func (e *Engine) Busy() bool { return e.sweeps.Pending() }
 
-// Advance runs the timers that are due.
-func (e *Engine) Advance(now engine.Instant) { e.clock.Advance(now) }
+// Deadline returns when [Engine.Advance] next has work to do.
+func (e *Engine) Deadline() engine.Instant {
+	if e.Busy() {
+		return min(e.clock.Now(), e.clock.Deadline())
+	}
+	return e.clock.Deadline()
+}
+
+// Advance begins a turn, and runs the timers that are due.
+func (e *Engine) Advance(now engine.Instant) {
+	e.clock.Advance(now)
+	e.sweeps.NextTurn()
+}
 
 // Flush hands over the output gathered so far.
 func (e *Engine) Flush() Output {
-	for _, i := range e.changedIfaces {
+	e.sweeps.RunSlice()
+	for _, i := range e.out.changedIfaces {
 		i.sendReports()
 	}
-	for _, g := range e.changedGroups {
+	for _, g := range e.out.changedGroups {
 		g.publish()
 	}
-	for _, i := range e.changedIfaces {
+	for _, i := range e.out.changedIfaces {
 		i.publish()
+		if !i.enabled && i.groups.Len() == 0 {
+			delete(e.ifaces, i.link.Name)
+		}
 	}
-	out := e.out
-	e.out = Output{Groups: slots.Reuse(out.Groups)}
-	e.changedGroups, e.changedIfaces = slots.Reuse(e.changedGroups), nil
-	return out
+	return e.out.take()
 }

@@ -6,12 +6,13 @@ import (
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// A group is what an interface wants of one group. Whoever edits a socket's
+// A group is the interface state of §3.2 for one group. Whoever edits a socket's
 // records, or the kernel's, calls review.
 type group struct {
-	*iface
+	iface *iface
 
 	addr    netip.Addr
 	sockets []socket
@@ -21,11 +22,13 @@ type group struct {
 	reported engine.Records // the state as of the last change report
 	// history holds the states before the last few reports. A report covers the
 	// difference from each, so a change is in as many reports as there are entries.
-	history []engine.Records
-	slot    slots.Slot // in repeats, while there is a history
-	answer  *answer
+	history  []engine.Records
+	slot     slots.Slot // in the interface's retransmitting, while there is a history
+	epoch    uint32     // the interface's, when the group last caught up
+	response *response
 
-	fresh, changed bool
+	unreported bool // it is in the interface's list of that name
+	changed    bool // it is in the outbox
 }
 
 type socket struct {
@@ -35,13 +38,21 @@ type socket struct {
 
 func (g *group) Slot() *slots.Slot { return &g.slot }
 
-// group returns the group, which is new and empty if there was none.
-func (i *iface) group(addr netip.Addr) *group {
-	g := i.groups[addr]
+// findGroup returns a group that has caught up with its interface, or nil.
+func (i *iface) findGroup(addr netip.Addr) *group {
+	g := i.groups.Get(addr)
+	if g != nil {
+		g.catchUp()
+	}
+	return g
+}
+
+func (i *iface) findOrAddGroup(addr netip.Addr) *group {
+	g := i.findGroup(addr)
 	if g == nil {
-		g = &group{iface: i, addr: addr}
-		i.groups[addr] = g
-		g.touch()
+		g = &group{iface: i, addr: addr, epoch: i.epochs.current}
+		i.groups.Set(addr, g)
+		g.markChanged()
 	}
 	return g
 }
@@ -53,7 +64,8 @@ func (g *group) listen(id Socket, records engine.Records) {
 	}
 }
 
-func (g *group) merge() engine.Records {
+// mergeState works the state out from the sockets and the kernel.
+func (g *group) mergeState() {
 	var programs, proxy engine.Records
 	for _, s := range g.sockets {
 		if s.id == Proxy {
@@ -62,39 +74,66 @@ func (g *group) merge() engine.Records {
 			programs = programs.Merge(s.records)
 		}
 	}
-	return g.kernel.beside(programs).Merge(proxy)
+	next := g.kernel.mergeWith(programs).Merge(proxy)
+	if next.Equal(g.state) {
+		return
+	}
+	if g.state.Empty() {
+		g.iface.wantedGroups++
+	} else if next.Empty() {
+		g.iface.wantedGroups--
+	}
+	g.state = next
+	g.markChanged()
 }
 
+// review follows an edit, and has the next flush report the change.
 func (g *group) review() {
-	if next := g.merge(); !next.Equal(g.state) {
-		if g.state.Empty() {
-			g.wanted++
-		} else if next.Empty() {
-			g.wanted--
-		}
-		g.state = next
-		g.touch()
-	}
-	if !g.fresh && !g.state.Equal(g.reported) {
-		g.fresh, g.iface.fresh = true, append(g.iface.fresh, g)
-		g.iface.touch()
+	g.mergeState()
+	if !g.unreported && !g.state.Equal(g.reported) {
+		g.unreported = true
+		g.iface.unreported = append(g.iface.unreported, g)
+		g.iface.markChanged()
 	}
 }
 
-// cancel forgets the reports that are pending.
-func (g *group) cancel() {
-	g.cancelAnswer()
+// cancelReports forgets the response and the retransmissions that are pending.
+func (g *group) cancelReports() {
+	g.cancelResponse()
 	if len(g.history) > 0 {
 		g.history = nil
-		g.repeats.Remove(g)
+		g.iface.retransmitting.Remove(g)
 	}
 }
 
-// touch notes that the group needs publishing, and perhaps removing.
-func (g *group) touch() {
+// queueRecords leaves records for the next flush, with the group's QoS request in each.
+func (g *group) queueRecords(records []wire.Record) {
+	if len(records) == 0 {
+		return
+	}
+	i := g.iface
+	if aux := wire.QoSAux(g.state.QoS); aux != nil && i.config.Format != Standard {
+		for n := range records {
+			records[n].Aux = aux
+		}
+	}
+	i.queuedRecords = append(i.queuedRecords, records)
+	i.markChanged()
+}
+
+func (g *group) queueHints() {
+	i := g.iface
+	if i.config.Format != Standard {
+		i.queuedHints = append(i.queuedHints, wire.HintRecords(g.addr, g.state.Hints, i.link.MTU))
+		i.markChanged()
+	}
+}
+
+// markChanged notes that the group needs publishing, and perhaps deleting.
+func (g *group) markChanged() {
 	if !g.changed {
 		g.changed = true
-		g.changedGroups = append(g.changedGroups, g)
-		g.iface.touch()
+		g.iface.out.changedGroups = append(g.iface.out.changedGroups, g)
+		g.iface.markChanged()
 	}
 }

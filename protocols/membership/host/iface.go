@@ -1,88 +1,75 @@
 package host
 
 import (
+	"math/rand/v2"
 	"net/netip"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/shared/addrset"
+	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/internal/sweep"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // An iface is the protocol on one interface.
 type iface struct {
-	*Engine
+	// All interfaces share these.
+	family inet.Family
+	rand   *rand.Rand
+	clock  *timer.Clock
+	sweeps *sweep.Queue[sweepKey]
+	out    *outbox
 
 	link    engine.Link // down unless enabled
 	config  Config
 	querier querier
 	version wire.Version // the Host Compatibility Mode
 
-	groups map[netip.Addr]*group
-	wanted int // how many of them are not empty
+	groups       table.Table[netip.Addr, *group]
+	wantedGroups int // those whose state is not empty
+	kernelGroups int // those with a record of the kernel's
+	epochs       epochs
 
-	fresh   []*group          // with a change to report now
-	repeats slots.Set[*group] // with one to report again
-	repeat  timer.Timer
-	general timer.Timer // until the answer to a general query
+	unreported        []*group          // with a change to report at the next flush
+	retransmitting    slots.Set[*group] // with one to report again
+	retransmitTimer   timer.Timer
+	generalTimer      timer.Timer    // the Interface Timer of §5.2
+	olderResponsesDue engine.Instant // for the last general query in version 1 or 2
 
 	// Records wait here, by group, to share reports.
-	memberships, hints [][]wire.Record
+	queuedRecords, queuedHints [][]wire.Record
 
 	counters Counters
 
-	enabled, changed bool
-}
-
-// iface returns the interface, which is new and silent if there was none.
-func (e *Engine) iface(name string) *iface {
-	i := e.ifaces[name]
-	if i == nil {
-		i = &iface{Engine: e, link: engine.Link{Name: name}, groups: map[netip.Addr]*group{}}
-		e.ifaces[name] = i
-	}
-	return i
+	enabled       bool
+	changed       bool // it is in the outbox
+	justRestarted bool // since the last flush
 }
 
 func (i *iface) update(link engine.Link, config Config) {
-	oldLink, old, started := i.link, i.config, !i.enabled
-	i.link, i.config, i.enabled = link, config, true
-	i.touch()
+	oldLink, old, wasEnabled := i.link, i.config, i.enabled
+	i.link, i.config = link, config
+	i.enabled = true
+	i.markChanged()
 	if !link.Up() {
 		i.forgetQuerier()
-	} else if started {
+	} else if !wasEnabled {
 		i.expectQuerier(0)
 	}
-	if i.version != i.compatibility() || link.Addr != oldLink.Addr || config.Format != old.Format {
+	if !wasEnabled || i.version != i.compatibility() || link.Addr != oldLink.Addr || config.Format != old.Format {
 		i.restart()
 	}
 }
 
-// restart cancels all that is pending (RFC 9776 §7.2.1), and announces every
-// group afresh, to whoever may be listening now.
-func (i *iface) restart() {
-	i.version = i.compatibility()
-	i.clock.Stop(&i.general)
-	i.clock.Stop(&i.repeat)
-	i.memberships, i.hints = nil, nil
-	i.eachGroup(func(g *group) {
-		g.cancel()
-		if !i.link.Up() {
-			g.kernel = kernelRecord{}
-		}
-		g.reported = engine.Records{}
-		g.review()
-		g.touch()
-	})
-}
-
-func (i *iface) eachGroup(do func(*group)) {
-	for _, addr := range addrset.Keys(i.groups) {
-		do(i.groups[addr])
-	}
+func (i *iface) disable() {
+	i.sendReports()
+	i.link = engine.Link{Name: i.link.Name}
+	i.enabled = false
+	i.forgetQuerier()
+	i.restart()
 }
 
 func (i *iface) receive(d inet.Datagram) {
@@ -94,68 +81,56 @@ func (i *iface) receive(d inet.Datagram) {
 		reason := engine.DropReason(err)
 		i.counters.Drops[reason]++
 		i.out.Complaints = append(i.out.Complaints, engine.Complaint{Interface: i.link.Name, From: d.Src, Err: reason})
-		i.touch()
+		i.markChanged()
 		return
 	}
 	switch m := m.(type) {
 	case wire.Query:
 		i.counters.QueriesReceived[m.Version]++
-		i.touch()
+		i.markChanged()
 		if m.Group.IsUnspecified() {
-			i.hearQuerier(d.Src, m)
+			i.receiveGeneralQuery(d.Src, m)
 		}
-		i.scheduleAnswer(m)
-	case wire.OldReport: // it speaks for us too: RFC 2236 §3
-		if g := i.groups[m.Group]; g != nil && i.version < wire.V3 {
-			g.cancelAnswer()
+		i.scheduleResponse(m)
+	case wire.OldReport: // another host's report suppresses this one's: RFC 2236 §3
+		if g := i.findGroup(m.Group); g != nil && i.version < wire.V3 {
+			g.cancelResponse()
 		}
 	}
 }
 
-// queue sends a group's records, and then its hints if asked to.
-func (g *group) queue(records []wire.Record, hints bool) {
-	if aux := wire.QoSAux(g.state.QoS); aux != nil && g.config.Format != Standard {
-		for n := range records {
-			records[n].Aux = aux
-		}
-	}
-	if len(records) > 0 {
-		g.memberships = append(g.memberships, records)
-	}
-	if hints && g.config.Format != Standard {
-		g.hints = append(g.hints, wire.HintRecords(g.addr, g.state.Hints, g.link.MTU))
-	}
-	g.iface.touch()
-}
-
+// sendReports packs the changes and responses of this turn into reports. Hints follow in
+// reports of their own, since a standard router may drop a report that has one.
 func (i *iface) sendReports() {
-	for _, g := range i.fresh {
-		g.fresh = false
+	for _, g := range i.unreported {
+		g.catchUp()
+		g.unreported = false
 		g.reportChange()
 	}
-	for _, sets := range [][][]wire.Record{i.memberships, i.hints} {
+	for _, sets := range [][][]wire.Record{i.queuedRecords, i.queuedHints} {
 		for _, report := range wire.Pack(i.family, i.link.MTU, sets) {
 			i.send(report)
 		}
 	}
-	i.fresh, i.memberships, i.hints = nil, nil, nil
+	i.unreported = nil
+	i.queuedRecords, i.queuedHints = nil, nil
 }
 
 func (i *iface) send(m wire.Message) {
 	i.out.Packets = append(i.out.Packets, engine.Packet{Interface: i.link.Name, Datagram: wire.Encode(i.link.Addr, m)})
 	i.counters.ReportsSent++
-	i.touch()
+	i.markChanged()
 }
 
-// random returns a delay within (0, limit].
-func (i *iface) random(limit time.Duration) time.Duration {
+// randomDelay returns a delay within (0, limit].
+func (i *iface) randomDelay(limit time.Duration) time.Duration {
 	return 1 + time.Duration(i.rand.Int64N(int64(max(limit, 1))))
 }
 
-// touch notes that the interface has reports to send or state to publish.
-func (i *iface) touch() {
+// markChanged notes that the interface has reports to send or state to publish.
+func (i *iface) markChanged() {
 	if !i.changed {
 		i.changed = true
-		i.changedIfaces = append(i.changedIfaces, i)
+		i.out.changedIfaces = append(i.out.changedIfaces, i)
 	}
 }

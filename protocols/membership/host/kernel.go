@@ -9,27 +9,30 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// A program gets a group's packets only if it has joined in the kernel, which
-// then reports one merged record from the very address that we do. So we take its
-// version 3 reports, and speak for the programs that know nothing of us as well.
+// The kernel as a listener. A program gets a group's packets only if it has joined in
+// the kernel, which then reports one merged record from the same address as the engine.
+// So the engine takes the kernel's version 3 reports and merges them into its own. It
+// thereby speaks for ordinary programs too.
 
 // A kernelRecord is the kernel's state for a group, as its reports tell it.
 type kernelRecord struct {
 	engine.Records
 
-	// doubted is when it was first found silent since its last report, or zero.
-	doubted engine.Instant
+	// unconfirmedSince is the time of the first general response after its last report, or zero.
+	unconfirmedSince engine.Instant
 }
 
-// HoldBack handles a report that the kernel meant to send. Its records go out as
-// they are if we have nothing to do with them, as for the groups of the link.
+// HoldBack handles a report that the kernel meant to send. Records that do not
+// concern the engine, such as those of link-local groups, go out unchanged.
 func (e *Engine) HoldBack(now engine.Instant, name string, d inet.Datagram) {
 	e.clock.Tick(now)
 	m, _ := wire.Decode(d)
 	report, _ := m.(wire.Report)
 	var passed wire.Report
+	i := e.ifaces[name]
 	for _, r := range report.Records {
-		if i := e.ifaces[name]; i == nil || !i.link.Up() || !i.takeFromKernel(r) {
+		taken := i != nil && i.link.Up() && i.takeFromKernel(r)
+		if !taken {
 			passed.Records = append(passed.Records, r)
 		}
 	}
@@ -42,48 +45,58 @@ func (i *iface) takeFromKernel(r wire.Record) bool {
 	if !inet.IsRoutableGroup(r.Group) {
 		return false
 	}
-	if i.groups[r.Group] == nil && r.ApplyTo(engine.Records{}).Empty() {
-		return false // it leaves what it joined before we began
+	if i.findGroup(r.Group) == nil && r.ApplyTo(engine.Records{}).Empty() {
+		return false // the kernel leaves a group that it joined before the engine started
 	}
 	r.Sources = addrset.Of(addrset.Filter(r.Sources, inet.IsRoutableSource))
-	g := i.group(r.Group)
-	g.kernel = kernelRecord{Records: r.ApplyTo(g.kernel.Records).Standard()}
+	g := i.findOrAddGroup(r.Group)
+	g.setKernelRecord(r.ApplyTo(g.kernel.Records).Standard())
 	g.review()
 	return true
 }
 
-// beside adds the kernel's record to those of our own programs. These are part of
-// it, so it has lost the sources that they both name and exclude.
-func (k kernelRecord) beside(programs engine.Records) engine.Records {
+func (g *group) setKernelRecord(records engine.Records) {
+	if !g.kernel.Empty() {
+		g.iface.kernelGroups--
+	}
+	g.kernel = kernelRecord{Records: records}
+	if !g.kernel.Empty() {
+		g.iface.kernelGroups++
+	}
+}
+
+// mergeWith adds the kernel's record to those of the engine's own sockets. The kernel has
+// merged theirs in already, and so dropped from its exclude list the sources that they name.
+func (k kernelRecord) mergeWith(programs engine.Records) engine.Records {
 	if k.HasExclude && programs.HasExclude {
 		k.Exclude = addrset.Union(k.Exclude, programs.Include)
 	}
 	return programs.Merge(k.Records)
 }
 
-// doubtKernel runs once per general query, which the kernel answers too. If it has
-// long stopped doing so, we have missed its leave.
-func (g *group) doubtKernel() {
+// ageKernelRecord runs once per general query, which the kernel answers too. If it has
+// long stopped doing so, its leave was lost.
+func (g *group) ageKernelRecord() {
 	const slack = time.Minute
-	switch now := g.clock.Now(); {
+	now := g.iface.clock.Now()
+	switch {
 	case g.kernel.Empty():
-	case g.kernel.doubted == 0:
-		g.kernel.doubted = now
-	case now.Sub(g.kernel.doubted) > g.queryRounds()+slack:
-		g.kernel = kernelRecord{}
+	case g.kernel.unconfirmedSince == 0:
+		g.kernel.unconfirmedSince = now
+	case now.Sub(g.kernel.unconfirmedSince) > g.iface.queryRounds()+slack:
+		g.setKernelRecord(engine.Records{})
 		g.review()
 	}
 }
 
-// releaseKernel follows an older query, after which the kernel speaks for itself.
-// Older reports have no sources, and so nothing to undo.
-func (i *iface) releaseKernel() {
-	i.eachGroup(func(g *group) {
-		if !g.kernel.Empty() {
-			g.kernel = kernelRecord{}
-			g.cancel()
-			g.review()
-			g.reported = g.state // so that no Leave goes out for it
-		}
-	})
+// releaseKernelRecord follows an older query, after which the kernel speaks for itself.
+// Older reports have no sources, so they cannot contradict the engine's.
+func (g *group) releaseKernelRecord() {
+	if g.kernel.Empty() {
+		return
+	}
+	g.setKernelRecord(engine.Records{})
+	g.cancelReports()
+	g.mergeState()
+	g.reported = g.state // so that no Leave goes out for it
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// An InterfaceMemo is what the next daemon needs to know of a link's querier. It is
+// An InterfaceMemo is what an engine needs to know of a link's querier after a restart. It is
 // stored, so its JSON must stay readable.
 type InterfaceMemo struct {
 	Querier netip.Addr   `json:"querier,omitzero"`
@@ -15,12 +15,12 @@ type InterfaceMemo struct {
 	Version wire.Version `json:"version"`
 }
 
-// Memo leaves out the counters.
+// Memo returns the part to store, which leaves out the counters.
 func (s *InterfaceState) Memo() InterfaceMemo {
 	return InterfaceMemo{Querier: s.Querier, Silent: s.Silent, Version: s.Version}
 }
 
-// Restore follows an interface's first settings.
+// Restore loads a memo, after the interface's first settings.
 func (e *Engine) Restore(now engine.Instant, name string, m InterfaceMemo) {
 	e.clock.Tick(now)
 	i := e.ifaces[name]
@@ -29,6 +29,6 @@ func (e *Engine) Restore(now engine.Instant, name string, m InterfaceMemo) {
 	case m.Silent:
 		i.forgetQuerier()
 	case m.Querier.IsValid() && m.Version >= wire.V1:
-		i.hearQuerier(m.Querier, wire.Query{Version: m.Version})
+		i.receiveGeneralQuery(m.Querier, wire.Query{Version: m.Version})
 	}
 }

@@ -9,28 +9,34 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
+// The Host Compatibility Mode (§7.2.1). A general query of version 1 or 2 starts a timer
+// for that version, and the interface speaks the oldest version whose timer is running.
+// When the mode changes, it cancels its pending reports and announces every group afresh.
+
 // querier is what general queries have told of the link's routers.
 type querier struct {
 	addr    netip.Addr // the last to query
 	present timer.Timer
 
-	// What it announces, or zero.
+	// What it announces, or zero (§4.1.6, §4.1.7).
 	robustness uint8
 	interval   time.Duration
 
-	older [wire.V3]olderQuerier // by version: RFC 9776 §7.2.1
+	older [wire.V3]olderQuerier // by version
 }
 
 type olderQuerier struct {
-	addr    netip.Addr // invalid if there have been several
-	present timer.Timer
+	addr    netip.Addr  // invalid if there have been several
+	present timer.Timer // the Older Version Querier Present Timer
 }
 
-func (i *iface) hearQuerier(from netip.Addr, q wire.Query) {
-	i.querier.addr, i.querier.robustness, i.querier.interval = from, q.Robustness, q.Interval
+func (i *iface) receiveGeneralQuery(from netip.Addr, q wire.Query) {
+	i.querier.addr = from
+	i.querier.robustness, i.querier.interval = q.Robustness, q.Interval
 	i.expectQuerier(q.MaxResponse)
 	for version := wire.V1; version < wire.V3; version++ {
-		switch old := &i.querier.older[version]; {
+		old := &i.querier.older[version]
+		switch {
 		case version == q.Version:
 			if !old.present.Running() {
 				old.addr = from
@@ -39,21 +45,21 @@ func (i *iface) hearQuerier(from netip.Addr, q wire.Query) {
 			}
 			i.clock.Start(&old.present, i.queryRounds()+q.MaxResponse, i.reviewVersion)
 		case version < q.Version && old.addr == from && !from.IsUnspecified():
-			// The RFC would wait out the timer, though the one old router has just been upgraded.
+			// The only older router has been upgraded. The RFC would wait for the timer.
 			i.clock.Stop(&old.present)
 		}
 	}
 	if q.Version < wire.V3 {
-		i.releaseKernel()
+		i.releaseKernelRecords()
 	}
 	i.reviewVersion()
 }
 
-// expectQuerier gives the querier as long as another router would (§8.5).
+// expectQuerier waits for the next query for the Other Querier Present Interval (§8.5).
 func (i *iface) expectQuerier(response time.Duration) {
 	i.clock.Start(&i.querier.present, i.queryRounds()+response/2, func() {
 		i.querier.addr = netip.Addr{}
-		i.touch()
+		i.markChanged()
 	})
 }
 
@@ -65,6 +71,7 @@ func (i *iface) forgetQuerier() {
 	i.querier = querier{}
 }
 
+// compatibility returns the mode that the timers and the settings call for.
 func (i *iface) compatibility() wire.Version {
 	for version := wire.V1; version < i.config.Version; version++ {
 		if i.querier.older[version].present.Running() {
@@ -77,7 +84,6 @@ func (i *iface) compatibility() wire.Version {
 func (i *iface) reviewVersion() {
 	if i.version != i.compatibility() {
 		i.restart()
-		i.touch()
 	}
 }
 
