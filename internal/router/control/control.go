@@ -65,11 +65,8 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	for _, name := range config.Interfaces() {
 		p.apply(now, name)
 		if redivided {
-			p.pim.SetInterests(now, p.membership.Interests(name))
+			p.membership.Republish(now, name)
 		}
-	}
-	if redivided {
-		p.membership.Republish()
 	}
 	var unrouted []string
 	for _, name := range old.Interfaces() {
@@ -113,10 +110,7 @@ func (p *Plane) apply(now engine.Instant, name string) {
 		p.host.SetInterface(now, p.Link(name), settings)
 	}
 	if settings, routed := p.config.routed(name); routed && p.pim.SetInterface(now, p.Link(name), settings) {
-		p.pim.SetInterests(now, p.membership.Interests(name))
-		if p.config.Membership[name].AcceptQoS {
-			p.membership.Republish()
-		}
+		p.membership.Republish(now, name)
 	}
 }
 

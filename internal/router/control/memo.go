@@ -95,6 +95,7 @@ func (e *encoder[S, M]) encode(state *S) []byte {
 // A Memo is notes that have been read back.
 type Memo struct {
 	membership membership.Memo
+	groups     table.Table[engine.GroupKey, *membership.GroupMemo]
 	hosts      map[string]host.InterfaceMemo
 	pim        pim.Memo
 
@@ -106,8 +107,8 @@ type Memo struct {
 // NewMemo returns one with no notes.
 func NewMemo() *Memo {
 	return &Memo{
-		membership: membership.Memo{Groups: table.New[*membership.GroupMemo](table.InterfaceGroupKeys())},
-		pim:        pim.Memo{Routes: table.New[*pim.RouteMemo](table.ChannelKeys())},
+		groups: table.New[*membership.GroupMemo](table.InterfaceGroupKeys()),
+		pim:    pim.Memo{Routes: table.New[*pim.RouteMemo](table.ChannelKeys())},
 	}
 }
 
@@ -142,7 +143,7 @@ func (m *Memo) Read(f inet.Family, key string, value []byte) error {
 	case "routing":
 		err = read(&m.pim.Interfaces, words[1], value)
 	case "group":
-		err = share(&m.lastGroup, &m.membership.Groups, engine.GroupKey{Group: addr(1, inet.IsRoutableGroup), Interface: words[2]}, value)
+		err = share(&m.lastGroup, &m.groups, engine.GroupKey{Group: addr(1, inet.IsRoutableGroup), Interface: words[2]}, value)
 	case "route":
 		err = share(&m.lastRoute, &m.pim.Routes, channel(), value)
 	case "lhr":

@@ -24,7 +24,7 @@ func TestJournalOfVersion1(t *testing.T) {
 		"listening": func(m *Memo) any { return only(m.membership.Interfaces) },
 		"hosting":   func(m *Memo) any { return only(m.hosts) },
 		"routing":   func(m *Memo) any { return only(m.pim.Interfaces) },
-		"group":     func(m *Memo) any { return only(maps.Collect(m.membership.Groups.All())) },
+		"group":     func(m *Memo) any { return only(maps.Collect(m.groups.All())) },
 		"route":     func(m *Memo) any { return only(maps.Collect(m.pim.Routes.All())) },
 		"lhr":       func(m *Memo) any { return only(m.pim.LHRs) },
 	}

@@ -6,12 +6,13 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/membership"
 )
 
 // Restore follows the first [Plane.Configure]. The next [Plane.Flush] then has the
 // routes of the daemon that left the memo, as far as the settings still allow them.
 func (p *Plane) Restore(now engine.Instant, m *Memo) {
-	p.membership.Restore(now, m.membership)
+	p.membership.Restore(now, membership.Memo{Interfaces: m.membership.Interfaces, Groups: m.groups.Ordered()})
 	for _, name := range slices.Sorted(maps.Keys(m.hosts)) {
 		p.host.Restore(now, name, m.hosts[name])
 	}

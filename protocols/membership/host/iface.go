@@ -100,7 +100,7 @@ func (i *iface) receive(d inet.Datagram) {
 }
 
 // sendReports packs the changes and responses of this turn into reports. Hints follow in
-// reports of their own, since a standard router may drop a report that has one.
+// reports of their own.
 func (i *iface) sendReports() {
 	for _, g := range i.unreported {
 		g.catchUp()
