@@ -32,8 +32,8 @@ func fingerprint(p inet.Transit, r bpfRoute) uint64 {
 // admit asks the programs' own table whether a packet that came by the daemon
 // is the first of its copies.
 func (f *Forwarder) admit(p inet.Transit, r bpfRoute, byStandby bool) bool {
-	byNewPath := byStandby && r.has(Successor)
-	if r.has(Merge) {
+	byNewPath := byStandby && r.has(bpfFlagSUCCESSOR)
+	if r.has(bpfFlagMERGE) {
 		const frame = 16 // the kernel runs a program on no less than a header
 		question := binary.NativeEndian.AppendUint64(make([]byte, frame, 2*frame), fingerprint(p, r))
 		question = question[:2*frame]

@@ -20,6 +20,7 @@ import (
 	"github.com/coppice-net/coppice/dataplane/tc"
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/shared/table"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -121,26 +122,22 @@ func (f *Forwarder) SetWindow(d time.Duration) error {
 	return f.objects.Window.Set(uint32(d.Nanoseconds() >> tickShift))
 }
 
-// Discovery says which new sources get a [NewFlow] signal in a group with no route.
-type Discovery uint8
+var discoveries = [...]bpfDiscovery{
+	forwarding.NoSources:  bpfDiscoveryNO_SOURCES,
+	forwarding.OutsideSSM: bpfDiscoveryOUTSIDE_SSM,
+	forwarding.AllSources: bpfDiscoveryALL_SOURCES,
+}
 
-// The kinds of discovery.
-const (
-	NoSources  = Discovery(bpfDiscoveryNO_SOURCES)
-	OutsideSSM = Discovery(bpfDiscoveryOUTSIDE_SSM)
-	AllSources = Discovery(bpfDiscoveryALL_SOURCES)
-)
-
-// SetDiscovery sets that for a family.
-func (f *Forwarder) SetDiscovery(family inet.Family, d Discovery) error {
+// SetDiscovery says which new sources get a [NewFlow] signal in a group with no route.
+func (f *Forwarder) SetDiscovery(family inet.Family, d forwarding.Discovery) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.discovery[family] = uint8(d)
+	f.discovery[family] = uint8(discoveries[d])
 	return f.objects.Discoveries.Set(f.discovery)
 }
 
 func (f *Forwarder) sweep() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return errors.Join(f.commit(), f.fanouts.sweep())
+	return f.fanouts.sweep()
 }

@@ -48,8 +48,8 @@ func (t *portTable) acquire(name string) (*port, error) {
 	return p, nil
 }
 
-// acquireWayIn returns what a route calls an interface. The name may be empty.
-func (t *portTable) acquireWayIn(name string) (uint16, error) {
+// acquireIncoming returns what a route calls an interface. The name may be empty.
+func (t *portTable) acquireIncoming(name string) (uint16, error) {
 	if name == "" {
 		return fromNowhere, nil
 	}

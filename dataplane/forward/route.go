@@ -1,58 +1,43 @@
 package forward
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
 
 	"github.com/cilium/ebpf"
 
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// A Route says where a channel comes from and goes to. Unless it is [Open] or
-// [TwoWay], a (*,G) route forwards nothing: it asks for a [NewFlow] signal for each new source.
-type Route struct {
-	Incoming string // may be empty
-	Local    bool   // accept what this machine sends, on any interface
-	Outgoing []string
-	Accepted []string // further ways in, with no merge
-
-	Standby string // a second way in; may be empty
-	Flags   Flags
+// flagsOf returns the flags of bpf/maps.h that stand for an entry.
+func flagsOf(e *forwarding.Entry) (flags bpfFlag) {
+	set := func(flag bpfFlag, on bool) {
+		if on {
+			flags |= flag
+		}
+	}
+	set(bpfFlagMERGE, e.Second.Merge)
+	set(bpfFlagACCEPT, e.Second.Accept)
+	set(bpfFlagSUCCESSOR, e.Second.Successor)
+	set(bpfFlagANNOUNCE, e.Second.Report)
+	set(bpfFlagSILENT, e.Report)
+	set(bpfFlagREGISTER, e.Register)
+	set(bpfFlagOPEN, e.Sources == forwarding.ForwardAndReportSources)
+	set(bpfFlagTWO_WAY, e.Sources == forwarding.ForwardSources)
+	set(bpfFlagTREATED, e.Reserved)
+	return flags
 }
-
-// Flags say what else a route does.
-type Flags uint16
-
-// The flags.
-const (
-	// Merge drops a packet whose copy has come by the other way in.
-	Merge = Flags(bpfFlagMERGE)
-	// Accept takes packets from the standby interface. Without it, a merge only records.
-	Accept = Flags(bpfFlagACCEPT)
-	// Successor makes the standby interface the only way in at its first packet,
-	// if there is no merge or no room for it.
-	Successor = Flags(bpfFlagSUCCESSOR)
-	// Announce sends an [Arrival] for the standby interface, and Silent for either.
-	Announce = Flags(bpfFlagANNOUNCE)
-	Silent   = Flags(bpfFlagSILENT)
-	// Register sends each packet up as [ToRegister], besides forwarding it.
-	Register = Flags(bpfFlagREGISTER)
-	// Open makes a (*,G) route forward a new source itself, with an [Arrival].
-	Open = Flags(bpfFlagOPEN)
-	// TwoWay makes a (*,G) route forward all its sources, with no signal.
-	TwoWay = Flags(bpfFlagTWO_WAY)
-	// Treated looks for a [Treatment] on each outgoing interface.
-	Treated = Flags(bpfFlagTREATED)
-)
 
 const (
 	fromNowhere = uint16(bpfIncomingFROM_NOWHERE)
 	fromLocal   = uint16(bpfIncomingFROM_LOCAL)
 )
 
-func (r bpfRoute) has(flag Flags) bool { return Flags(r.Flags)&flag != 0 }
+func (r bpfRoute) has(flag bpfFlag) bool { return bpfFlag(r.Flags)&flag != 0 }
 
 func keyOf(c inet.Channel) bpfChannel {
 	key := bpfChannel{Group: c.Group.As16()}
@@ -73,11 +58,26 @@ func (key bpfChannel) channel() inet.Channel {
 	return c
 }
 
-// SetRoute adds or replaces a route, by the next [Forwarder.Commit]. Each packet sees
-// the old one or the new one, and the counters run on.
-func (f *Forwarder) SetRoute(c inet.Channel, r Route) error {
+// SetEntries adds, replaces and removes routes. Each packet sees the old route or the
+// new one, and the counters run on. It returns the first error, and tries them all.
+func (f *Forwarder) SetEntries(changes []engine.Change[inet.Channel, forwarding.Entry]) (failure error) {
+	if len(changes) == 0 {
+		return nil
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	for _, c := range changes {
+		if c.State == nil {
+			failure = cmp.Or(failure, f.commit(), f.remove(c.Key))
+		} else {
+			failure = cmp.Or(failure, f.set(c.Key, c.State))
+		}
+	}
+	return cmp.Or(failure, f.commit())
+}
+
+// set adds a route to the batch for the next commit.
+func (f *Forwarder) set(c inet.Channel, e *forwarding.Entry) error {
 	old, exists := f.routes.Lookup(c)
 	if !exists {
 		counter, err := f.counters.acquire()
@@ -86,9 +86,9 @@ func (f *Forwarder) SetRoute(c inet.Channel, r Route) error {
 		}
 		old = bpfRoute{Counter: counter, Incoming: fromNowhere, Standby: fromNowhere}
 	}
-	next, err := f.acquire(r)
+	next, err := f.acquire(e)
 	next.Counter, next.Serial = old.Counter, old.Serial
-	if next.Standby != old.Standby || next.has(Successor) && !old.has(Successor) { // an earlier flip does not count
+	if next.Standby != old.Standby || next.has(bpfFlagSUCCESSOR) && !old.has(bpfFlagSUCCESSOR) { // an earlier flip does not count
 		f.serial++
 		next.Serial = f.serial
 	}
@@ -111,13 +111,7 @@ func (f *Forwarder) SetRoute(c inet.Channel, r Route) error {
 	return nil
 }
 
-// Commit writes the routes that have been set. The system call costs more than its work.
-func (f *Forwarder) Commit() error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.commit()
-}
-
+// commit writes the batch, since a system call for each route would cost more than its work.
 func (f *Forwarder) commit() error {
 	keys, values := f.batch.keys, f.batch.values
 	if len(keys) == 0 {
@@ -131,13 +125,6 @@ func (f *Forwarder) commit() error {
 		return fmt.Errorf("install %d routes: %w", len(keys)-done, err)
 	}
 	return nil
-}
-
-// RemoveRoute removes a route, if it is there.
-func (f *Forwarder) RemoveRoute(c inet.Channel) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return errors.Join(f.commit(), f.remove(c))
 }
 
 func (f *Forwarder) remove(c inet.Channel) error {
@@ -155,18 +142,18 @@ func (f *Forwarder) remove(c inet.Channel) error {
 }
 
 // acquire returns what must be released, even with an error.
-func (f *Forwarder) acquire(r Route) (bpfRoute, error) {
-	next := bpfRoute{Incoming: fromNowhere, Standby: fromNowhere, Flags: uint16(r.Flags), Copies: uint16(len(r.Outgoing)), Accepts: uint32(len(r.Accepted))}
+func (f *Forwarder) acquire(e *forwarding.Entry) (bpfRoute, error) {
+	next := bpfRoute{Incoming: fromNowhere, Standby: fromNowhere, Flags: uint16(flagsOf(e)), Copies: uint16(len(e.Outgoing)), Accepts: uint32(len(e.Accepted))}
 	var errs [4]error
-	next.Fanout, errs[0] = f.fanouts.acquire(r.Outgoing)
-	if len(r.Accepted) > 0 {
-		next.Accepted, errs[1] = f.fanouts.acquire(r.Accepted)
+	next.Fanout, errs[0] = f.fanouts.acquire(e.Outgoing)
+	if len(e.Accepted) > 0 {
+		next.Accepted, errs[1] = f.fanouts.acquire(e.Accepted)
 	}
-	next.Standby, errs[2] = f.ports.acquireWayIn(r.Standby)
-	if r.Local {
+	next.Standby, errs[2] = f.ports.acquireIncoming(e.Second.Interface)
+	if e.Local {
 		next.Incoming = fromLocal
 	} else {
-		next.Incoming, errs[3] = f.ports.acquireWayIn(r.Incoming)
+		next.Incoming, errs[3] = f.ports.acquireIncoming(e.Incoming)
 	}
 	return next, errors.Join(errs[:]...)
 }

@@ -37,13 +37,13 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 	r, exists := f.routes.Lookup(s.Channel)
 	if !exists {
 		r = f.routes.Get(inet.AnySource(s.Channel.Group))
-		if !r.has(TwoWay) {
+		if !r.has(bpfFlagTWO_WAY) {
 			f.mute(s)
 			return nil, nil
 		}
 	}
 	cameBy := func(p *port) bool { return p != nil && p.name == s.Interface }
-	byStandby := cameBy(f.ports.byNumber[r.Standby]) && r.has(Accept)
+	byStandby := cameBy(f.ports.byNumber[r.Standby]) && r.has(bpfFlagACCEPT)
 	byIncoming := cameBy(f.ports.byNumber[r.Incoming]) || r.Incoming == fromLocal && s.outbound
 	if !byStandby && !byIncoming && (r.Accepts == 0 || !slices.ContainsFunc(f.fanouts.byID[r.Accepted].ports, cameBy)) {
 		return nil, nil

@@ -52,7 +52,7 @@ func (f *Forwarder) merges() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, r := range f.routes.All() {
-		if r.Standby != fromNowhere && r.has(Merge) {
+		if r.Standby != fromNowhere && r.has(bpfFlagMERGE) {
 			return true
 		}
 	}

@@ -7,8 +7,8 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// A Treatment is what is done to a channel's copies on one interface, if its route is
-// [Treated]. That of (*,G) serves the sources that have none.
+// A Treatment is what is done to a channel's copies on one interface, if its entry is
+// Reserved. That of (*,G) serves the sources that have none.
 type Treatment struct {
 	Limit uint32 // in kbit/s, or zero
 	DSCP  uint8  // or zero, to leave it

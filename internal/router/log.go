@@ -9,6 +9,7 @@ import (
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -50,10 +51,10 @@ func (r *Router) logEvents(f inet.Family, out *control.Output) {
 		}
 	}
 	if r.log.Debugging(logging.PIM) {
-		for _, c := range out.Routes {
-			s := cmp.Or(c.State, &pim.RouteState{})
+		for _, c := range out.Entries {
+			s := cmp.Or(c.State, &forwarding.Entry{})
 			r.log.Write(logging.PIM, slog.LevelDebug, "a route has changed", slog.String("channel", c.Key.String()),
-				slog.String("in", s.Incoming), slog.String("second-in", s.Switch.Interface), slog.Any("out", s.Outgoing()))
+				slog.String("in", s.Incoming), slog.String("second-in", s.Second.Interface), slog.Any("out", s.Outgoing))
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/internal/router/install"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -135,8 +136,10 @@ func (r *Router) flush() {
 	report := Report{Links: r.changed}
 	for f, plane := range r.planes {
 		out := plane.Flush(r.now())
-		r.install(inet.Family(f), out)
-		r.scribes[f].Write(&out)
+		if err := install.Output(backend{r}, inet.Family(f), &out); err != nil {
+			r.warn("cannot update the dataplane", logging.Because(err))
+		}
+		r.recorders[f].Write(&out)
 		for _, m := range out.Decapsulated {
 			r.replays = append(r.replays, forward.Signal{Kind: forward.NewFlow, Interface: engine.RegisterTunnel, Channel: m.Channel(), Packet: m.Packet})
 		}

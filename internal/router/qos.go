@@ -3,15 +3,15 @@ package router
 import (
 	"errors"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/dataplane/queue"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/pim"
 )
 
 // reserve makes the queues first, since a source may be put in that of its group.
-func (r *Router) reserve(changes []engine.Change[pim.ReservationKey, pim.ReservationState]) error {
+func (r *Router) reserve(changes []engine.Change[dataplane.ReservationKey, dataplane.Reservation]) error {
 	var errs []error
 	for _, c := range changes {
 		var stream queue.Stream
@@ -19,7 +19,7 @@ func (r *Router) reserve(changes []engine.Change[pim.ReservationKey, pim.Reserva
 		if c.State == nil {
 			delete(r.reservations, c.Key)
 		} else if !c.State.WithGroup {
-			stream = queue.Stream{Rate: uint32(c.State.Protected), DSCP: c.State.Priority}
+			stream = queue.Stream{Rate: c.State.Guaranteed, DSCP: c.State.DSCP}
 		}
 		errs = append(errs, r.queues.Set(c.Key.Interface, c.Key.Channel, stream))
 	}
@@ -29,14 +29,14 @@ func (r *Router) reserve(changes []engine.Change[pim.ReservationKey, pim.Reserva
 	return errors.Join(errs...)
 }
 
-func (r *Router) treat(key pim.ReservationKey) error {
+func (r *Router) treat(key dataplane.ReservationKey) error {
 	var t forward.Treatment
 	if s := r.reservations[key]; s != nil {
 		owner := key.Channel
 		if s.WithGroup {
-			owner = inet.AnySource(key.Group)
+			owner = inet.AnySource(key.Channel.Group)
 		}
-		t = forward.Treatment{Limit: uint32(s.Limit), DSCP: s.Priority, Class: r.queues.Class(key.Interface, owner)}
+		t = forward.Treatment{Limit: s.Limit, DSCP: s.DSCP, Class: r.queues.Class(key.Interface, owner)}
 	}
 	return r.forwarder.SetTreatment(key.Channel, key.Interface, t)
 }

@@ -51,7 +51,7 @@ func (r *Router) inherit(runDir string) {
 	r.settings.Inherit(r.footprint.Settings)
 	for f := range inet.Families {
 		var key []byte
-		r.scribes[f] = control.NewScribe(func(name, value []byte) {
+		r.recorders[f] = control.NewRecorder(func(name, value []byte) {
 			key = append(append(append(key[:0], f.String()...), ' '), name...)
 			r.journal.Put(key, value)
 		})

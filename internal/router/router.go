@@ -15,6 +15,7 @@ import (
 	"github.com/cilium/ebpf"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/dataplane/queue"
 	"github.com/coppice-net/coppice/dataplane/tc"
@@ -27,7 +28,6 @@ import (
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/host"
-	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
 
@@ -89,10 +89,10 @@ type Router struct {
 	footprint                        *footprint
 	journal                          *journal.Journal
 	journalName                      string
-	scribes                          [inet.Families]*control.Scribe
+	recorders                        [inet.Families]*control.Recorder
 
 	queues       queue.Queues
-	reservations map[pim.ReservationKey]*pim.ReservationState
+	reservations map[dataplane.ReservationKey]*dataplane.Reservation
 }
 
 // Options are what a router is given.
@@ -111,7 +111,7 @@ func New(o Options) (*Router, error) {
 		journalName: filepath.Join(o.RunDir, "journal"), renewal: time.NewTicker(renewal),
 		reportGate: newGate(o.Log, logging.Membership), pimGate: newGate(o.Log, logging.PIM), roles: [...]map[string]roles{{}, {}},
 		requests: make(chan func()), stopped: make(chan struct{}),
-		ports: map[string]int{}, names: map[int]string{}, reservations: map[pim.ReservationKey]*pim.ReservationState{},
+		ports: map[string]int{}, names: map[int]string{}, reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
 	}
 	var err error
 	r.sender = open(r, &err, socket.NewSender)

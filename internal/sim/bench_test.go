@@ -61,15 +61,15 @@ func newMetro() *metro {
 
 // delivers follows the forwarding state up to the source.
 func (m *metro) delivers(r *sim.Router, c inet.Channel, out string, failed *sim.Link) bool {
-	route := r.Routes[c]
-	if route == nil || out != "" && !slices.Contains(route.Outgoing(), out) {
+	entry := r.Dataplane.Entries[c]
+	if entry == nil || out != "" && !slices.Contains(entry.Outgoing, out) {
 		return false
 	}
 	by := func(in string) bool {
 		ends := m.ends[in]
 		return ends[0] != nil && in != failed.Name && m.delivers(ends[1-slices.Index(ends[:], r)], c, in, failed)
 	}
-	return route.Upstream == pim.Connected || by(route.Incoming) || route.Switch.Accepts() && by(route.Switch.Interface)
+	return r.Routes[c].Upstream == pim.Connected || by(entry.Incoming) || entry.Second.Accept && by(entry.Second.Interface)
 }
 
 func (m *metro) broken(failed *sim.Link) (count int) {

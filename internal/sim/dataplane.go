@@ -4,118 +4,169 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/pim"
 )
-
-// A model of the eBPF programs and the slow path.
 
 // PacketSize is what each data packet counts for.
 const PacketSize = 1000
 
-type data struct {
+// A dataPacket is one numbered packet of a stream.
+type dataPacket struct {
 	channel inet.Channel
 	number  int
 	ttl     uint8
 }
 
-func (d data) marshal() []byte {
+func (d dataPacket) marshal() []byte {
 	return inet.Datagram{
 		Src: d.channel.Source, Dst: d.channel.Group, Protocol: inet.UDP, TTL: d.ttl, Payload: binary.BigEndian.AppendUint32(nil, uint32(d.number)),
 	}.Marshal()
 }
 
-func parseData(b []byte) data {
+func parseData(b []byte) dataPacket {
 	d, _ := inet.Parse(b)
-	return data{channel: inet.Channel{Source: d.Src, Group: d.Dst}, number: int(binary.BigEndian.Uint32(d.Payload)), ttl: d.TTL}
+	return dataPacket{channel: inet.Channel{Source: d.Src, Group: d.Dst}, number: int(binary.BigEndian.Uint32(d.Payload)), ttl: d.TTL}
 }
 
+// A Dataplane is a model of the eBPF programs and their slow path. Like them, it
+// forwards by its entries alone.
+type Dataplane struct {
+	Entries map[inet.Channel]*forwarding.Entry
+
+	send      func(out string, packet dataPacket)
+	discovery forwarding.Discovery
+	ssm       inet.Ranges
+	packets   map[inet.Channel]uint64
+	merges    map[inet.Channel]*merge
+}
+
+// A merge is what a channel with two paths has let through.
 type merge struct {
 	seen    map[int]bool
-	flipped bool
+	flipped bool // to the second path
 }
 
-func (r *Router) data(p *port, packet data) {
-	c, in := packet.channel, p.link.Name
-	_, route := r.lookup(c)
-	if r.plane == nil {
-		r.forward(in, packet)
+func newDataplane(f inet.Family, send func(out string, packet dataPacket)) *Dataplane {
+	return &Dataplane{
+		Entries: map[inet.Channel]*forwarding.Entry{},
+		send:    send,
+		ssm:     inet.SSMRanges(f),
+		packets: map[inet.Channel]uint64{},
+		merges:  map[inet.Channel]*merge{},
+	}
+}
+
+// Apply implements [dataplane.Backend]. The model has no queues and no local sockets.
+func (d *Dataplane) Apply(u dataplane.Update) error {
+	if u.Discovery != nil {
+		d.discovery = *u.Discovery
+	}
+	record(d.Entries, u.Entries)
+	for _, c := range u.Entries {
+		if c.State == nil {
+			delete(d.packets, c.Key)
+		}
+		if c.State == nil || !hasSecondPath(c.State) {
+			delete(d.merges, c.Key)
+		}
+	}
+	return nil
+}
+
+// Traffic implements [dataplane.Backend].
+func (d *Dataplane) Traffic(c inet.Channel) inet.Traffic {
+	return inet.Traffic{Packets: d.packets[c], Octets: d.packets[c] * PacketSize}
+}
+
+func hasSecondPath(e *forwarding.Entry) bool { return e.Second != forwarding.SecondPath{} }
+
+// receive handles a packet from a link. It calls report if the control plane is to hear
+// of the packet, and that may change the entries.
+func (d *Dataplane) receive(in string, packet dataPacket, report func()) {
+	if _, entry := d.lookup(packet.channel); entry != nil {
+		reported := reports(entry, in)
+		d.forward(in, packet)
+		if reported {
+			report()
+		}
 		return
 	}
-	if all := r.Routes[inet.AnySource(c.Group)]; route == nil && all != nil && all.Open && all.Incoming == in {
-		r.replicate(all, in, packet)
-		r.plane.Data(r.Now(), in, c)
-		r.flush()
-		return
-	}
-	var report bool
+	group := d.Entries[inet.AnySource(packet.channel.Group)]
 	switch {
-	case route == nil:
-		report = r.Routes[inet.AnySource(c.Group)] != nil || r.Global.Discovery == pim.AllSources ||
-			r.Global.Discovery == pim.OutsideSSM && !r.Config.SSM.Ranges.Contains(c.Group)
-	case route.Mode == pim.Bidir:
-		report = route.Silent && r.admit(route, in, packet)
-	case in == route.Switch.Interface:
-		report = route.Switch.Phase == pim.Waiting || route.Switch.Phase == pim.Stalled || route.Silent
-	case in == route.Incoming:
-		report = route.Silent || route.Register == pim.Registering
-	default:
-		report = slices.Contains(route.Outgoing(), in)
-	}
-	if route != nil {
-		r.forward(in, packet)
-	}
-	if report {
-		r.plane.Data(r.Now(), in, c)
-		r.plane.Encapsulate(r.Now(), in, packet.marshal())
-		r.flush()
-	}
-	if route == nil {
-		r.forward(in, packet)
+	case group != nil && group.Sources == forwarding.ForwardAndReportSources && group.Incoming == in:
+		d.replicate(group, in, packet)
+		report()
+	case group != nil || d.discovers(packet.channel):
+		report()
+		d.forward(in, packet)
 	}
 }
 
-func (r *Router) lookup(c inet.Channel) (inet.Channel, *pim.RouteState) {
-	if all := r.Routes[inet.AnySource(c.Group)]; r.Routes[c] == nil && all != nil && all.Mode == pim.Bidir {
-		c = inet.AnySource(c.Group)
-	}
-	return c, r.Routes[c]
+func (d *Dataplane) discovers(c inet.Channel) bool {
+	return d.discovery == forwarding.AllSources || d.discovery == forwarding.OutsideSSM && !d.ssm.Contains(c.Group)
 }
 
-func (r *Router) forward(in string, packet data) {
-	key, route := r.lookup(packet.channel)
-	if route == nil || !r.admit(route, in, packet) {
+// reports tells whether an entry has the control plane hear of a packet on an interface.
+func reports(e *forwarding.Entry, in string) bool {
+	switch {
+	case in == e.Second.Interface:
+		return e.Second.Accept && (e.Second.Report || e.Report)
+	case in == e.Incoming, slices.Contains(e.Accepted, in):
+		return e.Report || e.Register
+	default: // another router forwards on an outgoing interface too
+		return e.Sources != forwarding.ForwardSources && slices.Contains(e.Outgoing, in)
+	}
+}
+
+// lookup returns the entry that forwards a channel, if any, and its key.
+func (d *Dataplane) lookup(c inet.Channel) (inet.Channel, *forwarding.Entry) {
+	if entry := d.Entries[c]; entry != nil {
+		return c, entry
+	}
+	key := inet.AnySource(c.Group)
+	if group := d.Entries[key]; group != nil && group.Sources == forwarding.ForwardSources {
+		return key, group
+	}
+	return c, nil
+}
+
+func (d *Dataplane) forward(in string, packet dataPacket) {
+	key, entry := d.lookup(packet.channel)
+	if entry == nil || !d.admit(entry, in, packet) {
 		return
 	}
-	r.packets[key]++
-	r.replicate(route, in, packet)
+	d.packets[key]++
+	d.replicate(entry, in, packet)
 }
 
-func (r *Router) replicate(route *pim.RouteState, in string, packet data) {
+func (d *Dataplane) replicate(e *forwarding.Entry, in string, packet dataPacket) {
 	packet.ttl--
 	if packet.ttl == 0 {
 		return
 	}
-	for _, out := range route.Outgoing() {
+	for _, out := range e.Outgoing {
 		if out != in {
-			r.port(out).sendData(packet)
+			d.send(out, packet)
 		}
 	}
 }
 
-func (r *Router) admit(route *pim.RouteState, in string, packet data) bool {
-	s := route.Switch
-	byStandby := in == s.Interface && s.Accepts()
-	if s.Phase == 0 || in != route.Incoming && !byStandby {
-		return in == route.Incoming || slices.Contains(route.Accepted, in)
+// admit reports whether a packet came by an incoming interface, and is the first of its copies.
+func (d *Dataplane) admit(e *forwarding.Entry, in string, packet dataPacket) bool {
+	bySecond := in == e.Second.Interface && e.Second.Accept
+	if !hasSecondPath(e) || in != e.Incoming && !bySecond {
+		return in == e.Incoming || slices.Contains(e.Accepted, in)
 	}
-	if r.merged[packet.channel] == nil {
-		r.merged[packet.channel] = &merge{seen: map[int]bool{}}
+	m := d.merges[packet.channel]
+	if m == nil {
+		m = &merge{seen: map[int]bool{}}
+		d.merges[packet.channel] = m
 	}
-	m := r.merged[packet.channel]
-	if !s.Merge {
-		m.flipped = s.Phase < pim.Filtering && (m.flipped || byStandby)
-		return byStandby == m.flipped
+	if !e.Second.Merge {
+		m.flipped = e.Second.Successor && (m.flipped || bySecond)
+		return bySecond == m.flipped
 	}
 	first := !m.seen[packet.number]
 	m.seen[packet.number] = true

@@ -91,4 +91,4 @@ func (p *Probe) control(_ *port, d inet.Datagram) {
 	}
 }
 
-func (p *Probe) data(*port, data) {}
+func (p *Probe) data(*port, dataPacket) {}

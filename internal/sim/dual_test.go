@@ -171,11 +171,11 @@ func (c *chain) records(level int) engine.Records {
 }
 
 func (c *chain) forwards(level int, source netip.Addr) bool {
-	route := c.routers[level].Routes[inet.Channel{Source: source, Group: c.group}]
+	route := c.routers[level].Dataplane.Entries[inet.Channel{Source: source, Group: c.group}]
 	if route == nil && c.records(level).Wants(source) { // its next packet would get a route
-		route = c.routers[level].Routes[inet.AnySource(c.group)]
+		route = c.routers[level].Dataplane.Entries[inet.AnySource(c.group)]
 	}
-	return route != nil && slices.Contains(route.Outgoing(), lan(level))
+	return route != nil && slices.Contains(route.Outgoing, lan(level))
 }
 
 func (c *chain) wantedBelow(level int, source netip.Addr) bool {

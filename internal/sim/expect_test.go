@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/pim"
 	pimwire "github.com/coppice-net/coppice/protocols/pim/wire"
+	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
 func (s *story) expect(what string, args []string) {
@@ -44,13 +45,13 @@ func (s *story) expect(what string, args []string) {
 	case "dr", "querier", "df": // LINK ROUTER: all routers agree
 		s.expectElected(what, args[0], s.routers[args[1]].Addr(args[0]))
 	case "route": // ROUTER CHANNEL in=LINK out=LINK,LINK state=...
-		s.expectRoute(s.routers[args[0]].Routes[s.channel(args[1])], args[2:])
+		s.expectRoute(s.routers[args[0]], s.channel(args[1]), args[2:])
 	case "sent": // ROUTER LINK joins=N ...: since the last reset
 		s.compare(sent(s.links[args[1]], args[0]), args[2:])
 	case "count": // ROUTER LINK neighbors=N ...
 		r := s.routers[args[0]]
 		s.compare(map[string]int{
-			"routes": len(r.Routes), "groups": len(r.Groups),
+			"routes": len(r.Routes) + len(r.ProxyRoutes), "groups": len(r.Groups),
 			"neighbors": len(r.Routing[args[1]].Neighbors), "refused": int(r.Routing[args[1]].Drops[inet.DropLimit]),
 		}, args[2:])
 	case "idle": // nothing is left, and only Hellos and queries go on
@@ -58,7 +59,7 @@ func (s *story) expect(what string, args []string) {
 		s.Run(20 * time.Minute)
 		for name, r := range s.routers {
 			if !r.Idle() {
-				s.failf("%s still has %v %v", name, r.Routes, r.Groups)
+				s.failf("%s still has %v %v %v", name, r.Routes, r.ProxyRoutes, r.Groups)
 			}
 			for _, l := range s.links {
 				s.compare(sent(l, name), []string{"joins=0", "prunes=0", "asserts=0", "grafts=0", "refreshes=0"})
@@ -122,20 +123,27 @@ func (s *story) expectElected(role, link string, want netip.Addr) {
 var upstreamNames = map[pim.UpstreamState]string{
 	pim.NotJoined: "not-joined", pim.Joined: "joined", pim.Connected: "connected", pim.NoRoute: "no-route",
 	pim.NoInterface: "no-interface", pim.NoNeighbor: "no-neighbor", pim.NoRP: "no-rp", pim.AtRP: "at-rp",
-	pim.Proxied: "proxied", pim.NoUpstream: "no-upstream", pim.Flooded: "flooded", pim.Pruned: "pruned",
+	pim.Flooded: "flooded", pim.Pruned: "pruned",
 }
 
 var (
 	reasonNames   = []string{"standard", "plain-neighbor", "waiting", "elected", "adopted"}
-	phaseNames    = []string{"none", "recording", "waiting", "stalled", "draining", "filtering", "live"}
+	placeNames    = []string{proxy.Above: "proxied", proxy.Below: "connected", proxy.Local: "local"}
 	registerNames = []string{"none", "join", "join-pending", "prune"}
 )
 
-func (s *story) expectRoute(r *pim.RouteState, facts []string) {
+func (s *story) expectRoute(at *sim.Router, c inet.Channel, facts []string) {
 	got := " none "
-	if r != nil {
+	if r := at.ProxyRoutes[c]; r != nil {
+		state := placeNames[r.Place]
+		if r.Place == proxy.Above && r.Incoming == "" {
+			state = "no-upstream"
+		}
+		got = fmt.Sprintf(" in=%s out=%s state=%s phase=%s other=%s ", r.Incoming, strings.Join(r.Outgoing, ","), state, r.Phase, r.Second)
+	}
+	if r := at.Routes[c]; r != nil {
 		got = fmt.Sprintf(" in=%s out=%s state=%s ", r.Incoming, strings.Join(r.Outgoing(), ","), upstreamNames[r.Upstream])
-		got += fmt.Sprintf("shared=%v phase=%s other=%s register=%s ", r.Shared, phaseNames[r.Switch.Phase], r.Switch.Interface, registerNames[r.Register])
+		got += fmt.Sprintf("shared=%v phase=%s other=%s register=%s ", r.Shared, r.Switch.Phase, r.Switch.Interface, registerNames[r.Register])
 		for name, router := range s.routers {
 			if r.RP == router.Loopbacks[0] {
 				got += "rp=" + name + " "

@@ -60,7 +60,7 @@ func (h *Host) Send(group netip.Addr) {
 	var send func()
 	send = func() {
 		const ttl = 32
-		h.ports[0].sendData(data{channel: inet.Channel{Source: h.Addr(), Group: group}, number: int(h.Now().Sub(0) / Period), ttl: ttl})
+		h.ports[0].sendData(dataPacket{channel: inet.Channel{Source: h.Addr(), Group: group}, number: int(h.Now().Sub(0) / Period), ttl: ttl})
 		h.clock.Start(timer, Period, send)
 	}
 	h.streams[group], h.starts[group] = timer, int(h.Now().Sub(0)/Period)
@@ -166,7 +166,7 @@ func (h *Host) answer(group netip.Addr, asked []netip.Addr) {
 	}
 }
 
-func (h *Host) data(_ *port, packet data) {
+func (h *Host) data(_ *port, packet dataPacket) {
 	if h.Filters[packet.channel.Group].Wants(packet.channel.Source) {
 		h.got[packet.channel] = append(h.got[packet.channel], packet.number)
 	}

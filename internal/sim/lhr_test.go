@@ -111,7 +111,7 @@ func TestListsAndReservationsConverge(t *testing.T) {
 		w.Run(30 * time.Minute)
 		for _, r := range w.routers {
 			if !r.Idle() {
-				w.failf("%s still has %s", r.Name, fmt.Sprint(r.LHRs, r.Reservations, r.Spells))
+				w.failf("%s still has %s", r.Name, fmt.Sprint(r.LHRs, r.Reservations, r.OpenUsage))
 			}
 		}
 	})

@@ -60,7 +60,7 @@ func (n *Network) Group(ssm bool, i int) netip.Addr {
 type Node interface {
 	base() *node
 	control(p *port, d inet.Datagram)
-	data(p *port, packet data)
+	data(p *port, packet dataPacket)
 }
 
 type node struct {
@@ -199,7 +199,7 @@ func (p *port) sendControl(d inet.Datagram) {
 	})
 }
 
-func (p *port) sendData(packet data) {
+func (p *port) sendData(packet dataPacket) {
 	// Two designated forwarders on a link make a loop. Only the links' speed bounds its copies.
 	const perSecond = 10_000
 	if second := p.link.network.Now() / engine.Instant(time.Second); second != p.link.second {

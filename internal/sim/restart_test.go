@@ -16,9 +16,9 @@ import (
 func (w *world) picture() map[string]string {
 	all := map[string]string{}
 	for _, r := range w.routers {
-		for c, route := range r.Routes {
-			if out := route.Outgoing(); len(out) > 0 {
-				all[fmt.Sprint(r.Name, " route ", c)] = fmt.Sprint(route.Incoming, out)
+		for c, entry := range r.Dataplane.Entries {
+			if len(entry.Outgoing) > 0 {
+				all[fmt.Sprint(r.Name, " route ", c)] = fmt.Sprint(entry.Incoming, entry.Outgoing)
 			}
 		}
 		for name, i := range r.Routing {

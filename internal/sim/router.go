@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/router/install"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -28,9 +29,13 @@ type Router struct {
 	// Loopbacks are addresses on no link. The first is its own, and others may be shared.
 	Loopbacks []netip.Addr
 
+	// Dataplane is replaced at each start.
+	Dataplane *Dataplane
+
 	// The published state.
 	Global       *pim.GlobalState
 	Routes       map[inet.Channel]*pim.RouteState
+	ProxyRoutes  map[inet.Channel]*proxy.RouteState
 	Sources      map[netip.Addr]*pim.SourceState
 	Routing      map[string]*pim.InterfaceState
 	Groups       map[engine.GroupKey]*membership.GroupState
@@ -38,16 +43,14 @@ type Router struct {
 	Requested    map[engine.GroupKey]*engine.Records
 	LHRs         map[pim.LHRKey]*pim.LHRState
 	Reservations map[pim.ReservationKey]*pim.ReservationState
-	Spells       map[pim.LHRKey]bool // of usage, that have begun and not ended
+	OpenUsage    map[pim.LHRKey]bool // records that have begun and not ended
 
 	plane    *control.Plane // nil while it is stopped
-	scribe   *control.Scribe
-	notes    map[string][]byte
+	recorder *control.Recorder
+	journal  map[string][]byte
 	orphaned bool // its dataplane runs on without it
 	timer    timer.Timer
 	tracked  map[netip.Addr]bool
-	packets  map[inet.Channel]uint64
-	merged   map[inet.Channel]*merge
 	noRoutes bool
 }
 
@@ -59,6 +62,7 @@ func (n *Network) Router(name string) *Router {
 		Hosts: map[string]host.Config{}, Upstreams: map[string]proxy.Upstream{}, AlwaysForward: map[string]bool{},
 	}}
 	r.Loopbacks = []netip.Addr{n.Loopback(r.number)}
+	r.forget()
 	n.routers = append(n.routers, r)
 	return r
 }
@@ -108,7 +112,7 @@ func (r *Router) Start() {
 	var memo *control.Memo
 	if r.orphaned {
 		memo, r.orphaned = control.NewMemo(), false
-		for key, value := range r.notes {
+		for key, value := range r.journal {
 			if err := memo.Read(r.Family, key, value); err != nil {
 				panic(err)
 			}
@@ -134,13 +138,29 @@ func (r *Router) Start() {
 		r.plane.Restore(r.Now(), memo)
 	}
 	r.reroute()
+	if memo != nil { // the old dataplane forwards until the new one is whole
+		r.finishSweeps()
+	}
 }
 
 // Stop withdraws from the protocols and stops.
 func (r *Router) Stop() {
 	r.plane.Configure(r.Now(), control.Config{})
 	r.flush()
+	r.finishSweeps()
 	r.Crash()
+}
+
+// finishSweeps takes turns until the control plane is not busy, in no time.
+func (r *Router) finishSweeps() {
+	for r.plane.Busy() {
+		r.turn()
+	}
+}
+
+func (r *Router) turn() {
+	r.plane.Advance(r.Now())
+	r.flush()
 }
 
 // Crash stops without a word.
@@ -151,7 +171,7 @@ func (r *Router) Crash() {
 	r.reroute()
 }
 
-// Kill stops the daemon alone. The next [Router.Start] goes on from its notes.
+// Kill stops the daemon alone. The next [Router.Start] goes on from its journal.
 func (r *Router) Kill() {
 	r.plane, r.orphaned = nil, true
 	r.clock.Stop(&r.timer)
@@ -171,23 +191,24 @@ func (r *Router) Idle() bool {
 			delete(tracked, m.RP)
 		}
 	}
-	return len(r.Routes)+len(r.Sources)+len(r.Groups)+len(r.Requested)+len(tracked)+len(r.LHRs)+len(r.Reservations) == 0 && len(r.Spells) == 0
+	return len(r.Dataplane.Entries)+len(r.Routes)+len(r.ProxyRoutes)+len(r.Sources)+len(r.Groups)+len(r.Requested)+len(tracked)+len(r.LHRs)+len(r.Reservations) == 0 && len(r.OpenUsage) == 0
 }
 
 func (r *Router) forget() {
-	r.notes = map[string][]byte{}
-	r.scribe = control.NewScribe(func(key, value []byte) {
-		r.notes[string(key)] = slices.Clone(value)
+	r.journal = map[string][]byte{}
+	r.recorder = control.NewRecorder(func(key, value []byte) {
+		r.journal[string(key)] = slices.Clone(value)
 		if value == nil {
-			delete(r.notes, string(key))
+			delete(r.journal, string(key))
 		}
 	})
 	r.Routes, r.Sources = map[inet.Channel]*pim.RouteState{}, map[netip.Addr]*pim.SourceState{}
 	r.Routing, r.Listening = map[string]*pim.InterfaceState{}, map[string]*membership.InterfaceState{}
 	r.Groups, r.Requested = map[engine.GroupKey]*membership.GroupState{}, map[engine.GroupKey]*engine.Records{}
-	r.tracked, r.packets = map[netip.Addr]bool{}, map[inet.Channel]uint64{}
-	r.merged = map[inet.Channel]*merge{}
-	r.LHRs, r.Reservations, r.Spells = map[pim.LHRKey]*pim.LHRState{}, map[pim.ReservationKey]*pim.ReservationState{}, map[pim.LHRKey]bool{}
+	r.ProxyRoutes = map[inet.Channel]*proxy.RouteState{}
+	r.tracked = map[netip.Addr]bool{}
+	r.Dataplane = newDataplane(r.Family, func(out string, packet dataPacket) { r.port(out).sendData(packet) })
+	r.LHRs, r.Reservations, r.OpenUsage = map[pim.LHRKey]*pim.LHRState{}, map[pim.ReservationKey]*pim.ReservationState{}, map[pim.LHRKey]bool{}
 }
 
 func (r *Router) addrs() []netip.Addr {
@@ -216,14 +237,22 @@ func (k kernel) Track(addr netip.Addr) engine.Path {
 
 func (k kernel) Untrack(addr netip.Addr) { delete(k.tracked, addr) }
 
-func (k kernel) Traffic(c inet.Channel) inet.Traffic {
-	return inet.Traffic{Packets: k.packets[c], Octets: k.packets[c] * PacketSize}
-}
+func (k kernel) Traffic(c inet.Channel) inet.Traffic { return k.Dataplane.Traffic(c) }
 
 func (r *Router) flush() {
 	out := r.plane.Flush(r.Now())
-	r.scribe.Write(&out)
+	if err := install.Output(r.Dataplane, r.Family, &out); err != nil {
+		panic(err)
+	}
+	r.recorder.Write(&out)
+	for _, c := range out.Routes { // the two engines share one table
+		delete(r.ProxyRoutes, c.Key)
+	}
+	for _, c := range out.ProxyRoutes {
+		delete(r.Routes, c.Key)
+	}
 	record(r.Routes, out.Routes)
+	record(r.ProxyRoutes, out.ProxyRoutes)
 	record(r.Sources, out.Sources)
 	record(r.Routing, out.Routing)
 	record(r.Groups, out.Groups)
@@ -232,17 +261,9 @@ func (r *Router) flush() {
 	record(r.LHRs, out.LHRs)
 	record(r.Reservations, out.Reservations)
 	for _, u := range out.Usage {
-		r.Spells[u.LHRKey] = true
+		r.OpenUsage[u.LHRKey] = true
 		if u.Ended {
-			delete(r.Spells, u.LHRKey)
-		}
-	}
-	for _, c := range out.Routes {
-		if c.State == nil {
-			delete(r.packets, c.Key)
-		}
-		if c.State == nil || c.State.Switch.Phase == 0 {
-			delete(r.merged, c.Key)
+			delete(r.OpenUsage, u.LHRKey)
 		}
 	}
 	r.Global = cmp.Or(out.Global, r.Global)
@@ -257,12 +278,9 @@ func (r *Router) flush() {
 		}
 	}
 	for _, m := range out.Decapsulated {
-		r.forward(engine.RegisterTunnel, parseData(m.Packet))
+		r.Dataplane.forward(engine.RegisterTunnel, parseData(m.Packet))
 	}
-	r.clock.StartAt(&r.timer, r.plane.Deadline(), func() {
-		r.plane.Advance(r.Now())
-		r.flush()
-	})
+	r.clock.StartAt(&r.timer, max(r.Now(), r.plane.Deadline()), r.turn)
 }
 
 func record[K comparable, S any](table map[K]*S, changes []engine.Change[K, S]) {
@@ -279,4 +297,15 @@ func (r *Router) control(p *port, d inet.Datagram) {
 		r.plane.Receive(r.Now(), p.link.Name, d)
 		r.flush()
 	}
+}
+
+func (r *Router) data(p *port, packet dataPacket) {
+	in := p.link.Name
+	r.Dataplane.receive(in, packet, func() {
+		if r.plane != nil {
+			r.plane.Data(r.Now(), in, packet.channel)
+			r.plane.Encapsulate(r.Now(), in, packet.marshal())
+			r.flush()
+		}
+	})
 }

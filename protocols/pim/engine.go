@@ -35,6 +35,7 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -78,8 +79,9 @@ type Engine struct {
 	state        GlobalState
 	stateChanged bool
 
-	draft  RouteState
-	latest *RouteState // the last to be published
+	was, now derived
+	draft    RouteState
+	latest   *RouteState // the last to be published
 
 	unsettled      []*route
 	out            Output
@@ -92,6 +94,9 @@ type Engine struct {
 // Output is what the events since the last [Engine.Flush] call for.
 type Output struct {
 	Packets    []engine.Packet
+	Entries    []engine.Change[inet.Channel, forwarding.Entry]
+	RouteMemos []engine.Change[inet.Channel, RouteMemo]
+	Discovery  *forwarding.Discovery // nil if it is the same
 	Routes     []engine.Change[inet.Channel, RouteState]
 	Sources    []engine.Change[netip.Addr, SourceState]
 	Interfaces []engine.Change[string, InterfaceState]
@@ -319,11 +324,11 @@ func (e *Engine) Flush() Output {
 	}
 	e.sendNotices()
 	if e.stateChanged {
-		e.state.Discovery, e.stateChanged = e.discovery(), false
+		e.out.Discovery, e.stateChanged = new(e.discovery()), false
 		e.out.Global = new(e.state)
 	}
 	out := e.out
-	e.out = Output{Routes: slots.Reuse(out.Routes)}
+	e.out = Output{Routes: slots.Reuse(out.Routes), Entries: slots.Reuse(out.Entries), RouteMemos: slots.Reuse(out.RouteMemos)}
 	e.changedRoutes, e.changedOrigins, e.changedIfaces = slots.Reuse(e.changedRoutes), nil, nil
 	return out
 }

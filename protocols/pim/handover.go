@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 )
 
@@ -12,27 +13,20 @@ import (
 // Live-live is a handover that never ends.
 
 // Phase is how far a handover has come.
-type Phase uint8
+type Phase = forwarding.Phase
 
-// The phases, in order. Recording, Draining and Filtering each last one merge
-// window, which must exceed the difference between the paths' delays.
+// The phases.
 const (
-	// Recording notes what the old path delivers, which a slower one will repeat.
-	Recording Phase = 1 + iota
-	// Waiting has joined the new path too.
-	Waiting
-	// Stalled is Waiting past the timeout, because only the old path delivers.
-	Stalled
-	// Draining lets a slower old path bring what the new one began too late for.
-	Draining
-	// Filtering has pruned the other path, and drops what that has already brought.
-	Filtering
-	// Live has joined both paths for good.
-	Live
+	Recording = forwarding.Recording
+	Waiting   = forwarding.Waiting
+	Stalled   = forwarding.Stalled
+	Draining  = forwarding.Draining
+	Filtering = forwarding.Filtering
+	Live      = forwarding.Live
 )
 
-func (p Phase) pending() bool   { return p <= Stalled }
-func (p Phase) joinsBoth() bool { return p != Recording && p != Filtering }
+func pending(p Phase) bool   { return p <= Stalled }
+func joinsBoth(p Phase) bool { return p != Recording && p != Filtering }
 
 type handover struct {
 	route   *route

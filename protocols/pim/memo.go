@@ -1,9 +1,9 @@
 package pim
 
 import (
+	"iter"
 	"net/netip"
 
-	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -15,7 +15,7 @@ import (
 type Memo struct {
 	Global     GlobalMemo
 	Interfaces map[string]InterfaceMemo
-	Routes     table.Table[inet.Channel, *RouteMemo]
+	Routes     iter.Seq2[inet.Channel, *RouteMemo]
 	LHRs       map[LHRKey]LHRMemo
 }
 
@@ -95,8 +95,8 @@ type Joiner struct {
 	Incomplete bool        `json:"incomplete,omitzero"`
 }
 
-// Memo leaves out a handover, which begins again.
-func (s *RouteState) Memo() RouteMemo {
+// memo leaves out a handover, which begins again.
+func (s *RouteState) memo() RouteMemo {
 	m := RouteMemo{
 		Since: s.Since, Incoming: s.Incoming, Shared: s.Shared, Heard: s.Heard, Keepalive: s.Keepalive,
 		Suppressed: s.Register >= Probing, Joiners: s.Joiners,

@@ -73,7 +73,7 @@ func (b *branch) forwards() bool {
 		return false
 	case h == nil:
 		return b.iface != in.iface
-	case b.iface == h.other.iface && h.phase.pending():
+	case b.iface == h.other.iface && pending(h.phase):
 		return true // until the new path delivers, this link still depends on us
 	case b.iface == h.other.iface, b.iface == in.iface:
 		// A neighbour that is reversing the link with us needs what comes by the other path.

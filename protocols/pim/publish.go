@@ -29,7 +29,8 @@ func (r *route) publish() {
 		}
 		state = e.latest
 	}
-	e.out.Routes = append(e.out.Routes, engine.Change[inet.Channel, RouteState]{Key: r.channel(), State: state, Was: r.published})
+	e.out.Routes = append(e.out.Routes, engine.Change[inet.Channel, RouteState]{Key: r.channel(), State: state})
+	e.publishDerived(r.channel(), r.published, state)
 	r.published = state
 }
 

@@ -26,7 +26,7 @@ const (
 func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest) {
 	e.clock.Tick(now)
 	won := map[Neighbor]bool{}
-	for _, r := range m.Routes.All() {
+	for _, r := range m.Routes {
 		for _, b := range r.Branches {
 			won[Neighbor{b.Interface, b.Winner}] = true
 		}
@@ -46,7 +46,7 @@ func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest
 	}
 
 	e.noteInterests(interests)
-	for c, r := range m.Routes.Ordered() {
+	for c, r := range m.Routes {
 		if !e.config.Proxied.Contains(c.Group) && (e.find(c) != nil || e.hasRoom(c)) {
 			e.route(c).restore(r)
 		}

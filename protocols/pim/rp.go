@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -128,25 +129,14 @@ func (r *route) followRP() {
 	}
 }
 
-// Discovery says which new sources the dataplane must report even though nobody
-// has asked for them, since they may need registering or flooding.
-type Discovery uint8
-
-// The kinds of discovery.
-const (
-	NoSources  Discovery = iota
-	OutsideSSM           // those outside the standard SSM range
-	AllSources
-)
-
-func (e *Engine) discovery() Discovery {
+func (e *Engine) discovery() forwarding.Discovery {
 	switch {
 	case len(e.config.Proxied) > 0: // a source below a proxy is forwarded unasked
-		return AllSources
+		return forwarding.AllSources
 	case len(e.mappings) == 0 && !e.config.EmbeddedRP && len(e.config.Dense)+e.denseLinks == 0:
-		return NoSources
+		return forwarding.NoSources
 	case slices.Equal(e.config.SSM, inet.SSMRanges(e.family)):
-		return OutsideSSM
+		return forwarding.OutsideSSM
 	}
-	return AllSources
+	return forwarding.AllSources
 }

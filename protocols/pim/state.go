@@ -32,8 +32,6 @@ type RouteState struct {
 	Heard, Keepalive bool
 	// Silent asks the dataplane to report the next packet that comes in.
 	Silent bool
-	// Open is a proxy's (*,G), by which new sources may be forwarded as they come.
-	Open bool
 	// Reserved says that some branch has a reservation, or that (*,G) has.
 	Reserved bool
 }
@@ -46,10 +44,10 @@ type SwitchState struct {
 	Merge     bool // or else flip at the first packet
 }
 
-// Accepts reports whether packets may come in that way too. A path that was given
+// accepts reports whether packets may come in that way too. A path that was given
 // up may go on, for others. If it were the faster, what it brought at the end of
 // the merge would come again. Only Registers are sure to be late, and to stop.
-func (s SwitchState) Accepts() bool {
+func (s SwitchState) accepts() bool {
 	return s.Phase > Recording && (s.Phase != Filtering || s.Interface == engine.RegisterTunnel)
 }
 
@@ -61,7 +59,6 @@ type GlobalState struct {
 	BSR                      netip.Addr
 	BSRPriority              uint8
 	Mappings                 []Mapping
-	Discovery                Discovery
 
 	Identity                                     netip.Addr // as an LHR
 	NoticesSent, NoticesReceived, NoticesSkipped uint64
@@ -89,9 +86,6 @@ const (
 	AtRP                             // (*,G) at its rendezvous point, or on its link
 	Flooded                          // (*,G) in dense mode, whose sources come unasked
 	Pruned                           // NotJoined in dense mode
-	// The proxy's routes are shown in the same form, and use these two as well.
-	Proxied    // asked for by IGMP or MLD
-	NoUpstream // no upstream link that is up offers it
 )
 
 // BranchState is why a route does or does not forward on an interface.

@@ -101,7 +101,7 @@ func (r *route) follow(best hop) {
 	switch {
 	case h == nil:
 		r.followAfresh(best)
-	case !r.joinDesired(), r.origin.path.Local, !r.hop.alive() && (!h.phase.joinsBoth() || !h.other.alive()):
+	case !r.joinDesired(), r.origin.path.Local, !r.hop.alive() && (!joinsBoth(h.phase) || !h.other.alive()):
 		r.endHandover()
 		r.hop = best
 		r.followAfresh(best)

@@ -53,7 +53,7 @@ func (r *route) neighborsToJoin() (next [2]*neighbor) {
 		return next
 	}
 	next[0] = r.rpfNeighbor(r.hop)
-	if h != nil && h.phase.joinsBoth() && !r.shared {
+	if h != nil && joinsBoth(h.phase) && !r.shared {
 		next[1] = r.rpfNeighbor(h.other)
 	}
 	return next

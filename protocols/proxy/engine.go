@@ -2,10 +2,14 @@
 // with several upstream links.
 //
 // It sends no packet itself. It is told what the listeners on each downstream
-// link want, merges that (group.go), and says what to ask for on which upstream
-// link (upstream.go). A route (route.go) is made for each source that is named or
-// heard from. When channels must move between two upstream links that both work,
-// they come by both for a while (move.go).
+// link want, merges that into the membership database (group.go), and says what to
+// ask for on which upstream link (upstream.go). It makes a route for each source
+// that is named or heard from (route.go). When channels must move between two
+// upstream links that both work, they come by both for a while (switchover.go).
+//
+// An event marks the groups that it concerns, and [Engine.Flush] updates them. An
+// event that may concern any number of groups starts a sweep instead, which updates
+// a slice of them in each turn.
 //
 // One [Engine] serves one address family.
 package proxy
@@ -13,61 +17,15 @@ package proxy
 import (
 	"net/netip"
 	"reflect"
-	"slices"
-	"time"
 
-	"github.com/coppice-net/coppice/internal/shared/addrset"
+	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/internal/sweep"
 )
-
-// Config holds the settings. With no upstream link there is no proxy.
-type Config struct {
-	Upstreams   map[string]Upstream
-	Downstreams map[string]Downstream
-
-	// Overlap is how long a move takes channels by both links. It may be zero.
-	Overlap, MergeWindow time.Duration
-}
-
-// Upstream says which channels a link offers.
-type Upstream struct {
-	Groups, Sources inet.AllowList
-	Priority        uint8 // higher is better
-}
-
-// Downstream holds the settings of a link with listeners.
-type Downstream struct {
-	// AlwaysForward lifts the rule that only the querier forwards (§3).
-	AlwaysForward bool
-	// Sources is what a listener may get when it asks for any source.
-	Sources inet.AllowList
-}
-
-// Groups returns the groups that some upstream link offers.
-func (c Config) Groups(f inet.Family) (groups inet.Ranges) {
-	var prefixes []netip.Prefix
-	for _, u := range c.Upstreams {
-		prefixes = append(prefixes, u.Groups...)
-		if len(u.Groups) == 0 {
-			prefixes = append(prefixes, f.AllGroups())
-		}
-	}
-	slices.SortFunc(prefixes, netip.Prefix.Compare)
-	for _, p := range slices.Compact(prefixes) {
-		groups = append(groups, inet.Range{Prefix: p})
-	}
-	return groups
-}
-
-// Status is what membership knows of a link.
-type Status struct {
-	Up bool
-	// Querier means that an upstream link has one, or that we are a downstream link's.
-	Querier bool
-}
 
 // Engine is the state machine. See package engine for how to drive it.
 type Engine struct {
@@ -78,22 +36,29 @@ type Engine struct {
 	served inet.Ranges
 	status map[string]Status
 
-	plan plan
-	move *move
+	upstream selector
+	groups   table.Table[netip.Addr, *group]
+	sources  map[netip.Addr]*source
+	flows    int // routes that only their packets keep
 
-	groups  map[netip.Addr]*group
-	origins map[netip.Addr]*origin
-	flows   int
-	latest  *RouteState // the last to be published
+	changed []*group
+	sweeps  sweep.Queue[netip.Addr] // of one source's routes, or of allGroups
 
-	unsettled []*group
-	out       Output
+	latest *snapshot // the last to be published
+	out    Output
 }
+
+// allGroups is the key of the sweep that updates every group.
+var allGroups netip.Addr
 
 // Output is what the events since the last [Engine.Flush] call for.
 type Output struct {
-	Requests   []Request
+	// Requests are for the host's side of IGMP or MLD on the upstream links.
+	Requests []Request
+	// Entries are for the dataplane, Routes for telemetry, and RouteMemos for a restart.
+	Entries    []engine.Change[inet.Channel, forwarding.Entry]
 	Routes     []engine.Change[inet.Channel, RouteState]
+	RouteMemos []engine.Change[inet.Channel, RouteMemo]
 	Complaints []engine.Complaint
 }
 
@@ -106,17 +71,27 @@ type Request struct {
 
 // New returns an engine with no links.
 func New(f inet.Family, kernel engine.Kernel) *Engine {
-	return &Engine{family: f, kernel: kernel, status: map[string]Status{}, groups: map[netip.Addr]*group{}, origins: map[netip.Addr]*origin{}}
+	e := &Engine{
+		family:  f,
+		kernel:  kernel,
+		status:  map[string]Status{},
+		groups:  table.NewSorted[*group](table.GroupKeys()),
+		sources: map[netip.Addr]*source{},
+	}
+	e.upstream = selector{clock: &e.clock, config: &e.config, status: e.status, changed: e.sweepGroups}
+	return e
 }
 
 // SetConfig changes the settings. The listeners of groups that it newly serves
 // must then be told again.
 func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	e.clock.Tick(now)
-	if !reflect.DeepEqual(config, e.config) {
-		e.config, e.served = config, config.Groups(e.family)
-		e.reviewPlan()
-		e.unsettleAll()
+	old := e.config
+	e.config = config
+	e.served = config.Groups(e.family)
+	e.upstream.review(e.groups.Len() > 0)
+	if !reflect.DeepEqual(config.Upstreams, old.Upstreams) || !reflect.DeepEqual(config.Downstreams, old.Downstreams) {
+		e.sweepGroups()
 	}
 }
 
@@ -126,14 +101,15 @@ func (e *Engine) SetStatus(now engine.Instant, name string, status Status) {
 	if e.status[name] == status {
 		return
 	}
+	forwarded := e.forwardsOn(name)
 	e.status[name] = status
 	if status == (Status{}) {
 		delete(e.status, name)
 	}
-	if _, downstream := e.config.Downstreams[name]; downstream {
-		e.unsettleAll()
-	} else {
-		e.reviewPlan()
+	if !e.isDownstream(name) {
+		e.upstream.review(e.groups.Len() > 0)
+	} else if e.forwardsOn(name) != forwarded {
+		e.sweepGroups()
 	}
 }
 
@@ -141,42 +117,88 @@ func (e *Engine) SetStatus(now engine.Instant, name string, status Status) {
 func (e *Engine) SetListeners(now engine.Instant, name string, addr netip.Addr, records engine.Records) {
 	e.clock.Tick(now)
 	if e.served.Contains(addr) {
-		e.group(addr).listen(name, records)
+		e.group(addr).setListeners(name, records)
 	}
 }
 
 // SetPath tells of a new unicast route to an address that the engine may track.
 func (e *Engine) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 	e.clock.Tick(now)
-	if o := e.origins[addr]; o != nil && !o.path.Equal(path) {
-		o.path = path
-		for r := range o.routes.All() {
-			r.group.unsettle()
-		}
+	s := e.sources[addr]
+	if s == nil {
+		return
+	}
+	before := e.locate(s.path)
+	s.path = path
+	if e.locate(path) != before {
+		e.sweeps.Add(addr, func() sweep.Step {
+			return sweep.Each(s.routes.Cursor(), func(r *route) { e.visit(r.group) })
+		})
 	}
 }
 
-// Deadline returns when [Engine.Advance] next has work to do.
-func (e *Engine) Deadline() engine.Instant { return e.clock.Deadline() }
+// Busy reports whether a sweep is under way, so that more output is to come.
+func (e *Engine) Busy() bool { return e.sweeps.Pending() }
 
-// Advance runs the timers that are due.
-func (e *Engine) Advance(now engine.Instant) { e.clock.Advance(now) }
+// Deadline returns when [Engine.Advance] next has work to do.
+func (e *Engine) Deadline() engine.Instant {
+	if e.Busy() {
+		return e.clock.Now()
+	}
+	return e.clock.Deadline()
+}
+
+// Advance runs the timers that are due, and lets the sweeps take their next slice.
+func (e *Engine) Advance(now engine.Instant) {
+	e.clock.Advance(now)
+	e.sweeps.NextTurn()
+}
 
 // Flush hands over the output gathered so far.
 func (e *Engine) Flush() Output {
-	for _, g := range e.unsettled {
-		g.settle()
+	for _, g := range e.changed {
+		g.update()
+	}
+	e.changed = slots.Reuse(e.changed)
+	e.sweeps.RunSlice()
+	if !e.sweeps.Has(allGroups) {
+		e.upstream.resume()
 	}
 	out := e.out
-	e.out = Output{Requests: slots.Reuse(out.Requests), Routes: slots.Reuse(out.Routes)}
-	e.unsettled = slots.Reuse(e.unsettled)
+	e.out = Output{
+		Requests:   slots.Reuse(out.Requests),
+		Entries:    slots.Reuse(out.Entries),
+		Routes:     slots.Reuse(out.Routes),
+		RouteMemos: slots.Reuse(out.RouteMemos),
+	}
 	return out
 }
 
-func (e *Engine) unsettleAll() {
-	for _, addr := range addrset.Keys(e.groups) {
-		e.groups[addr].unsettle()
+func (e *Engine) sweepGroups() {
+	if e.groups.Len() == 0 {
+		return
 	}
+	e.sweeps.Add(allGroups, func() sweep.Step {
+		next := e.groups.From(e.family.Zero())
+		return func() bool {
+			_, g, more := next()
+			if more {
+				e.visit(g)
+			}
+			return more
+		}
+	})
+}
+
+// visit updates a group for a sweep.
+func (e *Engine) visit(g *group) {
+	e.sweeps.Charge(len(g.routes))
+	g.update()
+}
+
+func (e *Engine) isDownstream(name string) bool {
+	_, downstream := e.config.Downstreams[name]
+	return downstream
 }
 
 // forwardsOn reports whether it is for us to forward on a downstream link.

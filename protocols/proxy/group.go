@@ -6,110 +6,128 @@ import (
 	"strings"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
 
 // A group is one entry of the membership database (RFC 4605 §4.1), with its
-// routes. Whoever edits it calls unsettle.
+// routes. Whoever edits it calls markChanged.
 type group struct {
-	*Engine
+	engine *Engine
 
 	addr      netip.Addr
-	listeners []link
+	listeners []linkRecords
 	wanted    engine.Records // by them all
-	requests  []link
+	requests  []linkRecords
 
-	routes    []*route // sorted by source
-	anySource *RouteState
-	unsettled bool
+	routes    []*route  // sorted by source
+	anySource *snapshot // of the (*,G) route
+	changed   bool
 }
 
-// A link is a group's records on one interface. Lists of them are sorted.
-type link struct {
+// linkRecords are a group's records on one interface. Lists of them are sorted.
+type linkRecords struct {
 	name string
 	engine.Records
 }
 
-func search(links []link, name string) (int, bool) {
-	return slices.BinarySearchFunc(links, name, func(l link, name string) int { return strings.Compare(l.name, name) })
+func search(links []linkRecords, name string) (int, bool) {
+	return slices.BinarySearchFunc(links, name, func(l linkRecords, name string) int { return strings.Compare(l.name, name) })
 }
 
 // group returns the group, which is new and empty if there was none.
 func (e *Engine) group(addr netip.Addr) *group {
-	g := e.groups[addr]
+	g := e.groups.Get(addr)
 	if g == nil {
-		g = &group{Engine: e, addr: addr}
-		e.groups[addr] = g
-		g.unsettle()
+		g = &group{engine: e, addr: addr}
+		e.groups.Set(addr, g)
+		g.markChanged()
 	}
 	return g
 }
 
-func (g *group) listen(name string, records engine.Records) {
+func (g *group) setListeners(name string, records engine.Records) {
 	at, found := search(g.listeners, name)
 	if !found {
-		g.listeners = slices.Insert(g.listeners, at, link{name: name})
+		g.listeners = slices.Insert(g.listeners, at, linkRecords{name: name})
 	}
 	if !found || !g.listeners[at].Equal(records) {
 		g.listeners[at].Records = records
-		g.unsettle()
+		g.markChanged()
 	}
 }
 
-func (g *group) unsettle() {
-	if !g.unsettled {
-		g.unsettled = true
-		g.Engine.unsettled = append(g.Engine.unsettled, g)
+func (g *group) markChanged() {
+	if !g.changed {
+		g.changed = true
+		g.engine.changed = append(g.engine.changed, g)
 	}
 }
 
-func (g *group) settle() {
-	g.unsettled = false
-	served := g.served.Contains(g.addr)
-	g.listeners = slices.DeleteFunc(g.listeners, func(l link) bool {
-		_, downstream := g.config.Downstreams[l.name]
-		return l.Empty() || !downstream || !served
+// update brings the group's routes and requests into line with its listeners and the
+// links. It deletes a group that has nothing left.
+func (g *group) update() {
+	e := g.engine
+	g.changed = false
+	served := e.served.Contains(g.addr)
+	g.listeners = slices.DeleteFunc(g.listeners, func(l linkRecords) bool {
+		return l.Empty() || !e.isDownstream(l.name) || !served
 	})
-	g.wanted = engine.Records{}
-	var branches qos.Branches
-	for _, l := range g.listeners {
-		g.wanted = g.wanted.Merge(l.Records)
-		branches.Add(l.QoS)
-	}
-	g.wanted.QoS = branches.Request()
+	g.mergeListeners()
 	for _, source := range g.wanted.Include {
 		g.route(source)
 	}
-	g.routes = slices.DeleteFunc(g.routes, func(r *route) bool { return !r.settle(served) })
-
-	var anySource *RouteState
-	if g.wanted.HasExclude {
-		anySource = &RouteState{Way: g.wayIn(g.addr, g.otherSources())}
-		anySource.Listeners, anySource.Outgoing = g.branches(func(l link) bool { return l.HasExclude })
-		anySource.Open = g.treatsAllSourcesAlike()
-	}
-	g.publish(inet.AnySource(g.addr), &g.anySource, anySource)
-
-	g.request()
+	g.routes = slices.DeleteFunc(g.routes, func(r *route) bool { return !r.update(served) })
+	g.updateAnySource()
+	g.updateRequests()
 	if len(g.listeners)+len(g.routes) == 0 {
-		delete(g.groups, g.addr)
+		e.groups.Delete(g.addr)
 	}
+}
+
+func (g *group) mergeListeners() {
+	g.wanted = engine.Records{}
+	var needs qos.Branches
+	for _, l := range g.listeners {
+		g.wanted = g.wanted.Merge(l.Records)
+		needs.Add(l.QoS)
+	}
+	g.wanted.QoS = needs.Request()
+}
+
+func (g *group) updateAnySource() {
+	e, channel := g.engine, inet.AnySource(g.addr)
+	if !g.wanted.HasExclude {
+		e.withdraw(channel, g.anySource)
+		g.anySource = nil
+		return
+	}
+	var state RouteState
+	state.Listeners, state.Outgoing = g.downstreamLinks(func(l linkRecords) bool { return l.HasExclude })
+	e.setUpstream(&state, g.addr, e.otherSources())
+	sources := forwarding.ReportSources
+	if g.treatsAllSourcesAlike() { // their first packets need not wait for a route of their own
+		sources = forwarding.ForwardAndReportSources
+	}
+	g.anySource = e.publish(channel, g.anySource, state, sources)
 }
 
 func (g *group) treatsAllSourcesAlike() bool {
-	return g.move == nil && !slices.ContainsFunc(g.plan, func(c candidate) bool { return len(c.Sources) > 0 }) &&
-		!slices.ContainsFunc(g.listeners, func(l link) bool { return len(l.Exclude)+len(g.config.Downstreams[l.name].Sources) > 0 })
+	filters := func(l linkRecords) bool {
+		return len(l.Exclude) > 0 || len(g.engine.config.Downstreams[l.name].Sources) > 0
+	}
+	return g.engine.upstream.ignoresSources() && !slices.ContainsFunc(g.listeners, filters)
 }
 
-// branches returns the links that want something, and those of them that are ours to serve.
-func (g *group) branches(wants func(link) bool) (listeners, outgoing []string) {
+// downstreamLinks returns the links that want something, and those of them that are ours to serve.
+func (g *group) downstreamLinks(wants func(linkRecords) bool) (listeners, outgoing []string) {
 	for _, l := range g.listeners {
 		if !wants(l) {
 			continue
 		}
 		listeners = append(listeners, l.name)
-		if g.forwardsOn(l.name) {
+		if g.engine.forwardsOn(l.name) {
 			outgoing = append(outgoing, l.name)
 		}
 	}

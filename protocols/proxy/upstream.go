@@ -1,8 +1,6 @@
 package proxy
 
 import (
-	"cmp"
-	"maps"
 	"net/netip"
 	"slices"
 
@@ -10,10 +8,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// A plan is the upstream links that are up, by name. It decides which one each
-// channel comes by.
-type plan []candidate
-
+// A candidate is an upstream link that is up.
 type candidate struct {
 	Upstream
 
@@ -21,14 +16,8 @@ type candidate struct {
 	querier bool
 }
 
-func (e *Engine) wantedPlan() (p plan) {
-	for _, name := range slices.Sorted(maps.Keys(e.config.Upstreams)) {
-		if status := e.status[name]; status.Up {
-			p = append(p, candidate{Upstream: e.config.Upstreams[name], name: name, querier: status.Querier})
-		}
-	}
-	return p
-}
+// candidates are sorted by name.
+type candidates []candidate
 
 // match returns the length of the longest prefix that covers all of p, or -1.
 func match(list inet.AllowList, p netip.Prefix) int {
@@ -46,19 +35,24 @@ func match(list inet.AllowList, p netip.Prefix) int {
 
 func single(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
-// choose returns the link for some sources of a group, or nothing. It prefers a
+// best returns the link for some sources of a group, or nothing. It prefers a
 // live querier, then the priority, then the closer match of source and of group.
-func (p plan) choose(group netip.Addr, sources netip.Prefix) (name string) {
+// The zero prefix stands for a downstream source, which no link needs to offer.
+func (all candidates) best(group netip.Addr, sources netip.Prefix) (name string) {
 	var best [4]int
-	for _, c := range p {
-		rank := [4]int{0, int(c.Priority), match(c.Sources, sources), match(c.Groups, single(group))}
+	for _, c := range all {
+		querier, sourceMatch, groupMatch := 0, 0, match(c.Groups, single(group))
 		if c.querier {
-			rank[0] = 1
+			querier = 1
 		}
-		if !sources.IsValid() { // a downstream source, which no link offers
-			rank[2] = 0
+		if sources.IsValid() {
+			sourceMatch = match(c.Sources, sources)
 		}
-		if min(rank[2], rank[3]) >= 0 && (name == "" || slices.Compare(rank[:], best[:]) > 0) {
+		if sourceMatch < 0 || groupMatch < 0 {
+			continue
+		}
+		rank := [4]int{querier, int(c.Priority), sourceMatch, groupMatch}
+		if name == "" || slices.Compare(rank[:], best[:]) > 0 {
 			name, best = c.name, rank
 		}
 	}
@@ -68,28 +62,14 @@ func (p plan) choose(group netip.Addr, sources netip.Prefix) (name string) {
 // otherSources stands for those that no link names.
 func (e *Engine) otherSources() netip.Prefix { return netip.PrefixFrom(e.family.Zero(), 0) }
 
-// sourceClasses yields prefixes within each of which all sources come the same way.
-func (e *Engine) sourceClasses(yield func(netip.Prefix) bool) {
-	plans := []plan{e.plan, cmp.Or(e.move, &move{}).next}
-	for _, c := range slices.Concat(plans...) {
-		for _, sources := range c.Sources {
-			if !yield(sources) {
-				return
-			}
-		}
-	}
-	yield(e.otherSources())
-}
-
-// request asks for each named source on its own link, and for the rest on every
+// wantedUpstream asks for each named source on its own link, and for the rest on every
 // link that some source would come by.
-func (g *group) request() {
-	var requests []link
+func (g *group) wantedUpstream() (requests []linkRecords) {
 	ask := func(sources netip.Prefix, edit func(*engine.Records)) {
-		for _, name := range g.wayIn(g.addr, sources).joined() {
+		for _, name := range g.engine.upstream.joined(g.addr, sources) {
 			at, found := search(requests, name)
 			if !found {
-				requests = slices.Insert(requests, at, link{name, engine.Records{Hints: g.wanted.Hints, QoS: g.wanted.QoS}})
+				requests = slices.Insert(requests, at, linkRecords{name, engine.Records{Hints: g.wanted.Hints, QoS: g.wanted.QoS}})
 			}
 			edit(&requests[at].Records)
 		}
@@ -98,18 +78,26 @@ func (g *group) request() {
 		ask(single(source), func(r *engine.Records) { r.Include = append(r.Include, source) })
 	}
 	if g.wanted.HasExclude {
-		for sources := range g.sourceClasses {
-			ask(sources, func(r *engine.Records) { r.Exclude, r.HasExclude = g.wanted.Exclude, true })
+		exclude := func(r *engine.Records) { r.Exclude, r.HasExclude = g.wanted.Exclude, true }
+		for sources := range g.engine.upstream.namedSources {
+			ask(sources, exclude)
 		}
+		ask(g.engine.otherSources(), exclude)
 	}
+	return requests
+}
+
+// updateRequests puts out the requests that have changed.
+func (g *group) updateRequests() {
+	out, requests := &g.engine.out, g.wantedUpstream()
 	for _, next := range requests {
 		if at, found := search(g.requests, next.name); !found || !g.requests[at].Equal(next.Records) {
-			g.out.Requests = append(g.out.Requests, Request{next.name, g.addr, next.Records})
+			out.Requests = append(out.Requests, Request{Interface: next.name, Group: g.addr, Records: next.Records})
 		}
 	}
 	for _, old := range g.requests {
 		if _, found := search(requests, old.name); !found {
-			g.out.Requests = append(g.out.Requests, Request{Interface: old.name, Group: g.addr})
+			out.Requests = append(out.Requests, Request{Interface: old.name, Group: g.addr})
 		}
 	}
 	g.requests = requests

@@ -29,9 +29,10 @@ type Plane struct {
 	links      map[string]engine.Link
 	memo       *pim.Memo // until the first Flush
 
-	// The proxy's output waits here for the next Flush.
-	proxyRoutes []engine.Change[inet.Channel, proxy.RouteState]
-	complaints  []engine.Complaint
+	proxyOutput  proxy.Output // waits for the next Flush
+	leavingHosts []string     // interfaces that lose the host's role once the proxy is not busy
+	transfer     *transfer    // nil unless groups are passing between PIM and the proxy
+	deferred     *Config      // waits for the transfer to end
 }
 
 // New returns a control plane with nothing configured.
@@ -48,10 +49,17 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 func (p *Plane) Configure(now engine.Instant, config Config) {
 	old, proxying := p.config, config.proxy()
 	config.PIM.Proxied = proxying.Groups(p.family)
-	p.config = config
+	redivided := !slices.Equal(config.PIM.Proxied, old.PIM.Proxied)
+	if redivided && p.transfer != nil {
+		p.deferred = new(config)
+		return
+	}
+	if redivided && (old.Routing || len(old.Upstreams) > 0) {
+		p.transfer = newTransfer(config.PIM.Proxied)
+	}
+	p.config, p.deferred = config, nil
 	p.membership.SetSSM(now, config.SSM)
 	p.proxy.SetConfig(now, proxying)
-	p.flushProxy(now) // so that an upstream link is told of our leaving before it goes
 	if config.Routing {
 		p.pim.SetConfig(now, config.PIM)
 	} else {
@@ -61,7 +69,6 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 		p.pim.SetConfig(now, last)
 		defer p.pim.Reset(now, config.PIM.Proxied)
 	}
-	redivided := !slices.Equal(config.PIM.Proxied, old.PIM.Proxied)
 	for _, name := range config.Interfaces() {
 		p.apply(now, name)
 		if redivided {
@@ -74,7 +81,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 			p.membership.RemoveInterface(now, name)
 		}
 		if _, hosted := config.Hosts[name]; !hosted {
-			p.host.RemoveInterface(now, name)
+			p.leavingHosts = append(p.leavingHosts, name)
 		}
 		if _, routed := config.routed(name); !routed {
 			unrouted = append(unrouted, name)
@@ -173,13 +180,25 @@ func (p *Plane) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 	p.proxy.SetPath(now, addr, path)
 }
 
-// Deadline returns when [Plane.Advance] next has work to do.
+// Busy reports whether some large work is under way. Each turn of [Plane.Advance] and
+// [Plane.Flush] does a slice of it.
+func (p *Plane) Busy() bool {
+	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.deferred != nil
+}
+
+// Deadline returns when [Plane.Advance] next has work to do. That is past while the plane is busy.
 func (p *Plane) Deadline() engine.Instant {
+	if p.deferred != nil {
+		return 0
+	}
 	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline())
 }
 
 // Advance runs the timers that are due.
 func (p *Plane) Advance(now engine.Instant) {
+	if p.deferred != nil && p.transfer == nil {
+		p.Configure(now, *p.deferred)
+	}
 	p.membership.Advance(now)
 	p.host.Advance(now)
 	p.proxy.Advance(now)

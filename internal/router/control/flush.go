@@ -2,9 +2,9 @@ package control
 
 import (
 	"net/netip"
-	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -18,16 +18,26 @@ type Output struct {
 	Packets                   []engine.Packet
 	Complaints, PIMComplaints []engine.Complaint // the first of all else
 
-	Groups    []engine.Change[engine.GroupKey, membership.GroupState]
-	Listening []engine.Change[string, membership.InterfaceState]
-	Requested []engine.Change[engine.GroupKey, engine.Records]
-	Hosting   []engine.Change[string, host.InterfaceState]
-	Routes    []engine.Change[inet.Channel, pim.RouteState] // the proxy's too
-	Sources   []engine.Change[netip.Addr, pim.SourceState]
-	Routing   []engine.Change[string, pim.InterfaceState]
-	Global    *pim.GlobalState // nil if it is the same
-
+	// For the dataplane, from PIM and the proxy alike.
+	Entries      []engine.Change[inet.Channel, forwarding.Entry]
+	Discovery    *forwarding.Discovery // nil if it is the same
 	Decapsulated []wire.Register
+
+	// For telemetry. A channel changes in Routes or in ProxyRoutes, never in both.
+	Groups      []engine.Change[engine.GroupKey, membership.GroupState]
+	Listening   []engine.Change[string, membership.InterfaceState]
+	Requested   []engine.Change[engine.GroupKey, engine.Records]
+	Hosting     []engine.Change[string, host.InterfaceState]
+	Routes      []engine.Change[inet.Channel, pim.RouteState]
+	ProxyRoutes []engine.Change[inet.Channel, proxy.RouteState]
+	Sources     []engine.Change[netip.Addr, pim.SourceState]
+	Routing     []engine.Change[string, pim.InterfaceState]
+	Global      *pim.GlobalState // nil if it is the same
+
+	// For a restart, with the same rule.
+	RouteMemos []engine.Change[inet.Channel, pim.RouteMemo]
+	ProxyMemos []engine.Change[inet.Channel, proxy.RouteMemo]
+
 	pim.Extras
 }
 
@@ -46,44 +56,85 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	r := p.pim.Flush()
 	out := Output{
 		Packets: append(r.Packets, m.Packets...), Complaints: m.Complaints, PIMComplaints: r.Complaints,
+		Entries: r.Entries, Discovery: r.Discovery, Decapsulated: r.Decapsulated,
 		Groups: m.Groups, Listening: m.Interfaces,
-		Routes: r.Routes, Sources: r.Sources, Routing: r.Interfaces, Global: r.Global, Decapsulated: r.Decapsulated, Extras: r.Extras,
+		Routes: r.Routes, Sources: r.Sources, Routing: r.Interfaces, Global: r.Global,
+		RouteMemos: r.RouteMemos, Extras: r.Extras,
 	}
-	for _, c := range m.Interfaces {
-		if s := c.State; s != nil {
-			p.proxy.SetStatus(now, c.Key, proxy.Status{Up: s.Addr.IsValid(), Querier: s.Addr.IsValid() && s.Querier == s.Addr})
-		} else if _, hosted := p.config.Hosts[c.Key]; !hosted {
-			p.proxy.SetStatus(now, c.Key, proxy.Status{})
+	p.runProxy(now, &out)
+	p.addProxyOutput(&out)
+	if !p.pim.Busy() && !p.proxy.Busy() {
+		p.transfer = nil
+	}
+	return out
+}
+
+// runProxy tells the proxy what membership has put out, and adds the host's output.
+func (p *Plane) runProxy(now engine.Instant, out *Output) {
+	for _, c := range out.Listening {
+		if _, hosted := p.config.Hosts[c.Key]; hosted { // membership is only leaving it
+			continue
 		}
+		var status proxy.Status
+		if s := c.State; s != nil && s.Addr.IsValid() {
+			status = proxy.Status{Up: true, Querier: s.Querier == s.Addr}
+		}
+		p.proxy.SetStatus(now, c.Key, status)
 	}
 	if p.memo != nil { // the proxy must know all its links before it picks one
-		p.flushHost(now, &out)
+		p.flushHost(now, out)
 	}
-	for _, c := range m.Groups {
+	for _, c := range out.Groups {
 		p.proxy.SetListeners(now, c.Key.Interface, c.Key.Group, c.State.Records())
 	}
 	// What the host learns of its links goes back to the proxy, which may then ask for more.
 	for again := true; again; {
 		p.flushProxy(now)
-		again = p.flushHost(now, &out)
+		again = p.flushHost(now, out)
 	}
 	if p.memo != nil {
-		p.restoreSources(now)
+		p.restoreProxy(now)
 		p.memo = nil
 	}
-	if len(p.proxyRoutes) > 0 {
-		out.Routes, p.proxyRoutes = p.withProxyRoutes(out.Routes), nil
-	}
-	out.Complaints, p.complaints = append(out.Complaints, p.complaints...), nil
-	return out
 }
 
+// flushProxy passes the proxy's requests to the host, and keeps the rest for addProxyOutput.
 func (p *Plane) flushProxy(now engine.Instant) {
-	out := p.proxy.Flush()
+	out, kept := p.proxy.Flush(), &p.proxyOutput
 	for _, r := range out.Requests {
 		p.host.Listen(now, host.Proxy, r.Interface, r.Group, r.Records)
 	}
-	p.proxyRoutes, p.complaints = append(p.proxyRoutes, out.Routes...), append(p.complaints, out.Complaints...)
+	kept.Entries = append(kept.Entries, out.Entries...)
+	kept.Routes = append(kept.Routes, out.Routes...)
+	kept.RouteMemos = append(kept.RouteMemos, out.RouteMemos...)
+	kept.Complaints = append(kept.Complaints, out.Complaints...)
+	if p.proxy.Busy() {
+		return
+	}
+	// An upstream link has now been told that we leave its groups, so it may go.
+	for _, name := range p.leavingHosts {
+		if _, hosted := p.config.Hosts[name]; !hosted {
+			p.host.RemoveInterface(now, name)
+		}
+	}
+	p.leavingHosts = nil
+}
+
+func (p *Plane) addProxyOutput(out *Output) {
+	proxied := p.proxyOutput
+	p.proxyOutput = proxy.Output{}
+	if t := p.transfer; t != nil {
+		arbitrate(t.proxied, &t.entries, &out.Entries, &proxied.Entries)
+		arbitrate(t.proxied, &t.routes, &out.Routes, &proxied.Routes)
+		arbitrate(t.proxied, &t.memos, &out.RouteMemos, &proxied.RouteMemos)
+	}
+	if len(out.Entries) == 0 {
+		out.Entries = proxied.Entries
+	} else {
+		out.Entries = append(out.Entries, proxied.Entries...)
+	}
+	out.ProxyRoutes, out.ProxyMemos = proxied.Routes, proxied.RouteMemos
+	out.Complaints = append(out.Complaints, proxied.Complaints...)
 }
 
 // flushHost reports whether it had news of an interface.
@@ -92,56 +143,14 @@ func (p *Plane) flushHost(now engine.Instant, out *Output) bool {
 	out.Packets, out.Complaints = append(out.Packets, h.Packets...), append(out.Complaints, h.Complaints...)
 	out.Requested, out.Hosting = append(out.Requested, h.Groups...), append(out.Hosting, h.Interfaces...)
 	for _, c := range h.Interfaces {
-		if s := c.State; s != nil {
-			p.proxy.SetStatus(now, c.Key, proxy.Status{Up: s.Addr.IsValid(), Querier: !s.Silent})
-		} else if _, listened := p.config.Membership[c.Key]; !listened {
-			p.proxy.SetStatus(now, c.Key, proxy.Status{})
+		if _, listened := p.config.Membership[c.Key]; listened { // the host is only leaving it
+			continue
 		}
+		var status proxy.Status
+		if s := c.State; s != nil {
+			status = proxy.Status{Up: s.Addr.IsValid(), Querier: !s.Silent}
+		}
+		p.proxy.SetStatus(now, c.Key, status)
 	}
 	return len(h.Interfaces) > 0
-}
-
-// withProxyRoutes makes one table of two. When a group passes from one engine to
-// the other, the old owner's deletion must come first.
-func (p *Plane) withProxyRoutes(pims []engine.Change[inet.Channel, pim.RouteState]) []engine.Change[inet.Channel, pim.RouteState] {
-	var released, kept []engine.Change[inet.Channel, pim.RouteState]
-	var last *proxy.RouteState
-	var converted *pim.RouteState
-	for _, c := range p.proxyRoutes {
-		if c.State != last {
-			last, converted = c.State, p.asRoute(c.State)
-		}
-		if change := (engine.Change[inet.Channel, pim.RouteState]{Key: c.Key, State: converted}); p.config.PIM.Proxied.Contains(c.Key.Group) {
-			kept = append(kept, change)
-		} else {
-			released = append(released, change)
-		}
-	}
-	return slices.Concat(released, pims, kept)
-}
-
-var (
-	phases = [...]pim.Phase{proxy.Recording: pim.Recording, proxy.Overlapping: pim.Draining, proxy.Filtering: pim.Filtering}
-	places = [...]pim.UpstreamState{proxy.Above: pim.Proxied, proxy.Below: pim.Connected, proxy.Local: pim.Local}
-)
-
-func (p *Plane) asRoute(s *proxy.RouteState) *pim.RouteState {
-	if s == nil {
-		return nil
-	}
-	route := &pim.RouteState{
-		Incoming: s.Incoming, Since: s.Since, Upstream: places[s.Place], Open: s.Open,
-		Switch: pim.SwitchState{Interface: s.Other, Phase: phases[s.Phase], Merge: s.Phase != 0 && p.config.PIM.MergeWindow > 0},
-	}
-	if s.Place == proxy.Above && s.Incoming == "" {
-		route.Upstream = pim.NoUpstream
-	}
-	names := slices.Concat(s.Listeners, s.Outgoing)
-	slices.Sort(names)
-	for _, name := range slices.Compact(names) {
-		_, forwarding := slices.BinarySearch(s.Outgoing, name)
-		_, listened := slices.BinarySearch(s.Listeners, name)
-		route.Branches = append(route.Branches, pim.BranchState{Interface: name, Forwarding: forwarding, Listened: listened})
-	}
-	return route
 }

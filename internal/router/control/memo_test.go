@@ -13,11 +13,12 @@ import (
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
 func only[K comparable, M any](table map[K]M) M { return slices.Collect(maps.Values(table))[0] }
 
-// Notes of version 1, as the first release wrote them, must always open whole.
+// Records of version 1, as the first release wrote them, must always open whole.
 func TestJournalOfVersion1(t *testing.T) {
 	kinds := map[string]func(*Memo) any{
 		"global":    func(m *Memo) any { return m.pim.Global },
@@ -25,7 +26,7 @@ func TestJournalOfVersion1(t *testing.T) {
 		"hosting":   func(m *Memo) any { return only(m.hosts) },
 		"routing":   func(m *Memo) any { return only(m.pim.Interfaces) },
 		"group":     func(m *Memo) any { return only(maps.Collect(m.groups.All())) },
-		"route":     func(m *Memo) any { return only(maps.Collect(m.pim.Routes.All())) },
+		"route":     func(m *Memo) any { return only(maps.Collect(m.routes.All())) },
 		"lhr":       func(m *Memo) any { return only(m.pim.LHRs) },
 	}
 	seen := map[string]bool{}
@@ -46,21 +47,33 @@ func TestJournalOfVersion1(t *testing.T) {
 	}
 }
 
-func TestAHandoverIsNotedOnlyWhenItsWayInChanges(t *testing.T) {
-	var notes []string
-	scribe := NewScribe(func(_, value []byte) { notes = append(notes, string(value)) })
-	change := engine.Change[inet.Channel, pim.RouteState]{Key: inet.AnySource(netip.MustParseAddr("239.1.1.1"))}
-	for _, state := range []*pim.RouteState{
-		{Incoming: "a"},
-		{Incoming: "a", Switch: pim.SwitchState{Interface: "b", Phase: pim.Waiting}},
-		{Incoming: "b", Switch: pim.SwitchState{Interface: "a", Phase: pim.Filtering}},
-		{Incoming: "b"},
-		nil,
-	} {
-		change.Was, change.State = change.State, state
-		scribe.Write(&Output{Routes: []engine.Change[inet.Channel, pim.RouteState]{change}})
+// The proxy's records must stay as the first release wrote them, and open as PIM's do.
+func TestRecordOfAProxysRoute(t *testing.T) {
+	var records []string
+	m := NewMemo()
+	recorder := NewRecorder(func(key, value []byte) {
+		records = append(records, string(key)+"="+string(value))
+		testkit.Must(t, m.Read(inet.IPv4, string(key), value))
+	})
+	c := inet.Channel{Source: netip.MustParseAddr("10.0.0.1"), Group: netip.MustParseAddr("239.1.1.1")}
+	recorder.Write(&Output{ProxyMemos: []engine.Change[inet.Channel, proxy.RouteMemo]{{Key: c, State: &proxy.RouteMemo{Since: 7, Incoming: "up"}}}})
+	if want := []string{`route 239.1.1.1 10.0.0.1={"since":7,"in":"up"}`}; !slices.Equal(records, want) {
+		t.Errorf("got %q, want %q", records, want)
 	}
-	if want := []string{`{"since":0,"in":"a"}`, `{"since":0,"in":"b"}`, ""}; !slices.Equal(notes, want) {
-		t.Errorf("got %q, want %q", notes, want)
+	if got := m.routes.Get(c); got.Incoming != "up" || got.Since != 7 {
+		t.Errorf("it came back as %+v", got)
+	}
+}
+
+func TestAnInterfaceIsRecordedOnlyWhenItsMemoChanges(t *testing.T) {
+	var records []string
+	recorder := NewRecorder(func(_, value []byte) { records = append(records, string(value)) })
+	counted := pim.InterfaceState{GenerationID: 1}
+	counted.Sent.Hellos++
+	for _, state := range []*pim.InterfaceState{{GenerationID: 1}, &counted, {GenerationID: 2}, nil, nil} {
+		recorder.Write(&Output{Routing: []engine.Change[string, pim.InterfaceState]{{Key: "a", State: state}}})
+	}
+	if want := []string{`{"generation":1}`, `{"generation":2}`, ""}; !slices.Equal(records, want) {
+		t.Errorf("got %q, want %q", records, want)
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
 // Restore follows the first [Plane.Configure]. The next [Plane.Flush] then has the
@@ -17,15 +18,21 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 		p.host.Restore(now, name, m.hosts[name])
 	}
 	p.memo = new(m.pim) // the rest is garbage before the routes are built
+	routes := m.routes
+	p.memo.Routes = routes.Ordered()
 }
 
 // Postpone tells how long after [Plane.Restore] the first packets go out.
 func (p *Plane) Postpone(d time.Duration) { p.membership.Postpone(d) }
 
-// restoreSources gives the proxy back those that nobody names.
-func (p *Plane) restoreSources(now engine.Instant) {
-	for c, r := range p.memo.Routes.Ordered() {
-		p.proxy.Data(now, r.Incoming, c)
+// restoreProxy gives the proxy back the sources that nobody names. The journal has one
+// kind of record for all routes, and the proxy's fields are among PIM's.
+func (p *Plane) restoreProxy(now engine.Instant) {
+	if len(p.config.Upstreams) == 0 {
+		return
+	}
+	for c, r := range p.memo.Routes {
+		p.proxy.Restore(now, c, proxy.RouteMemo{Since: r.Since, Incoming: r.Incoming})
 	}
 	p.flushProxy(now)
 }

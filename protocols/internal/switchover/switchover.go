@@ -117,13 +117,13 @@ func (m *Machine) Begin(owner Owner, plan Plan) {
 		m.joinSecondPath()
 		return
 	}
-	m.enter(forwarding.Recording, m.window)
+	m.enter(forwarding.Recording)
 }
 
 // Delivered tells that the stream has come by the new path.
 func (m *Machine) Delivered() {
 	if m.waiting() {
-		m.enter(forwarding.Draining, m.window)
+		m.enter(forwarding.Draining)
 	}
 }
 
@@ -136,7 +136,7 @@ func (m *Machine) Promote() {
 // CutOver makes the second path the first at once, and so prunes the old one.
 func (m *Machine) CutOver() {
 	if m.owner.SwapPaths() {
-		m.enter(forwarding.Filtering, m.window)
+		m.enter(forwarding.Filtering)
 	} else {
 		m.End()
 	}
@@ -147,7 +147,7 @@ func (m *Machine) Cancel() {
 	if m.phase == forwarding.Recording {
 		m.End()
 	} else {
-		m.enter(forwarding.Filtering, m.window)
+		m.enter(forwarding.Filtering)
 	}
 }
 
@@ -161,10 +161,34 @@ func (m *Machine) End() {
 	m.owner.PhaseChanged()
 }
 
-func (m *Machine) enter(phase forwarding.Phase, lasts time.Duration) {
+// Suspend stops the phase's timer. It is for an owner that needs many turns to bring
+// all its channels into the phase.
+func (m *Machine) Suspend() {
+	if m.timer.Running() {
+		m.owner.Clock().Stop(&m.timer)
+	}
+}
+
+// Resume gives a suspended phase its whole time. It does nothing to any other.
+func (m *Machine) Resume() {
+	if m.phase != forwarding.NoSwitchover && m.phase != forwarding.Live && !m.timer.Running() {
+		m.startTimer()
+	}
+}
+
+func (m *Machine) enter(phase forwarding.Phase) {
 	m.phase = phase
-	m.owner.Clock().Start(&m.timer, lasts, m.expire)
+	m.startTimer()
 	m.owner.PhaseChanged()
+}
+
+func (m *Machine) startTimer() {
+	lasts := m.window
+	// With no watcher, Draining does the waiting too.
+	if m.waiting() || m.phase == forwarding.Draining && m.watcher == nil {
+		lasts = m.owner.Timeout()
+	}
+	m.owner.Clock().Start(&m.timer, lasts, m.expire)
 }
 
 func (m *Machine) expire() {
@@ -187,7 +211,7 @@ func (m *Machine) joinSecondPath() {
 		m.phase = forwarding.Live
 		m.owner.PhaseChanged()
 	case m.watcher == nil:
-		m.enter(forwarding.Draining, m.owner.Timeout())
+		m.enter(forwarding.Draining)
 	default:
 		m.wait(forwarding.Waiting)
 	}
@@ -195,7 +219,7 @@ func (m *Machine) joinSecondPath() {
 
 func (m *Machine) wait(phase forwarding.Phase) {
 	m.packets = m.watcher.Packets()
-	m.enter(phase, m.owner.Timeout())
+	m.enter(phase)
 }
 
 func (m *Machine) timeOut() {

@@ -9,7 +9,6 @@ import (
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/shared/table"
-	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/server/internal/config"
@@ -18,7 +17,7 @@ import (
 type pimTables struct {
 	global     *rowTable[struct{}, pimTotals]
 	interfaces [inet.Families]*rowTable[string, pim.InterfaceState]
-	routes     *rowTable[inet.Channel, pim.RouteState]
+	routes     *rowTable[inet.Channel, route]
 	sources    *rowTable[netip.Addr, pim.SourceState]
 	mappings   *rowTable[mappingKey, pim.Mapping]
 	forwarders *rowTable[forwarderKey, forwarder]
@@ -40,7 +39,7 @@ func (s *Store) addPIM() {
 		})
 	}
 	const routes, sources = "global/routes/route", "global/sources-joined/source"
-	s.pim.routes = add(s, rowTable[inet.Channel, pim.RouteState]{
+	s.pim.routes = add(s, rowTable[inet.Channel, route]{
 		schema:  at.To(routes).Schema(),
 		compare: inet.Channel.Compare,
 		move:    table.ChannelKeys().Move,
@@ -49,7 +48,7 @@ func (s *Store) addPIM() {
 			keys := p[len(p)-1].Keys()
 			return inet.Channel{Group: parseAddr(keys[0]), Source: parseAddr(keys[1])}
 		},
-		render: func(n *tree.Node, c inet.Channel, r *pim.RouteState, live bool) { n.Write(s.route(c, r, live)) },
+		render: func(n *tree.Node, c inet.Channel, r *route, live bool) { n.Write(s.route(c, r, live)) },
 	})
 	s.pim.sources = add(s, rowTable[netip.Addr, pim.SourceState]{
 		schema:  at.To(sources).Schema(),
@@ -65,7 +64,8 @@ func (s *Store) addPIM() {
 }
 
 func (t *pimTables) publish(f inet.Family, out control.Output) {
-	setAll(t.routes, out.Routes)
+	setRoutes(t.routes, out.Routes, pimRoute)
+	setRoutes(t.routes, out.ProxyRoutes, proxyRoute)
 	setAll(t.lhrs, out.LHRs)
 	t.publishQoS(out.Extras)
 	if f == inet.IPv4 { // OpenConfig's list holds no others
@@ -148,65 +148,8 @@ var (
 	modes = [...]gen.E_PimTypes_PIM_MODE{
 		pim.Sparse: gen.PimTypes_PIM_MODE_PIM_MODE_SPARSE, pim.Dense: gen.PimTypes_PIM_MODE_PIM_MODE_DENSE, pim.Bidir: gen.PimTypes_PIM_MODE_PIM_MODE_BIDIR,
 	}
-	upstreamStates = [...]gen.E_Route_UpstreamState{
-		pim.NotJoined: gen.Route_UpstreamState_NOT_JOINED, pim.Joined: gen.Route_UpstreamState_JOINED,
-		pim.Connected: gen.Route_UpstreamState_CONNECTED, pim.Local: gen.Route_UpstreamState_LOCAL,
-		pim.NoRoute: gen.Route_UpstreamState_NO_ROUTE, pim.NoInterface: gen.Route_UpstreamState_NO_INTERFACE,
-		pim.NoNeighbor: gen.Route_UpstreamState_NO_NEIGHBOR, pim.NoRP: gen.Route_UpstreamState_NO_RP,
-		pim.AtRP: gen.Route_UpstreamState_AT_RP, pim.Proxied: gen.Route_UpstreamState_PROXIED, pim.NoUpstream: gen.Route_UpstreamState_NO_UPSTREAM,
-		pim.Flooded: gen.Route_UpstreamState_FLOODED, pim.Pruned: gen.Route_UpstreamState_PRUNED,
-	}
 	drReasons = [...]gen.E_Ipv6_DrReason{
 		pim.StandardElection: gen.Ipv6_DrReason_STANDARD, pim.PlainNeighbor: gen.Ipv6_DrReason_PLAIN_NEIGHBOR,
 		pim.WaitingForDR: gen.Ipv6_DrReason_WAITING, pim.Elected: gen.Ipv6_DrReason_ELECTED, pim.Adopted: gen.Ipv6_DrReason_ADOPTED,
 	}
-	registerStates = [...]gen.E_Route_RegisterState{ // absent while we are not the source's DR
-		pim.Registering: gen.Route_RegisterState_JOIN, pim.Probing: gen.Route_RegisterState_JOIN_PENDING, pim.Suppressed: gen.Route_RegisterState_PRUNE,
-	}
-	phases = [...]gen.E_State_Phase{
-		pim.Recording: gen.State_Phase_RECORDING, pim.Waiting: gen.State_Phase_WAITING, pim.Stalled: gen.State_Phase_STALLED,
-		pim.Draining: gen.State_Phase_DRAINING, pim.Filtering: gen.State_Phase_FILTERING, pim.Live: gen.State_Phase_LIVE,
-	}
-	assertStates = [...]gen.E_Branch_AssertState{
-		pim.NoAssert: gen.Branch_AssertState_NONE, pim.AssertWinner: gen.Branch_AssertState_WINNER, pim.AssertLoser: gen.Branch_AssertState_LOSER,
-	}
 )
-
-func realInterface(name string) *string {
-	if name == engine.RegisterTunnel {
-		return nil
-	}
-	return optional(name)
-}
-
-func (s *Store) route(c inet.Channel, r *pim.RouteState, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route {
-	out := &gen.NetworkInstance_Protocol_Pim_Global_Route{
-		Group: addr(c.Group), Source: addr(c.Source), Created: s.wallTime(r.Since),
-		IncomingInterface: realInterface(r.Incoming), OutgoingInterfaces: r.Outgoing(),
-		UpstreamNeighbor: addr(r.Neighbor), UpstreamState: upstreamStates[r.Upstream],
-		Tree: gen.Route_Tree_SOURCE, RendezvousPoint: addr(r.RP), RegisterState: registerStates[r.Register],
-		Mode: modes[r.Mode], AcceptedInterfaces: r.Accepted,
-	}
-	if r.Incoming == engine.RegisterTunnel {
-		out.Tree = gen.Route_Tree_REGISTER
-	} else if r.Shared {
-		out.Tree = gen.Route_Tree_SHARED
-	}
-	if s := r.Switch; s.Phase != 0 {
-		out.Switch = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch{Phase: phases[s.Phase], Interface: realInterface(s.Interface), Neighbor: addr(s.Neighbor)}
-	}
-	var counted inet.Traffic
-	if live {
-		counted = s.dataplane.Traffic(c)
-	}
-	out.Counters = &gen.NetworkInstance_Protocol_Pim_Global_Route_Counters{Packets: &counted.Packets, Octets: &counted.Octets}
-	for _, b := range r.Branches {
-		branch := out.GetOrCreateBranch(b.Interface)
-		branch.Joined, branch.Pruned, branch.Listeners = &b.Joined, &b.Pruned, &b.Listened
-		branch.AssertState, branch.AssertWinner = assertStates[b.Assert], addr(b.AssertWinner)
-	}
-	if r.Census != nil {
-		renderCensus(out, r.Census)
-	}
-	return out
-}

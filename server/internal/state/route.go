@@ -1,0 +1,132 @@
+package state
+
+import (
+	"slices"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/proxy"
+)
+
+// A route is PIM's or the proxy's. The model has one list for both.
+type route struct {
+	pim   *pim.RouteState
+	proxy *proxy.RouteState
+}
+
+func pimRoute(s *pim.RouteState) *route     { return &route{pim: s} }
+func proxyRoute(s *proxy.RouteState) *route { return &route{proxy: s} }
+
+// setRoutes lets the routes of a burst share one row, as they share one state.
+func setRoutes[S any](t *rowTable[inet.Channel, route], changes []engine.Change[inet.Channel, S], wrap func(*S) *route) {
+	var last *S
+	var row *route
+	for _, c := range changes {
+		if c.State == nil {
+			t.set(c.Key, nil)
+			continue
+		}
+		if c.State != last {
+			last, row = c.State, wrap(c.State)
+		}
+		t.set(c.Key, row)
+	}
+}
+
+func (s *Store) route(c inet.Channel, r *route, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route {
+	var out *gen.NetworkInstance_Protocol_Pim_Global_Route
+	if r.pim != nil {
+		out = s.renderPIMRoute(r.pim)
+	} else {
+		out = s.renderProxyRoute(r.proxy)
+	}
+	out.Group, out.Source = addr(c.Group), addr(c.Source)
+	var counted inet.Traffic
+	if live {
+		counted = s.dataplane.Traffic(c)
+	}
+	out.Counters = &gen.NetworkInstance_Protocol_Pim_Global_Route_Counters{Packets: &counted.Packets, Octets: &counted.Octets}
+	return out
+}
+
+var (
+	upstreamStates = [...]gen.E_Route_UpstreamState{
+		pim.NotJoined: gen.Route_UpstreamState_NOT_JOINED, pim.Joined: gen.Route_UpstreamState_JOINED,
+		pim.Connected: gen.Route_UpstreamState_CONNECTED, pim.Local: gen.Route_UpstreamState_LOCAL,
+		pim.NoRoute: gen.Route_UpstreamState_NO_ROUTE, pim.NoInterface: gen.Route_UpstreamState_NO_INTERFACE,
+		pim.NoNeighbor: gen.Route_UpstreamState_NO_NEIGHBOR, pim.NoRP: gen.Route_UpstreamState_NO_RP,
+		pim.AtRP: gen.Route_UpstreamState_AT_RP, pim.Flooded: gen.Route_UpstreamState_FLOODED, pim.Pruned: gen.Route_UpstreamState_PRUNED,
+	}
+	places = [...]gen.E_Route_UpstreamState{
+		proxy.Above: gen.Route_UpstreamState_PROXIED, proxy.Below: gen.Route_UpstreamState_CONNECTED, proxy.Local: gen.Route_UpstreamState_LOCAL,
+	}
+	registerStates = [...]gen.E_Route_RegisterState{ // absent while we are not the source's DR
+		pim.Registering: gen.Route_RegisterState_JOIN, pim.Probing: gen.Route_RegisterState_JOIN_PENDING, pim.Suppressed: gen.Route_RegisterState_PRUNE,
+	}
+	phases = [...]gen.E_State_Phase{
+		forwarding.Recording: gen.State_Phase_RECORDING, forwarding.Waiting: gen.State_Phase_WAITING, forwarding.Stalled: gen.State_Phase_STALLED,
+		forwarding.Draining: gen.State_Phase_DRAINING, forwarding.Filtering: gen.State_Phase_FILTERING, forwarding.Live: gen.State_Phase_LIVE,
+	}
+	assertStates = [...]gen.E_Branch_AssertState{
+		pim.NoAssert: gen.Branch_AssertState_NONE, pim.AssertWinner: gen.Branch_AssertState_WINNER, pim.AssertLoser: gen.Branch_AssertState_LOSER,
+	}
+)
+
+func realInterface(name string) *string {
+	if name == engine.RegisterTunnel {
+		return nil
+	}
+	return optional(name)
+}
+
+func (s *Store) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_Pim_Global_Route {
+	out := &gen.NetworkInstance_Protocol_Pim_Global_Route{
+		Created:           s.wallTime(r.Since),
+		IncomingInterface: realInterface(r.Incoming), OutgoingInterfaces: r.Outgoing(),
+		UpstreamNeighbor: addr(r.Neighbor), UpstreamState: upstreamStates[r.Upstream],
+		Tree: gen.Route_Tree_SOURCE, RendezvousPoint: addr(r.RP), RegisterState: registerStates[r.Register],
+		Mode: modes[r.Mode], AcceptedInterfaces: r.Accepted,
+	}
+	if r.Incoming == engine.RegisterTunnel {
+		out.Tree = gen.Route_Tree_REGISTER
+	} else if r.Shared {
+		out.Tree = gen.Route_Tree_SHARED
+	}
+	if s := r.Switch; s.Phase != forwarding.NoSwitchover {
+		out.Switch = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch{Phase: phases[s.Phase], Interface: realInterface(s.Interface), Neighbor: addr(s.Neighbor)}
+	}
+	for _, b := range r.Branches {
+		branch := out.GetOrCreateBranch(b.Interface)
+		branch.Joined, branch.Pruned, branch.Listeners = &b.Joined, &b.Pruned, &b.Listened
+		branch.AssertState, branch.AssertWinner = assertStates[b.Assert], addr(b.AssertWinner)
+	}
+	if r.Census != nil {
+		renderCensus(out, r.Census)
+	}
+	return out
+}
+
+// renderProxyRoute gives the leaves that only PIM has use for their neutral values.
+func (s *Store) renderProxyRoute(r *proxy.RouteState) *gen.NetworkInstance_Protocol_Pim_Global_Route {
+	out := &gen.NetworkInstance_Protocol_Pim_Global_Route{
+		Created:           s.wallTime(r.Since),
+		IncomingInterface: optional(r.Incoming), OutgoingInterfaces: r.Outgoing,
+		UpstreamState: places[r.Place], Tree: gen.Route_Tree_SOURCE, Mode: gen.PimTypes_PIM_MODE_PIM_MODE_SPARSE,
+	}
+	if r.Place == proxy.Above && r.Incoming == "" {
+		out.UpstreamState = gen.Route_UpstreamState_NO_UPSTREAM
+	}
+	if r.Phase != forwarding.NoSwitchover {
+		out.Switch = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch{Phase: phases[r.Phase], Interface: &r.Second}
+	}
+	for _, name := range slices.Concat(r.Listeners, r.Outgoing) {
+		branch := out.GetOrCreateBranch(name)
+		branch.Joined, branch.Pruned = new(false), new(false)
+		branch.Listeners = new(slices.Contains(r.Listeners, name))
+		branch.AssertState = gen.Branch_AssertState_NONE
+	}
+	return out
+}
