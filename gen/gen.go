@@ -3,9 +3,13 @@
 package gen
 
 import (
+	"encoding/json"
 	"fmt"
+	"reflect"
 
+	"github.com/openconfig/goyang/pkg/yang"
 	"github.com/openconfig/ygot/ygot"
+	"github.com/openconfig/ygot/ytypes"
 )
 
 // Binary is a type that is used for fields that have a YANG type of
@@ -56,6 +60,56 @@ type UnionBool bool
 // assignable to unions of which it is a subtype.
 type UnionUnsupported struct {
 	Value interface{}
+}
+
+var (
+	ΛEnumTypes map[string][]reflect.Type
+)
+
+func init() { initΛEnumTypes() }
+
+// Schema returns the details of the generated schema.
+func Schema() (*ytypes.Schema, error) {
+	uzp, err := UnzipSchema()
+	if err != nil {
+		return nil, fmt.Errorf("cannot unzip schema, %v", err)
+	}
+
+	return &ytypes.Schema{
+		Root:       &Root{},
+		SchemaTree: uzp,
+		Unmarshal:  Unmarshal,
+	}, nil
+}
+
+// UnzipSchema unzips the zipped schema and returns a map of yang.Entry nodes,
+// keyed by the name of the struct that the yang.Entry describes the schema for.
+func UnzipSchema() (map[string]*yang.Entry, error) {
+	var schemaTree map[string]*yang.Entry
+	var err error
+	if schemaTree, err = ygot.GzipToSchema(ySchema); err != nil {
+		return nil, fmt.Errorf("could not unzip the schema; %v", err)
+	}
+	return schemaTree, nil
+}
+
+// Unmarshal unmarshals data, which must be RFC7951 JSON format, into
+// destStruct, which must be non-nil and the correct GoStruct type. It returns
+// an error if the destStruct is not found in the schema or the data cannot be
+// unmarshaled. The supplied options (opts) are used to control the behaviour
+// of the unmarshal function - for example, determining whether errors are
+// thrown for unknown fields in the input JSON.
+func Unmarshal(data []byte, destStruct ygot.GoStruct, opts ...ytypes.UnmarshalOpt) error {
+	tn := reflect.TypeOf(destStruct).Elem().Name()
+	schema, ok := lazySchema()[tn]
+	if !ok {
+		return fmt.Errorf("could not find schema for type %s", tn)
+	}
+	var jsonTree interface{}
+	if err := json.Unmarshal([]byte(data), &jsonTree); err != nil {
+		return err
+	}
+	return ytypes.Unmarshal(schema, destStruct, jsonTree, opts...)
 }
 
 // Acl represents the /openconfig-acl/acl YANG schema element.
@@ -171,6 +225,23 @@ func (t *Acl) GetAclSet(Name string, Type E_Acl_ACL_TYPE) *Acl_AclSet {
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Acl"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Acl) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Acl.
 func (*Acl) ΛBelongingModule() string {
@@ -180,9 +251,9 @@ func (*Acl) ΛBelongingModule() string {
 // Acl_AclSet represents the /openconfig-acl/acl/acl-sets/acl-set YANG schema element.
 type Acl_AclSet struct {
 	AclEntry    map[uint32]*Acl_AclSet_AclEntry `path:"acl-entries/acl-entry" module:"openconfig-acl/openconfig-acl"`
-	Description *string                         `path:"state/description" module:"openconfig-acl/openconfig-acl"`
-	Name        *string                         `path:"state/name|name" module:"openconfig-acl/openconfig-acl|openconfig-acl"`
-	Type        E_Acl_ACL_TYPE                  `path:"state/type|type" module:"openconfig-acl/openconfig-acl|openconfig-acl"`
+	Description *string                         `path:"state/description" module:"openconfig-acl/openconfig-acl" shadow-path:"config/description" shadow-module:"openconfig-acl/openconfig-acl"`
+	Name        *string                         `path:"state/name|name" module:"openconfig-acl/openconfig-acl|openconfig-acl" shadow-path:"config/name|name" shadow-module:"openconfig-acl/openconfig-acl|openconfig-acl"`
+	Type        E_Acl_ACL_TYPE                  `path:"state/type|type" module:"openconfig-acl/openconfig-acl|openconfig-acl" shadow-path:"config/type|type" shadow-module:"openconfig-acl/openconfig-acl|openconfig-acl"`
 }
 
 // IsYANGGoStruct ensures that Acl_AclSet implements the yang.GoStruct
@@ -324,6 +395,23 @@ func (t *Acl_AclSet) ΛListKeyMap() (map[string]interface{}, error) {
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Acl_AclSet"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Acl_AclSet) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Acl_AclSet.
 func (*Acl_AclSet) ΛBelongingModule() string {
@@ -333,10 +421,10 @@ func (*Acl_AclSet) ΛBelongingModule() string {
 // Acl_AclSet_AclEntry represents the /openconfig-acl/acl/acl-sets/acl-set/acl-entries/acl-entry YANG schema element.
 type Acl_AclSet_AclEntry struct {
 	Actions     *Acl_AclSet_AclEntry_Actions `path:"actions" module:"openconfig-acl"`
-	Description *string                      `path:"state/description" module:"openconfig-acl/openconfig-acl"`
+	Description *string                      `path:"state/description" module:"openconfig-acl/openconfig-acl" shadow-path:"config/description" shadow-module:"openconfig-acl/openconfig-acl"`
 	Ipv4        *Acl_AclSet_AclEntry_Ipv4    `path:"ipv4" module:"openconfig-acl"`
 	Ipv6        *Acl_AclSet_AclEntry_Ipv6    `path:"ipv6" module:"openconfig-acl"`
-	SequenceId  *uint32                      `path:"state/sequence-id|sequence-id" module:"openconfig-acl/openconfig-acl|openconfig-acl"`
+	SequenceId  *uint32                      `path:"state/sequence-id|sequence-id" module:"openconfig-acl/openconfig-acl|openconfig-acl" shadow-path:"config/sequence-id|sequence-id" shadow-module:"openconfig-acl/openconfig-acl|openconfig-acl"`
 }
 
 // IsYANGGoStruct ensures that Acl_AclSet_AclEntry implements the yang.GoStruct
@@ -447,6 +535,23 @@ func (t *Acl_AclSet_AclEntry) ΛListKeyMap() (map[string]interface{}, error) {
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Acl_AclSet_AclEntry"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Acl_AclSet_AclEntry) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Acl_AclSet_AclEntry.
 func (*Acl_AclSet_AclEntry) ΛBelongingModule() string {
@@ -455,7 +560,7 @@ func (*Acl_AclSet_AclEntry) ΛBelongingModule() string {
 
 // Acl_AclSet_AclEntry_Actions represents the /openconfig-acl/acl/acl-sets/acl-set/acl-entries/acl-entry/actions YANG schema element.
 type Acl_AclSet_AclEntry_Actions struct {
-	ForwardingAction E_Acl_FORWARDING_ACTION `path:"state/forwarding-action" module:"openconfig-acl/openconfig-acl"`
+	ForwardingAction E_Acl_FORWARDING_ACTION `path:"state/forwarding-action" module:"openconfig-acl/openconfig-acl" shadow-path:"config/forwarding-action" shadow-module:"openconfig-acl/openconfig-acl"`
 }
 
 // IsYANGGoStruct ensures that Acl_AclSet_AclEntry_Actions implements the yang.GoStruct
@@ -479,6 +584,23 @@ func (t *Acl_AclSet_AclEntry_Actions) GetForwardingAction() E_Acl_FORWARDING_ACT
 	return t.ForwardingAction
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry_Actions) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Acl_AclSet_AclEntry_Actions"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry_Actions) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Acl_AclSet_AclEntry_Actions) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Acl_AclSet_AclEntry_Actions.
 func (*Acl_AclSet_AclEntry_Actions) ΛBelongingModule() string {
@@ -487,8 +609,8 @@ func (*Acl_AclSet_AclEntry_Actions) ΛBelongingModule() string {
 
 // Acl_AclSet_AclEntry_Ipv4 represents the /openconfig-acl/acl/acl-sets/acl-set/acl-entries/acl-entry/ipv4 YANG schema element.
 type Acl_AclSet_AclEntry_Ipv4 struct {
-	DestinationAddress *string `path:"state/destination-address" module:"openconfig-acl/openconfig-acl"`
-	SourceAddress      *string `path:"state/source-address" module:"openconfig-acl/openconfig-acl"`
+	DestinationAddress *string `path:"state/destination-address" module:"openconfig-acl/openconfig-acl" shadow-path:"config/destination-address" shadow-module:"openconfig-acl/openconfig-acl"`
+	SourceAddress      *string `path:"state/source-address" module:"openconfig-acl/openconfig-acl" shadow-path:"config/source-address" shadow-module:"openconfig-acl/openconfig-acl"`
 }
 
 // IsYANGGoStruct ensures that Acl_AclSet_AclEntry_Ipv4 implements the yang.GoStruct
@@ -528,6 +650,23 @@ func (t *Acl_AclSet_AclEntry_Ipv4) GetSourceAddress() string {
 	return *t.SourceAddress
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry_Ipv4) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Acl_AclSet_AclEntry_Ipv4"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry_Ipv4) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Acl_AclSet_AclEntry_Ipv4) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Acl_AclSet_AclEntry_Ipv4.
 func (*Acl_AclSet_AclEntry_Ipv4) ΛBelongingModule() string {
@@ -536,8 +675,8 @@ func (*Acl_AclSet_AclEntry_Ipv4) ΛBelongingModule() string {
 
 // Acl_AclSet_AclEntry_Ipv6 represents the /openconfig-acl/acl/acl-sets/acl-set/acl-entries/acl-entry/ipv6 YANG schema element.
 type Acl_AclSet_AclEntry_Ipv6 struct {
-	DestinationAddress *string `path:"state/destination-address" module:"openconfig-acl/openconfig-acl"`
-	SourceAddress      *string `path:"state/source-address" module:"openconfig-acl/openconfig-acl"`
+	DestinationAddress *string `path:"state/destination-address" module:"openconfig-acl/openconfig-acl" shadow-path:"config/destination-address" shadow-module:"openconfig-acl/openconfig-acl"`
+	SourceAddress      *string `path:"state/source-address" module:"openconfig-acl/openconfig-acl" shadow-path:"config/source-address" shadow-module:"openconfig-acl/openconfig-acl"`
 }
 
 // IsYANGGoStruct ensures that Acl_AclSet_AclEntry_Ipv6 implements the yang.GoStruct
@@ -577,6 +716,23 @@ func (t *Acl_AclSet_AclEntry_Ipv6) GetSourceAddress() string {
 	return *t.SourceAddress
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry_Ipv6) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Acl_AclSet_AclEntry_Ipv6"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Acl_AclSet_AclEntry_Ipv6) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Acl_AclSet_AclEntry_Ipv6) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Acl_AclSet_AclEntry_Ipv6.
 func (*Acl_AclSet_AclEntry_Ipv6) ΛBelongingModule() string {
@@ -585,9 +741,9 @@ func (*Acl_AclSet_AclEntry_Ipv6) ΛBelongingModule() string {
 
 // Dataplane represents the /coppice-dataplane/dataplane YANG schema element.
 type Dataplane struct {
-	ControlPacketRate *uint32             `path:"state/control-packet-rate" module:"coppice-dataplane/coppice-dataplane"`
+	ControlPacketRate *uint32             `path:"state/control-packet-rate" module:"coppice-dataplane/coppice-dataplane" shadow-path:"config/control-packet-rate" shadow-module:"coppice-dataplane/coppice-dataplane"`
 	Counters          *Dataplane_Counters `path:"state/counters" module:"coppice-dataplane/coppice-dataplane"`
-	HoldTime          *uint16             `path:"state/hold-time" module:"coppice-dataplane/coppice-dataplane"`
+	HoldTime          *uint16             `path:"state/hold-time" module:"coppice-dataplane/coppice-dataplane" shadow-path:"config/hold-time" shadow-module:"coppice-dataplane/coppice-dataplane"`
 	Hook              E_Dataplane_Hook    `path:"state/hook" module:"coppice-dataplane/coppice-dataplane"`
 }
 
@@ -663,6 +819,23 @@ func (t *Dataplane) GetHook() E_Dataplane_Hook {
 	}
 	return t.Hook
 }
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Dataplane) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Dataplane"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Dataplane) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Dataplane) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Dataplane.
@@ -832,6 +1005,23 @@ func (t *Dataplane_Counters) GetWrongInterface() uint64 {
 	return *t.WrongInterface
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Dataplane_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Dataplane_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Dataplane_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Dataplane_Counters) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Dataplane_Counters.
 func (*Dataplane_Counters) ΛBelongingModule() string {
@@ -843,17 +1033,17 @@ type Interface struct {
 	AdminStatus  E_Interface_AdminStatus            `path:"state/admin-status" module:"openconfig-interfaces/openconfig-interfaces"`
 	Aggregation  *Interface_Aggregation             `path:"aggregation" module:"openconfig-if-aggregate"`
 	Counters     *Interface_Counters                `path:"state/counters" module:"openconfig-interfaces/openconfig-interfaces"`
-	Description  *string                            `path:"state/description" module:"openconfig-interfaces/openconfig-interfaces"`
-	Enabled      *bool                              `path:"state/enabled" module:"openconfig-interfaces/openconfig-interfaces"`
+	Description  *string                            `path:"state/description" module:"openconfig-interfaces/openconfig-interfaces" shadow-path:"config/description" shadow-module:"openconfig-interfaces/openconfig-interfaces"`
+	Enabled      *bool                              `path:"state/enabled" module:"openconfig-interfaces/openconfig-interfaces" shadow-path:"config/enabled" shadow-module:"openconfig-interfaces/openconfig-interfaces"`
 	Ethernet     *Interface_Ethernet                `path:"ethernet" module:"openconfig-if-ethernet"`
 	Ifindex      *uint32                            `path:"state/ifindex" module:"openconfig-interfaces/openconfig-interfaces"`
 	LastChange   *uint64                            `path:"state/last-change" module:"openconfig-interfaces/openconfig-interfaces"`
 	Logical      *bool                              `path:"state/logical" module:"openconfig-interfaces/openconfig-interfaces"`
-	Mtu          *uint16                            `path:"state/mtu" module:"openconfig-interfaces/openconfig-interfaces"`
-	Name         *string                            `path:"state/name|name" module:"openconfig-interfaces/openconfig-interfaces|openconfig-interfaces"`
+	Mtu          *uint16                            `path:"state/mtu" module:"openconfig-interfaces/openconfig-interfaces" shadow-path:"config/mtu" shadow-module:"openconfig-interfaces/openconfig-interfaces"`
+	Name         *string                            `path:"state/name|name" module:"openconfig-interfaces/openconfig-interfaces|openconfig-interfaces" shadow-path:"config/name|name" shadow-module:"openconfig-interfaces/openconfig-interfaces|openconfig-interfaces"`
 	OperStatus   E_Interface_OperStatus             `path:"state/oper-status" module:"openconfig-interfaces/openconfig-interfaces"`
 	Subinterface map[uint32]*Interface_Subinterface `path:"subinterfaces/subinterface" module:"openconfig-interfaces/openconfig-interfaces"`
-	Type         E_IETFInterfaces_InterfaceType     `path:"state/type" module:"openconfig-interfaces/openconfig-interfaces"`
+	Type         E_IETFInterfaces_InterfaceType     `path:"state/type" module:"openconfig-interfaces/openconfig-interfaces" shadow-path:"config/type" shadow-module:"openconfig-interfaces/openconfig-interfaces"`
 }
 
 // IsYANGGoStruct ensures that Interface implements the yang.GoStruct
@@ -1166,6 +1356,23 @@ func (t *Interface) ΛListKeyMap() (map[string]interface{}, error) {
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface.
 func (*Interface) ΛBelongingModule() string {
@@ -1174,17 +1381,17 @@ func (*Interface) ΛBelongingModule() string {
 
 // Interface_Aggregation represents the /openconfig-interfaces/interfaces/interface/aggregation YANG schema element.
 type Interface_Aggregation struct {
-	DiscardWrongConversation E_Aggregation_DiscardWrongConversation     `path:"state/discard-wrong-conversation" module:"openconfig-if-aggregate/coppice-lacp"`
+	DiscardWrongConversation E_Aggregation_DiscardWrongConversation     `path:"state/discard-wrong-conversation" module:"openconfig-if-aggregate/coppice-lacp" shadow-path:"config/discard-wrong-conversation" shadow-module:"openconfig-if-aggregate/coppice-lacp"`
 	Discarding               *bool                                      `path:"state/discarding" module:"openconfig-if-aggregate/coppice-lacp"`
 	Drops                    *Interface_Aggregation_Drops               `path:"state/drops" module:"openconfig-if-aggregate/coppice-lacp"`
 	LagSpeed                 *uint32                                    `path:"state/lag-speed" module:"openconfig-if-aggregate/openconfig-if-aggregate"`
-	LagType                  E_Aggregation_LagType                      `path:"state/lag-type" module:"openconfig-if-aggregate/openconfig-if-aggregate"`
+	LagType                  E_Aggregation_LagType                      `path:"state/lag-type" module:"openconfig-if-aggregate/openconfig-if-aggregate" shadow-path:"config/lag-type" shadow-module:"openconfig-if-aggregate/openconfig-if-aggregate"`
 	Link                     map[string]*Interface_Aggregation_Link     `path:"links/link" module:"coppice-lacp/coppice-lacp"`
 	LinkDigest               *string                                    `path:"state/link-digest" module:"openconfig-if-aggregate/coppice-lacp"`
 	LinkList                 map[uint16]*Interface_Aggregation_LinkList `path:"link-lists/link-list" module:"coppice-lacp/coppice-lacp"`
 	Member                   []string                                   `path:"state/member" module:"openconfig-if-aggregate/openconfig-if-aggregate"`
-	MinLinks                 *uint16                                    `path:"state/min-links" module:"openconfig-if-aggregate/openconfig-if-aggregate"`
-	PortAlgorithm            E_CoppiceLacp_Algorithm                    `path:"state/port-algorithm" module:"openconfig-if-aggregate/coppice-lacp"`
+	MinLinks                 *uint16                                    `path:"state/min-links" module:"openconfig-if-aggregate/openconfig-if-aggregate" shadow-path:"config/min-links" shadow-module:"openconfig-if-aggregate/openconfig-if-aggregate"`
+	PortAlgorithm            E_CoppiceLacp_Algorithm                    `path:"state/port-algorithm" module:"openconfig-if-aggregate/coppice-lacp" shadow-path:"config/port-algorithm" shadow-module:"openconfig-if-aggregate/coppice-lacp"`
 	Portal                   *Interface_Aggregation_Portal              `path:"portal" module:"coppice-drni"`
 	Service                  map[uint32]*Interface_Aggregation_Service  `path:"services/service" module:"coppice-lacp/coppice-lacp"`
 }
@@ -1584,6 +1791,23 @@ func (t *Interface_Aggregation) GetPortAlgorithm() E_CoppiceLacp_Algorithm {
 	return t.PortAlgorithm
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation.
 func (*Interface_Aggregation) ΛBelongingModule() string {
@@ -1684,6 +1908,23 @@ func (t *Interface_Aggregation_Drops) GetWrongConversation() uint64 {
 	return *t.WrongConversation
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Drops) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Drops.
 func (*Interface_Aggregation_Drops) ΛBelongingModule() string {
@@ -1693,7 +1934,7 @@ func (*Interface_Aggregation_Drops) ΛBelongingModule() string {
 // Interface_Aggregation_Link represents the /openconfig-interfaces/interfaces/interface/aggregation/links/link YANG schema element.
 type Interface_Aggregation_Link struct {
 	Conversations *string       `path:"state/conversations" module:"coppice-lacp/coppice-lacp"`
-	Interface     *string       `path:"state/interface|interface" module:"coppice-lacp/coppice-lacp|coppice-lacp"`
+	Interface     *string       `path:"state/interface|interface" module:"coppice-lacp/coppice-lacp|coppice-lacp" shadow-path:"interface" shadow-module:"coppice-lacp"`
 	LinkNumber    *uint16       `path:"state/link-number" module:"coppice-lacp/coppice-lacp"`
 	Status        E_Link_Status `path:"state/status" module:"coppice-lacp/coppice-lacp"`
 }
@@ -1778,6 +2019,23 @@ func (t *Interface_Aggregation_Link) ΛListKeyMap() (map[string]interface{}, err
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Link) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Link"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Link) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Link) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Link.
 func (*Interface_Aggregation_Link) ΛBelongingModule() string {
@@ -1786,9 +2044,9 @@ func (*Interface_Aggregation_Link) ΛBelongingModule() string {
 
 // Interface_Aggregation_LinkList represents the /openconfig-interfaces/interfaces/interface/aggregation/link-lists/link-list YANG schema element.
 type Interface_Aggregation_LinkList struct {
-	First *uint16  `path:"state/first|first" module:"coppice-lacp/coppice-lacp|coppice-lacp"`
-	Last  *uint16  `path:"state/last" module:"coppice-lacp/coppice-lacp"`
-	Links []uint16 `path:"state/links" module:"coppice-lacp/coppice-lacp"`
+	First *uint16  `path:"state/first|first" module:"coppice-lacp/coppice-lacp|coppice-lacp" shadow-path:"config/first|first" shadow-module:"coppice-lacp/coppice-lacp|coppice-lacp"`
+	Last  *uint16  `path:"state/last" module:"coppice-lacp/coppice-lacp" shadow-path:"config/last" shadow-module:"coppice-lacp/coppice-lacp"`
+	Links []uint16 `path:"state/links" module:"coppice-lacp/coppice-lacp" shadow-path:"config/links" shadow-module:"coppice-lacp/coppice-lacp"`
 }
 
 // IsYANGGoStruct ensures that Interface_Aggregation_LinkList implements the yang.GoStruct
@@ -1855,6 +2113,25 @@ func (t *Interface_Aggregation_LinkList) ΛListKeyMap() (map[string]interface{},
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_LinkList) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_LinkList"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_LinkList) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_LinkList) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_LinkList.
 func (*Interface_Aggregation_LinkList) ΛBelongingModule() string {
@@ -1863,23 +2140,23 @@ func (*Interface_Aggregation_LinkList) ΛBelongingModule() string {
 
 // Interface_Aggregation_Portal represents the /openconfig-interfaces/interfaces/interface/aggregation/portal YANG schema element.
 type Interface_Aggregation_Portal struct {
-	Address          *string                                              `path:"state/address" module:"coppice-drni/coppice-drni"`
+	Address          *string                                              `path:"state/address" module:"coppice-drni/coppice-drni" shadow-path:"config/address" shadow-module:"coppice-drni/coppice-drni"`
 	Agreed           *bool                                                `path:"state/agreed" module:"coppice-drni/coppice-drni"`
-	GatewayAlgorithm E_CoppiceLacp_Algorithm                              `path:"state/gateway-algorithm" module:"coppice-drni/coppice-drni"`
-	GatewayDelay     *uint16                                              `path:"state/gateway-delay" module:"coppice-drni/coppice-drni"`
+	GatewayAlgorithm E_CoppiceLacp_Algorithm                              `path:"state/gateway-algorithm" module:"coppice-drni/coppice-drni" shadow-path:"config/gateway-algorithm" shadow-module:"coppice-drni/coppice-drni"`
+	GatewayDelay     *uint16                                              `path:"state/gateway-delay" module:"coppice-drni/coppice-drni" shadow-path:"config/gateway-delay" shadow-module:"coppice-drni/coppice-drni"`
 	GatewayDigest    *string                                              `path:"state/gateway-digest" module:"coppice-drni/coppice-drni"`
 	GatewayList      map[uint16]*Interface_Aggregation_Portal_GatewayList `path:"gateway-lists/gateway-list" module:"coppice-drni/coppice-drni"`
-	GatewayUplinks   []string                                             `path:"state/gateway-uplinks" module:"coppice-drni/coppice-drni"`
+	GatewayUplinks   []string                                             `path:"state/gateway-uplinks" module:"coppice-drni/coppice-drni" shadow-path:"config/gateway-uplinks" shadow-module:"coppice-drni/coppice-drni"`
 	Ipp              map[string]*Interface_Aggregation_Portal_Ipp         `path:"ipps/ipp" module:"coppice-drni/coppice-drni"`
 	OperKey          *uint16                                              `path:"state/oper-key" module:"coppice-drni/coppice-drni"`
-	Priority         *uint16                                              `path:"state/priority" module:"coppice-drni/coppice-drni"`
+	Priority         *uint16                                              `path:"state/priority" module:"coppice-drni/coppice-drni" shadow-path:"config/priority" shadow-module:"coppice-drni/coppice-drni"`
 	Problems         []string                                             `path:"state/problems" module:"coppice-drni/coppice-drni"`
-	SplitRule        *bool                                                `path:"state/split-rule" module:"coppice-drni/coppice-drni"`
+	SplitRule        *bool                                                `path:"state/split-rule" module:"coppice-drni/coppice-drni" shadow-path:"config/split-rule" shadow-module:"coppice-drni/coppice-drni"`
 	Status           E_Portal_Status                                      `path:"state/status" module:"coppice-drni/coppice-drni"`
 	System           map[uint8]*Interface_Aggregation_Portal_System       `path:"systems/system" module:"coppice-drni/coppice-drni"`
-	SystemCount      *uint8                                               `path:"state/system-count" module:"coppice-drni/coppice-drni"`
-	SystemNumber     *uint8                                               `path:"state/system-number" module:"coppice-drni/coppice-drni"`
-	TakeoverDelay    *uint16                                              `path:"state/takeover-delay" module:"coppice-drni/coppice-drni"`
+	SystemCount      *uint8                                               `path:"state/system-count" module:"coppice-drni/coppice-drni" shadow-path:"config/system-count" shadow-module:"coppice-drni/coppice-drni"`
+	SystemNumber     *uint8                                               `path:"state/system-number" module:"coppice-drni/coppice-drni" shadow-path:"config/system-number" shadow-module:"coppice-drni/coppice-drni"`
+	TakeoverDelay    *uint16                                              `path:"state/takeover-delay" module:"coppice-drni/coppice-drni" shadow-path:"config/takeover-delay" shadow-module:"coppice-drni/coppice-drni"`
 }
 
 // IsYANGGoStruct ensures that Interface_Aggregation_Portal implements the yang.GoStruct
@@ -2333,6 +2610,23 @@ func (t *Interface_Aggregation_Portal) GetTakeoverDelay() uint16 {
 	return *t.TakeoverDelay
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Portal"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Portal) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Portal.
 func (*Interface_Aggregation_Portal) ΛBelongingModule() string {
@@ -2341,9 +2635,9 @@ func (*Interface_Aggregation_Portal) ΛBelongingModule() string {
 
 // Interface_Aggregation_Portal_GatewayList represents the /openconfig-interfaces/interfaces/interface/aggregation/portal/gateway-lists/gateway-list YANG schema element.
 type Interface_Aggregation_Portal_GatewayList struct {
-	First   *uint16 `path:"state/first|first" module:"coppice-drni/coppice-drni|coppice-drni"`
-	Last    *uint16 `path:"state/last" module:"coppice-drni/coppice-drni"`
-	Systems []uint8 `path:"state/systems" module:"coppice-drni/coppice-drni"`
+	First   *uint16 `path:"state/first|first" module:"coppice-drni/coppice-drni|coppice-drni" shadow-path:"config/first|first" shadow-module:"coppice-drni/coppice-drni|coppice-drni"`
+	Last    *uint16 `path:"state/last" module:"coppice-drni/coppice-drni" shadow-path:"config/last" shadow-module:"coppice-drni/coppice-drni"`
+	Systems []uint8 `path:"state/systems" module:"coppice-drni/coppice-drni" shadow-path:"config/systems" shadow-module:"coppice-drni/coppice-drni"`
 }
 
 // IsYANGGoStruct ensures that Interface_Aggregation_Portal_GatewayList implements the yang.GoStruct
@@ -2410,6 +2704,25 @@ func (t *Interface_Aggregation_Portal_GatewayList) ΛListKeyMap() (map[string]in
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_GatewayList) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Portal_GatewayList"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_GatewayList) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Portal_GatewayList) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Portal_GatewayList.
 func (*Interface_Aggregation_Portal_GatewayList) ΛBelongingModule() string {
@@ -2419,13 +2732,13 @@ func (*Interface_Aggregation_Portal_GatewayList) ΛBelongingModule() string {
 // Interface_Aggregation_Portal_Ipp represents the /openconfig-interfaces/interfaces/interface/aggregation/portal/ipps/ipp YANG schema element.
 type Interface_Aggregation_Portal_Ipp struct {
 	Counters             *Interface_Aggregation_Portal_Ipp_Counters            `path:"state/counters" module:"coppice-drni/coppice-drni"`
-	EncapsulationId      *uint32                                               `path:"state/encapsulation-id" module:"coppice-drni/coppice-drni"`
-	Interface            *string                                               `path:"state/interface|interface" module:"coppice-drni/coppice-drni|coppice-drni"`
-	LoopBreak            *bool                                                 `path:"state/loop-break" module:"coppice-drni/coppice-drni"`
+	EncapsulationId      *uint32                                               `path:"state/encapsulation-id" module:"coppice-drni/coppice-drni" shadow-path:"config/encapsulation-id" shadow-module:"coppice-drni/coppice-drni"`
+	Interface            *string                                               `path:"state/interface|interface" module:"coppice-drni/coppice-drni|coppice-drni" shadow-path:"config/interface|interface" shadow-module:"coppice-drni/coppice-drni|coppice-drni"`
+	LoopBreak            *bool                                                 `path:"state/loop-break" module:"coppice-drni/coppice-drni" shadow-path:"config/loop-break" shadow-module:"coppice-drni/coppice-drni"`
 	Mismatch             map[string]*Interface_Aggregation_Portal_Ipp_Mismatch `path:"mismatches/mismatch" module:"coppice-drni/coppice-drni"`
-	NeighborSystemNumber *uint8                                                `path:"state/neighbor-system-number" module:"coppice-drni/coppice-drni"`
+	NeighborSystemNumber *uint8                                                `path:"state/neighbor-system-number" module:"coppice-drni/coppice-drni" shadow-path:"config/neighbor-system-number" shadow-module:"coppice-drni/coppice-drni"`
 	Receive              E_Ipp_Receive                                         `path:"state/receive" module:"coppice-drni/coppice-drni"`
-	SharingMethod        E_Ipp_SharingMethod                                   `path:"state/sharing-method" module:"coppice-drni/coppice-drni"`
+	SharingMethod        E_Ipp_SharingMethod                                   `path:"state/sharing-method" module:"coppice-drni/coppice-drni" shadow-path:"config/sharing-method" shadow-module:"coppice-drni/coppice-drni"`
 	Tag                  map[uint16]*Interface_Aggregation_Portal_Ipp_Tag      `path:"tags/tag" module:"coppice-drni/coppice-drni"`
 	Use                  E_Ipp_Use                                             `path:"state/use" module:"coppice-drni/coppice-drni"`
 }
@@ -2726,6 +3039,25 @@ func (t *Interface_Aggregation_Portal_Ipp) ΛListKeyMap() (map[string]interface{
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Portal_Ipp"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Portal_Ipp) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Portal_Ipp.
 func (*Interface_Aggregation_Portal_Ipp) ΛBelongingModule() string {
@@ -2792,6 +3124,25 @@ func (t *Interface_Aggregation_Portal_Ipp_Counters) GetOutPkts() uint64 {
 	return *t.OutPkts
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Portal_Ipp_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Portal_Ipp_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Portal_Ipp_Counters.
 func (*Interface_Aggregation_Portal_Ipp_Counters) ΛBelongingModule() string {
@@ -2800,7 +3151,7 @@ func (*Interface_Aggregation_Portal_Ipp_Counters) ΛBelongingModule() string {
 
 // Interface_Aggregation_Portal_Ipp_Mismatch represents the /openconfig-interfaces/interfaces/interface/aggregation/portal/ipps/ipp/mismatches/mismatch YANG schema element.
 type Interface_Aggregation_Portal_Ipp_Mismatch struct {
-	Field  *string `path:"state/field|field" module:"coppice-drni/coppice-drni|coppice-drni"`
+	Field  *string `path:"state/field|field" module:"coppice-drni/coppice-drni|coppice-drni" shadow-path:"field" shadow-module:"coppice-drni"`
 	Ours   *string `path:"state/ours" module:"coppice-drni/coppice-drni"`
 	Theirs *string `path:"state/theirs" module:"coppice-drni/coppice-drni"`
 }
@@ -2869,6 +3220,25 @@ func (t *Interface_Aggregation_Portal_Ipp_Mismatch) ΛListKeyMap() (map[string]i
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp_Mismatch) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Portal_Ipp_Mismatch"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp_Mismatch) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Portal_Ipp_Mismatch) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Portal_Ipp_Mismatch.
 func (*Interface_Aggregation_Portal_Ipp_Mismatch) ΛBelongingModule() string {
@@ -2877,10 +3247,10 @@ func (*Interface_Aggregation_Portal_Ipp_Mismatch) ΛBelongingModule() string {
 
 // Interface_Aggregation_Portal_Ipp_Tag represents the /openconfig-interfaces/interfaces/interface/aggregation/portal/ipps/ipp/tags/tag YANG schema element.
 type Interface_Aggregation_Portal_Ipp_Tag struct {
-	First      *uint16 `path:"state/first|first" module:"coppice-drni/coppice-drni|coppice-drni"`
-	IplVid     *uint16 `path:"state/ipl-vid" module:"coppice-drni/coppice-drni"`
-	Last       *uint16 `path:"state/last" module:"coppice-drni/coppice-drni"`
-	NetworkVid *uint16 `path:"state/network-vid" module:"coppice-drni/coppice-drni"`
+	First      *uint16 `path:"state/first|first" module:"coppice-drni/coppice-drni|coppice-drni" shadow-path:"config/first|first" shadow-module:"coppice-drni/coppice-drni|coppice-drni"`
+	IplVid     *uint16 `path:"state/ipl-vid" module:"coppice-drni/coppice-drni" shadow-path:"config/ipl-vid" shadow-module:"coppice-drni/coppice-drni"`
+	Last       *uint16 `path:"state/last" module:"coppice-drni/coppice-drni" shadow-path:"config/last" shadow-module:"coppice-drni/coppice-drni"`
+	NetworkVid *uint16 `path:"state/network-vid" module:"coppice-drni/coppice-drni" shadow-path:"config/network-vid" shadow-module:"coppice-drni/coppice-drni"`
 }
 
 // IsYANGGoStruct ensures that Interface_Aggregation_Portal_Ipp_Tag implements the yang.GoStruct
@@ -2963,6 +3333,25 @@ func (t *Interface_Aggregation_Portal_Ipp_Tag) ΛListKeyMap() (map[string]interf
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp_Tag) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Portal_Ipp_Tag"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_Ipp_Tag) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Portal_Ipp_Tag) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Portal_Ipp_Tag.
 func (*Interface_Aggregation_Portal_Ipp_Tag) ΛBelongingModule() string {
@@ -2974,7 +3363,7 @@ type Interface_Aggregation_Portal_System struct {
 	Gateway              *bool    `path:"state/gateway" module:"coppice-drni/coppice-drni"`
 	GatewayConversations *string  `path:"state/gateway-conversations" module:"coppice-drni/coppice-drni"`
 	Links                []uint16 `path:"state/links" module:"coppice-drni/coppice-drni"`
-	Number               *uint8   `path:"state/number|number" module:"coppice-drni/coppice-drni|coppice-drni"`
+	Number               *uint8   `path:"state/number|number" module:"coppice-drni/coppice-drni|coppice-drni" shadow-path:"number" shadow-module:"coppice-drni"`
 	PartnerId            *string  `path:"state/partner-id" module:"coppice-drni/coppice-drni"`
 	PartnerKey           *uint16  `path:"state/partner-key" module:"coppice-drni/coppice-drni"`
 	PortConversations    *string  `path:"state/port-conversations" module:"coppice-drni/coppice-drni"`
@@ -3125,6 +3514,25 @@ func (t *Interface_Aggregation_Portal_System) ΛListKeyMap() (map[string]interfa
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_System) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Portal_System"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Portal_System) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Portal_System) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Portal_System.
 func (*Interface_Aggregation_Portal_System) ΛBelongingModule() string {
@@ -3133,8 +3541,8 @@ func (*Interface_Aggregation_Portal_System) ΛBelongingModule() string {
 
 // Interface_Aggregation_Service represents the /openconfig-interfaces/interfaces/interface/aggregation/services/service YANG schema element.
 type Interface_Aggregation_Service struct {
-	Conversation *uint16 `path:"state/conversation" module:"coppice-lacp/coppice-lacp"`
-	Isid         *uint32 `path:"state/isid|isid" module:"coppice-lacp/coppice-lacp|coppice-lacp"`
+	Conversation *uint16 `path:"state/conversation" module:"coppice-lacp/coppice-lacp" shadow-path:"config/conversation" shadow-module:"coppice-lacp/coppice-lacp"`
+	Isid         *uint32 `path:"state/isid|isid" module:"coppice-lacp/coppice-lacp|coppice-lacp" shadow-path:"config/isid|isid" shadow-module:"coppice-lacp/coppice-lacp|coppice-lacp"`
 }
 
 // IsYANGGoStruct ensures that Interface_Aggregation_Service implements the yang.GoStruct
@@ -3184,6 +3592,23 @@ func (t *Interface_Aggregation_Service) ΛListKeyMap() (map[string]interface{}, 
 		"isid": *t.Isid,
 	}, nil
 }
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Service) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Aggregation_Service"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Aggregation_Service) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Aggregation_Service) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Aggregation_Service.
@@ -3370,6 +3795,23 @@ func (t *Interface_Counters) GetOutPkts() uint64 {
 	return *t.OutPkts
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Counters) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Counters.
 func (*Interface_Counters) ΛBelongingModule() string {
@@ -3378,9 +3820,9 @@ func (*Interface_Counters) ΛBelongingModule() string {
 
 // Interface_Ethernet represents the /openconfig-interfaces/interfaces/interface/ethernet YANG schema element.
 type Interface_Ethernet struct {
-	AggregateId *string `path:"state/aggregate-id" module:"openconfig-if-ethernet/openconfig-if-aggregate"`
-	MacAddress  *string `path:"state/mac-address" module:"openconfig-if-ethernet/openconfig-if-ethernet"`
-	PortNumber  *uint16 `path:"state/port-number" module:"openconfig-if-ethernet/coppice-lacp"`
+	AggregateId *string `path:"state/aggregate-id" module:"openconfig-if-ethernet/openconfig-if-aggregate" shadow-path:"config/aggregate-id" shadow-module:"openconfig-if-ethernet/openconfig-if-aggregate"`
+	MacAddress  *string `path:"state/mac-address" module:"openconfig-if-ethernet/openconfig-if-ethernet" shadow-path:"config/mac-address" shadow-module:"openconfig-if-ethernet/openconfig-if-ethernet"`
+	PortNumber  *uint16 `path:"state/port-number" module:"openconfig-if-ethernet/coppice-lacp" shadow-path:"config/port-number" shadow-module:"openconfig-if-ethernet/coppice-lacp"`
 }
 
 // IsYANGGoStruct ensures that Interface_Ethernet implements the yang.GoStruct
@@ -3436,6 +3878,23 @@ func (t *Interface_Ethernet) GetPortNumber() uint16 {
 	return *t.PortNumber
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Ethernet) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Ethernet"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Ethernet) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Ethernet) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Ethernet.
 func (*Interface_Ethernet) ΛBelongingModule() string {
@@ -3444,7 +3903,7 @@ func (*Interface_Ethernet) ΛBelongingModule() string {
 
 // Interface_Subinterface represents the /openconfig-interfaces/interfaces/interface/subinterfaces/subinterface YANG schema element.
 type Interface_Subinterface struct {
-	Index *uint32                      `path:"state/index|index" module:"openconfig-interfaces/openconfig-interfaces|openconfig-interfaces"`
+	Index *uint32                      `path:"state/index|index" module:"openconfig-interfaces/openconfig-interfaces|openconfig-interfaces" shadow-path:"config/index|index" shadow-module:"openconfig-interfaces/openconfig-interfaces|openconfig-interfaces"`
 	Ipv4  *Interface_Subinterface_Ipv4 `path:"ipv4" module:"openconfig-if-ip"`
 	Ipv6  *Interface_Subinterface_Ipv6 `path:"ipv6" module:"openconfig-if-ip"`
 }
@@ -3520,6 +3979,23 @@ func (t *Interface_Subinterface) ΛListKeyMap() (map[string]interface{}, error) 
 		"index": *t.Index,
 	}, nil
 }
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Subinterface"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Subinterface) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Subinterface.
@@ -3611,6 +4087,23 @@ func (t *Interface_Subinterface_Ipv4) GetAddress(Ip string) *Interface_Subinterf
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv4) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Subinterface_Ipv4"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv4) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Subinterface_Ipv4) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Subinterface_Ipv4.
 func (*Interface_Subinterface_Ipv4) ΛBelongingModule() string {
@@ -3619,10 +4112,10 @@ func (*Interface_Subinterface_Ipv4) ΛBelongingModule() string {
 
 // Interface_Subinterface_Ipv4_Address represents the /openconfig-interfaces/interfaces/interface/subinterfaces/subinterface/ipv4/addresses/address YANG schema element.
 type Interface_Subinterface_Ipv4_Address struct {
-	Ip           *string               `path:"state/ip|ip" module:"openconfig-if-ip/openconfig-if-ip|openconfig-if-ip"`
+	Ip           *string               `path:"state/ip|ip" module:"openconfig-if-ip/openconfig-if-ip|openconfig-if-ip" shadow-path:"config/ip|ip" shadow-module:"openconfig-if-ip/openconfig-if-ip|openconfig-if-ip"`
 	Origin       E_Ipv4_Address_Origin `path:"state/origin" module:"openconfig-if-ip/openconfig-if-ip"`
-	PrefixLength *uint8                `path:"state/prefix-length" module:"openconfig-if-ip/openconfig-if-ip"`
-	Type         E_Ipv4_Address_Type   `path:"state/type" module:"openconfig-if-ip/openconfig-if-ip"`
+	PrefixLength *uint8                `path:"state/prefix-length" module:"openconfig-if-ip/openconfig-if-ip" shadow-path:"config/prefix-length" shadow-module:"openconfig-if-ip/openconfig-if-ip"`
+	Type         E_Ipv4_Address_Type   `path:"state/type" module:"openconfig-if-ip/openconfig-if-ip" shadow-path:"config/type" shadow-module:"openconfig-if-ip/openconfig-if-ip"`
 }
 
 // IsYANGGoStruct ensures that Interface_Subinterface_Ipv4_Address implements the yang.GoStruct
@@ -3703,6 +4196,25 @@ func (t *Interface_Subinterface_Ipv4_Address) ΛListKeyMap() (map[string]interfa
 	return map[string]interface{}{
 		"ip": *t.Ip,
 	}, nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv4_Address) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Subinterface_Ipv4_Address"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv4_Address) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Subinterface_Ipv4_Address) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -3795,6 +4307,23 @@ func (t *Interface_Subinterface_Ipv6) GetAddress(Ip string) *Interface_Subinterf
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv6) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Subinterface_Ipv6"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv6) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Subinterface_Ipv6) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Subinterface_Ipv6.
 func (*Interface_Subinterface_Ipv6) ΛBelongingModule() string {
@@ -3803,11 +4332,11 @@ func (*Interface_Subinterface_Ipv6) ΛBelongingModule() string {
 
 // Interface_Subinterface_Ipv6_Address represents the /openconfig-interfaces/interfaces/interface/subinterfaces/subinterface/ipv6/addresses/address YANG schema element.
 type Interface_Subinterface_Ipv6_Address struct {
-	Ip           *string               `path:"state/ip|ip" module:"openconfig-if-ip/openconfig-if-ip|openconfig-if-ip"`
+	Ip           *string               `path:"state/ip|ip" module:"openconfig-if-ip/openconfig-if-ip|openconfig-if-ip" shadow-path:"config/ip|ip" shadow-module:"openconfig-if-ip/openconfig-if-ip|openconfig-if-ip"`
 	Origin       E_Ipv6_Address_Origin `path:"state/origin" module:"openconfig-if-ip/openconfig-if-ip"`
-	PrefixLength *uint8                `path:"state/prefix-length" module:"openconfig-if-ip/openconfig-if-ip"`
+	PrefixLength *uint8                `path:"state/prefix-length" module:"openconfig-if-ip/openconfig-if-ip" shadow-path:"config/prefix-length" shadow-module:"openconfig-if-ip/openconfig-if-ip"`
 	Status       E_Address_Status      `path:"state/status" module:"openconfig-if-ip/openconfig-if-ip"`
-	Type         E_Ipv6_Address_Type   `path:"state/type" module:"openconfig-if-ip/openconfig-if-ip"`
+	Type         E_Ipv6_Address_Type   `path:"state/type" module:"openconfig-if-ip/openconfig-if-ip" shadow-path:"config/type" shadow-module:"openconfig-if-ip/openconfig-if-ip"`
 }
 
 // IsYANGGoStruct ensures that Interface_Subinterface_Ipv6_Address implements the yang.GoStruct
@@ -3906,6 +4435,25 @@ func (t *Interface_Subinterface_Ipv6_Address) ΛListKeyMap() (map[string]interfa
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv6_Address) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_Subinterface_Ipv6_Address"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_Subinterface_Ipv6_Address) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_Subinterface_Ipv6_Address) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Interface_Subinterface_Ipv6_Address.
 func (*Interface_Subinterface_Ipv6_Address) ΛBelongingModule() string {
@@ -3915,7 +4463,7 @@ func (*Interface_Subinterface_Ipv6_Address) ΛBelongingModule() string {
 // Lacp represents the /openconfig-lacp/lacp YANG schema element.
 type Lacp struct {
 	Interface      map[string]*Lacp_Interface `path:"interfaces/interface" module:"openconfig-lacp/openconfig-lacp"`
-	SystemPriority *uint16                    `path:"state/system-priority" module:"openconfig-lacp/openconfig-lacp"`
+	SystemPriority *uint16                    `path:"state/system-priority" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/system-priority" shadow-module:"openconfig-lacp/openconfig-lacp"`
 }
 
 // IsYANGGoStruct ensures that Lacp implements the yang.GoStruct
@@ -4013,6 +4561,23 @@ func (t *Lacp) GetSystemPriority() uint16 {
 	return *t.SystemPriority
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Lacp"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Lacp) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Lacp.
 func (*Lacp) ΛBelongingModule() string {
@@ -4021,16 +4586,16 @@ func (*Lacp) ΛBelongingModule() string {
 
 // Lacp_Interface represents the /openconfig-lacp/lacp/interfaces/interface YANG schema element.
 type Lacp_Interface struct {
-	Fallback        *bool                             `path:"state/fallback" module:"openconfig-lacp/openconfig-lacp"`
-	FallbackTimeout *uint16                           `path:"state/fallback-timeout" module:"openconfig-lacp/openconfig-lacp"`
-	Interval        E_Interface_Interval              `path:"state/interval" module:"openconfig-lacp/openconfig-lacp"`
-	Key             *uint16                           `path:"state/key" module:"openconfig-lacp/coppice-lacp"`
-	LacpMode        E_Interface_LacpMode              `path:"state/lacp-mode" module:"openconfig-lacp/openconfig-lacp"`
+	Fallback        *bool                             `path:"state/fallback" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/fallback" shadow-module:"openconfig-lacp/openconfig-lacp"`
+	FallbackTimeout *uint16                           `path:"state/fallback-timeout" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/fallback-timeout" shadow-module:"openconfig-lacp/openconfig-lacp"`
+	Interval        E_Interface_Interval              `path:"state/interval" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/interval" shadow-module:"openconfig-lacp/openconfig-lacp"`
+	Key             *uint16                           `path:"state/key" module:"openconfig-lacp/coppice-lacp" shadow-path:"config/key" shadow-module:"openconfig-lacp/coppice-lacp"`
+	LacpMode        E_Interface_LacpMode              `path:"state/lacp-mode" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/lacp-mode" shadow-module:"openconfig-lacp/openconfig-lacp"`
 	Member          map[string]*Lacp_Interface_Member `path:"members/member" module:"openconfig-lacp/openconfig-lacp"`
-	Name            *string                           `path:"state/name|name" module:"openconfig-lacp/openconfig-lacp|openconfig-lacp"`
-	SystemIdMac     *string                           `path:"state/system-id-mac" module:"openconfig-lacp/openconfig-lacp"`
-	SystemPriority  *uint16                           `path:"state/system-priority" module:"openconfig-lacp/openconfig-lacp"`
-	Version         *uint8                            `path:"state/version" module:"openconfig-lacp/coppice-lacp"`
+	Name            *string                           `path:"state/name|name" module:"openconfig-lacp/openconfig-lacp|openconfig-lacp" shadow-path:"config/name|name" shadow-module:"openconfig-lacp/openconfig-lacp|openconfig-lacp"`
+	SystemIdMac     *string                           `path:"state/system-id-mac" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/system-id-mac" shadow-module:"openconfig-lacp/openconfig-lacp"`
+	SystemPriority  *uint16                           `path:"state/system-priority" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/system-priority" shadow-module:"openconfig-lacp/openconfig-lacp"`
+	Version         *uint8                            `path:"state/version" module:"openconfig-lacp/coppice-lacp" shadow-path:"config/version" shadow-module:"openconfig-lacp/coppice-lacp"`
 }
 
 // IsYANGGoStruct ensures that Lacp_Interface implements the yang.GoStruct
@@ -4267,6 +4832,23 @@ func (t *Lacp_Interface) ΛListKeyMap() (map[string]interface{}, error) {
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp_Interface) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Lacp_Interface"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp_Interface) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Lacp_Interface) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Lacp_Interface.
 func (*Lacp_Interface) ΛBelongingModule() string {
@@ -4282,7 +4864,7 @@ type Lacp_Interface_Member struct {
 	Counters            *Lacp_Interface_Member_Counters `path:"state/counters" module:"openconfig-lacp/openconfig-lacp"`
 	Disagreement        *string                         `path:"state/disagreement" module:"openconfig-lacp/coppice-lacp"`
 	Distributing        *bool                           `path:"state/distributing" module:"openconfig-lacp/openconfig-lacp"`
-	Interface           *string                         `path:"state/interface|interface" module:"openconfig-lacp/openconfig-lacp|openconfig-lacp"`
+	Interface           *string                         `path:"state/interface|interface" module:"openconfig-lacp/openconfig-lacp|openconfig-lacp" shadow-path:"config/interface|interface" shadow-module:"openconfig-lacp/openconfig-lacp|openconfig-lacp"`
 	LastChange          *uint64                         `path:"state/last-change" module:"openconfig-lacp/openconfig-lacp"`
 	MasksAgree          *bool                           `path:"state/masks-agree" module:"openconfig-lacp/coppice-lacp"`
 	Mux                 E_Member_Mux                    `path:"state/mux" module:"openconfig-lacp/coppice-lacp"`
@@ -4295,7 +4877,7 @@ type Lacp_Interface_Member struct {
 	PartnerPortPriority *uint16                         `path:"state/partner-port-priority" module:"openconfig-lacp/openconfig-lacp"`
 	PartnerVersion      *uint8                          `path:"state/partner-version" module:"openconfig-lacp/coppice-lacp"`
 	PortNum             *uint16                         `path:"state/port-num" module:"openconfig-lacp/openconfig-lacp"`
-	PortPriority        *uint16                         `path:"state/port-priority" module:"openconfig-lacp/openconfig-lacp"`
+	PortPriority        *uint16                         `path:"state/port-priority" module:"openconfig-lacp/openconfig-lacp" shadow-path:"config/port-priority" shadow-module:"openconfig-lacp/openconfig-lacp"`
 	Receive             E_Member_Receive                `path:"state/receive" module:"openconfig-lacp/coppice-lacp"`
 	Synchronization     E_Member_Synchronization        `path:"state/synchronization" module:"openconfig-lacp/openconfig-lacp"`
 	SystemId            *string                         `path:"state/system-id" module:"openconfig-lacp/openconfig-lacp"`
@@ -4722,6 +5304,23 @@ func (t *Lacp_Interface_Member) ΛListKeyMap() (map[string]interface{}, error) {
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp_Interface_Member) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Lacp_Interface_Member"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp_Interface_Member) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Lacp_Interface_Member) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Lacp_Interface_Member.
 func (*Lacp_Interface_Member) ΛBelongingModule() string {
@@ -4873,6 +5472,25 @@ func (t *Lacp_Interface_Member_Counters) GetMarkersAnswered() uint64 {
 	return *t.MarkersAnswered
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp_Interface_Member_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Lacp_Interface_Member_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Lacp_Interface_Member_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Lacp_Interface_Member_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Lacp_Interface_Member_Counters.
 func (*Lacp_Interface_Member_Counters) ΛBelongingModule() string {
@@ -4881,11 +5499,11 @@ func (*Lacp_Interface_Member_Counters) ΛBelongingModule() string {
 
 // Logging represents the /coppice-logging/logging YANG schema element.
 type Logging struct {
-	Aggregates E_CoppiceLogging_Level `path:"state/aggregates" module:"coppice-logging/coppice-logging"`
-	Dataplane  E_CoppiceLogging_Level `path:"state/dataplane" module:"coppice-logging/coppice-logging"`
-	Management E_CoppiceLogging_Level `path:"state/management" module:"coppice-logging/coppice-logging"`
-	Membership E_CoppiceLogging_Level `path:"state/membership" module:"coppice-logging/coppice-logging"`
-	Pim        E_CoppiceLogging_Level `path:"state/pim" module:"coppice-logging/coppice-logging"`
+	Aggregates E_CoppiceLogging_Level `path:"state/aggregates" module:"coppice-logging/coppice-logging" shadow-path:"config/aggregates" shadow-module:"coppice-logging/coppice-logging"`
+	Dataplane  E_CoppiceLogging_Level `path:"state/dataplane" module:"coppice-logging/coppice-logging" shadow-path:"config/dataplane" shadow-module:"coppice-logging/coppice-logging"`
+	Management E_CoppiceLogging_Level `path:"state/management" module:"coppice-logging/coppice-logging" shadow-path:"config/management" shadow-module:"coppice-logging/coppice-logging"`
+	Membership E_CoppiceLogging_Level `path:"state/membership" module:"coppice-logging/coppice-logging" shadow-path:"config/membership" shadow-module:"coppice-logging/coppice-logging"`
+	Pim        E_CoppiceLogging_Level `path:"state/pim" module:"coppice-logging/coppice-logging" shadow-path:"config/pim" shadow-module:"coppice-logging/coppice-logging"`
 }
 
 // IsYANGGoStruct ensures that Logging implements the yang.GoStruct
@@ -4973,6 +5591,23 @@ func (t *Logging) GetPim() E_CoppiceLogging_Level {
 	return t.Pim
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Logging) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Logging"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Logging) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Logging) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Logging.
 func (*Logging) ΛBelongingModule() string {
@@ -4981,11 +5616,11 @@ func (*Logging) ΛBelongingModule() string {
 
 // NetworkInstance represents the /openconfig-network-instance/network-instances/network-instance YANG schema element.
 type NetworkInstance struct {
-	Description *string                                                    `path:"state/description" module:"openconfig-network-instance/openconfig-network-instance"`
-	Name        *string                                                    `path:"state/name|name" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	Description *string                                                    `path:"state/description" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/description" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Name        *string                                                    `path:"state/name|name" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/name|name" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
 	Protocol    map[NetworkInstance_Protocol_Key]*NetworkInstance_Protocol `path:"protocols/protocol" module:"openconfig-network-instance/openconfig-network-instance"`
-	RouterId    *string                                                    `path:"state/router-id" module:"openconfig-network-instance/openconfig-network-instance"`
-	Type        E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE               `path:"state/type" module:"openconfig-network-instance/openconfig-network-instance"`
+	RouterId    *string                                                    `path:"state/router-id" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/router-id" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Type        E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE               `path:"state/type" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/type" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance implements the yang.GoStruct
@@ -5171,6 +5806,23 @@ func (t *NetworkInstance) ΛListKeyMap() (map[string]interface{}, error) {
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance.
 func (*NetworkInstance) ΛBelongingModule() string {
@@ -5179,11 +5831,11 @@ func (*NetworkInstance) ΛBelongingModule() string {
 
 // NetworkInstance_Protocol represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol YANG schema element.
 type NetworkInstance_Protocol struct {
-	Enabled    *bool                               `path:"state/enabled" module:"openconfig-network-instance/openconfig-network-instance"`
-	Identifier E_PolicyTypes_INSTALL_PROTOCOL_TYPE `path:"state/identifier|identifier" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	Enabled    *bool                               `path:"state/enabled" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/enabled" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Identifier E_PolicyTypes_INSTALL_PROTOCOL_TYPE `path:"state/identifier|identifier" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/identifier|identifier" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
 	Igmp       *NetworkInstance_Protocol_Igmp      `path:"igmp" module:"openconfig-network-instance"`
 	Mld        *NetworkInstance_Protocol_Mld       `path:"mld" module:"coppice-membership"`
-	Name       *string                             `path:"state/name|name" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	Name       *string                             `path:"state/name|name" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/name|name" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
 	Pim        *NetworkInstance_Protocol_Pim       `path:"pim" module:"openconfig-network-instance"`
 }
 
@@ -5313,6 +5965,23 @@ func (t *NetworkInstance_Protocol) ΛListKeyMap() (map[string]interface{}, error
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol.
 func (*NetworkInstance_Protocol) ΛBelongingModule() string {
@@ -5424,6 +6093,23 @@ func (t *NetworkInstance_Protocol_Igmp) GetGlobal() *NetworkInstance_Protocol_Ig
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp.
 func (*NetworkInstance_Protocol_Igmp) ΛBelongingModule() string {
@@ -5458,6 +6144,25 @@ func (t *NetworkInstance_Protocol_Igmp_Global) GetSsm() *NetworkInstance_Protoco
 		return t.Ssm
 	}
 	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Global) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Global"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Global) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Global) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -5550,6 +6255,25 @@ func (t *NetworkInstance_Protocol_Igmp_Global_Ssm) GetMapping(Source string) *Ne
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Global_Ssm) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Global_Ssm"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Global_Ssm) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Global_Ssm) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Global_Ssm.
 func (*NetworkInstance_Protocol_Igmp_Global_Ssm) ΛBelongingModule() string {
@@ -5558,8 +6282,8 @@ func (*NetworkInstance_Protocol_Igmp_Global_Ssm) ΛBelongingModule() string {
 
 // NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/global/ssm/mappings/mapping YANG schema element.
 type NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping struct {
-	Source    *string `path:"state/source|source" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
-	SsmRanges *string `path:"state/ssm-ranges" module:"openconfig-network-instance/openconfig-network-instance"`
+	Source    *string `path:"state/source|source" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/source|source" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	SsmRanges *string `path:"state/ssm-ranges" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/ssm-ranges" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping implements the yang.GoStruct
@@ -5610,6 +6334,25 @@ func (t *NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping) ΛListKeyMap() (map[s
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping.
 func (*NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping) ΛBelongingModule() string {
@@ -5618,40 +6361,40 @@ func (*NetworkInstance_Protocol_Igmp_Global_Ssm_Mapping) ΛBelongingModule() str
 
 // NetworkInstance_Protocol_Igmp_Interface represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface struct {
-	AcceptQos               *bool                                                            `path:"state/accept-qos" module:"openconfig-network-instance/coppice-membership"`
-	AcceptTreeHints         *bool                                                            `path:"state/accept-tree-hints" module:"openconfig-network-instance/coppice-membership"`
+	AcceptQos               *bool                                                            `path:"state/accept-qos" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/accept-qos" shadow-module:"openconfig-network-instance/coppice-membership"`
+	AcceptTreeHints         *bool                                                            `path:"state/accept-tree-hints" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/accept-tree-hints" shadow-module:"openconfig-network-instance/coppice-membership"`
 	Address                 *string                                                          `path:"state/address" module:"openconfig-network-instance/coppice-membership"`
 	Counters                *NetworkInstance_Protocol_Igmp_Interface_Counters                `path:"counters" module:"openconfig-network-instance"`
 	Drops                   *NetworkInstance_Protocol_Igmp_Interface_Drops                   `path:"state/drops" module:"openconfig-network-instance/coppice-membership"`
-	Enabled                 *bool                                                            `path:"state/enabled" module:"openconfig-network-instance/openconfig-network-instance"`
+	Enabled                 *bool                                                            `path:"state/enabled" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/enabled" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 	Events                  *NetworkInstance_Protocol_Igmp_Interface_Events                  `path:"state/events" module:"openconfig-network-instance/coppice-membership"`
-	ExplicitTracking        *bool                                                            `path:"state/explicit-tracking" module:"openconfig-network-instance/coppice-membership"`
-	FastLeave               *bool                                                            `path:"state/fast-leave" module:"openconfig-network-instance/coppice-membership"`
-	FilterPrefixes          *string                                                          `path:"state/filter-prefixes" module:"openconfig-network-instance/openconfig-network-instance"`
-	FilterSources           *string                                                          `path:"state/filter-sources" module:"openconfig-network-instance/coppice-membership"`
+	ExplicitTracking        *bool                                                            `path:"state/explicit-tracking" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/explicit-tracking" shadow-module:"openconfig-network-instance/coppice-membership"`
+	FastLeave               *bool                                                            `path:"state/fast-leave" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/fast-leave" shadow-module:"openconfig-network-instance/coppice-membership"`
+	FilterPrefixes          *string                                                          `path:"state/filter-prefixes" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/filter-prefixes" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	FilterSources           *string                                                          `path:"state/filter-sources" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/filter-sources" shadow-module:"openconfig-network-instance/coppice-membership"`
 	Group                   map[string]*NetworkInstance_Protocol_Igmp_Interface_Group        `path:"membership-groups/group" module:"openconfig-network-instance/openconfig-network-instance"`
 	GroupCount              *uint32                                                          `path:"state/group-count" module:"openconfig-network-instance/coppice-membership"`
 	Host                    *NetworkInstance_Protocol_Igmp_Interface_Host                    `path:"host" module:"coppice-proxy"`
-	InterfaceId             *string                                                          `path:"state/interface-id|interface-id" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	InterfaceId             *string                                                          `path:"state/interface-id|interface-id" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/interface-id|interface-id" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
 	InterfaceRef            *NetworkInstance_Protocol_Igmp_Interface_InterfaceRef            `path:"interface-ref" module:"openconfig-network-instance"`
-	LastMemberQueryCount    *uint8                                                           `path:"state/last-member-query-count" module:"openconfig-network-instance/coppice-membership"`
-	LastMemberQueryInterval *uint16                                                          `path:"state/last-member-query-interval" module:"openconfig-network-instance/coppice-membership"`
-	MaximumGroups           *uint32                                                          `path:"state/maximum-groups" module:"openconfig-network-instance/coppice-membership"`
-	MaximumSources          *uint32                                                          `path:"state/maximum-sources" module:"openconfig-network-instance/coppice-membership"`
-	OtherQuerierInterval    *uint16                                                          `path:"state/other-querier-interval" module:"openconfig-network-instance/coppice-membership"`
-	Overlap                 E_Interface_Overlap                                              `path:"state/overlap" module:"openconfig-network-instance/coppice-membership"`
+	LastMemberQueryCount    *uint8                                                           `path:"state/last-member-query-count" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/last-member-query-count" shadow-module:"openconfig-network-instance/coppice-membership"`
+	LastMemberQueryInterval *uint16                                                          `path:"state/last-member-query-interval" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/last-member-query-interval" shadow-module:"openconfig-network-instance/coppice-membership"`
+	MaximumGroups           *uint32                                                          `path:"state/maximum-groups" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/maximum-groups" shadow-module:"openconfig-network-instance/coppice-membership"`
+	MaximumSources          *uint32                                                          `path:"state/maximum-sources" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/maximum-sources" shadow-module:"openconfig-network-instance/coppice-membership"`
+	OtherQuerierInterval    *uint16                                                          `path:"state/other-querier-interval" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/other-querier-interval" shadow-module:"openconfig-network-instance/coppice-membership"`
+	Overlap                 E_Interface_Overlap                                              `path:"state/overlap" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/overlap" shadow-module:"openconfig-network-instance/coppice-membership"`
 	Proxy                   *NetworkInstance_Protocol_Igmp_Interface_Proxy                   `path:"proxy" module:"coppice-proxy"`
 	Querier                 *string                                                          `path:"state/querier" module:"openconfig-network-instance/coppice-membership"`
 	QueryExpires            *uint64                                                          `path:"state/query-expires" module:"openconfig-network-instance/openconfig-network-instance"`
-	QueryInterval           *uint16                                                          `path:"state/query-interval" module:"openconfig-network-instance/openconfig-network-instance"`
-	QueryResponseInterval   *uint32                                                          `path:"state/query-response-interval" module:"openconfig-network-instance/coppice-membership"`
-	RequireRouterAlert      *bool                                                            `path:"state/require-router-alert" module:"openconfig-network-instance/coppice-membership"`
-	Robustness              *uint8                                                           `path:"state/robustness" module:"openconfig-network-instance/coppice-membership"`
+	QueryInterval           *uint16                                                          `path:"state/query-interval" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/query-interval" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	QueryResponseInterval   *uint32                                                          `path:"state/query-response-interval" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/query-response-interval" shadow-module:"openconfig-network-instance/coppice-membership"`
+	RequireRouterAlert      *bool                                                            `path:"state/require-router-alert" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/require-router-alert" shadow-module:"openconfig-network-instance/coppice-membership"`
+	Robustness              *uint8                                                           `path:"state/robustness" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/robustness" shadow-module:"openconfig-network-instance/coppice-membership"`
 	SourceCount             *uint32                                                          `path:"state/source-count" module:"openconfig-network-instance/coppice-membership"`
-	StartupQueryCount       *uint8                                                           `path:"state/startup-query-count" module:"openconfig-network-instance/coppice-membership"`
-	StartupQueryInterval    *uint16                                                          `path:"state/startup-query-interval" module:"openconfig-network-instance/coppice-membership"`
+	StartupQueryCount       *uint8                                                           `path:"state/startup-query-count" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/startup-query-count" shadow-module:"openconfig-network-instance/coppice-membership"`
+	StartupQueryInterval    *uint16                                                          `path:"state/startup-query-interval" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/startup-query-interval" shadow-module:"openconfig-network-instance/coppice-membership"`
 	StaticGroups            map[string]*NetworkInstance_Protocol_Igmp_Interface_StaticGroups `path:"static-membership-groups/static-groups" module:"openconfig-network-instance/openconfig-network-instance"`
-	Version                 *uint8                                                           `path:"state/version" module:"openconfig-network-instance/openconfig-network-instance"`
+	Version                 *uint8                                                           `path:"state/version" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/version" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Igmp_Interface implements the yang.GoStruct
@@ -6354,6 +7097,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface) ΛListKeyMap() (map[string]int
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface.
 func (*NetworkInstance_Protocol_Igmp_Interface) ΛBelongingModule() string {
@@ -6411,6 +7173,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Counters) GetReports() *Network
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Counters.
 func (*NetworkInstance_Protocol_Igmp_Interface_Counters) ΛBelongingModule() string {
@@ -6466,6 +7247,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries) GetSent() *Ne
 		return t.Sent
 	}
 	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Counters_Queries"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -6534,6 +7334,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Received) GetV
 	return *t.V3
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Received) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Received"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Received) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Received) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Received.
 func (*NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Received) ΛBelongingModule() string {
@@ -6600,6 +7419,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Sent) GetV3() 
 	return *t.V3
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Sent) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Sent"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Sent) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Sent) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Sent.
 func (*NetworkInstance_Protocol_Igmp_Interface_Counters_Queries_Sent) ΛBelongingModule() string {
@@ -6664,6 +7502,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Reports) GetV3() uint3
 		return 0
 	}
 	return *t.V3
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Reports) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Counters_Reports"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Reports) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Counters_Reports) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -6868,6 +7725,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Drops) GetVersion() uint64 {
 	return *t.Version
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Drops) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Drops.
 func (*NetworkInstance_Protocol_Igmp_Interface_Drops) ΛBelongingModule() string {
@@ -6934,6 +7810,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Events) GetQueriesSuppressed() 
 	return *t.QueriesSuppressed
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Events) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Events"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Events) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Events) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Events.
 func (*NetworkInstance_Protocol_Igmp_Interface_Events) ΛBelongingModule() string {
@@ -6943,7 +7838,7 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Events) ΛBelongingModule() strin
 // NetworkInstance_Protocol_Igmp_Interface_Group represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/membership-groups/group YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_Group struct {
 	Created  *uint64                                                        `path:"state/created" module:"openconfig-network-instance/coppice-membership"`
-	Group    *string                                                        `path:"state/group|group" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	Group    *string                                                        `path:"state/group|group" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"group" shadow-module:"openconfig-network-instance"`
 	Hint     map[string]*NetworkInstance_Protocol_Igmp_Interface_Group_Hint `path:"hints/hint" module:"coppice-membership/coppice-membership"`
 	Host     map[string]*NetworkInstance_Protocol_Igmp_Interface_Group_Host `path:"hosts/host" module:"coppice-membership/coppice-membership"`
 	Records  *NetworkInstance_Protocol_Igmp_Interface_Group_Records         `path:"records" module:"coppice-membership"`
@@ -7233,6 +8128,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Group) ΛListKeyMap() (map[stri
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Group"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Group.
 func (*NetworkInstance_Protocol_Igmp_Interface_Group) ΛBelongingModule() string {
@@ -7241,7 +8155,7 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Group) ΛBelongingModule() string
 
 // NetworkInstance_Protocol_Igmp_Interface_Group_Hint represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/membership-groups/group/hints/hint YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_Group_Hint struct {
-	Source *string             `path:"state/source|source" module:"coppice-membership/coppice-membership|coppice-membership"`
+	Source *string             `path:"state/source|source" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"source" shadow-module:"coppice-membership"`
 	Tree   E_CoppiceTypes_Tree `path:"state/tree" module:"coppice-membership/coppice-membership"`
 }
 
@@ -7293,6 +8207,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Hint) ΛListKeyMap() (map
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Hint) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Group_Hint"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Hint) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Hint) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Group_Hint.
 func (*NetworkInstance_Protocol_Igmp_Interface_Group_Hint) ΛBelongingModule() string {
@@ -7301,7 +8234,7 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Group_Hint) ΛBelongingModule() s
 
 // NetworkInstance_Protocol_Igmp_Interface_Group_Host represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/membership-groups/group/hosts/host YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_Group_Host struct {
-	Address    *string  `path:"state/address|address" module:"coppice-membership/coppice-membership|coppice-membership"`
+	Address    *string  `path:"state/address|address" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"address" shadow-module:"coppice-membership"`
 	Excluded   []string `path:"state/excluded" module:"coppice-membership/coppice-membership"`
 	HasExclude *bool    `path:"state/has-exclude" module:"coppice-membership/coppice-membership"`
 	Include    []string `path:"state/include" module:"coppice-membership/coppice-membership"`
@@ -7387,6 +8320,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Host) ΛListKeyMap() (map
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Host) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Group_Host"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Host) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Host) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Group_Host.
 func (*NetworkInstance_Protocol_Igmp_Interface_Group_Host) ΛBelongingModule() string {
@@ -7470,6 +8422,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Records) GetRequested() [
 	return t.Requested
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Records) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Group_Records"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Records) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Group_Records) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Group_Records.
 func (*NetworkInstance_Protocol_Igmp_Interface_Group_Records) ΛBelongingModule() string {
@@ -7480,7 +8451,7 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Group_Records) ΛBelongingModule(
 type NetworkInstance_Protocol_Igmp_Interface_Host struct {
 	Address         *string                                                             `path:"state/address" module:"coppice-proxy/coppice-proxy"`
 	Drops           *NetworkInstance_Protocol_Igmp_Interface_Host_Drops                 `path:"state/drops" module:"coppice-proxy/coppice-proxy"`
-	Enabled         *bool                                                               `path:"state/enabled" module:"coppice-proxy/coppice-proxy"`
+	Enabled         *bool                                                               `path:"state/enabled" module:"coppice-proxy/coppice-proxy" shadow-path:"config/enabled" shadow-module:"coppice-proxy/coppice-proxy"`
 	GroupCount      *uint32                                                             `path:"state/group-count" module:"coppice-proxy/coppice-proxy"`
 	Membership      map[string]*NetworkInstance_Protocol_Igmp_Interface_Host_Membership `path:"memberships/membership" module:"coppice-proxy/coppice-proxy"`
 	Querier         *string                                                             `path:"state/querier" module:"coppice-proxy/coppice-proxy"`
@@ -7700,6 +8671,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Host) GetVersion() uint8 {
 	return *t.Version
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Host"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Host.
 func (*NetworkInstance_Protocol_Igmp_Interface_Host) ΛBelongingModule() string {
@@ -7817,6 +8807,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Drops) GetUnsupported() ui
 	return *t.Unsupported
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Host_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Drops) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Host_Drops.
 func (*NetworkInstance_Protocol_Igmp_Interface_Host_Drops) ΛBelongingModule() string {
@@ -7826,7 +8835,7 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Host_Drops) ΛBelongingModule() s
 // NetworkInstance_Protocol_Igmp_Interface_Host_Membership represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/host/memberships/membership YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_Host_Membership struct {
 	Excluded   []string                                                                 `path:"state/excluded" module:"coppice-proxy/coppice-proxy"`
-	Group      *string                                                                  `path:"state/group|group" module:"coppice-proxy/coppice-proxy|coppice-proxy"`
+	Group      *string                                                                  `path:"state/group|group" module:"coppice-proxy/coppice-proxy|coppice-proxy" shadow-path:"group" shadow-module:"coppice-proxy"`
 	HasExclude *bool                                                                    `path:"state/has-exclude" module:"coppice-proxy/coppice-proxy"`
 	Hint       map[string]*NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint `path:"hints/hint" module:"coppice-proxy/coppice-proxy"`
 	Include    []string                                                                 `path:"state/include" module:"coppice-proxy/coppice-proxy"`
@@ -7986,6 +8995,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership) ΛListKeyMap()
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Host_Membership"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Host_Membership.
 func (*NetworkInstance_Protocol_Igmp_Interface_Host_Membership) ΛBelongingModule() string {
@@ -7994,7 +9022,7 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Host_Membership) ΛBelongingModul
 
 // NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/host/memberships/membership/hints/hint YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint struct {
-	Source *string             `path:"state/source|source" module:"coppice-proxy/coppice-proxy|coppice-proxy"`
+	Source *string             `path:"state/source|source" module:"coppice-proxy/coppice-proxy|coppice-proxy" shadow-path:"source" shadow-module:"coppice-proxy"`
 	Tree   E_CoppiceTypes_Tree `path:"state/tree" module:"coppice-proxy/coppice-proxy"`
 }
 
@@ -8046,6 +9074,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint) ΛListKey
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint.
 func (*NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint) ΛBelongingModule() string {
@@ -8054,8 +9101,8 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Host_Membership_Hint) ΛBelonging
 
 // NetworkInstance_Protocol_Igmp_Interface_InterfaceRef represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/interface-ref YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_InterfaceRef struct {
-	Interface    *string `path:"state/interface" module:"openconfig-network-instance/openconfig-network-instance"`
-	Subinterface *uint32 `path:"state/subinterface" module:"openconfig-network-instance/openconfig-network-instance"`
+	Interface    *string `path:"state/interface" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/interface" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Subinterface *uint32 `path:"state/subinterface" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/subinterface" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Igmp_Interface_InterfaceRef implements the yang.GoStruct
@@ -8095,6 +9142,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_InterfaceRef) GetSubinterface()
 	return *t.Subinterface
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_InterfaceRef) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_InterfaceRef"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_InterfaceRef) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_InterfaceRef) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_InterfaceRef.
 func (*NetworkInstance_Protocol_Igmp_Interface_InterfaceRef) ΛBelongingModule() string {
@@ -8103,12 +9169,12 @@ func (*NetworkInstance_Protocol_Igmp_Interface_InterfaceRef) ΛBelongingModule()
 
 // NetworkInstance_Protocol_Igmp_Interface_Proxy represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/proxy YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_Proxy struct {
-	AlwaysForward *bool                `path:"state/always-forward" module:"coppice-proxy/coppice-proxy"`
-	Groups        *string              `path:"state/groups" module:"coppice-proxy/coppice-proxy"`
-	Priority      *uint8               `path:"state/priority" module:"coppice-proxy/coppice-proxy"`
-	RecordFormat  E_Proxy_RecordFormat `path:"state/record-format" module:"coppice-proxy/coppice-proxy"`
-	Sources       *string              `path:"state/sources" module:"coppice-proxy/coppice-proxy"`
-	Upstream      *bool                `path:"state/upstream" module:"coppice-proxy/coppice-proxy"`
+	AlwaysForward *bool                `path:"state/always-forward" module:"coppice-proxy/coppice-proxy" shadow-path:"config/always-forward" shadow-module:"coppice-proxy/coppice-proxy"`
+	Groups        *string              `path:"state/groups" module:"coppice-proxy/coppice-proxy" shadow-path:"config/groups" shadow-module:"coppice-proxy/coppice-proxy"`
+	Priority      *uint8               `path:"state/priority" module:"coppice-proxy/coppice-proxy" shadow-path:"config/priority" shadow-module:"coppice-proxy/coppice-proxy"`
+	RecordFormat  E_Proxy_RecordFormat `path:"state/record-format" module:"coppice-proxy/coppice-proxy" shadow-path:"config/record-format" shadow-module:"coppice-proxy/coppice-proxy"`
+	Sources       *string              `path:"state/sources" module:"coppice-proxy/coppice-proxy" shadow-path:"config/sources" shadow-module:"coppice-proxy/coppice-proxy"`
+	Upstream      *bool                `path:"state/upstream" module:"coppice-proxy/coppice-proxy" shadow-path:"config/upstream" shadow-module:"coppice-proxy/coppice-proxy"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Igmp_Interface_Proxy implements the yang.GoStruct
@@ -8212,6 +9278,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_Proxy) GetUpstream() bool {
 	return *t.Upstream
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Proxy) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_Proxy"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Proxy) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_Proxy) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Igmp_Interface_Proxy.
 func (*NetworkInstance_Protocol_Igmp_Interface_Proxy) ΛBelongingModule() string {
@@ -8220,9 +9305,9 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Proxy) ΛBelongingModule() string
 
 // NetworkInstance_Protocol_Igmp_Interface_StaticGroups represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/static-membership-groups/static-groups YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_StaticGroups struct {
-	Source      *string  `path:"state/source" module:"openconfig-network-instance/openconfig-network-instance"`
-	Sources     []string `path:"state/sources" module:"openconfig-network-instance/coppice-membership"`
-	StaticGroup *string  `path:"state/static-group|static-group" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	Source      *string  `path:"state/source" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/source" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Sources     []string `path:"state/sources" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/sources" shadow-module:"openconfig-network-instance/coppice-membership"`
+	StaticGroup *string  `path:"state/static-group|static-group" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/static-group|static-group" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Igmp_Interface_StaticGroups implements the yang.GoStruct
@@ -8287,6 +9372,25 @@ func (t *NetworkInstance_Protocol_Igmp_Interface_StaticGroups) ΛListKeyMap() (m
 	return map[string]interface{}{
 		"static-group": *t.StaticGroup,
 	}, nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_StaticGroups) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Igmp_Interface_StaticGroups"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Igmp_Interface_StaticGroups) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Igmp_Interface_StaticGroups) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -8400,6 +9504,23 @@ func (t *NetworkInstance_Protocol_Mld) GetGlobal() *NetworkInstance_Protocol_Mld
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld.
 func (*NetworkInstance_Protocol_Mld) ΛBelongingModule() string {
@@ -8434,6 +9555,25 @@ func (t *NetworkInstance_Protocol_Mld_Global) GetSsm() *NetworkInstance_Protocol
 		return t.Ssm
 	}
 	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Global) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Global"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Global) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Global) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -8526,6 +9666,25 @@ func (t *NetworkInstance_Protocol_Mld_Global_Ssm) GetMapping(Source string) *Net
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Global_Ssm) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Global_Ssm"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Global_Ssm) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Global_Ssm) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Global_Ssm.
 func (*NetworkInstance_Protocol_Mld_Global_Ssm) ΛBelongingModule() string {
@@ -8534,8 +9693,8 @@ func (*NetworkInstance_Protocol_Mld_Global_Ssm) ΛBelongingModule() string {
 
 // NetworkInstance_Protocol_Mld_Global_Ssm_Mapping represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/global/ssm/mappings/mapping YANG schema element.
 type NetworkInstance_Protocol_Mld_Global_Ssm_Mapping struct {
-	Source    *string `path:"state/source|source" module:"coppice-membership/coppice-membership|coppice-membership"`
-	SsmRanges *string `path:"state/ssm-ranges" module:"coppice-membership/coppice-membership"`
+	Source    *string `path:"state/source|source" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"config/source|source" shadow-module:"coppice-membership/coppice-membership|coppice-membership"`
+	SsmRanges *string `path:"state/ssm-ranges" module:"coppice-membership/coppice-membership" shadow-path:"config/ssm-ranges" shadow-module:"coppice-membership/coppice-membership"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Mld_Global_Ssm_Mapping implements the yang.GoStruct
@@ -8586,6 +9745,25 @@ func (t *NetworkInstance_Protocol_Mld_Global_Ssm_Mapping) ΛListKeyMap() (map[st
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Global_Ssm_Mapping) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Global_Ssm_Mapping"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Global_Ssm_Mapping) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Global_Ssm_Mapping) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Global_Ssm_Mapping.
 func (*NetworkInstance_Protocol_Mld_Global_Ssm_Mapping) ΛBelongingModule() string {
@@ -8594,38 +9772,38 @@ func (*NetworkInstance_Protocol_Mld_Global_Ssm_Mapping) ΛBelongingModule() stri
 
 // NetworkInstance_Protocol_Mld_Interface represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface struct {
-	AcceptQos               *bool                                                           `path:"state/accept-qos" module:"coppice-membership/coppice-membership"`
-	AcceptTreeHints         *bool                                                           `path:"state/accept-tree-hints" module:"coppice-membership/coppice-membership"`
+	AcceptQos               *bool                                                           `path:"state/accept-qos" module:"coppice-membership/coppice-membership" shadow-path:"config/accept-qos" shadow-module:"coppice-membership/coppice-membership"`
+	AcceptTreeHints         *bool                                                           `path:"state/accept-tree-hints" module:"coppice-membership/coppice-membership" shadow-path:"config/accept-tree-hints" shadow-module:"coppice-membership/coppice-membership"`
 	Address                 *string                                                         `path:"state/address" module:"coppice-membership/coppice-membership"`
 	Counters                *NetworkInstance_Protocol_Mld_Interface_Counters                `path:"counters" module:"coppice-membership"`
 	Drops                   *NetworkInstance_Protocol_Mld_Interface_Drops                   `path:"state/drops" module:"coppice-membership/coppice-membership"`
-	Enabled                 *bool                                                           `path:"state/enabled" module:"coppice-membership/coppice-membership"`
+	Enabled                 *bool                                                           `path:"state/enabled" module:"coppice-membership/coppice-membership" shadow-path:"config/enabled" shadow-module:"coppice-membership/coppice-membership"`
 	Events                  *NetworkInstance_Protocol_Mld_Interface_Events                  `path:"state/events" module:"coppice-membership/coppice-membership"`
-	ExplicitTracking        *bool                                                           `path:"state/explicit-tracking" module:"coppice-membership/coppice-membership"`
-	FastLeave               *bool                                                           `path:"state/fast-leave" module:"coppice-membership/coppice-membership"`
-	FilterPrefixes          *string                                                         `path:"state/filter-prefixes" module:"coppice-membership/coppice-membership"`
-	FilterSources           *string                                                         `path:"state/filter-sources" module:"coppice-membership/coppice-membership"`
+	ExplicitTracking        *bool                                                           `path:"state/explicit-tracking" module:"coppice-membership/coppice-membership" shadow-path:"config/explicit-tracking" shadow-module:"coppice-membership/coppice-membership"`
+	FastLeave               *bool                                                           `path:"state/fast-leave" module:"coppice-membership/coppice-membership" shadow-path:"config/fast-leave" shadow-module:"coppice-membership/coppice-membership"`
+	FilterPrefixes          *string                                                         `path:"state/filter-prefixes" module:"coppice-membership/coppice-membership" shadow-path:"config/filter-prefixes" shadow-module:"coppice-membership/coppice-membership"`
+	FilterSources           *string                                                         `path:"state/filter-sources" module:"coppice-membership/coppice-membership" shadow-path:"config/filter-sources" shadow-module:"coppice-membership/coppice-membership"`
 	Group                   map[string]*NetworkInstance_Protocol_Mld_Interface_Group        `path:"membership-groups/group" module:"coppice-membership/coppice-membership"`
 	GroupCount              *uint32                                                         `path:"state/group-count" module:"coppice-membership/coppice-membership"`
 	Host                    *NetworkInstance_Protocol_Mld_Interface_Host                    `path:"host" module:"coppice-proxy"`
-	InterfaceId             *string                                                         `path:"state/interface-id|interface-id" module:"coppice-membership/coppice-membership|coppice-membership"`
-	LastMemberQueryCount    *uint8                                                          `path:"state/last-member-query-count" module:"coppice-membership/coppice-membership"`
-	LastMemberQueryInterval *uint16                                                         `path:"state/last-member-query-interval" module:"coppice-membership/coppice-membership"`
-	MaximumGroups           *uint32                                                         `path:"state/maximum-groups" module:"coppice-membership/coppice-membership"`
-	MaximumSources          *uint32                                                         `path:"state/maximum-sources" module:"coppice-membership/coppice-membership"`
-	OtherQuerierInterval    *uint16                                                         `path:"state/other-querier-interval" module:"coppice-membership/coppice-membership"`
-	Overlap                 E_Interface_Overlap                                             `path:"state/overlap" module:"coppice-membership/coppice-membership"`
+	InterfaceId             *string                                                         `path:"state/interface-id|interface-id" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"config/interface-id|interface-id" shadow-module:"coppice-membership/coppice-membership|coppice-membership"`
+	LastMemberQueryCount    *uint8                                                          `path:"state/last-member-query-count" module:"coppice-membership/coppice-membership" shadow-path:"config/last-member-query-count" shadow-module:"coppice-membership/coppice-membership"`
+	LastMemberQueryInterval *uint16                                                         `path:"state/last-member-query-interval" module:"coppice-membership/coppice-membership" shadow-path:"config/last-member-query-interval" shadow-module:"coppice-membership/coppice-membership"`
+	MaximumGroups           *uint32                                                         `path:"state/maximum-groups" module:"coppice-membership/coppice-membership" shadow-path:"config/maximum-groups" shadow-module:"coppice-membership/coppice-membership"`
+	MaximumSources          *uint32                                                         `path:"state/maximum-sources" module:"coppice-membership/coppice-membership" shadow-path:"config/maximum-sources" shadow-module:"coppice-membership/coppice-membership"`
+	OtherQuerierInterval    *uint16                                                         `path:"state/other-querier-interval" module:"coppice-membership/coppice-membership" shadow-path:"config/other-querier-interval" shadow-module:"coppice-membership/coppice-membership"`
+	Overlap                 E_Interface_Overlap                                             `path:"state/overlap" module:"coppice-membership/coppice-membership" shadow-path:"config/overlap" shadow-module:"coppice-membership/coppice-membership"`
 	Proxy                   *NetworkInstance_Protocol_Mld_Interface_Proxy                   `path:"proxy" module:"coppice-proxy"`
 	Querier                 *string                                                         `path:"state/querier" module:"coppice-membership/coppice-membership"`
 	QueryExpires            *uint64                                                         `path:"state/query-expires" module:"coppice-membership/coppice-membership"`
-	QueryInterval           *uint16                                                         `path:"state/query-interval" module:"coppice-membership/coppice-membership"`
-	QueryResponseInterval   *uint32                                                         `path:"state/query-response-interval" module:"coppice-membership/coppice-membership"`
-	Robustness              *uint8                                                          `path:"state/robustness" module:"coppice-membership/coppice-membership"`
+	QueryInterval           *uint16                                                         `path:"state/query-interval" module:"coppice-membership/coppice-membership" shadow-path:"config/query-interval" shadow-module:"coppice-membership/coppice-membership"`
+	QueryResponseInterval   *uint32                                                         `path:"state/query-response-interval" module:"coppice-membership/coppice-membership" shadow-path:"config/query-response-interval" shadow-module:"coppice-membership/coppice-membership"`
+	Robustness              *uint8                                                          `path:"state/robustness" module:"coppice-membership/coppice-membership" shadow-path:"config/robustness" shadow-module:"coppice-membership/coppice-membership"`
 	SourceCount             *uint32                                                         `path:"state/source-count" module:"coppice-membership/coppice-membership"`
-	StartupQueryCount       *uint8                                                          `path:"state/startup-query-count" module:"coppice-membership/coppice-membership"`
-	StartupQueryInterval    *uint16                                                         `path:"state/startup-query-interval" module:"coppice-membership/coppice-membership"`
+	StartupQueryCount       *uint8                                                          `path:"state/startup-query-count" module:"coppice-membership/coppice-membership" shadow-path:"config/startup-query-count" shadow-module:"coppice-membership/coppice-membership"`
+	StartupQueryInterval    *uint16                                                         `path:"state/startup-query-interval" module:"coppice-membership/coppice-membership" shadow-path:"config/startup-query-interval" shadow-module:"coppice-membership/coppice-membership"`
 	StaticGroups            map[string]*NetworkInstance_Protocol_Mld_Interface_StaticGroups `path:"static-membership-groups/static-groups" module:"coppice-membership/coppice-membership"`
-	Version                 *uint8                                                          `path:"state/version" module:"coppice-membership/coppice-membership"`
+	Version                 *uint8                                                          `path:"state/version" module:"coppice-membership/coppice-membership" shadow-path:"config/version" shadow-module:"coppice-membership/coppice-membership"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Mld_Interface implements the yang.GoStruct
@@ -9292,6 +10470,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface) ΛListKeyMap() (map[string]inte
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface.
 func (*NetworkInstance_Protocol_Mld_Interface) ΛBelongingModule() string {
@@ -9347,6 +10544,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Counters) GetReports() *NetworkI
 		return t.Reports
 	}
 	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -9406,6 +10622,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries) GetSent() *Net
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Counters_Queries"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Counters_Queries.
 func (*NetworkInstance_Protocol_Mld_Interface_Counters_Queries) ΛBelongingModule() string {
@@ -9453,6 +10688,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Received) GetV2
 		return 0
 	}
 	return *t.V2
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Received) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Received"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Received) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Received) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -9504,6 +10758,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Sent) GetV2() u
 	return *t.V2
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Sent) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Sent"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Sent) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Sent) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Sent.
 func (*NetworkInstance_Protocol_Mld_Interface_Counters_Queries_Sent) ΛBelongingModule() string {
@@ -9551,6 +10824,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Reports) GetV2() uint32
 		return 0
 	}
 	return *t.V2
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Reports) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Counters_Reports"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Reports) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Counters_Reports) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -9755,6 +11047,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Drops) GetVersion() uint64 {
 	return *t.Version
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Drops) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Drops.
 func (*NetworkInstance_Protocol_Mld_Interface_Drops) ΛBelongingModule() string {
@@ -9821,6 +11132,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Events) GetQueriesSuppressed() u
 	return *t.QueriesSuppressed
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Events) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Events"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Events) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Events) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Events.
 func (*NetworkInstance_Protocol_Mld_Interface_Events) ΛBelongingModule() string {
@@ -9830,7 +11160,7 @@ func (*NetworkInstance_Protocol_Mld_Interface_Events) ΛBelongingModule() string
 // NetworkInstance_Protocol_Mld_Interface_Group represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/membership-groups/group YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_Group struct {
 	Created  *uint64                                                       `path:"state/created" module:"coppice-membership/coppice-membership"`
-	Group    *string                                                       `path:"state/group|group" module:"coppice-membership/coppice-membership|coppice-membership"`
+	Group    *string                                                       `path:"state/group|group" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"group" shadow-module:"coppice-membership"`
 	Hint     map[string]*NetworkInstance_Protocol_Mld_Interface_Group_Hint `path:"hints/hint" module:"coppice-membership/coppice-membership"`
 	Host     map[string]*NetworkInstance_Protocol_Mld_Interface_Group_Host `path:"hosts/host" module:"coppice-membership/coppice-membership"`
 	Records  *NetworkInstance_Protocol_Mld_Interface_Group_Records         `path:"records" module:"coppice-membership"`
@@ -10120,6 +11450,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Group) ΛListKeyMap() (map[strin
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Group"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Group.
 func (*NetworkInstance_Protocol_Mld_Interface_Group) ΛBelongingModule() string {
@@ -10128,7 +11477,7 @@ func (*NetworkInstance_Protocol_Mld_Interface_Group) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Mld_Interface_Group_Hint represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/membership-groups/group/hints/hint YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_Group_Hint struct {
-	Source *string             `path:"state/source|source" module:"coppice-membership/coppice-membership|coppice-membership"`
+	Source *string             `path:"state/source|source" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"source" shadow-module:"coppice-membership"`
 	Tree   E_CoppiceTypes_Tree `path:"state/tree" module:"coppice-membership/coppice-membership"`
 }
 
@@ -10180,6 +11529,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Group_Hint) ΛListKeyMap() (map[
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Hint) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Group_Hint"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Hint) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Hint) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Group_Hint.
 func (*NetworkInstance_Protocol_Mld_Interface_Group_Hint) ΛBelongingModule() string {
@@ -10188,7 +11556,7 @@ func (*NetworkInstance_Protocol_Mld_Interface_Group_Hint) ΛBelongingModule() st
 
 // NetworkInstance_Protocol_Mld_Interface_Group_Host represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/membership-groups/group/hosts/host YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_Group_Host struct {
-	Address    *string  `path:"state/address|address" module:"coppice-membership/coppice-membership|coppice-membership"`
+	Address    *string  `path:"state/address|address" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"address" shadow-module:"coppice-membership"`
 	Excluded   []string `path:"state/excluded" module:"coppice-membership/coppice-membership"`
 	HasExclude *bool    `path:"state/has-exclude" module:"coppice-membership/coppice-membership"`
 	Include    []string `path:"state/include" module:"coppice-membership/coppice-membership"`
@@ -10274,6 +11642,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Group_Host) ΛListKeyMap() (map[
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Host) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Group_Host"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Host) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Host) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Group_Host.
 func (*NetworkInstance_Protocol_Mld_Interface_Group_Host) ΛBelongingModule() string {
@@ -10357,6 +11744,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Group_Records) GetRequested() []
 	return t.Requested
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Records) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Group_Records"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Records) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Group_Records) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Group_Records.
 func (*NetworkInstance_Protocol_Mld_Interface_Group_Records) ΛBelongingModule() string {
@@ -10367,7 +11773,7 @@ func (*NetworkInstance_Protocol_Mld_Interface_Group_Records) ΛBelongingModule()
 type NetworkInstance_Protocol_Mld_Interface_Host struct {
 	Address         *string                                                            `path:"state/address" module:"coppice-proxy/coppice-proxy"`
 	Drops           *NetworkInstance_Protocol_Mld_Interface_Host_Drops                 `path:"state/drops" module:"coppice-proxy/coppice-proxy"`
-	Enabled         *bool                                                              `path:"state/enabled" module:"coppice-proxy/coppice-proxy"`
+	Enabled         *bool                                                              `path:"state/enabled" module:"coppice-proxy/coppice-proxy" shadow-path:"config/enabled" shadow-module:"coppice-proxy/coppice-proxy"`
 	GroupCount      *uint32                                                            `path:"state/group-count" module:"coppice-proxy/coppice-proxy"`
 	Membership      map[string]*NetworkInstance_Protocol_Mld_Interface_Host_Membership `path:"memberships/membership" module:"coppice-proxy/coppice-proxy"`
 	Querier         *string                                                            `path:"state/querier" module:"coppice-proxy/coppice-proxy"`
@@ -10587,6 +11993,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Host) GetVersion() uint8 {
 	return *t.Version
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Host"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Host.
 func (*NetworkInstance_Protocol_Mld_Interface_Host) ΛBelongingModule() string {
@@ -10704,6 +12129,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Host_Drops) GetUnsupported() uin
 	return *t.Unsupported
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Host_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Drops) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Host_Drops.
 func (*NetworkInstance_Protocol_Mld_Interface_Host_Drops) ΛBelongingModule() string {
@@ -10713,7 +12157,7 @@ func (*NetworkInstance_Protocol_Mld_Interface_Host_Drops) ΛBelongingModule() st
 // NetworkInstance_Protocol_Mld_Interface_Host_Membership represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/host/memberships/membership YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_Host_Membership struct {
 	Excluded   []string                                                                `path:"state/excluded" module:"coppice-proxy/coppice-proxy"`
-	Group      *string                                                                 `path:"state/group|group" module:"coppice-proxy/coppice-proxy|coppice-proxy"`
+	Group      *string                                                                 `path:"state/group|group" module:"coppice-proxy/coppice-proxy|coppice-proxy" shadow-path:"group" shadow-module:"coppice-proxy"`
 	HasExclude *bool                                                                   `path:"state/has-exclude" module:"coppice-proxy/coppice-proxy"`
 	Hint       map[string]*NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint `path:"hints/hint" module:"coppice-proxy/coppice-proxy"`
 	Include    []string                                                                `path:"state/include" module:"coppice-proxy/coppice-proxy"`
@@ -10873,6 +12317,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership) ΛListKeyMap() 
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Host_Membership"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Host_Membership.
 func (*NetworkInstance_Protocol_Mld_Interface_Host_Membership) ΛBelongingModule() string {
@@ -10881,7 +12344,7 @@ func (*NetworkInstance_Protocol_Mld_Interface_Host_Membership) ΛBelongingModule
 
 // NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/host/memberships/membership/hints/hint YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint struct {
-	Source *string             `path:"state/source|source" module:"coppice-proxy/coppice-proxy|coppice-proxy"`
+	Source *string             `path:"state/source|source" module:"coppice-proxy/coppice-proxy|coppice-proxy" shadow-path:"source" shadow-module:"coppice-proxy"`
 	Tree   E_CoppiceTypes_Tree `path:"state/tree" module:"coppice-proxy/coppice-proxy"`
 }
 
@@ -10933,6 +12396,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint) ΛListKeyM
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint.
 func (*NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint) ΛBelongingModule() string {
@@ -10941,12 +12423,12 @@ func (*NetworkInstance_Protocol_Mld_Interface_Host_Membership_Hint) ΛBelongingM
 
 // NetworkInstance_Protocol_Mld_Interface_Proxy represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/proxy YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_Proxy struct {
-	AlwaysForward *bool                `path:"state/always-forward" module:"coppice-proxy/coppice-proxy"`
-	Groups        *string              `path:"state/groups" module:"coppice-proxy/coppice-proxy"`
-	Priority      *uint8               `path:"state/priority" module:"coppice-proxy/coppice-proxy"`
-	RecordFormat  E_Proxy_RecordFormat `path:"state/record-format" module:"coppice-proxy/coppice-proxy"`
-	Sources       *string              `path:"state/sources" module:"coppice-proxy/coppice-proxy"`
-	Upstream      *bool                `path:"state/upstream" module:"coppice-proxy/coppice-proxy"`
+	AlwaysForward *bool                `path:"state/always-forward" module:"coppice-proxy/coppice-proxy" shadow-path:"config/always-forward" shadow-module:"coppice-proxy/coppice-proxy"`
+	Groups        *string              `path:"state/groups" module:"coppice-proxy/coppice-proxy" shadow-path:"config/groups" shadow-module:"coppice-proxy/coppice-proxy"`
+	Priority      *uint8               `path:"state/priority" module:"coppice-proxy/coppice-proxy" shadow-path:"config/priority" shadow-module:"coppice-proxy/coppice-proxy"`
+	RecordFormat  E_Proxy_RecordFormat `path:"state/record-format" module:"coppice-proxy/coppice-proxy" shadow-path:"config/record-format" shadow-module:"coppice-proxy/coppice-proxy"`
+	Sources       *string              `path:"state/sources" module:"coppice-proxy/coppice-proxy" shadow-path:"config/sources" shadow-module:"coppice-proxy/coppice-proxy"`
+	Upstream      *bool                `path:"state/upstream" module:"coppice-proxy/coppice-proxy" shadow-path:"config/upstream" shadow-module:"coppice-proxy/coppice-proxy"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Mld_Interface_Proxy implements the yang.GoStruct
@@ -11050,6 +12532,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_Proxy) GetUpstream() bool {
 	return *t.Upstream
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Proxy) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_Proxy"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_Proxy) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_Proxy) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Mld_Interface_Proxy.
 func (*NetworkInstance_Protocol_Mld_Interface_Proxy) ΛBelongingModule() string {
@@ -11058,9 +12559,9 @@ func (*NetworkInstance_Protocol_Mld_Interface_Proxy) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Mld_Interface_StaticGroups represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/static-membership-groups/static-groups YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_StaticGroups struct {
-	Source      *string  `path:"state/source" module:"coppice-membership/coppice-membership"`
-	Sources     []string `path:"state/sources" module:"coppice-membership/coppice-membership"`
-	StaticGroup *string  `path:"state/static-group|static-group" module:"coppice-membership/coppice-membership|coppice-membership"`
+	Source      *string  `path:"state/source" module:"coppice-membership/coppice-membership" shadow-path:"config/source" shadow-module:"coppice-membership/coppice-membership"`
+	Sources     []string `path:"state/sources" module:"coppice-membership/coppice-membership" shadow-path:"config/sources" shadow-module:"coppice-membership/coppice-membership"`
+	StaticGroup *string  `path:"state/static-group|static-group" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"config/static-group|static-group" shadow-module:"coppice-membership/coppice-membership|coppice-membership"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Mld_Interface_StaticGroups implements the yang.GoStruct
@@ -11125,6 +12626,25 @@ func (t *NetworkInstance_Protocol_Mld_Interface_StaticGroups) ΛListKeyMap() (ma
 	return map[string]interface{}{
 		"static-group": *t.StaticGroup,
 	}, nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_StaticGroups) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Mld_Interface_StaticGroups"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Mld_Interface_StaticGroups) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Mld_Interface_StaticGroups) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -11238,6 +12758,23 @@ func (t *NetworkInstance_Protocol_Pim) GetGlobal() *NetworkInstance_Protocol_Pim
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim.
 func (*NetworkInstance_Protocol_Pim) ΛBelongingModule() string {
@@ -11255,8 +12792,8 @@ type NetworkInstance_Protocol_Pim_Global struct {
 	LhrDiscovery        *NetworkInstance_Protocol_Pim_Global_LhrDiscovery                                                                        `path:"lhr-discovery" module:"coppice-pim"`
 	LiveLive            *NetworkInstance_Protocol_Pim_Global_LiveLive                                                                            `path:"live-live" module:"coppice-pim"`
 	MakeBeforeBreak     *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak                                                                     `path:"make-before-break" module:"coppice-pim"`
-	MaximumGroups       *uint32                                                                                                                  `path:"state/maximum-groups" module:"openconfig-network-instance/openconfig-network-instance"`
-	MaximumRoutes       *uint32                                                                                                                  `path:"state/maximum-routes" module:"openconfig-network-instance/coppice-pim"`
+	MaximumGroups       *uint32                                                                                                                  `path:"state/maximum-groups" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/maximum-groups" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	MaximumRoutes       *uint32                                                                                                                  `path:"state/maximum-routes" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/maximum-routes" shadow-module:"openconfig-network-instance/coppice-pim"`
 	NeighborCount       *uint8                                                                                                                   `path:"state/neighbor-count" module:"openconfig-network-instance/openconfig-network-instance"`
 	Qos                 *NetworkInstance_Protocol_Pim_Global_Qos                                                                                 `path:"qos" module:"coppice-qos"`
 	Register            *NetworkInstance_Protocol_Pim_Global_Register                                                                            `path:"register" module:"coppice-pim-rp"`
@@ -12099,6 +13636,25 @@ func (t *NetworkInstance_Protocol_Pim_Global) GetNeighborCount() uint8 {
 	return *t.NeighborCount
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global.
 func (*NetworkInstance_Protocol_Pim_Global) ΛBelongingModule() string {
@@ -12190,6 +13746,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Bsr) GetPriority() uint8 {
 	return *t.Priority
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Bsr"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Bsr.
 func (*NetworkInstance_Protocol_Pim_Global_Bsr) ΛBelongingModule() string {
@@ -12198,10 +13773,10 @@ func (*NetworkInstance_Protocol_Pim_Global_Bsr) ΛBelongingModule() string {
 
 // NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/bsr/candidate-bsr YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr struct {
-	Address        *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp"`
-	HashMaskLength *uint8  `path:"state/hash-mask-length" module:"coppice-pim-rp/coppice-pim-rp"`
-	Interval       *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp"`
-	Priority       *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp"`
+	Address        *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/address" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	HashMaskLength *uint8  `path:"state/hash-mask-length" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/hash-mask-length" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Interval       *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/interval" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Priority       *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/priority" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr implements the yang.GoStruct
@@ -12273,6 +13848,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr) GetPriority() uin
 	return *t.Priority
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr.
 func (*NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr) ΛBelongingModule() string {
@@ -12281,11 +13875,11 @@ func (*NetworkInstance_Protocol_Pim_Global_Bsr_CandidateBsr) ΛBelongingModule()
 
 // NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/bsr/candidate-rp YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp struct {
-	Address         *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp"`
-	Bidirectional   *bool   `path:"state/bidirectional" module:"coppice-pim-rp/coppice-pim-rp"`
-	Interval        *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp"`
-	MulticastGroups *string `path:"state/multicast-groups" module:"coppice-pim-rp/coppice-pim-rp"`
-	Priority        *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp"`
+	Address         *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/address" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Bidirectional   *bool   `path:"state/bidirectional" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/bidirectional" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Interval        *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/interval" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	MulticastGroups *string `path:"state/multicast-groups" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/multicast-groups" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Priority        *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/priority" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp implements the yang.GoStruct
@@ -12373,6 +13967,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp) GetPriority() uint
 	return *t.Priority
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp.
 func (*NetworkInstance_Protocol_Pim_Global_Bsr_CandidateRp) ΛBelongingModule() string {
@@ -12439,6 +14052,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Counters) GetJoinPruneMessages() ui
 	return *t.JoinPruneMessages
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Counters.
 func (*NetworkInstance_Protocol_Pim_Global_Counters) ΛBelongingModule() string {
@@ -12447,8 +14079,8 @@ func (*NetworkInstance_Protocol_Pim_Global_Counters) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Pim_Global_DenseMode represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/dense-mode YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_DenseMode struct {
-	MulticastGroups      *string `path:"state/multicast-groups" module:"coppice-pim/coppice-pim"`
-	StateRefreshInterval *uint8  `path:"state/state-refresh-interval" module:"coppice-pim/coppice-pim"`
+	MulticastGroups      *string `path:"state/multicast-groups" module:"coppice-pim/coppice-pim" shadow-path:"config/multicast-groups" shadow-module:"coppice-pim/coppice-pim"`
+	StateRefreshInterval *uint8  `path:"state/state-refresh-interval" module:"coppice-pim/coppice-pim" shadow-path:"config/state-refresh-interval" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_DenseMode implements the yang.GoStruct
@@ -12488,6 +14120,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_DenseMode) GetStateRefreshInterval(
 	return *t.StateRefreshInterval
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_DenseMode) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_DenseMode"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_DenseMode) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_DenseMode) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_DenseMode.
 func (*NetworkInstance_Protocol_Pim_Global_DenseMode) ΛBelongingModule() string {
@@ -12497,9 +14148,9 @@ func (*NetworkInstance_Protocol_Pim_Global_DenseMode) ΛBelongingModule() string
 // NetworkInstance_Protocol_Pim_Global_DesignatedForwarder represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/designated-forwarders/designated-forwarder YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_DesignatedForwarder struct {
 	Address         *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp"`
-	InterfaceId     *string `path:"state/interface-id|interface-id" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
+	InterfaceId     *string `path:"state/interface-id|interface-id" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp" shadow-path:"interface-id" shadow-module:"coppice-pim-rp"`
 	Local           *bool   `path:"state/local" module:"coppice-pim-rp/coppice-pim-rp"`
-	RendezvousPoint *string `path:"state/rendezvous-point|rendezvous-point" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
+	RendezvousPoint *string `path:"state/rendezvous-point|rendezvous-point" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp" shadow-path:"rendezvous-point" shadow-module:"coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_DesignatedForwarder implements the yang.GoStruct
@@ -12587,6 +14238,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_DesignatedForwarder) ΛListKeyMap()
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_DesignatedForwarder) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_DesignatedForwarder"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_DesignatedForwarder) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_DesignatedForwarder) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_DesignatedForwarder.
 func (*NetworkInstance_Protocol_Pim_Global_DesignatedForwarder) ΛBelongingModule() string {
@@ -12596,7 +14266,7 @@ func (*NetworkInstance_Protocol_Pim_Global_DesignatedForwarder) ΛBelongingModul
 // NetworkInstance_Protocol_Pim_Global_Ipv6 represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/ipv6 YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Ipv6 struct {
 	Bsr             *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr                        `path:"bsr" module:"coppice-pim-rp"`
-	EmbeddedRp      *bool                                                                `path:"state/embedded-rp" module:"coppice-pim-rp/coppice-pim-rp"`
+	EmbeddedRp      *bool                                                                `path:"state/embedded-rp" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/embedded-rp" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 	RendezvousPoint map[string]*NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint `path:"rendezvous-points/rendezvous-point" module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
@@ -12715,6 +14385,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Ipv6) GetEmbeddedRp() bool {
 	return *t.EmbeddedRp
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Ipv6"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Ipv6.
 func (*NetworkInstance_Protocol_Pim_Global_Ipv6) ΛBelongingModule() string {
@@ -12806,6 +14495,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr) GetPriority() uint8 {
 	return *t.Priority
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr.
 func (*NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr) ΛBelongingModule() string {
@@ -12814,10 +14522,10 @@ func (*NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/ipv6/bsr/candidate-bsr YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr struct {
-	Address        *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp"`
-	HashMaskLength *uint8  `path:"state/hash-mask-length" module:"coppice-pim-rp/coppice-pim-rp"`
-	Interval       *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp"`
-	Priority       *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp"`
+	Address        *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/address" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	HashMaskLength *uint8  `path:"state/hash-mask-length" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/hash-mask-length" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Interval       *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/interval" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Priority       *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/priority" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr implements the yang.GoStruct
@@ -12889,6 +14597,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr) GetPriority(
 	return *t.Priority
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr.
 func (*NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr) ΛBelongingModule() string {
@@ -12897,11 +14624,11 @@ func (*NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateBsr) ΛBelongingMod
 
 // NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/ipv6/bsr/candidate-rp YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp struct {
-	Address         *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp"`
-	Bidirectional   *bool   `path:"state/bidirectional" module:"coppice-pim-rp/coppice-pim-rp"`
-	Interval        *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp"`
-	MulticastGroups *string `path:"state/multicast-groups" module:"coppice-pim-rp/coppice-pim-rp"`
-	Priority        *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp"`
+	Address         *string `path:"state/address" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/address" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Bidirectional   *bool   `path:"state/bidirectional" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/bidirectional" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Interval        *uint16 `path:"state/interval" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/interval" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	MulticastGroups *string `path:"state/multicast-groups" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/multicast-groups" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Priority        *uint8  `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/priority" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp implements the yang.GoStruct
@@ -12989,6 +14716,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp) GetPriority()
 	return *t.Priority
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp.
 func (*NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp) ΛBelongingModule() string {
@@ -12997,10 +14743,10 @@ func (*NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr_CandidateRp) ΛBelongingModu
 
 // NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/ipv6/rendezvous-points/rendezvous-point YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint struct {
-	Address         *string  `path:"state/address|address" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
-	AnycastMembers  []string `path:"state/anycast-members" module:"coppice-pim-rp/coppice-pim-rp"`
-	Bidirectional   *bool    `path:"state/bidirectional" module:"coppice-pim-rp/coppice-pim-rp"`
-	MulticastGroups *string  `path:"state/multicast-groups" module:"coppice-pim-rp/coppice-pim-rp"`
+	Address         *string  `path:"state/address|address" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp" shadow-path:"config/address|address" shadow-module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
+	AnycastMembers  []string `path:"state/anycast-members" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/anycast-members" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Bidirectional   *bool    `path:"state/bidirectional" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/bidirectional" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	MulticastGroups *string  `path:"state/multicast-groups" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/multicast-groups" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint implements the yang.GoStruct
@@ -13083,6 +14829,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint) ΛListKeyMap(
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint.
 func (*NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint) ΛBelongingModule() string {
@@ -13091,7 +14856,7 @@ func (*NetworkInstance_Protocol_Pim_Global_Ipv6_RendezvousPoint) ΛBelongingModu
 
 // NetworkInstance_Protocol_Pim_Global_JoinAttributes represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/join-attributes YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_JoinAttributes struct {
-	HelloOption *uint16 `path:"state/hello-option" module:"coppice-pim/coppice-pim"`
+	HelloOption *uint16 `path:"state/hello-option" module:"coppice-pim/coppice-pim" shadow-path:"config/hello-option" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_JoinAttributes implements the yang.GoStruct
@@ -13115,6 +14880,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_JoinAttributes) GetHelloOption() ui
 	return *t.HelloOption
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_JoinAttributes) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_JoinAttributes"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_JoinAttributes) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_JoinAttributes) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_JoinAttributes.
 func (*NetworkInstance_Protocol_Pim_Global_JoinAttributes) ΛBelongingModule() string {
@@ -13124,17 +14908,17 @@ func (*NetworkInstance_Protocol_Pim_Global_JoinAttributes) ΛBelongingModule() s
 // NetworkInstance_Protocol_Pim_Global_LhrDiscovery represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/lhr-discovery YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_LhrDiscovery struct {
 	Accounting                *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting `path:"accounting" module:"coppice-pim"`
-	Addresses                 []string                                                     `path:"state/addresses" module:"coppice-pim/coppice-pim"`
-	AttributeType             *uint8                                                       `path:"state/attribute-type" module:"coppice-pim/coppice-pim"`
-	ChangesOnly               *bool                                                        `path:"state/changes-only" module:"coppice-pim/coppice-pim"`
-	Enabled                   *bool                                                        `path:"state/enabled" module:"coppice-pim/coppice-pim"`
+	Addresses                 []string                                                     `path:"state/addresses" module:"coppice-pim/coppice-pim" shadow-path:"config/addresses" shadow-module:"coppice-pim/coppice-pim"`
+	AttributeType             *uint8                                                       `path:"state/attribute-type" module:"coppice-pim/coppice-pim" shadow-path:"config/attribute-type" shadow-module:"coppice-pim/coppice-pim"`
+	ChangesOnly               *bool                                                        `path:"state/changes-only" module:"coppice-pim/coppice-pim" shadow-path:"config/changes-only" shadow-module:"coppice-pim/coppice-pim"`
+	Enabled                   *bool                                                        `path:"state/enabled" module:"coppice-pim/coppice-pim" shadow-path:"config/enabled" shadow-module:"coppice-pim/coppice-pim"`
 	Identities                []string                                                     `path:"state/identities" module:"coppice-pim/coppice-pim"`
-	Important                 *bool                                                        `path:"state/important" module:"coppice-pim/coppice-pim"`
-	ImportantGroups           *string                                                      `path:"state/important-groups" module:"coppice-pim/coppice-pim"`
-	ImportantLhrs             *string                                                      `path:"state/important-lhrs" module:"coppice-pim/coppice-pim"`
-	ImportantOnly             *bool                                                        `path:"state/important-only" module:"coppice-pim/coppice-pim"`
-	MaximumEntries            *uint32                                                      `path:"state/maximum-entries" module:"coppice-pim/coppice-pim"`
-	MaximumEntriesPerNeighbor *uint32                                                      `path:"state/maximum-entries-per-neighbor" module:"coppice-pim/coppice-pim"`
+	Important                 *bool                                                        `path:"state/important" module:"coppice-pim/coppice-pim" shadow-path:"config/important" shadow-module:"coppice-pim/coppice-pim"`
+	ImportantGroups           *string                                                      `path:"state/important-groups" module:"coppice-pim/coppice-pim" shadow-path:"config/important-groups" shadow-module:"coppice-pim/coppice-pim"`
+	ImportantLhrs             *string                                                      `path:"state/important-lhrs" module:"coppice-pim/coppice-pim" shadow-path:"config/important-lhrs" shadow-module:"coppice-pim/coppice-pim"`
+	ImportantOnly             *bool                                                        `path:"state/important-only" module:"coppice-pim/coppice-pim" shadow-path:"config/important-only" shadow-module:"coppice-pim/coppice-pim"`
+	MaximumEntries            *uint32                                                      `path:"state/maximum-entries" module:"coppice-pim/coppice-pim" shadow-path:"config/maximum-entries" shadow-module:"coppice-pim/coppice-pim"`
+	MaximumEntriesPerNeighbor *uint32                                                      `path:"state/maximum-entries-per-neighbor" module:"coppice-pim/coppice-pim" shadow-path:"config/maximum-entries-per-neighbor" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_LhrDiscovery implements the yang.GoStruct
@@ -13338,6 +15122,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery) GetMaximumEntriesPerN
 	return *t.MaximumEntriesPerNeighbor
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_LhrDiscovery"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_LhrDiscovery.
 func (*NetworkInstance_Protocol_Pim_Global_LhrDiscovery) ΛBelongingModule() string {
@@ -13347,11 +15150,11 @@ func (*NetworkInstance_Protocol_Pim_Global_LhrDiscovery) ΛBelongingModule() str
 // NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/lhr-discovery/accounting YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting struct {
 	Account            map[NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account_Key]*NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account `path:"accounts/account" module:"coppice-pim/coppice-pim"`
-	CheckpointInterval *uint16                                                                                                                                          `path:"state/checkpoint-interval" module:"coppice-pim/coppice-pim"`
+	CheckpointInterval *uint16                                                                                                                                          `path:"state/checkpoint-interval" module:"coppice-pim/coppice-pim" shadow-path:"config/checkpoint-interval" shadow-module:"coppice-pim/coppice-pim"`
 	Counters           *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Counters                                                                            `path:"state/counters" module:"coppice-pim/coppice-pim"`
-	Enabled            *bool                                                                                                                                            `path:"state/enabled" module:"coppice-pim/coppice-pim"`
-	FileSize           *uint32                                                                                                                                          `path:"state/file-size" module:"coppice-pim/coppice-pim"`
-	Files              *uint8                                                                                                                                           `path:"state/files" module:"coppice-pim/coppice-pim"`
+	Enabled            *bool                                                                                                                                            `path:"state/enabled" module:"coppice-pim/coppice-pim" shadow-path:"config/enabled" shadow-module:"coppice-pim/coppice-pim"`
+	FileSize           *uint32                                                                                                                                          `path:"state/file-size" module:"coppice-pim/coppice-pim" shadow-path:"config/file-size" shadow-module:"coppice-pim/coppice-pim"`
+	Files              *uint8                                                                                                                                           `path:"state/files" module:"coppice-pim/coppice-pim" shadow-path:"config/files" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting implements the yang.GoStruct
@@ -13552,6 +15355,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting) GetFiles()
 	return *t.Files
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting.
 func (*NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting) ΛBelongingModule() string {
@@ -13561,11 +15383,11 @@ func (*NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting) ΛBelongingM
 // NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/lhr-discovery/accounting/accounts/account YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account struct {
 	Duration *uint64 `path:"state/duration" module:"coppice-pim/coppice-pim"`
-	Group    *string `path:"state/group|group" module:"coppice-pim/coppice-pim|coppice-pim"`
-	Lhr      *string `path:"state/lhr|lhr" module:"coppice-pim/coppice-pim|coppice-pim"`
+	Group    *string `path:"state/group|group" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"group" shadow-module:"coppice-pim"`
+	Lhr      *string `path:"state/lhr|lhr" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"lhr" shadow-module:"coppice-pim"`
 	Octets   *uint64 `path:"state/octets" module:"coppice-pim/coppice-pim"`
 	Records  *uint64 `path:"state/records" module:"coppice-pim/coppice-pim"`
-	Source   *string `path:"state/source|source" module:"coppice-pim/coppice-pim|coppice-pim"`
+	Source   *string `path:"state/source|source" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"source" shadow-module:"coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account implements the yang.GoStruct
@@ -13690,6 +15512,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account) Λ
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account.
 func (*NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Account) ΛBelongingModule() string {
@@ -13754,6 +15595,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Counters) G
 		return 0
 	}
 	return *t.Written
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_LhrDiscovery_Accounting_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -13846,6 +15706,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_LiveLive) GetPolicy(Groups string) 
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LiveLive) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_LiveLive"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LiveLive) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_LiveLive) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_LiveLive.
 func (*NetworkInstance_Protocol_Pim_Global_LiveLive) ΛBelongingModule() string {
@@ -13854,9 +15733,9 @@ func (*NetworkInstance_Protocol_Pim_Global_LiveLive) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Pim_Global_LiveLive_Policy represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/live-live/policies/policy YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_LiveLive_Policy struct {
-	Groups         *string `path:"state/groups|groups" module:"coppice-pim/coppice-pim|coppice-pim"`
-	SpareInterface *string `path:"state/spare-interface" module:"coppice-pim/coppice-pim"`
-	SpareNeighbor  *string `path:"state/spare-neighbor" module:"coppice-pim/coppice-pim"`
+	Groups         *string `path:"state/groups|groups" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"config/groups|groups" shadow-module:"coppice-pim/coppice-pim|coppice-pim"`
+	SpareInterface *string `path:"state/spare-interface" module:"coppice-pim/coppice-pim" shadow-path:"config/spare-interface" shadow-module:"coppice-pim/coppice-pim"`
+	SpareNeighbor  *string `path:"state/spare-neighbor" module:"coppice-pim/coppice-pim" shadow-path:"config/spare-neighbor" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_LiveLive_Policy implements the yang.GoStruct
@@ -13923,6 +15802,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_LiveLive_Policy) ΛListKeyMap() (ma
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LiveLive_Policy) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_LiveLive_Policy"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_LiveLive_Policy) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_LiveLive_Policy) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_LiveLive_Policy.
 func (*NetworkInstance_Protocol_Pim_Global_LiveLive_Policy) ΛBelongingModule() string {
@@ -13932,9 +15830,9 @@ func (*NetworkInstance_Protocol_Pim_Global_LiveLive_Policy) ΛBelongingModule() 
 // NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/make-before-break YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak struct {
 	Counters      *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters `path:"state/counters" module:"coppice-pim/coppice-pim"`
-	Enabled       *bool                                                         `path:"state/enabled" module:"coppice-pim/coppice-pim"`
-	MergeWindow   *uint16                                                       `path:"state/merge-window" module:"coppice-pim/coppice-pim"`
-	SwitchTimeout *uint16                                                       `path:"state/switch-timeout" module:"coppice-pim/coppice-pim"`
+	Enabled       *bool                                                         `path:"state/enabled" module:"coppice-pim/coppice-pim" shadow-path:"config/enabled" shadow-module:"coppice-pim/coppice-pim"`
+	MergeWindow   *uint16                                                       `path:"state/merge-window" module:"coppice-pim/coppice-pim" shadow-path:"config/merge-window" shadow-module:"coppice-pim/coppice-pim"`
+	SwitchTimeout *uint16                                                       `path:"state/switch-timeout" module:"coppice-pim/coppice-pim" shadow-path:"config/switch-timeout" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak implements the yang.GoStruct
@@ -14008,6 +15906,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak) GetSwitchTimeout()
 		return 5
 	}
 	return *t.SwitchTimeout
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -14093,6 +16010,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters) GetTimeou
 	return *t.Timeouts
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters.
 func (*NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters) ΛBelongingModule() string {
@@ -14101,19 +16037,19 @@ func (*NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters) ΛBelonging
 
 // NetworkInstance_Protocol_Pim_Global_Qos represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/qos YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Qos struct {
-	AttributeType      *uint8                                                                                                           `path:"state/attribute-type" module:"coppice-qos/coppice-qos"`
+	AttributeType      *uint8                                                                                                           `path:"state/attribute-type" module:"coppice-qos/coppice-qos" shadow-path:"config/attribute-type" shadow-module:"coppice-qos/coppice-qos"`
 	Counters           *NetworkInstance_Protocol_Pim_Global_Qos_Counters                                                                `path:"state/counters" module:"coppice-qos/coppice-qos"`
-	Enabled            *bool                                                                                                            `path:"state/enabled" module:"coppice-qos/coppice-qos"`
-	FailureMessageType *uint8                                                                                                           `path:"state/failure-message-type" module:"coppice-qos/coppice-qos"`
+	Enabled            *bool                                                                                                            `path:"state/enabled" module:"coppice-qos/coppice-qos" shadow-path:"config/enabled" shadow-module:"coppice-qos/coppice-qos"`
+	FailureMessageType *uint8                                                                                                           `path:"state/failure-message-type" module:"coppice-qos/coppice-qos" shadow-path:"config/failure-message-type" shadow-module:"coppice-qos/coppice-qos"`
 	Fault              map[NetworkInstance_Protocol_Pim_Global_Qos_Fault_Key]*NetworkInstance_Protocol_Pim_Global_Qos_Fault             `path:"faults/fault" module:"coppice-qos/coppice-qos"`
 	Interface          map[string]*NetworkInstance_Protocol_Pim_Global_Qos_Interface                                                    `path:"interfaces/interface" module:"coppice-qos/coppice-qos"`
 	Link               map[string]*NetworkInstance_Protocol_Pim_Global_Qos_Link                                                         `path:"links/link" module:"coppice-qos/coppice-qos"`
-	MaximumPriority    *uint8                                                                                                           `path:"state/maximum-priority" module:"coppice-qos/coppice-qos"`
-	Notify             E_Qos_Notify                                                                                                     `path:"state/notify" module:"coppice-qos/coppice-qos"`
-	NotifyAllowed      *string                                                                                                          `path:"state/notify-allowed" module:"coppice-qos/coppice-qos"`
+	MaximumPriority    *uint8                                                                                                           `path:"state/maximum-priority" module:"coppice-qos/coppice-qos" shadow-path:"config/maximum-priority" shadow-module:"coppice-qos/coppice-qos"`
+	Notify             E_Qos_Notify                                                                                                     `path:"state/notify" module:"coppice-qos/coppice-qos" shadow-path:"config/notify" shadow-module:"coppice-qos/coppice-qos"`
+	NotifyAllowed      *string                                                                                                          `path:"state/notify-allowed" module:"coppice-qos/coppice-qos" shadow-path:"config/notify-allowed" shadow-module:"coppice-qos/coppice-qos"`
 	Policy             map[string]*NetworkInstance_Protocol_Pim_Global_Qos_Policy                                                       `path:"policies/policy" module:"coppice-qos/coppice-qos"`
 	Reservation        map[NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Key]*NetworkInstance_Protocol_Pim_Global_Qos_Reservation `path:"reservations/reservation" module:"coppice-qos/coppice-qos"`
-	Stations           []string                                                                                                         `path:"state/stations" module:"coppice-qos/coppice-qos"`
+	Stations           []string                                                                                                         `path:"state/stations" module:"coppice-qos/coppice-qos" shadow-path:"config/stations" shadow-module:"coppice-qos/coppice-qos"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Qos implements the yang.GoStruct
@@ -14705,6 +16641,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos) GetStations() []string {
 	return t.Stations
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos.
 func (*NetworkInstance_Protocol_Pim_Global_Qos) ΛBelongingModule() string {
@@ -14771,6 +16726,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Counters) GetNoticesSkipped() u
 	return *t.NoticesSkipped
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos_Counters.
 func (*NetworkInstance_Protocol_Pim_Global_Qos_Counters) ΛBelongingModule() string {
@@ -14779,14 +16753,14 @@ func (*NetworkInstance_Protocol_Pim_Global_Qos_Counters) ΛBelongingModule() str
 
 // NetworkInstance_Protocol_Pim_Global_Qos_Fault represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/qos/faults/fault YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Qos_Fault struct {
-	Error      E_CoppiceQos_Error `path:"state/error|error" module:"coppice-qos/coppice-qos|coppice-qos"`
-	Group      *string            `path:"state/group|group" module:"coppice-qos/coppice-qos|coppice-qos"`
+	Error      E_CoppiceQos_Error `path:"state/error|error" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"error" shadow-module:"coppice-qos"`
+	Group      *string            `path:"state/group|group" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"group" shadow-module:"coppice-qos"`
 	Interface  *string            `path:"state/interface" module:"coppice-qos/coppice-qos"`
-	Link       *string            `path:"state/link|link" module:"coppice-qos/coppice-qos|coppice-qos"`
+	Link       *string            `path:"state/link|link" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"link" shadow-module:"coppice-qos"`
 	ReportedBy *string            `path:"state/reported-by" module:"coppice-qos/coppice-qos"`
-	Side       E_Fault_Side       `path:"state/side|side" module:"coppice-qos/coppice-qos|coppice-qos"`
+	Side       E_Fault_Side       `path:"state/side|side" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"side" shadow-module:"coppice-qos"`
 	Since      *uint64            `path:"state/since" module:"coppice-qos/coppice-qos"`
-	Source     *string            `path:"state/source|source" module:"coppice-qos/coppice-qos|coppice-qos"`
+	Source     *string            `path:"state/source|source" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"source" shadow-module:"coppice-qos"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Qos_Fault implements the yang.GoStruct
@@ -14946,6 +16920,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Fault) ΛListKeyMap() (map[stri
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Fault) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos_Fault"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Fault) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Fault) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos_Fault.
 func (*NetworkInstance_Protocol_Pim_Global_Qos_Fault) ΛBelongingModule() string {
@@ -14954,10 +16947,10 @@ func (*NetworkInstance_Protocol_Pim_Global_Qos_Fault) ΛBelongingModule() string
 
 // NetworkInstance_Protocol_Pim_Global_Qos_Interface represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/qos/interfaces/interface YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Qos_Interface struct {
-	InterfaceId         *string `path:"state/interface-id|interface-id" module:"coppice-qos/coppice-qos|coppice-qos"`
-	Latency             *uint32 `path:"state/latency" module:"coppice-qos/coppice-qos"`
-	LinkBandwidth       *uint32 `path:"state/link-bandwidth" module:"coppice-qos/coppice-qos"`
-	ReservableBandwidth *uint32 `path:"state/reservable-bandwidth" module:"coppice-qos/coppice-qos"`
+	InterfaceId         *string `path:"state/interface-id|interface-id" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"config/interface-id|interface-id" shadow-module:"coppice-qos/coppice-qos|coppice-qos"`
+	Latency             *uint32 `path:"state/latency" module:"coppice-qos/coppice-qos" shadow-path:"config/latency" shadow-module:"coppice-qos/coppice-qos"`
+	LinkBandwidth       *uint32 `path:"state/link-bandwidth" module:"coppice-qos/coppice-qos" shadow-path:"config/link-bandwidth" shadow-module:"coppice-qos/coppice-qos"`
+	ReservableBandwidth *uint32 `path:"state/reservable-bandwidth" module:"coppice-qos/coppice-qos" shadow-path:"config/reservable-bandwidth" shadow-module:"coppice-qos/coppice-qos"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Qos_Interface implements the yang.GoStruct
@@ -15040,6 +17033,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Interface) ΛListKeyMap() (map[
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Interface) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos_Interface"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Interface) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Interface) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos_Interface.
 func (*NetworkInstance_Protocol_Pim_Global_Qos_Interface) ΛBelongingModule() string {
@@ -15048,7 +17060,7 @@ func (*NetworkInstance_Protocol_Pim_Global_Qos_Interface) ΛBelongingModule() st
 
 // NetworkInstance_Protocol_Pim_Global_Qos_Link represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/qos/links/link YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Qos_Link struct {
-	InterfaceId       *string `path:"state/interface-id|interface-id" module:"coppice-qos/coppice-qos|coppice-qos"`
+	InterfaceId       *string `path:"state/interface-id|interface-id" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"interface-id" shadow-module:"coppice-qos"`
 	ReservedBandwidth *uint64 `path:"state/reserved-bandwidth" module:"coppice-qos/coppice-qos"`
 }
 
@@ -15100,6 +17112,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Link) ΛListKeyMap() (map[strin
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Link) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos_Link"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Link) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Link) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos_Link.
 func (*NetworkInstance_Protocol_Pim_Global_Qos_Link) ΛBelongingModule() string {
@@ -15108,14 +17139,14 @@ func (*NetworkInstance_Protocol_Pim_Global_Qos_Link) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Pim_Global_Qos_Policy represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/qos/policies/policy YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Qos_Policy struct {
-	ContinueOnFailure *bool   `path:"state/continue-on-failure" module:"coppice-qos/coppice-qos"`
-	Groups            *string `path:"state/groups|groups" module:"coppice-qos/coppice-qos|coppice-qos"`
-	Latency           *uint32 `path:"state/latency" module:"coppice-qos/coppice-qos"`
-	MaximumBandwidth  *uint32 `path:"state/maximum-bandwidth" module:"coppice-qos/coppice-qos"`
-	MinimumBandwidth  *uint32 `path:"state/minimum-bandwidth" module:"coppice-qos/coppice-qos"`
-	NotifyOnFailure   *bool   `path:"state/notify-on-failure" module:"coppice-qos/coppice-qos"`
-	PacketSize        *uint16 `path:"state/packet-size" module:"coppice-qos/coppice-qos"`
-	Priority          *uint8  `path:"state/priority" module:"coppice-qos/coppice-qos"`
+	ContinueOnFailure *bool   `path:"state/continue-on-failure" module:"coppice-qos/coppice-qos" shadow-path:"config/continue-on-failure" shadow-module:"coppice-qos/coppice-qos"`
+	Groups            *string `path:"state/groups|groups" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"config/groups|groups" shadow-module:"coppice-qos/coppice-qos|coppice-qos"`
+	Latency           *uint32 `path:"state/latency" module:"coppice-qos/coppice-qos" shadow-path:"config/latency" shadow-module:"coppice-qos/coppice-qos"`
+	MaximumBandwidth  *uint32 `path:"state/maximum-bandwidth" module:"coppice-qos/coppice-qos" shadow-path:"config/maximum-bandwidth" shadow-module:"coppice-qos/coppice-qos"`
+	MinimumBandwidth  *uint32 `path:"state/minimum-bandwidth" module:"coppice-qos/coppice-qos" shadow-path:"config/minimum-bandwidth" shadow-module:"coppice-qos/coppice-qos"`
+	NotifyOnFailure   *bool   `path:"state/notify-on-failure" module:"coppice-qos/coppice-qos" shadow-path:"config/notify-on-failure" shadow-module:"coppice-qos/coppice-qos"`
+	PacketSize        *uint16 `path:"state/packet-size" module:"coppice-qos/coppice-qos" shadow-path:"config/packet-size" shadow-module:"coppice-qos/coppice-qos"`
+	Priority          *uint8  `path:"state/priority" module:"coppice-qos/coppice-qos" shadow-path:"config/priority" shadow-module:"coppice-qos/coppice-qos"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Qos_Policy implements the yang.GoStruct
@@ -15262,6 +17293,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Policy) ΛListKeyMap() (map[str
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Policy) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos_Policy"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Policy) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Policy) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos_Policy.
 func (*NetworkInstance_Protocol_Pim_Global_Qos_Policy) ΛBelongingModule() string {
@@ -15273,8 +17323,8 @@ type NetworkInstance_Protocol_Pim_Global_Qos_Reservation struct {
 	ContinueOnFailure *bool                                                         `path:"state/continue-on-failure" module:"coppice-qos/coppice-qos"`
 	Counters          *NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters `path:"state/counters" module:"coppice-qos/coppice-qos"`
 	Errors            []E_CoppiceQos_Error                                          `path:"state/errors" module:"coppice-qos/coppice-qos"`
-	Group             *string                                                       `path:"state/group|group" module:"coppice-qos/coppice-qos|coppice-qos"`
-	InterfaceId       *string                                                       `path:"state/interface-id|interface-id" module:"coppice-qos/coppice-qos|coppice-qos"`
+	Group             *string                                                       `path:"state/group|group" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"group" shadow-module:"coppice-qos"`
+	InterfaceId       *string                                                       `path:"state/interface-id|interface-id" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"interface-id" shadow-module:"coppice-qos"`
 	Latency           *uint32                                                       `path:"state/latency" module:"coppice-qos/coppice-qos"`
 	MaximumBandwidth  *uint32                                                       `path:"state/maximum-bandwidth" module:"coppice-qos/coppice-qos"`
 	MinimumBandwidth  *uint32                                                       `path:"state/minimum-bandwidth" module:"coppice-qos/coppice-qos"`
@@ -15283,7 +17333,7 @@ type NetworkInstance_Protocol_Pim_Global_Qos_Reservation struct {
 	Priority          *uint8                                                        `path:"state/priority" module:"coppice-qos/coppice-qos"`
 	Refused           *bool                                                         `path:"state/refused" module:"coppice-qos/coppice-qos"`
 	ReservedBandwidth *uint32                                                       `path:"state/reserved-bandwidth" module:"coppice-qos/coppice-qos"`
-	Source            *string                                                       `path:"state/source|source" module:"coppice-qos/coppice-qos|coppice-qos"`
+	Source            *string                                                       `path:"state/source|source" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"source" shadow-module:"coppice-qos"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Qos_Reservation implements the yang.GoStruct
@@ -15540,6 +17590,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) ΛListKeyMap() (ma
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos_Reservation"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos_Reservation.
 func (*NetworkInstance_Protocol_Pim_Global_Qos_Reservation) ΛBelongingModule() string {
@@ -15572,6 +17641,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters) GetPolice
 	return *t.Policed
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters.
 func (*NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters) ΛBelongingModule() string {
@@ -15582,8 +17670,8 @@ func (*NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters) ΛBelonging
 type NetworkInstance_Protocol_Pim_Global_Register struct {
 	Counters      *NetworkInstance_Protocol_Pim_Global_Register_Counters `path:"state/counters" module:"coppice-pim-rp/coppice-pim-rp"`
 	Drops         *NetworkInstance_Protocol_Pim_Global_Register_Drops    `path:"state/drops" module:"coppice-pim-rp/coppice-pim-rp"`
-	FilterRouters *string                                                `path:"state/filter-routers" module:"coppice-pim-rp/coppice-pim-rp"`
-	FilterSources *string                                                `path:"state/filter-sources" module:"coppice-pim-rp/coppice-pim-rp"`
+	FilterRouters *string                                                `path:"state/filter-routers" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/filter-routers" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	FilterSources *string                                                `path:"state/filter-sources" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/filter-sources" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Register implements the yang.GoStruct
@@ -15661,6 +17749,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Register) GetFilterSources() string
 		return ""
 	}
 	return *t.FilterSources
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Register) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Register"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Register) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Register) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -15778,6 +17885,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Register_Counters) GetRegistersSent
 		return 0
 	}
 	return *t.RegistersSent
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Register_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Register_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Register_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Register_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -15948,6 +18074,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Register_Drops) GetWrongRp() uint64
 	return *t.WrongRp
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Register_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Register_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Register_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Register_Drops) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Register_Drops.
 func (*NetworkInstance_Protocol_Pim_Global_Register_Drops) ΛBelongingModule() string {
@@ -15956,10 +18101,10 @@ func (*NetworkInstance_Protocol_Pim_Global_Register_Drops) ΛBelongingModule() s
 
 // NetworkInstance_Protocol_Pim_Global_RendezvousPoint represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/rendezvous-points/rendezvous-point YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_RendezvousPoint struct {
-	Address         *string  `path:"state/address|address" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
-	AnycastMembers  []string `path:"state/anycast-members" module:"openconfig-network-instance/coppice-pim-rp"`
-	Bidirectional   *bool    `path:"state/bidirectional" module:"openconfig-network-instance/coppice-pim-rp"`
-	MulticastGroups *string  `path:"state/multicast-groups" module:"openconfig-network-instance/openconfig-network-instance"`
+	Address         *string  `path:"state/address|address" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/address|address" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	AnycastMembers  []string `path:"state/anycast-members" module:"openconfig-network-instance/coppice-pim-rp" shadow-path:"config/anycast-members" shadow-module:"openconfig-network-instance/coppice-pim-rp"`
+	Bidirectional   *bool    `path:"state/bidirectional" module:"openconfig-network-instance/coppice-pim-rp" shadow-path:"config/bidirectional" shadow-module:"openconfig-network-instance/coppice-pim-rp"`
+	MulticastGroups *string  `path:"state/multicast-groups" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/multicast-groups" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_RendezvousPoint implements the yang.GoStruct
@@ -16042,6 +18187,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_RendezvousPoint) ΛListKeyMap() (ma
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_RendezvousPoint) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_RendezvousPoint"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_RendezvousPoint) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_RendezvousPoint) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_RendezvousPoint.
 func (*NetworkInstance_Protocol_Pim_Global_RendezvousPoint) ΛBelongingModule() string {
@@ -16054,7 +18218,7 @@ type NetworkInstance_Protocol_Pim_Global_Route struct {
 	Branch             map[string]*NetworkInstance_Protocol_Pim_Global_Route_Branch        `path:"branches/branch" module:"coppice-pim/coppice-pim"`
 	Counters           *NetworkInstance_Protocol_Pim_Global_Route_Counters                 `path:"state/counters" module:"coppice-pim/coppice-pim"`
 	Created            *uint64                                                             `path:"state/created" module:"coppice-pim/coppice-pim"`
-	Group              *string                                                             `path:"state/group|group" module:"coppice-pim/coppice-pim|coppice-pim"`
+	Group              *string                                                             `path:"state/group|group" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"group" shadow-module:"coppice-pim"`
 	IncomingInterface  *string                                                             `path:"state/incoming-interface" module:"coppice-pim/coppice-pim"`
 	LastHopRouter      map[string]*NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter `path:"last-hop-routers/last-hop-router" module:"coppice-pim/coppice-pim"`
 	LhrCount           *uint32                                                             `path:"state/lhr-count" module:"coppice-pim/coppice-pim"`
@@ -16063,7 +18227,7 @@ type NetworkInstance_Protocol_Pim_Global_Route struct {
 	OutgoingInterfaces []string                                                            `path:"state/outgoing-interfaces" module:"coppice-pim/coppice-pim"`
 	RegisterState      E_Route_RegisterState                                               `path:"state/register-state" module:"coppice-pim/coppice-pim"`
 	RendezvousPoint    *string                                                             `path:"state/rendezvous-point" module:"coppice-pim/coppice-pim"`
-	Source             *string                                                             `path:"state/source|source" module:"coppice-pim/coppice-pim|coppice-pim"`
+	Source             *string                                                             `path:"state/source|source" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"source" shadow-module:"coppice-pim"`
 	Switch             *NetworkInstance_Protocol_Pim_Global_Route_Switch                   `path:"state/switch" module:"coppice-pim/coppice-pim"`
 	Tree               E_Route_Tree                                                        `path:"state/tree" module:"coppice-pim/coppice-pim"`
 	UpstreamNeighbor   *string                                                             `path:"state/upstream-neighbor" module:"coppice-pim/coppice-pim"`
@@ -16503,6 +18667,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route) ΛListKeyMap() (map[string]i
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Route"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Route.
 func (*NetworkInstance_Protocol_Pim_Global_Route) ΛBelongingModule() string {
@@ -16513,7 +18696,7 @@ func (*NetworkInstance_Protocol_Pim_Global_Route) ΛBelongingModule() string {
 type NetworkInstance_Protocol_Pim_Global_Route_Branch struct {
 	AssertState          E_Branch_AssertState `path:"state/assert-state" module:"coppice-pim/coppice-pim"`
 	AssertWinner         *string              `path:"state/assert-winner" module:"coppice-pim/coppice-pim"`
-	InterfaceId          *string              `path:"state/interface-id|interface-id" module:"coppice-pim/coppice-pim|coppice-pim"`
+	InterfaceId          *string              `path:"state/interface-id|interface-id" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"interface-id" shadow-module:"coppice-pim"`
 	Joined               *bool                `path:"state/joined" module:"coppice-pim/coppice-pim"`
 	Listeners            *bool                `path:"state/listeners" module:"coppice-pim/coppice-pim"`
 	Pruned               *bool                `path:"state/pruned" module:"coppice-pim/coppice-pim"`
@@ -16648,6 +18831,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route_Branch) ΛListKeyMap() (map[s
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Branch) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Route_Branch"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Branch) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Branch) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Route_Branch.
 func (*NetworkInstance_Protocol_Pim_Global_Route_Branch) ΛBelongingModule() string {
@@ -16697,6 +18899,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route_Counters) GetPackets() uint64
 	return *t.Packets
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Route_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Route_Counters.
 func (*NetworkInstance_Protocol_Pim_Global_Route_Counters) ΛBelongingModule() string {
@@ -16705,7 +18926,7 @@ func (*NetworkInstance_Protocol_Pim_Global_Route_Counters) ΛBelongingModule() s
 
 // NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/routes/route/last-hop-routers/last-hop-router YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter struct {
-	Address   *string `path:"state/address|address" module:"coppice-pim/coppice-pim|coppice-pim"`
+	Address   *string `path:"state/address|address" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"address" shadow-module:"coppice-pim"`
 	Important *bool   `path:"state/important" module:"coppice-pim/coppice-pim"`
 	Interface *string `path:"state/interface" module:"coppice-pim/coppice-pim"`
 	Neighbor  *string `path:"state/neighbor" module:"coppice-pim/coppice-pim"`
@@ -16808,6 +19029,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter) ΛListKeyMap()
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter.
 func (*NetworkInstance_Protocol_Pim_Global_Route_LastHopRouter) ΛBelongingModule() string {
@@ -16874,6 +19114,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route_Switch) GetPhase() E_State_Ph
 	return t.Phase
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Switch) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Route_Switch"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Switch) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_Switch) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Route_Switch.
 func (*NetworkInstance_Protocol_Pim_Global_Route_Switch) ΛBelongingModule() string {
@@ -16882,10 +19141,10 @@ func (*NetworkInstance_Protocol_Pim_Global_Route_Switch) ΛBelongingModule() str
 
 // NetworkInstance_Protocol_Pim_Global_RpMapping represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/rp-mappings/rp-mapping YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_RpMapping struct {
-	Address       *string            `path:"state/address|address" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
+	Address       *string            `path:"state/address|address" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp" shadow-path:"address" shadow-module:"coppice-pim-rp"`
 	Bidirectional *bool              `path:"state/bidirectional" module:"coppice-pim-rp/coppice-pim-rp"`
-	Groups        *string            `path:"state/groups|groups" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
-	Origin        E_RpMapping_Origin `path:"state/origin|origin" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
+	Groups        *string            `path:"state/groups|groups" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp" shadow-path:"groups" shadow-module:"coppice-pim-rp"`
+	Origin        E_RpMapping_Origin `path:"state/origin|origin" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp" shadow-path:"origin" shadow-module:"coppice-pim-rp"`
 	Priority      *uint8             `path:"state/priority" module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
@@ -16991,6 +19250,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_RpMapping) ΛListKeyMap() (map[stri
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_RpMapping) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_RpMapping"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_RpMapping) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_RpMapping) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_RpMapping.
 func (*NetworkInstance_Protocol_Pim_Global_RpMapping) ΛBelongingModule() string {
@@ -16999,7 +19277,7 @@ func (*NetworkInstance_Protocol_Pim_Global_RpMapping) ΛBelongingModule() string
 
 // NetworkInstance_Protocol_Pim_Global_Source represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/sources-joined/source YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Source struct {
-	Address             *string `path:"state/address|address" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	Address             *string `path:"state/address|address" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"address" shadow-module:"openconfig-network-instance"`
 	Group               *string `path:"state/group" module:"openconfig-network-instance/openconfig-network-instance"`
 	UpstreamInterfaceId *string `path:"state/upstream-interface-id" module:"openconfig-network-instance/openconfig-network-instance"`
 }
@@ -17068,6 +19346,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Source) ΛListKeyMap() (map[string]
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Source) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Source"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Source) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Source) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Source.
 func (*NetworkInstance_Protocol_Pim_Global_Source) ΛBelongingModule() string {
@@ -17076,9 +19373,9 @@ func (*NetworkInstance_Protocol_Pim_Global_Source) ΛBelongingModule() string {
 
 // NetworkInstance_Protocol_Pim_Global_SptPolicy represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/spt-policies/spt-policy YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_SptPolicy struct {
-	Groups    *string            `path:"state/groups|groups" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
-	Switch    E_SptPolicy_Switch `path:"state/switch" module:"coppice-pim-rp/coppice-pim-rp"`
-	Threshold *uint32            `path:"state/threshold" module:"coppice-pim-rp/coppice-pim-rp"`
+	Groups    *string            `path:"state/groups|groups" module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp" shadow-path:"config/groups|groups" shadow-module:"coppice-pim-rp/coppice-pim-rp|coppice-pim-rp"`
+	Switch    E_SptPolicy_Switch `path:"state/switch" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/switch" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
+	Threshold *uint32            `path:"state/threshold" module:"coppice-pim-rp/coppice-pim-rp" shadow-path:"config/threshold" shadow-module:"coppice-pim-rp/coppice-pim-rp"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_SptPolicy implements the yang.GoStruct
@@ -17145,6 +19442,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_SptPolicy) ΛListKeyMap() (map[stri
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_SptPolicy) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_SptPolicy"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_SptPolicy) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_SptPolicy) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_SptPolicy.
 func (*NetworkInstance_Protocol_Pim_Global_SptPolicy) ΛBelongingModule() string {
@@ -17153,7 +19469,7 @@ func (*NetworkInstance_Protocol_Pim_Global_SptPolicy) ΛBelongingModule() string
 
 // NetworkInstance_Protocol_Pim_Global_Ssm represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/ssm YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_Ssm struct {
-	SsmRanges *string `path:"state/ssm-ranges" module:"openconfig-network-instance/openconfig-network-instance"`
+	SsmRanges *string `path:"state/ssm-ranges" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/ssm-ranges" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Ssm implements the yang.GoStruct
@@ -17177,6 +19493,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_Ssm) GetSsmRanges() string {
 	return *t.SsmRanges
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ssm) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Ssm"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Ssm) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Ssm) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_Ssm.
 func (*NetworkInstance_Protocol_Pim_Global_Ssm) ΛBelongingModule() string {
@@ -17185,7 +19520,7 @@ func (*NetworkInstance_Protocol_Pim_Global_Ssm) ΛBelongingModule() string {
 
 // NetworkInstance_Protocol_Pim_Global_StickyDr represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/sticky-dr YANG schema element.
 type NetworkInstance_Protocol_Pim_Global_StickyDr struct {
-	HelloOption *uint16 `path:"state/hello-option" module:"coppice-pim/coppice-pim"`
+	HelloOption *uint16 `path:"state/hello-option" module:"coppice-pim/coppice-pim" shadow-path:"config/hello-option" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_StickyDr implements the yang.GoStruct
@@ -17209,6 +19544,25 @@ func (t *NetworkInstance_Protocol_Pim_Global_StickyDr) GetHelloOption() uint16 {
 	return *t.HelloOption
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_StickyDr) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_StickyDr"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_StickyDr) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_StickyDr) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Global_StickyDr.
 func (*NetworkInstance_Protocol_Pim_Global_StickyDr) ΛBelongingModule() string {
@@ -17218,30 +19572,30 @@ func (*NetworkInstance_Protocol_Pim_Global_StickyDr) ΛBelongingModule() string 
 // NetworkInstance_Protocol_Pim_Interface represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/interfaces/interface YANG schema element.
 type NetworkInstance_Protocol_Pim_Interface struct {
 	Address                *string                                                     `path:"state/address" module:"openconfig-network-instance/coppice-pim"`
-	AdvertiseIpv6Addresses *bool                                                       `path:"state/advertise-ipv6-addresses" module:"openconfig-network-instance/coppice-pim"`
-	BsrBorder              *bool                                                       `path:"state/bsr-border" module:"openconfig-network-instance/openconfig-network-instance"`
+	AdvertiseIpv6Addresses *bool                                                       `path:"state/advertise-ipv6-addresses" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/advertise-ipv6-addresses" shadow-module:"openconfig-network-instance/coppice-pim"`
+	BsrBorder              *bool                                                       `path:"state/bsr-border" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/bsr-border" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 	Counters               *NetworkInstance_Protocol_Pim_Interface_Counters            `path:"state/counters" module:"openconfig-network-instance/openconfig-network-instance"`
-	DeadTimer              *uint16                                                     `path:"state/dead-timer" module:"openconfig-network-instance/openconfig-network-instance"`
+	DeadTimer              *uint16                                                     `path:"state/dead-timer" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/dead-timer" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 	DrAddress              *string                                                     `path:"state/dr-address" module:"openconfig-network-instance/coppice-pim"`
-	DrPriority             *uint32                                                     `path:"state/dr-priority" module:"openconfig-network-instance/openconfig-network-instance"`
+	DrPriority             *uint32                                                     `path:"state/dr-priority" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/dr-priority" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 	DrReason               E_Ipv6_DrReason                                             `path:"state/dr-reason" module:"openconfig-network-instance/coppice-pim"`
 	Drops                  *NetworkInstance_Protocol_Pim_Interface_Drops               `path:"state/drops" module:"openconfig-network-instance/coppice-pim"`
-	Enabled                *bool                                                       `path:"state/enabled" module:"openconfig-network-instance/openconfig-network-instance"`
-	FilterJoinGroups       *string                                                     `path:"state/filter-join-groups" module:"openconfig-network-instance/coppice-pim"`
-	FilterJoinSources      *string                                                     `path:"state/filter-join-sources" module:"openconfig-network-instance/coppice-pim"`
-	FilterNeighbors        *string                                                     `path:"state/filter-neighbors" module:"openconfig-network-instance/coppice-pim"`
+	Enabled                *bool                                                       `path:"state/enabled" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/enabled" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	FilterJoinGroups       *string                                                     `path:"state/filter-join-groups" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/filter-join-groups" shadow-module:"openconfig-network-instance/coppice-pim"`
+	FilterJoinSources      *string                                                     `path:"state/filter-join-sources" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/filter-join-sources" shadow-module:"openconfig-network-instance/coppice-pim"`
+	FilterNeighbors        *string                                                     `path:"state/filter-neighbors" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/filter-neighbors" shadow-module:"openconfig-network-instance/coppice-pim"`
 	GenerationId           *uint32                                                     `path:"state/generation-id" module:"openconfig-network-instance/coppice-pim"`
-	HelloInterval          *uint8                                                      `path:"state/hello-interval" module:"openconfig-network-instance/openconfig-network-instance"`
-	InterfaceId            *string                                                     `path:"state/interface-id|interface-id" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	HelloInterval          *uint8                                                      `path:"state/hello-interval" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/hello-interval" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	InterfaceId            *string                                                     `path:"state/interface-id|interface-id" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/interface-id|interface-id" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
 	InterfaceRef           *NetworkInstance_Protocol_Pim_Interface_InterfaceRef        `path:"interface-ref" module:"openconfig-network-instance"`
 	Ipv6                   *NetworkInstance_Protocol_Pim_Interface_Ipv6                `path:"ipv6" module:"coppice-pim"`
-	JoinPruneInterval      *uint8                                                      `path:"state/join-prune-interval" module:"openconfig-network-instance/openconfig-network-instance"`
-	MaximumGroups          *uint32                                                     `path:"state/maximum-groups" module:"openconfig-network-instance/openconfig-network-instance"`
-	Mode                   E_PimTypes_PIM_MODE                                         `path:"state/mode" module:"openconfig-network-instance/openconfig-network-instance"`
+	JoinPruneInterval      *uint8                                                      `path:"state/join-prune-interval" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/join-prune-interval" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	MaximumGroups          *uint32                                                     `path:"state/maximum-groups" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/maximum-groups" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Mode                   E_PimTypes_PIM_MODE                                         `path:"state/mode" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/mode" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 	Neighbor               map[string]*NetworkInstance_Protocol_Pim_Interface_Neighbor `path:"neighbors/neighbor" module:"openconfig-network-instance/openconfig-network-instance"`
-	OverrideInterval       *uint16                                                     `path:"state/override-interval" module:"openconfig-network-instance/coppice-pim"`
-	Passive                *bool                                                       `path:"state/passive" module:"openconfig-network-instance/coppice-pim"`
-	PropagationDelay       *uint16                                                     `path:"state/propagation-delay" module:"openconfig-network-instance/coppice-pim"`
+	OverrideInterval       *uint16                                                     `path:"state/override-interval" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/override-interval" shadow-module:"openconfig-network-instance/coppice-pim"`
+	Passive                *bool                                                       `path:"state/passive" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/passive" shadow-module:"openconfig-network-instance/coppice-pim"`
+	PropagationDelay       *uint16                                                     `path:"state/propagation-delay" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/propagation-delay" shadow-module:"openconfig-network-instance/coppice-pim"`
 	StickyDr               *NetworkInstance_Protocol_Pim_Interface_StickyDr            `path:"sticky-dr" module:"coppice-pim"`
 }
 
@@ -17755,6 +20109,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface) ΛListKeyMap() (map[string]inte
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface.
 func (*NetworkInstance_Protocol_Pim_Interface) ΛBelongingModule() string {
@@ -18008,6 +20381,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_Counters) GetStateRefreshesSent(
 	return *t.StateRefreshesSent
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface_Counters.
 func (*NetworkInstance_Protocol_Pim_Interface_Counters) ΛBelongingModule() string {
@@ -18193,6 +20585,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_Drops) GetWrongRp() uint64 {
 	return *t.WrongRp
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Drops) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface_Drops.
 func (*NetworkInstance_Protocol_Pim_Interface_Drops) ΛBelongingModule() string {
@@ -18201,8 +20612,8 @@ func (*NetworkInstance_Protocol_Pim_Interface_Drops) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Pim_Interface_InterfaceRef represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/interface-ref YANG schema element.
 type NetworkInstance_Protocol_Pim_Interface_InterfaceRef struct {
-	Interface    *string `path:"state/interface" module:"openconfig-network-instance/openconfig-network-instance"`
-	Subinterface *uint32 `path:"state/subinterface" module:"openconfig-network-instance/openconfig-network-instance"`
+	Interface    *string `path:"state/interface" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/interface" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Subinterface *uint32 `path:"state/subinterface" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/subinterface" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Interface_InterfaceRef implements the yang.GoStruct
@@ -18242,6 +20653,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_InterfaceRef) GetSubinterface() 
 	return *t.Subinterface
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_InterfaceRef) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_InterfaceRef"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_InterfaceRef) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_InterfaceRef) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface_InterfaceRef.
 func (*NetworkInstance_Protocol_Pim_Interface_InterfaceRef) ΛBelongingModule() string {
@@ -18253,10 +20683,10 @@ type NetworkInstance_Protocol_Pim_Interface_Ipv6 struct {
 	Address      *string                                                          `path:"state/address" module:"coppice-pim/coppice-pim"`
 	Counters     *NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters            `path:"state/counters" module:"coppice-pim/coppice-pim"`
 	DrAddress    *string                                                          `path:"state/dr-address" module:"coppice-pim/coppice-pim"`
-	DrPriority   *uint32                                                          `path:"state/dr-priority" module:"coppice-pim/coppice-pim"`
+	DrPriority   *uint32                                                          `path:"state/dr-priority" module:"coppice-pim/coppice-pim" shadow-path:"config/dr-priority" shadow-module:"coppice-pim/coppice-pim"`
 	DrReason     E_Ipv6_DrReason                                                  `path:"state/dr-reason" module:"coppice-pim/coppice-pim"`
 	Drops        *NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops               `path:"state/drops" module:"coppice-pim/coppice-pim"`
-	Enabled      *bool                                                            `path:"state/enabled" module:"coppice-pim/coppice-pim"`
+	Enabled      *bool                                                            `path:"state/enabled" module:"coppice-pim/coppice-pim" shadow-path:"config/enabled" shadow-module:"coppice-pim/coppice-pim"`
 	GenerationId *uint32                                                          `path:"state/generation-id" module:"coppice-pim/coppice-pim"`
 	Neighbor     map[string]*NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor `path:"neighbors/neighbor" module:"coppice-pim/coppice-pim"`
 }
@@ -18474,6 +20904,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6) GetGenerationId() uint32 {
 		return 0
 	}
 	return *t.GenerationId
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Ipv6"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -18729,6 +21178,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters) GetStateRefreshes
 	return *t.StateRefreshesSent
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters.
 func (*NetworkInstance_Protocol_Pim_Interface_Ipv6_Counters) ΛBelongingModule() string {
@@ -18914,6 +21382,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops) GetWrongRp() uint64 
 	return *t.WrongRp
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops.
 func (*NetworkInstance_Protocol_Pim_Interface_Ipv6_Drops) ΛBelongingModule() string {
@@ -18928,7 +21415,7 @@ type NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor struct {
 	JoinAttributes      *bool               `path:"state/join-attributes" module:"coppice-pim/coppice-pim"`
 	LhrDiscovery        *bool               `path:"state/lhr-discovery" module:"coppice-pim/coppice-pim"`
 	Mode                E_PimTypes_PIM_MODE `path:"state/mode" module:"coppice-pim/coppice-pim"`
-	NeighborAddress     *string             `path:"state/neighbor-address|neighbor-address" module:"coppice-pim/coppice-pim|coppice-pim"`
+	NeighborAddress     *string             `path:"state/neighbor-address|neighbor-address" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"neighbor-address" shadow-module:"coppice-pim"`
 	NeighborEstablished *uint64             `path:"state/neighbor-established" module:"coppice-pim/coppice-pim"`
 	NeighborExpires     *uint64             `path:"state/neighbor-expires" module:"coppice-pim/coppice-pim"`
 	Qos                 *bool               `path:"state/qos" module:"coppice-pim/coppice-pim"`
@@ -19161,6 +21648,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor) ΛListKeyMap() (m
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor.
 func (*NetworkInstance_Protocol_Pim_Interface_Ipv6_Neighbor) ΛBelongingModule() string {
@@ -19175,7 +21681,7 @@ type NetworkInstance_Protocol_Pim_Interface_Neighbor struct {
 	JoinAttributes      *bool               `path:"state/join-attributes" module:"openconfig-network-instance/coppice-pim"`
 	LhrDiscovery        *bool               `path:"state/lhr-discovery" module:"openconfig-network-instance/coppice-pim"`
 	Mode                E_PimTypes_PIM_MODE `path:"state/mode" module:"openconfig-network-instance/openconfig-network-instance"`
-	NeighborAddress     *string             `path:"state/neighbor-address|neighbor-address" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
+	NeighborAddress     *string             `path:"state/neighbor-address|neighbor-address" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"neighbor-address" shadow-module:"openconfig-network-instance"`
 	NeighborEstablished *uint64             `path:"state/neighbor-established" module:"openconfig-network-instance/openconfig-network-instance"`
 	NeighborExpires     *uint64             `path:"state/neighbor-expires" module:"openconfig-network-instance/openconfig-network-instance"`
 	Qos                 *bool               `path:"state/qos" module:"openconfig-network-instance/coppice-pim"`
@@ -19408,6 +21914,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_Neighbor) ΛListKeyMap() (map[st
 	}, nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Neighbor) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Neighbor"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Neighbor) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Neighbor) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Protocol_Pim_Interface_Neighbor.
 func (*NetworkInstance_Protocol_Pim_Interface_Neighbor) ΛBelongingModule() string {
@@ -19416,9 +21941,9 @@ func (*NetworkInstance_Protocol_Pim_Interface_Neighbor) ΛBelongingModule() stri
 
 // NetworkInstance_Protocol_Pim_Interface_StickyDr represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/sticky-dr YANG schema element.
 type NetworkInstance_Protocol_Pim_Interface_StickyDr struct {
-	Election *uint32 `path:"state/election" module:"coppice-pim/coppice-pim"`
-	Enabled  *bool   `path:"state/enabled" module:"coppice-pim/coppice-pim"`
-	WaitTime *uint16 `path:"state/wait-time" module:"coppice-pim/coppice-pim"`
+	Election *uint32 `path:"state/election" module:"coppice-pim/coppice-pim" shadow-path:"config/election" shadow-module:"coppice-pim/coppice-pim"`
+	Enabled  *bool   `path:"state/enabled" module:"coppice-pim/coppice-pim" shadow-path:"config/enabled" shadow-module:"coppice-pim/coppice-pim"`
+	WaitTime *uint16 `path:"state/wait-time" module:"coppice-pim/coppice-pim" shadow-path:"config/wait-time" shadow-module:"coppice-pim/coppice-pim"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Interface_StickyDr implements the yang.GoStruct
@@ -19472,6 +21997,25 @@ func (t *NetworkInstance_Protocol_Pim_Interface_StickyDr) GetWaitTime() uint16 {
 		return 105
 	}
 	return *t.WaitTime
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_StickyDr) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_StickyDr"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_StickyDr) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_StickyDr) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
 }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
@@ -19744,6 +22288,23 @@ func (t *Root) GetSystem() *System {
 	return nil
 }
 
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Root) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Root"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Root) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Root) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of Root.
 func (*Root) ΛBelongingModule() string {
@@ -19754,7 +22315,7 @@ func (*Root) ΛBelongingModule() string {
 type System struct {
 	BootTime                   *uint64 `path:"state/boot-time" module:"openconfig-system/openconfig-system"`
 	CurrentDatetime            *string `path:"state/current-datetime" module:"openconfig-system/openconfig-system"`
-	Hostname                   *string `path:"state/hostname" module:"openconfig-system/openconfig-system"`
+	Hostname                   *string `path:"state/hostname" module:"openconfig-system/openconfig-system" shadow-path:"config/hostname" shadow-module:"openconfig-system/openconfig-system"`
 	LastConfigurationTimestamp *uint64 `path:"state/last-configuration-timestamp" module:"openconfig-system/openconfig-system"`
 	SoftwareVersion            *string `path:"state/software-version" module:"openconfig-system/openconfig-system"`
 	UpTime                     *uint64 `path:"state/up-time" module:"openconfig-system/openconfig-system"`
@@ -19860,6 +22421,23 @@ func (t *System) GetUpTime() uint64 {
 	}
 	return *t.UpTime
 }
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *System) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["System"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *System) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *System) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
 
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of System.
@@ -21550,4 +24128,267 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		5: {Name: "FILTERING"},
 		6: {Name: "LIVE"},
 	},
+}
+
+// ΛEnumTypes is a map, keyed by a YANG schema path, of the enumerated types that
+// correspond with the leaf. The type is represented as a reflect.Type. The naming
+// of the map ensures that there are no clashes with valid YANG identifiers.
+func initΛEnumTypes() {
+	ΛEnumTypes = map[string][]reflect.Type{
+		"/acl/acl-sets/acl-set/acl-entries/acl-entry/actions/config/forwarding-action": []reflect.Type{
+			reflect.TypeOf((E_Acl_FORWARDING_ACTION)(0)),
+		},
+		"/acl/acl-sets/acl-set/acl-entries/acl-entry/actions/state/forwarding-action": []reflect.Type{
+			reflect.TypeOf((E_Acl_FORWARDING_ACTION)(0)),
+		},
+		"/acl/acl-sets/acl-set/config/type": []reflect.Type{
+			reflect.TypeOf((E_Acl_ACL_TYPE)(0)),
+		},
+		"/acl/acl-sets/acl-set/state/type": []reflect.Type{
+			reflect.TypeOf((E_Acl_ACL_TYPE)(0)),
+		},
+		"/dataplane/state/hook": []reflect.Type{
+			reflect.TypeOf((E_Dataplane_Hook)(0)),
+		},
+		"/interfaces/interface/aggregation/config/discard-wrong-conversation": []reflect.Type{
+			reflect.TypeOf((E_Aggregation_DiscardWrongConversation)(0)),
+		},
+		"/interfaces/interface/aggregation/config/lag-type": []reflect.Type{
+			reflect.TypeOf((E_Aggregation_LagType)(0)),
+		},
+		"/interfaces/interface/aggregation/config/port-algorithm": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLacp_Algorithm)(0)),
+		},
+		"/interfaces/interface/aggregation/links/link/state/status": []reflect.Type{
+			reflect.TypeOf((E_Link_Status)(0)),
+		},
+		"/interfaces/interface/aggregation/portal/config/gateway-algorithm": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLacp_Algorithm)(0)),
+		},
+		"/interfaces/interface/aggregation/portal/ipps/ipp/config/sharing-method": []reflect.Type{
+			reflect.TypeOf((E_Ipp_SharingMethod)(0)),
+		},
+		"/interfaces/interface/aggregation/portal/ipps/ipp/state/receive": []reflect.Type{
+			reflect.TypeOf((E_Ipp_Receive)(0)),
+		},
+		"/interfaces/interface/aggregation/portal/ipps/ipp/state/sharing-method": []reflect.Type{
+			reflect.TypeOf((E_Ipp_SharingMethod)(0)),
+		},
+		"/interfaces/interface/aggregation/portal/ipps/ipp/state/use": []reflect.Type{
+			reflect.TypeOf((E_Ipp_Use)(0)),
+		},
+		"/interfaces/interface/aggregation/portal/state/gateway-algorithm": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLacp_Algorithm)(0)),
+		},
+		"/interfaces/interface/aggregation/portal/state/status": []reflect.Type{
+			reflect.TypeOf((E_Portal_Status)(0)),
+		},
+		"/interfaces/interface/aggregation/state/discard-wrong-conversation": []reflect.Type{
+			reflect.TypeOf((E_Aggregation_DiscardWrongConversation)(0)),
+		},
+		"/interfaces/interface/aggregation/state/lag-type": []reflect.Type{
+			reflect.TypeOf((E_Aggregation_LagType)(0)),
+		},
+		"/interfaces/interface/aggregation/state/port-algorithm": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLacp_Algorithm)(0)),
+		},
+		"/interfaces/interface/config/type": []reflect.Type{
+			reflect.TypeOf((E_IETFInterfaces_InterfaceType)(0)),
+		},
+		"/interfaces/interface/state/admin-status": []reflect.Type{
+			reflect.TypeOf((E_Interface_AdminStatus)(0)),
+		},
+		"/interfaces/interface/state/oper-status": []reflect.Type{
+			reflect.TypeOf((E_Interface_OperStatus)(0)),
+		},
+		"/interfaces/interface/state/type": []reflect.Type{
+			reflect.TypeOf((E_IETFInterfaces_InterfaceType)(0)),
+		},
+		"/interfaces/interface/subinterfaces/subinterface/ipv4/addresses/address/config/type": []reflect.Type{
+			reflect.TypeOf((E_Ipv4_Address_Type)(0)),
+		},
+		"/interfaces/interface/subinterfaces/subinterface/ipv4/addresses/address/state/origin": []reflect.Type{
+			reflect.TypeOf((E_Ipv4_Address_Origin)(0)),
+		},
+		"/interfaces/interface/subinterfaces/subinterface/ipv4/addresses/address/state/type": []reflect.Type{
+			reflect.TypeOf((E_Ipv4_Address_Type)(0)),
+		},
+		"/interfaces/interface/subinterfaces/subinterface/ipv6/addresses/address/config/type": []reflect.Type{
+			reflect.TypeOf((E_Ipv6_Address_Type)(0)),
+		},
+		"/interfaces/interface/subinterfaces/subinterface/ipv6/addresses/address/state/origin": []reflect.Type{
+			reflect.TypeOf((E_Ipv6_Address_Origin)(0)),
+		},
+		"/interfaces/interface/subinterfaces/subinterface/ipv6/addresses/address/state/status": []reflect.Type{
+			reflect.TypeOf((E_Address_Status)(0)),
+		},
+		"/interfaces/interface/subinterfaces/subinterface/ipv6/addresses/address/state/type": []reflect.Type{
+			reflect.TypeOf((E_Ipv6_Address_Type)(0)),
+		},
+		"/lacp/interfaces/interface/config/interval": []reflect.Type{
+			reflect.TypeOf((E_Interface_Interval)(0)),
+		},
+		"/lacp/interfaces/interface/config/lacp-mode": []reflect.Type{
+			reflect.TypeOf((E_Interface_LacpMode)(0)),
+		},
+		"/lacp/interfaces/interface/members/member/state/activity": []reflect.Type{
+			reflect.TypeOf((E_Member_Activity)(0)),
+		},
+		"/lacp/interfaces/interface/members/member/state/mux": []reflect.Type{
+			reflect.TypeOf((E_Member_Mux)(0)),
+		},
+		"/lacp/interfaces/interface/members/member/state/receive": []reflect.Type{
+			reflect.TypeOf((E_Member_Receive)(0)),
+		},
+		"/lacp/interfaces/interface/members/member/state/synchronization": []reflect.Type{
+			reflect.TypeOf((E_Member_Synchronization)(0)),
+		},
+		"/lacp/interfaces/interface/members/member/state/timeout": []reflect.Type{
+			reflect.TypeOf((E_Member_Timeout)(0)),
+		},
+		"/lacp/interfaces/interface/state/interval": []reflect.Type{
+			reflect.TypeOf((E_Interface_Interval)(0)),
+		},
+		"/lacp/interfaces/interface/state/lacp-mode": []reflect.Type{
+			reflect.TypeOf((E_Interface_LacpMode)(0)),
+		},
+		"/logging/config/aggregates": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/config/dataplane": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/config/management": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/config/membership": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/config/pim": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/state/aggregates": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/state/dataplane": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/state/management": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/state/membership": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/logging/state/pim": []reflect.Type{
+			reflect.TypeOf((E_CoppiceLogging_Level)(0)),
+		},
+		"/network-instances/network-instance/config/type": []reflect.Type{
+			reflect.TypeOf((E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/config/identifier": []reflect.Type{
+			reflect.TypeOf((E_PolicyTypes_INSTALL_PROTOCOL_TYPE)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/config/overlap": []reflect.Type{
+			reflect.TypeOf((E_Interface_Overlap)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/host/memberships/membership/hints/hint/state/tree": []reflect.Type{
+			reflect.TypeOf((E_CoppiceTypes_Tree)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/membership-groups/group/hints/hint/state/tree": []reflect.Type{
+			reflect.TypeOf((E_CoppiceTypes_Tree)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/proxy/config/record-format": []reflect.Type{
+			reflect.TypeOf((E_Proxy_RecordFormat)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/proxy/state/record-format": []reflect.Type{
+			reflect.TypeOf((E_Proxy_RecordFormat)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/state/overlap": []reflect.Type{
+			reflect.TypeOf((E_Interface_Overlap)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/config/overlap": []reflect.Type{
+			reflect.TypeOf((E_Interface_Overlap)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/host/memberships/membership/hints/hint/state/tree": []reflect.Type{
+			reflect.TypeOf((E_CoppiceTypes_Tree)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/membership-groups/group/hints/hint/state/tree": []reflect.Type{
+			reflect.TypeOf((E_CoppiceTypes_Tree)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/proxy/config/record-format": []reflect.Type{
+			reflect.TypeOf((E_Proxy_RecordFormat)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/proxy/state/record-format": []reflect.Type{
+			reflect.TypeOf((E_Proxy_RecordFormat)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/state/overlap": []reflect.Type{
+			reflect.TypeOf((E_Interface_Overlap)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/qos/config/notify": []reflect.Type{
+			reflect.TypeOf((E_Qos_Notify)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/qos/faults/fault/state/error": []reflect.Type{
+			reflect.TypeOf((E_CoppiceQos_Error)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/qos/faults/fault/state/side": []reflect.Type{
+			reflect.TypeOf((E_Fault_Side)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/qos/reservations/reservation/state/errors": []reflect.Type{
+			reflect.TypeOf((E_CoppiceQos_Error)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/qos/state/notify": []reflect.Type{
+			reflect.TypeOf((E_Qos_Notify)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/branches/branch/state/assert-state": []reflect.Type{
+			reflect.TypeOf((E_Branch_AssertState)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/mode": []reflect.Type{
+			reflect.TypeOf((E_PimTypes_PIM_MODE)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/register-state": []reflect.Type{
+			reflect.TypeOf((E_Route_RegisterState)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/switch/phase": []reflect.Type{
+			reflect.TypeOf((E_State_Phase)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/tree": []reflect.Type{
+			reflect.TypeOf((E_Route_Tree)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/upstream-state": []reflect.Type{
+			reflect.TypeOf((E_Route_UpstreamState)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/rp-mappings/rp-mapping/state/origin": []reflect.Type{
+			reflect.TypeOf((E_RpMapping_Origin)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/spt-policies/spt-policy/config/switch": []reflect.Type{
+			reflect.TypeOf((E_SptPolicy_Switch)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/spt-policies/spt-policy/state/switch": []reflect.Type{
+			reflect.TypeOf((E_SptPolicy_Switch)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/config/mode": []reflect.Type{
+			reflect.TypeOf((E_PimTypes_PIM_MODE)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/ipv6/neighbors/neighbor/state/mode": []reflect.Type{
+			reflect.TypeOf((E_PimTypes_PIM_MODE)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/ipv6/state/dr-reason": []reflect.Type{
+			reflect.TypeOf((E_Ipv6_DrReason)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/neighbors/neighbor/state/mode": []reflect.Type{
+			reflect.TypeOf((E_PimTypes_PIM_MODE)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/state/dr-reason": []reflect.Type{
+			reflect.TypeOf((E_Ipv6_DrReason)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/state/mode": []reflect.Type{
+			reflect.TypeOf((E_PimTypes_PIM_MODE)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/state/identifier": []reflect.Type{
+			reflect.TypeOf((E_PolicyTypes_INSTALL_PROTOCOL_TYPE)(0)),
+		},
+		"/network-instances/network-instance/state/type": []reflect.Type{
+			reflect.TypeOf((E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE)(0)),
+		},
+	}
 }
