@@ -1,4 +1,5 @@
-// Package yang holds the models that Coppice serves.
+// Package yang holds the source of the YANG models that Coppice serves over gNMI, for
+// programs that validate, browse or generate code from them. Package gen has them as Go types.
 package yang
 
 //go:generate go run ../tools/paths ../docs/paths.md
