@@ -3,7 +3,7 @@
 LINT_VERSION := v2.15.0
 LINT := .tools/$(LINT_VERSION)/golangci-lint
 GUEST := qemu-system-x86 busybox-static cpio kmod xz-utils
-GENERATED := gen/gen.go dataplane/forward/bpf_bpfe* dataplane/bundle/bpf_bpfe* docs/paths.md
+GENERATED := gen/gen.go gen/schema.json.gz docs/paths.md $$(find dataplane -name 'bpf_bpfe*')
 
 # sudo has a PATH of its own, and root must leave no files in the user's caches.
 ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH" GOMODCACHE="$$(go env GOMODCACHE)" GOFLAGS=-buildvcs=false)
@@ -11,7 +11,7 @@ ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH" GOMODCACHE="$$(g
 # Only the race detector needs C. With one setting, the other builds share their cache.
 export CGO_ENABLED := 0
 
-.PHONY: build deb demo test test-units test-bulk test-here test-guests lint generate generated bench packages
+.PHONY: build deb demo quick formatted test test-units test-bulk test-here test-guests lint generate generated bench packages
 
 build:
 	go build -o bin/coppice ./cmd/coppice
@@ -22,6 +22,15 @@ deb:
 
 demo: build
 	$(ROOT) bin/coppice lab demo
+
+# The checks to run after each edit. They need only Go. The tests that are left out make network namespaces.
+quick: formatted
+	go vet ./...
+	RAPID_CHECKS=25 go test -short -vet=off $$(go list ./... | grep -v -e /e2e -e '/listener$$')
+
+formatted:
+	@files=$$("$$(go env GOROOT)/bin/gofmt" -l .) && test -z "$$files" || \
+		{ echo "Run gofmt -w on:" $$files >&2; exit 1; }
 
 # The end-to-end tests run last, since they want the machine. The guests take one core of it.
 test:

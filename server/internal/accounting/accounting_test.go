@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/server/internal/accounting"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/server/internal/accounting"
 )
 
 type books struct {
