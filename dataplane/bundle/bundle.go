@@ -14,7 +14,7 @@ import (
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/dataplane/tc"
+	"github.com/coppice-net/coppice/dataplane/internal/tc"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 )
 

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/dataplane/tc"
+	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
@@ -35,7 +35,7 @@ func (a *Aggregate) Remove() error {
 
 // Renew lets the aggregate forward for a while longer.
 func (a *Aggregate) Renew(lease time.Duration) error {
-	a.lease.Until = tc.FromNow(lease)
+	a.lease.Until = monotonic.FromNow(lease)
 	return a.objects.Leases.Put(a.number, &a.lease)
 }
 

@@ -7,8 +7,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 
-	"github.com/coppice-net/coppice/dataplane/tc"
-	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/tc"
 )
 
 // Hook is a way to attach programs to an interface.
@@ -41,7 +41,7 @@ func (f *Forwarder) chooseHook() error {
 	return nil
 }
 
-func (f *Forwarder) attach(l rtnl.Link) (a *tc.Attachment, err error) {
+func (f *Forwarder) attach(l dataplane.Link) (a *tc.Attachment, err error) {
 	programs, err := f.programs(l)
 	switch {
 	case err != nil:

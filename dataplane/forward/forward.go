@@ -8,16 +8,16 @@ package forward
 import (
 	"context"
 	"errors"
-	"fmt"
+	"net/netip"
 	"sync"
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/asm"
-	"github.com/cilium/ebpf/features"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/coppice-net/coppice/dataplane/tc"
+	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/queue"
+	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -31,7 +31,8 @@ const (
 	gracePeriod = time.Second
 )
 
-// A Forwarder owns the programs and their maps. It is safe for concurrent use.
+// A Forwarder owns the programs and their maps. One goroutine makes all changes. Others
+// may run it, replay packets and read its counters meanwhile.
 type Forwarder struct {
 	objects struct {
 		bpfMaps
@@ -42,16 +43,19 @@ type Forwarder struct {
 	sender *socket.Sender
 	hook   Hook
 
-	// These two are for the goroutine that sets the ports.
+	// These belong to the goroutine that makes the changes.
 	predecessors []ebpf.ProgramID
 	window       time.Duration
+	queues       queue.Queues
+	capacities   map[string]Capacity
+	reservations map[dataplane.ReservationKey]*dataplane.Reservation
 
 	mu        sync.Mutex
 	ports     portTable
 	fanouts   fanoutTable
 	routes    table.Table[inet.Channel, bpfRoute]
 	counters  counterTable
-	treated   map[treated]*port
+	treated   map[dataplane.ReservationKey]*port
 	slow      Stats // what the daemon itself did
 	serial    uint32
 	discovery [inet.Families]uint8
@@ -61,16 +65,39 @@ type Forwarder struct {
 	}
 }
 
-// New loads the programs. The sender carries what they hand back. Before any program
-// is first attached, note gets the IDs of all, by which the next daemon can find them.
-func New(hook Hook, sender *socket.Sender, note func([]ebpf.ProgramID) error) (*Forwarder, error) {
-	if err := features.HaveProgramHelper(ebpf.SchedCLS, asm.FnLoop); errors.Is(err, ebpf.ErrNotSupported) {
-		return nil, errors.New("the kernel lacks eBPF for tc, or its bpf_loop helper: " +
-			"Linux 5.17 or later with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF is needed")
+// A ProgramID is the kernel's number for an eBPF program.
+type ProgramID uint32
+
+// Options are what a forwarder is given. The zero value is for a first start.
+type Options struct {
+	Hook Hook
+	// Predecessors are the programs of earlier daemons, which forward until
+	// [Forwarder.TakeOver].
+	Predecessors []ProgramID
+	// SavePrograms, if set, gets the IDs of all programs before any is first attached.
+	// They are the next daemon's Predecessors.
+	SavePrograms func([]ProgramID) error
+}
+
+// New loads the programs. It attaches them to no interface.
+func New(o Options) (*Forwarder, error) {
+	sender, err := socket.NewSender()
+	if err != nil {
+		return nil, err
 	}
-	f := &Forwarder{sender: sender, hook: hook, loader: loader{note: note}, routes: table.New[bpfRoute](table.ChannelKeys()), treated: map[treated]*port{}}
+	f := &Forwarder{
+		loader:       loader{save: o.SavePrograms},
+		sender:       sender,
+		hook:         o.Hook,
+		reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
+		routes:       table.New[bpfRoute](table.ChannelKeys()),
+		treated:      map[dataplane.ReservationKey]*port{},
+	}
+	for _, id := range o.Predecessors {
+		f.predecessors = append(f.predecessors, ebpf.ProgramID(id))
+	}
 	if err := f.load(); err != nil {
-		return nil, fmt.Errorf("load the eBPF dataplane: %w", err)
+		return nil, errors.Join(err, sender.Close())
 	}
 	f.ports = newPortTable(f.objects.Ports)
 	f.fanouts = newFanoutTable(f.objects.Fanouts, &f.ports)
@@ -80,6 +107,12 @@ func New(hook Hook, sender *socket.Sender, note func([]ebpf.ProgramID) error) (*
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
+}
+
+// Send sends a whole IP packet on an interface, without blocking. The programs know it
+// for the daemon's own, so they neither forward it nor hold it back.
+func (f *Forwarder) Send(ifindex int, to netip.Addr, packet []byte) error {
+	return f.sender.Send(ifindex, to, packet)
 }
 
 // Run delivers signals and serves the slow path until ctx ends.
@@ -113,7 +146,7 @@ func (f *Forwarder) Run(ctx context.Context, signals chan<- Signal) error {
 	return tasks.Wait()
 }
 
-func (f *Forwarder) beat() error { return f.objects.Heartbeat.Set(tc.FromNow(heartbeat)) }
+func (f *Forwarder) beat() error { return f.objects.Heartbeat.Set(monotonic.FromNow(heartbeat)) }
 
 // SetWindow sets how long a merge remembers a packet.
 func (f *Forwarder) SetWindow(d time.Duration) error {
@@ -128,8 +161,8 @@ var discoveries = [...]bpfDiscovery{
 	forwarding.AllSources: bpfDiscoveryALL_SOURCES,
 }
 
-// SetDiscovery says which new sources get a [NewFlow] signal in a group with no route.
-func (f *Forwarder) SetDiscovery(family inet.Family, d forwarding.Discovery) error {
+// setDiscovery says which new sources get a [NewFlow] signal in a group with no route.
+func (f *Forwarder) setDiscovery(family inet.Family, d forwarding.Discovery) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.discovery[family] = uint8(discoveries[d])

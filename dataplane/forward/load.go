@@ -7,9 +7,11 @@ import (
 	"strings"
 
 	"github.com/cilium/ebpf"
+	"github.com/cilium/ebpf/asm"
+	"github.com/cilium/ebpf/features"
 
-	"github.com/coppice-net/coppice/dataplane/tc"
-	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/tc"
 )
 
 // The kernel's check of the programs is most of a start. So those for links with no
@@ -19,9 +21,9 @@ type loader struct {
 	cookies [2]uint64 // of the daemon's sockets
 	shared  map[string]*ebpf.Map
 	loaded  map[framing]tc.Programs
-	ids     []ebpf.ProgramID
-	noted   int
-	note    func([]ebpf.ProgramID) error
+	ids     []ProgramID
+	saved   int // how many of ids
+	save    func([]ProgramID) error
 }
 
 // A framing is a kind of link, and the start of its programs' names.
@@ -33,13 +35,21 @@ const (
 )
 
 func (f *Forwarder) load() error {
-	f.cookies, f.loaded = f.sender.Cookies(), map[framing]tc.Programs{}
-	all, err := f.loadKind(ethernet)
-	if err != nil {
-		return err
+	if err := features.HaveProgramHelper(ebpf.SchedCLS, asm.FnLoop); errors.Is(err, ebpf.ErrNotSupported) {
+		return errors.New("the kernel lacks eBPF for tc, or its bpf_loop helper: " +
+			"Linux 5.17 or later with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF is needed")
 	}
-	f.shared = maps.Clone(all.Maps)
-	return all.Assign(&f.objects)
+	f.cookies = f.sender.Cookies()
+	f.loaded = map[framing]tc.Programs{}
+	all, err := f.loadKind(ethernet)
+	if err == nil {
+		f.shared = maps.Clone(all.Maps)
+		err = all.Assign(&f.objects)
+	}
+	if err != nil {
+		return fmt.Errorf("load the eBPF dataplane: %w", err)
+	}
+	return nil
 }
 
 func (l *loader) loadKind(kind framing) (*ebpf.Collection, error) {
@@ -64,13 +74,13 @@ func (l *loader) loadKind(kind framing) (*ebpf.Collection, error) {
 			return nil, err
 		}
 		id, _ := info.ID()
-		l.ids = append(l.ids, id)
+		l.ids = append(l.ids, ProgramID(id))
 	}
 	l.loaded[kind] = p
 	return all, nil
 }
 
-func (l *loader) programs(link rtnl.Link) (tc.Programs, error) {
+func (l *loader) programs(link dataplane.Link) (tc.Programs, error) {
 	kind := map[bool]framing{true: ethernet, false: bare}[link.Ethernet]
 	if l.loaded[kind].In == nil {
 		copies, err := l.loadKind(kind)
@@ -79,18 +89,18 @@ func (l *loader) programs(link rtnl.Link) (tc.Programs, error) {
 		}
 		copies.Close()
 	}
-	if l.noted < len(l.ids) {
-		if err := l.note(l.ids); err != nil {
+	if l.save != nil && l.saved < len(l.ids) {
+		if err := l.save(l.ids); err != nil {
 			return tc.Programs{}, err
 		}
-		l.noted = len(l.ids)
+		l.saved = len(l.ids)
 	}
 	return l.loaded[kind], nil
 }
 
 // Close lets go of the programs. They stay wherever they are still attached.
 func (f *Forwarder) Close() error {
-	errs := []error{f.objects.Heartbeat.Set(uint64(0)), f.objects.Ask.Close()}
+	errs := []error{f.objects.Heartbeat.Set(uint64(0)), f.objects.Ask.Close(), f.sender.Close()}
 	for _, p := range f.loaded {
 		errs = append(errs, p.In.Close(), p.Out.Close())
 	}

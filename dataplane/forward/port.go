@@ -6,8 +6,8 @@ import (
 
 	"github.com/cilium/ebpf"
 
-	"github.com/coppice-net/coppice/dataplane/tc"
-	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/tc"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -91,7 +91,7 @@ func (t *portTable) write(p *port, value bpfPort) error {
 
 // SetPort forwards from and to an interface, or follows a change to it. If the
 // index has changed, call [Forwarder.RemovePorts] first.
-func (f *Forwarder) SetPort(l rtnl.Link) error {
+func (f *Forwarder) SetPort(l dataplane.Link) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	p := f.ports.byName[l.Name]
@@ -126,9 +126,9 @@ func (f *Forwarder) RemovePorts(names ...string) error {
 	return errors.Join(append(errs, tc.Detach(attached...))...)
 }
 
-// SetListeners says whether this machine's own sockets are to get what is
+// setListeners says whether this machine's own sockets are to get what is
 // forwarded on an interface.
-func (f *Forwarder) SetListeners(name string, family inet.Family, listening bool) error {
+func (f *Forwarder) setListeners(name string, family inet.Family, listening bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	p := f.ports.byName[name]
@@ -143,9 +143,9 @@ func (f *Forwarder) SetListeners(name string, family inet.Family, listening bool
 	return f.ports.write(p, value)
 }
 
-// HoldReports says whether the kernel's version 3 reports on an interface come to
+// holdReports says whether the kernel's version 3 reports on an interface come to
 // the daemon in place of the link.
-func (f *Forwarder) HoldReports(name string, family inet.Family, hold bool) error {
+func (f *Forwarder) holdReports(name string, family inet.Family, hold bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if p := f.ports.byName[name]; p != nil && p.attachment != nil {

@@ -58,9 +58,9 @@ func (key bpfChannel) channel() inet.Channel {
 	return c
 }
 
-// SetEntries adds, replaces and removes routes. Each packet sees the old route or the
+// setEntries adds, replaces and removes routes. Each packet sees the old route or the
 // new one, and the counters run on. It returns the first error, and tries them all.
-func (f *Forwarder) SetEntries(changes []engine.Change[inet.Channel, forwarding.Entry]) (failure error) {
+func (f *Forwarder) setEntries(changes []engine.Change[inet.Channel, forwarding.Entry]) (failure error) {
 	if len(changes) == 0 {
 		return nil
 	}

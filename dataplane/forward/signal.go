@@ -28,7 +28,7 @@ const (
 	ToRegister = Kind(bpfKindTO_REGISTER)
 	// LocalReport is an IGMP or MLD packet that this machine sent.
 	LocalReport = Kind(bpfKindLOCAL_REPORT)
-	// HeldReport is one that it meant to send. See [Forwarder.HoldReports].
+	// HeldReport is one that it meant to send. See [dataplane.HoldReports].
 	HeldReport = Kind(bpfKindHELD_REPORT)
 
 	oversize = Kind(bpfKindOVERSIZE)

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/dataplane/tc"
+	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -76,7 +76,7 @@ func (f *Forwarder) mute(s Signal) {
 	if p := f.ports.byName[s.Interface]; p != nil {
 		f.slow.NoRoute++
 		key := bpfBudgetKey{Channel: keyOf(s.Channel), Where: p.value.Ifindex, Kind: uint32(bpfKindUNASKED)}
-		_ = f.objects.Budgets.Put(&key, &bpfBudget{Renewal: tc.FromNow(muteTime), Spent: math.MaxUint32}) // at worst it is reported again
+		_ = f.objects.Budgets.Put(&key, &bpfBudget{Renewal: monotonic.FromNow(muteTime), Spent: math.MaxUint32}) // at worst it is reported again
 	}
 }
 

@@ -2,27 +2,22 @@ package forward
 
 import (
 	"errors"
-	"slices"
 	"time"
 
-	"github.com/cilium/ebpf"
-
-	"github.com/coppice-net/coppice/dataplane/tc"
-	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/tc"
+	"github.com/coppice-net/coppice/internal/linux/monotonic"
 )
 
 // Programs outlive their daemon. The next one shares no map with them, so its layout
 // is free. It attaches its own in front, where they only watch until their tables are
 // whole. One store then has them forward, and keep from the old ones what they do.
 
-// Succeed tells of the programs of earlier daemons, before any port is set.
-func (f *Forwarder) Succeed(ids []ebpf.ProgramID) { f.predecessors = slices.Clone(ids) }
-
 // TakeOver starts to forward, and detaches the earlier programs from some interfaces.
 // Call [Forwarder.Settle] once no packet can be on its way to those.
-func (f *Forwarder) TakeOver(links map[string]rtnl.Link) error {
+func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 	if len(f.predecessors) == 0 {
-		return f.Settle()
+		return f.objects.Acting.Set(bpfRoleSETTLED)
 	}
 	if f.merges() { // so as to know what the old programs have let through
 		time.Sleep(f.window)
@@ -59,13 +54,16 @@ func (f *Forwarder) merges() bool {
 	return false
 }
 
-// Settle lets multicast go on to other people's programs again.
-func (f *Forwarder) Settle() error { return f.objects.Acting.Set(bpfRoleSETTLED) }
+// Settle ends a takeover: multicast goes on to other people's tc programs again. On the
+// given links it removes the queues that only an earlier daemon had use for.
+func (f *Forwarder) Settle(links map[string]dataplane.Link) error {
+	err := f.objects.Acting.Set(bpfRoleSETTLED)
+	return errors.Join(err, f.queues.Sweep(links))
+}
 
-// Renew lets the programs forward for a while longer, and returns until when.
-func (f *Forwarder) Renew(holdTime time.Duration) (uint64, error) {
-	until := tc.FromNow(holdTime)
-	return until, f.objects.Lease.Set(until)
+// Renew lets the programs forward until holdTime from now, with or without this process.
+func (f *Forwarder) Renew(holdTime time.Duration) error {
+	return f.objects.Lease.Set(monotonic.FromNow(holdTime))
 }
 
 // Detach takes the programs out of the kernel.

@@ -1,63 +1,67 @@
 package forward
 
 import (
-	"errors"
 	"fmt"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// A Treatment is what is done to a channel's copies on one interface, if its entry is
-// Reserved. That of (*,G) serves the sources that have none.
-type Treatment struct {
-	Limit uint32 // in kbit/s, or zero
-	DSCP  uint8  // or zero, to leave it
-	Class uint32 // the handle of its queue, or zero
+// A treatment is what the programs do to a channel's copies on one interface: police
+// them, mark them and choose their queue. See bpf/treat.h.
+
+func treatmentKey(c inet.Channel, p *port) *bpfTreatmentKey {
+	return &bpfTreatmentKey{Channel: keyOf(c), Port: uint32(p.number)}
 }
 
-type treated struct {
-	channel inet.Channel
-	name    string
-}
-
-// SetTreatment removes one that is zero. The count of dropped packets runs on.
-func (f *Forwarder) SetTreatment(c inet.Channel, name string, t Treatment) error {
+// setTreatment keeps the count of dropped packets.
+func (f *Forwarder) setTreatment(key dataplane.ReservationKey, t bpfTreatment) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	p := f.treated[treated{c, name}]
-	if p == nil && t == (Treatment{}) {
-		return nil
-	} else if p == nil {
-		var err error
-		p, err = f.ports.acquire(name)
+	if f.treated[key] == nil {
+		p, err := f.ports.acquire(key.Interface)
 		if err != nil {
 			return err
 		}
-		f.treated[treated{c, name}] = p
+		f.treated[key] = p
 	}
-	key, value := bpfTreatmentKey{Channel: keyOf(c), Port: uint32(p.number)}, bpfTreatment{}
-	absent := f.objects.Treatments.Lookup(&key, &value)
-	if t == (Treatment{}) {
-		delete(f.treated, treated{c, name})
-		f.ports.release(p)
-		if absent != nil {
-			return nil // it could not be put
-		}
-		return f.objects.Treatments.Delete(&key)
-	}
-	if err := f.objects.Treatments.Put(&key, &bpfTreatment{Policed: value.Policed, Limit: t.Limit, Class: t.Class, Dscp: t.DSCP}); err != nil {
-		return errors.Join(fmt.Errorf("reserve for %v on %s", c, name), err)
+	old, _ := f.lookupTreatment(key)
+	t.Policed = old.Policed
+	if err := f.objects.Treatments.Put(treatmentKey(key.Channel, f.treated[key]), &t); err != nil {
+		return fmt.Errorf("reserve for %v on %s: %w", key.Channel, key.Interface, err)
 	}
 	return nil
 }
 
-// Policed returns how many packets a treatment's limit has dropped.
+func (f *Forwarder) removeTreatment(key dataplane.ReservationKey) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	p := f.treated[key]
+	if p == nil {
+		return nil
+	}
+	_, installed := f.lookupTreatment(key)
+	delete(f.treated, key)
+	f.ports.release(p)
+	if !installed { // the map was full
+		return nil
+	}
+	return f.objects.Treatments.Delete(treatmentKey(key.Channel, p))
+}
+
+func (f *Forwarder) lookupTreatment(key dataplane.ReservationKey) (t bpfTreatment, found bool) {
+	p := f.treated[key]
+	if p == nil {
+		return t, false
+	}
+	err := f.objects.Treatments.Lookup(treatmentKey(key.Channel, p), &t)
+	return t, err == nil
+}
+
+// Policed returns how many of a channel's packets its limit has dropped on an interface.
 func (f *Forwarder) Policed(c inet.Channel, name string) uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	var value bpfTreatment
-	if p := f.treated[treated{c, name}]; p != nil {
-		_ = f.objects.Treatments.Lookup(&bpfTreatmentKey{Channel: keyOf(c), Port: uint32(p.number)}, &value) // or else none
-	}
-	return value.Policed
+	t, _ := f.lookupTreatment(dataplane.ReservationKey{Channel: c, Interface: name})
+	return t.Policed
 }

@@ -5,8 +5,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/cilium/ebpf"
-
+	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/shared/journal"
 )
@@ -18,7 +17,7 @@ const footprintVersion = 1
 type footprint struct {
 	Version      int                       `json:"version"`
 	Boot         string                    `json:"boot"`
-	Programs     []ebpf.ProgramID          `json:"programs"`
+	Programs     []forward.ProgramID       `json:"programs"`
 	AllMulticast map[int]bool              `json:"all-multicast"` // by index
 	Settings     map[string]rtnl.Ownership `json:"settings"`
 

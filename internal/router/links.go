@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/coppice-net/coppice/dataplane/queue"
+	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
@@ -44,19 +44,17 @@ func (r *Router) configure(config Config, commit func() error) error {
 			fresh = append(fresh, name)
 		}
 	}
-	err := queue.Check(config.Queues, r.links)
+	devices := rtnl.Devices(r.links)
+	err := forward.CheckQueues(config.Queues, devices)
 	if err == nil {
-		err = r.queues.Follow(config.Queues, r.links)
+		err = r.forwarder.SetQueues(config.Queues, devices)
 	}
 	if err == nil {
 		err = r.settings.Apply(config.Links, r.links, commit)
 	}
 	if err != nil {
-		r.report(r.queues.Follow(r.config.Queues, r.links))
+		r.report(r.forwarder.SetQueues(r.config.Queues, devices))
 		return err
-	}
-	if !maps.Equal(config.Queues, r.config.Queues) {
-		r.treatAll()
 	}
 	r.config, r.configured = config, true
 	r.aggregates.SetHoldTime(config.HoldTime)
@@ -79,7 +77,7 @@ func (r *Router) configure(config Config, commit func() error) error {
 }
 
 func (r *Router) attach(l rtnl.Link) error {
-	if err := r.forwarder.SetPort(l); err != nil {
+	if err := r.forwarder.SetPort(l.Device()); err != nil {
 		return err
 	}
 	if _, attached := r.ports[l.Name]; attached {
@@ -145,7 +143,7 @@ func (r *Router) refreshLinks() error {
 	r.links = links
 	r.paths.SetLinks(links)
 	r.report(r.settings.Follow(links))
-	r.report(r.queues.Follow(r.config.Queues, links))
+	r.report(r.forwarder.SetQueues(r.config.Queues, rtnl.Devices(links)))
 
 	// First let go, since an interface may have taken another's name.
 	same := map[string]bool{}

@@ -136,7 +136,7 @@ func (r *Router) flush() {
 	report := Report{Links: r.changed}
 	for f, plane := range r.planes {
 		out := plane.Flush(r.now())
-		if err := install.Output(backend{r}, inet.Family(f), &out); err != nil {
+		if err := install.Output(r.forwarder, inet.Family(f), &out); err != nil {
 			r.warn("cannot update the dataplane", logging.Because(err))
 		}
 		r.recorders[f].Write(&out)
@@ -176,7 +176,7 @@ func (r *Router) send(p engine.Packet) {
 	if p.Interface == "" {
 		err = r.unicast.Send(p.Datagram)
 	} else if index, attached := r.ports[p.Interface]; attached {
-		err = r.sender.Send(index, p.Dst, p.Marshal())
+		err = r.forwarder.Send(index, p.Dst, p.Marshal())
 	}
 	if err != nil {
 		r.warn("cannot send", logging.On(p.Interface), logging.Because(err))

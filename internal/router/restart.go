@@ -9,9 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/cilium/ebpf"
-
-	"github.com/coppice-net/coppice/dataplane/tc"
+	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/shared/journal"
@@ -47,7 +46,6 @@ func (r *Router) inherit(runDir string) {
 		r.warn("cannot take over from the last daemon", logging.Because(err))
 	}
 	r.inherited = r.footprint.found
-	r.forwarder.Succeed(r.footprint.Programs)
 	r.settings.Inherit(r.footprint.Settings)
 	for f := range inet.Families {
 		var key []byte
@@ -59,7 +57,7 @@ func (r *Router) inherit(runDir string) {
 }
 
 // notePrograms keeps an earlier daemon's too, until they are gone.
-func (r *Router) notePrograms(ids []ebpf.ProgramID) error {
+func (r *Router) notePrograms(ids []forward.ProgramID) error {
 	r.programs, r.footprint.Programs = ids, slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.footprint.Programs, ids))))
 	return r.saveFootprint()
 }
@@ -86,7 +84,7 @@ func (r *Router) restore() {
 	switch {
 	case err != nil:
 		r.warn("starting afresh, without what the last daemon knew", logging.Because(err))
-	case lease < tc.FromNow(0):
+	case lease < monotonic.FromNow(0):
 		r.log.Info("starting afresh, since the hold time has passed")
 	default:
 		r.log.Info("going on from the last daemon")
@@ -100,7 +98,7 @@ func (r *Router) restore() {
 // takeOver comes between the first routes and the first packets that we send.
 func (r *Router) takeOver() {
 	r.stage = draining
-	if err := errors.Join(r.renew(), r.forwarder.TakeOver(r.links)); err != nil {
+	if err := errors.Join(r.renew(), r.forwarder.TakeOver(rtnl.Devices(r.links))); err != nil {
 		r.warn("cannot take over from the last daemon", logging.Because(err))
 	} else {
 		r.footprint.Programs = r.programs
@@ -114,7 +112,9 @@ func (r *Router) takeOver() {
 }
 
 func (r *Router) renew() error {
-	until, err := r.forwarder.Renew(r.config.HoldTime + renewal)
+	lease := r.config.HoldTime + renewal
+	until := monotonic.FromNow(lease)
+	err := r.forwarder.Renew(lease)
 	r.journal.Put([]byte(leaseKey), strconv.AppendUint(nil, until, 10))
 	return err
 }
@@ -132,9 +132,10 @@ func (r *Router) tick() {
 // sweep removes what only the earlier daemon had use for.
 func (r *Router) sweep() {
 	r.stage = settled
-	r.report(r.forwarder.Settle())
 	if r.inherited {
-		r.report(r.queues.Sweep(r.links))
+		r.report(r.forwarder.Settle(rtnl.Devices(r.links)))
+	} else {
+		r.report(r.forwarder.Settle(nil))
 	}
 	for index := range r.footprint.AllMulticast {
 		if _, ours := r.names[index]; !ours {
@@ -191,5 +192,5 @@ func (r *Router) withdraw() error {
 	r.withdrawn = true
 	err := r.aggregates.Configure(nil, func() error { return nil })
 	links, listing := rtnl.Links() // the aggregates are gone
-	return errors.Join(err, listing, r.queues.Follow(nil, links), r.settings.Withdraw(links), r.forwarder.Detach(), r.footprint.file.Remove())
+	return errors.Join(err, listing, r.forwarder.SetQueues(nil, rtnl.Devices(links)), r.settings.Withdraw(links), r.forwarder.Detach(), r.footprint.file.Remove())
 }

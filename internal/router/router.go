@@ -12,13 +12,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/cilium/ebpf"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
-	"github.com/coppice-net/coppice/dataplane/queue"
-	"github.com/coppice-net/coppice/dataplane/tc"
+	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
@@ -35,7 +32,7 @@ import (
 type Config struct {
 	Links      map[string]rtnl.LinkConfig
 	Aggregates aggregate.Config
-	Queues     map[string]queue.Link
+	Queues     map[string]forward.Capacity
 	Families   [inet.Families]control.Config
 	// HoldTime is how long the dataplane goes on with no daemon.
 	HoldTime time.Duration
@@ -55,7 +52,6 @@ type Router struct {
 	log   *logging.Log
 	epoch time.Time
 
-	sender       *socket.Sender
 	reports, pim *socket.Receiver
 	unicast      *socket.Unicast
 	forwarder    *forward.Forwarder
@@ -85,14 +81,11 @@ type Router struct {
 	configured, inherited, withdrawn bool
 	restored                         engine.Instant // zero after a start afresh
 	renewal                          *time.Ticker
-	programs                         []ebpf.ProgramID
+	programs                         []forward.ProgramID
 	footprint                        *footprint
 	journal                          *journal.Journal
 	journalName                      string
 	recorders                        [inet.Families]*control.Recorder
-
-	queues       queue.Queues
-	reservations map[dataplane.ReservationKey]*dataplane.Reservation
 }
 
 // Options are what a router is given.
@@ -107,20 +100,22 @@ type Options struct {
 func New(o Options) (*Router, error) {
 	r := &Router{
 		// Instants count from the boot, so that they mean the same to the next daemon.
-		log: o.Log, epoch: time.Now().Add(-time.Duration(tc.FromNow(0))),
+		log: o.Log, epoch: time.Now().Add(-time.Duration(monotonic.FromNow(0))),
 		journalName: filepath.Join(o.RunDir, "journal"), renewal: time.NewTicker(renewal),
 		reportGate: newGate(o.Log, logging.Membership), pimGate: newGate(o.Log, logging.PIM), roles: [...]map[string]roles{{}, {}},
 		requests: make(chan func()), stopped: make(chan struct{}),
-		ports: map[string]int{}, names: map[int]string{}, reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
+		ports: map[string]int{}, names: map[int]string{},
 	}
+	r.inherit(o.RunDir)
 	var err error
-	r.sender = open(r, &err, socket.NewSender)
 	r.reports = open(r, &err, func() (*socket.Receiver, error) { return socket.NewReceiver(socket.Membership) })
 	r.pim = open(r, &err, func() (*socket.Receiver, error) { return socket.NewReceiver(socket.PIM) })
 	r.unicast = open(r, &err, socket.NewUnicast)
 	r.monitor = open(r, &err, rtnl.NewMonitor)
 	r.paths = open(r, &err, rtnl.NewPaths)
-	r.forwarder = open(r, &err, func() (*forward.Forwarder, error) { return forward.New(o.Hook, r.sender, r.notePrograms) })
+	r.forwarder = open(r, &err, func() (*forward.Forwarder, error) {
+		return forward.New(forward.Options{Hook: o.Hook, Predecessors: r.footprint.Programs, SavePrograms: r.notePrograms})
+	})
 	r.aggregates = open(r, &err, func() (*aggregate.Driver, error) {
 		return aggregate.New(aggregate.Options{StateDir: o.StateDir, RunDir: o.RunDir, Epoch: r.epoch, Log: o.Log})
 	})
@@ -129,7 +124,6 @@ func New(o Options) (*Router, error) {
 	}
 	r.journal = journal.New(r.journalName)
 	r.closers = append(r.closers, r.journal)
-	r.inherit(o.RunDir)
 	budget := qos.Budget{}
 	for f := range inet.Families {
 		r.planes[f] = control.New(f, kernel{r.paths, r.forwarder}, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))

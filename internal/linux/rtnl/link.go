@@ -13,6 +13,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -164,6 +165,20 @@ func Bridged(index int) bool {
 	const forwarding = "\x03" // BR_STATE_FORWARDING
 	info := attributes(linkAttributes(index)[unix.IFLA_LINKINFO])
 	return string(info[unix.IFLA_INFO_SLAVE_KIND]) == "bridge\x00" && string(attributes(info[unix.IFLA_INFO_SLAVE_DATA])[unix.IFLA_BRPORT_STATE]) == forwarding
+}
+
+// Device returns the link as a dataplane sees it.
+func (l Link) Device() dataplane.Link {
+	return dataplane.Link{Name: l.Name, Index: l.Index, MTU: l.MTU, Ethernet: l.Ethernet, MAC: l.MAC}
+}
+
+// Devices returns some links as a dataplane sees them.
+func Devices(links map[string]Link) map[string]dataplane.Link {
+	devices := make(map[string]dataplane.Link, len(links))
+	for name, l := range links {
+		devices[name] = l.Device()
+	}
+	return devices
 }
 
 // For returns the link as a family's engines see it. They speak from the first

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/dataplane/queue"
+	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/testkit"
@@ -110,7 +110,7 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 		},
 	}
 	equal(t, got.Accounting, accounting.Config{FileSize: 64 << 10, Files: 3})
-	equal(t, got.Queues, map[string]queue.Link{"lan": {Bandwidth: 1_000_000, Reservable: 5000}})
+	equal(t, got.Queues, map[string]forward.Capacity{"lan": {Bandwidth: 1_000_000, Reservable: 5000}})
 	equal(t, v4.PIM, global)
 	global.SSM, global.Dense = v6.SSM.Ranges, inet.Ranges{{Prefix: prefix("ff04::/16")}}
 	global.StaticRPs = []pim.StaticRP{

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/dataplane/queue"
+	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -79,11 +79,11 @@ func (c *converter) qos(at tree.Path, f inet.Family, q *gen.NetworkInstance_Prot
 		c.interfaceName(at, name)
 		c.require(reservable <= cmp.Or(bandwidth, math.MaxUint32), at.To("config/reservable-bandwidth"), "this exceeds the link-bandwidth")
 		if settings.Links == nil {
-			settings.Links, c.config.Queues = map[string]pim.LinkQoS{}, map[string]queue.Link{}
+			settings.Links, c.config.Queues = map[string]pim.LinkQoS{}, map[string]forward.Capacity{}
 		}
 		settings.Links[name] = pim.LinkQoS{Reservable: qos.Rate(reservable), Latency: time.Duration(i.GetLatency()) * time.Microsecond}
 		if bandwidth > 0 && settings.Enabled && c.config.Families[f].Routing {
-			c.config.Queues[name] = queue.Link{Bandwidth: bandwidth, Reservable: reservable}
+			c.config.Queues[name] = forward.Capacity{Bandwidth: bandwidth, Reservable: reservable}
 		}
 	}
 	return settings

@@ -12,6 +12,7 @@ import (
 
 	"github.com/vishvananda/netlink"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -70,7 +71,7 @@ func (q *Queues) link(name string) *link {
 }
 
 // Check refuses settings for an interface that has queues of someone else's.
-func Check(settings map[string]Link, links map[string]rtnl.Link) error {
+func Check(settings map[string]Link, links map[string]dataplane.Link) error {
 	for name := range settings {
 		if l, exists := links[name]; exists {
 			if root := rootOf(l.Index); root != nil && !ours(root) {
@@ -95,7 +96,7 @@ func ours(q netlink.Qdisc) bool { return q.Type() == "htb" && q.Attrs().Handle =
 func handle(minor uint16) uint32 { return netlink.MakeHandle(major, minor) }
 
 // Follow takes new settings, or the same ones for interfaces that may have changed.
-func (q *Queues) Follow(settings map[string]Link, links map[string]rtnl.Link) error {
+func (q *Queues) Follow(settings map[string]Link, links map[string]dataplane.Link) error {
 	for name := range settings {
 		q.link(name)
 	}
@@ -111,7 +112,7 @@ func (q *Queues) Follow(settings map[string]Link, links map[string]rtnl.Link) er
 	return errors.Join(errs...)
 }
 
-func (l *link) follow(settings Link, device rtnl.Link) error {
+func (l *link) follow(settings Link, device dataplane.Link) error {
 	index := device.Index
 	if settings == (Link{}) {
 		index = 0
@@ -160,7 +161,7 @@ func (l *link) moveRoot(old int) error {
 }
 
 // Sweep removes the queues of an earlier daemon, once no packet is in them.
-func (q *Queues) Sweep(links map[string]rtnl.Link) error {
+func (q *Queues) Sweep(links map[string]dataplane.Link) error {
 	var errs []error
 	for name, device := range links {
 		l := q.links[name]

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
@@ -128,11 +127,4 @@ func Detach(all ...*Attachment) error {
 		}
 	}
 	return tasks.Wait()
-}
-
-// FromNow returns a time on the programs' clock.
-func FromNow(d time.Duration) uint64 {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &now) // every kernel has this clock
-	return uint64(now.Nano() + d.Nanoseconds())
 }

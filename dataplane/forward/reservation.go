@@ -1,0 +1,83 @@
+package forward
+
+import (
+	"errors"
+	"maps"
+
+	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/queue"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// A reservation has two halves. Its guarantee is a class of the kernel's HTB. Its limit
+// and its mark are a treatment, which also sends the copies to that class.
+
+// A Capacity is what the queues of one interface may promise, in kbit/s.
+type Capacity struct {
+	Bandwidth, Reservable uint32
+}
+
+func queueSettings(capacities map[string]Capacity) map[string]queue.Link {
+	settings := make(map[string]queue.Link, len(capacities))
+	for name, c := range capacities {
+		settings[name] = queue.Link(c)
+	}
+	return settings
+}
+
+// CheckQueues refuses a capacity for an interface that has someone else's root qdisc.
+func CheckQueues(capacities map[string]Capacity, links map[string]dataplane.Link) error {
+	return queue.Check(queueSettings(capacities), links)
+}
+
+// SetQueues gives HTB queues to the interfaces that have a capacity, and takes them from
+// the others. Call it again when the links change.
+func (f *Forwarder) SetQueues(capacities map[string]Capacity, links map[string]dataplane.Link) error {
+	errs := []error{f.queues.Follow(queueSettings(capacities), links)}
+	if !maps.Equal(capacities, f.capacities) {
+		f.capacities = maps.Clone(capacities)
+		for key := range f.reservations {
+			errs = append(errs, f.treat(key))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// reserve makes the queues first, since a source may be put in that of its group.
+func (f *Forwarder) reserve(changes []engine.Change[dataplane.ReservationKey, dataplane.Reservation]) error {
+	var errs []error
+	for _, c := range changes {
+		var stream queue.Stream
+		if c.State == nil {
+			delete(f.reservations, c.Key)
+		} else {
+			f.reservations[c.Key] = c.State
+			if !c.State.WithGroup {
+				stream = queue.Stream{Rate: c.State.Guaranteed, DSCP: c.State.DSCP}
+			}
+		}
+		errs = append(errs, f.queues.Set(c.Key.Interface, c.Key.Channel, stream))
+	}
+	for _, c := range changes {
+		errs = append(errs, f.treat(c.Key))
+	}
+	return errors.Join(errs...)
+}
+
+// treat brings a treatment into line with its reservation.
+func (f *Forwarder) treat(key dataplane.ReservationKey) error {
+	r := f.reservations[key]
+	if r == nil {
+		return f.removeTreatment(key)
+	}
+	owner := key.Channel
+	if r.WithGroup {
+		owner = inet.AnySource(key.Channel.Group)
+	}
+	t := bpfTreatment{Limit: r.Limit, Dscp: r.DSCP, Class: f.queues.Class(key.Interface, owner)}
+	if t == (bpfTreatment{}) {
+		return f.removeTreatment(key)
+	}
+	return f.setTreatment(key, t)
+}

@@ -1,0 +1,10 @@
+package dataplane
+
+// A Link is what a dataplane needs to know of a network interface.
+type Link struct {
+	Name       string
+	Index, MTU int
+	// Ethernet is false for a link with no Ethernet header, such as PPPoE, tun or GRE.
+	Ethernet bool
+	MAC      [6]byte
+}
