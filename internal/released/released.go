@@ -2,8 +2,9 @@
 //
 // Each release has a folder in testdata/released, with files that its daemon stored and
 // lists of what it offered: YANG nodes, commands, JSON fields, metrics and Go API. This
-// package finds those folders, builds a release from git history, and makes and compares
-// the lists. The checks that need a running daemon are in internal/e2e.
+// package finds those folders, builds a release from git history, and compares the lists.
+// Its own tests check YANG and the Go API. The other checks are in the released_test.go of
+// the package that keeps the promise, and those that need a daemon are in internal/e2e.
 package released
 
 import (

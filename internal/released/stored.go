@@ -5,12 +5,16 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 	"testing"
 
 	"github.com/coppice-net/coppice/internal/testkit"
 )
+
+// Password is that of every user in the stored files. Each is named after its role.
+const Password = "only for tests"
 
 // EachStored runs a subtest for every file of a name that a released daemon stored. The
 // file's folder was that daemon's state directory and its run directory, and is read-only.
@@ -21,6 +25,16 @@ func EachStored(t *testing.T, name string, test func(t *testing.T, file string))
 			t.Run(filepath.Base(filepath.Dir(file)), func(t *testing.T) { test(t, file) })
 		}
 	})
+}
+
+// WantWholeFile is [WantWhole] for two files.
+func WantWholeFile(tb testing.TB, release, today string) {
+	tb.Helper()
+	was, err := os.ReadFile(release)
+	testkit.Must(tb, err)
+	is, err := os.ReadFile(today)
+	testkit.Must(tb, err)
+	WantWhole(tb, filepath.Base(release), was, is)
 }
 
 // WantWhole fails the test unless today's JSON has every value of the release's.
