@@ -11,6 +11,7 @@ import (
 
 	"github.com/openconfig/gnmi/proto/gnmi"
 
+	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/testkit"
@@ -53,7 +54,12 @@ func (n *network) registerUnwanted(groups ...string) {
 // busy returns a network in which every kind of state has some entries.
 func busy(t *testing.T) (n *network, lan *tap) {
 	t.Helper()
-	n = start(t, `
+	return busyWith(t, lab.Options{})
+}
+
+func busyWith(t *testing.T, o lab.Options) (n *network, lan *tap) {
+	t.Helper()
+	n = startWith(t, `
 routers: [r1, r2, r3]
 hosts: [src, tv, pc]
 links:
@@ -61,7 +67,7 @@ links:
   - {name: lan, nodes: [tv, r1, r2, r3]}
   - [r3, pc]
   - {name: wan, nodes: [r1, r3], cost: 9}
-`)
+`, o)
 	lan = n.tap("r1", "lan")
 	n.set("r1", "/", "@../../testdata/config/everything.yaml")
 	n.awaitValue("r2", on("PIM", "lan", "ipv6/state/dr-address"), "fe80::1")

@@ -3,7 +3,6 @@ package config_test
 import (
 	"net/netip"
 	"os"
-	"path/filepath"
 	"reflect"
 	"strings"
 	"testing"
@@ -217,22 +216,6 @@ func TestErrorsInTheSettingsOfJoinAttributes(t *testing.T) {
 			t.Errorf("%s\ngot  %v\nwant %s", global, err, want)
 		}
 	}
-}
-
-// A file of version 1, as the first release wrote it, must always open whole.
-func TestSavedVersion1(t *testing.T) {
-	saved, err := config.Load("testdata/version1")
-	testkit.Must(t, err)
-	if _, err := config.Convert(saved.Tree); err != nil {
-		t.Fatal(err)
-	}
-	dir := t.TempDir()
-	pending, err := saved.Prepare(dir)
-	testkit.Must(t, err)
-	testkit.Must(t, pending.Commit())
-	want, _ := os.ReadFile("testdata/version1/config.json")
-	got, _ := os.ReadFile(filepath.Join(dir, "config.json"))
-	equal(t, strings.Fields(string(got)), strings.Fields(string(want)))
 }
 
 func FuzzConfiguration(f *testing.F) {

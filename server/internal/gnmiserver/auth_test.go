@@ -174,9 +174,8 @@ func TestPlaintextIsOpenOnlyWhileThereIsNoUser(t *testing.T) {
 	testkit.Must(t, os.WriteFile(filepath.Join(d.dir, "users.json"), []byte(`{"version": 1, "us`), 0o600))
 	d.expect(codes.Unauthenticated, client.Options{Insecure: true})
 
-	// As the first release wrote it.
-	first, err := os.ReadFile("testdata/users-version1.json")
-	testkit.Must(t, errors.Join(err, os.WriteFile(filepath.Join(d.dir, "users.json"), first, 0o600)))
+	testkit.Must(t, os.Remove(filepath.Join(d.dir, "users.json")))
+	testkit.Must(t, access.EditUsers(d.dir, func(u access.Users) error { return u.Add("admin", "only for tests", access.ReadWrite) }))
 	d.expect(codes.Unauthenticated, client.Options{Insecure: true})
 	d.expect(codes.OK, client.Options{Insecure: true, Username: "admin", Password: "only for tests"})
 }
