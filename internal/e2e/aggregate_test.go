@@ -110,7 +110,8 @@ func TestAggregateIsAnOrdinaryInterface(t *testing.T) {
 		n.awaitValue("r1", path, want)
 	}
 	var members []show.Member
-	if err := json.Unmarshal([]byte(n.show("r1", "lag", "--json")), &members); err != nil || len(members) != 2 || members[1].Partner != n.get("tv", lacpPath+"state/system-id-mac") {
+	err := json.Unmarshal([]byte(n.show("r1", "lag", "--json")), &members)
+	if err != nil || len(members) != 2 || members[1].Partner != n.get("tv", lacpPath+"state/system-id-mac") {
 		t.Errorf("show lag gives %+v, %v", members, err)
 	}
 
@@ -132,13 +133,14 @@ func TestAggregateIsAnOrdinaryInterface(t *testing.T) {
 	}
 
 	before := n.config("r1")
-	err := n.trySet("r1", "/interfaces/interface[name=lag1]/aggregation/config/lag-type", "LACP", "/interfaces/interface[name=src]/aggregation/config/lag-type", "LACP")
+	err = n.trySet("r1", "/interfaces/interface[name=lag1]/aggregation/config/lag-type", "LACP", "/interfaces/interface[name=src]/aggregation/config/lag-type", "LACP")
 	if !strings.Contains(fmt.Sprint(err), "an interface of this name exists") || n.config("r1") != before || strings.Contains(n.ip("r1", "link"), "lag1") {
 		t.Errorf("an aggregate in place of a link: got %v, and\n%s", err, n.ip("r1", "link"))
 	}
 	n.must(n.Daemons["r1"].Stop(sigterm))
 	filters, _ := n.command("r1", "tc", "filter", "show", "dev", "e0", "ingress")
-	if left := n.ip("r1", "link") + filters; strings.Contains(left, "lag0") || strings.Contains(left, "PROMISC") || strings.Contains(left, "bpf") {
+	left := n.ip("r1", "link") + filters
+	if strings.Contains(left, "lag0") || strings.Contains(left, "PROMISC") || strings.Contains(left, "bpf") {
 		t.Error("the daemon left", left)
 	}
 }

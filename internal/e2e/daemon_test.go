@@ -68,7 +68,8 @@ func TestStoppingWithdrawsFromTheNeighbor(t *testing.T) {
 	n.must(n.Daemons["r2"].Stop(sigterm))
 	n.awaitValue("r1", "PIM/global/state/neighbor-count", "0")
 	n.awaitRoute("r1", s.Channel, "none")
-	if left := n.footprint("r2"); left != noFootprint {
+	left := n.footprint("r2")
+	if left != noFootprint {
 		t.Error("it left", left)
 	}
 }
@@ -99,7 +100,8 @@ func TestDaemonSaysWhyItCannotStart(t *testing.T) {
 	command := exec.CommandContext(t.Context(), coppice(t), "run", "--state-dir", dir, "--run-dir", dir)
 	command.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
 	n.must(n.Nodes["r1"].Do(func() error {
-		if out, err := command.CombinedOutput(); err == nil || !strings.Contains(string(out), "missing CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF") {
+		out, err := command.CombinedOutput()
+		if err == nil || !strings.Contains(string(out), "missing CAP_NET_ADMIN, CAP_NET_RAW, CAP_BPF") {
 			t.Errorf("without privileges: got %v, %q", err, out)
 		}
 		return nil
@@ -112,7 +114,8 @@ func TestListenAdmitsCertificatesAndUsers(t *testing.T) {
 	says := func(want string, line string, args ...any) {
 		t.Helper()
 		words := strings.Fields(fmt.Sprintf(line, args...))
-		if out, _ := n.command("r1", "env", append([]string{"COPPICE_PASSWORD=only for tests", coppice(t)}, words...)...); !strings.Contains(out, want) {
+		out, _ := n.command("r1", "env", append([]string{"COPPICE_PASSWORD=only for tests", coppice(t)}, words...)...)
+		if !strings.Contains(out, want) {
 			t.Errorf("%v: got %s", words, out)
 		}
 	}

@@ -59,7 +59,8 @@ func TestWhatMustNotBeForwardedIsCounted(t *testing.T) {
 		s.Send(1)
 		tv.leavesWhole()
 		await(t, "frames", 1, func() int { return len(access.packetsOf(s)) })
-		if stray := access.matching(func(d inet.Datagram) bool { return d.Protocol == 253 && d.TTL != 9 }); len(stray) > 0 {
+		stray := access.matching(func(d inet.Datagram) bool { return d.Protocol == 253 && d.TTL != 9 })
+		if len(stray) > 0 {
 			t.Errorf("%d were forwarded", len(stray))
 		}
 	})
@@ -255,10 +256,12 @@ func TestOtherFiltersStillSeePackets(t *testing.T) {
 		t.Error("the later filter dropped nothing")
 	}
 	n.must(n.Daemons["r1"].Stop(sigterm))
-	if left := tc("filter show dev src ingress"); strings.Contains(left, "coppice") || !strings.Contains(left, "pref 999") {
+	left := tc("filter show dev src ingress")
+	if strings.Contains(left, "coppice") || !strings.Contains(left, "pref 999") {
 		t.Errorf("the filters left are:\n%s", left)
 	}
-	if left := tc("qdisc show dev tv"); strings.Contains(left, "clsact") {
+	left = tc("qdisc show dev tv")
+	if strings.Contains(left, "clsact") {
 		t.Errorf("the qdiscs left are:\n%s", left)
 	}
 }

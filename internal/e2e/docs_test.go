@@ -30,7 +30,8 @@ func examples(t *testing.T) (commands []string) {
 		text, err := os.ReadFile(page)
 		testkit.Must(t, err)
 		for _, block := range codeBlock.FindAllStringSubmatch(string(text), -1) {
-			switch language, file, body := block[1], block[2], block[3]; {
+			language, file, body := block[1], block[2], block[3]
+			switch {
 			case language == "sh":
 				commands = slices.AppendSeq(commands, strings.Lines(body))
 			case file == "":
@@ -148,7 +149,8 @@ func (n *network) runExample(args []string) {
 	n.must(command.Start())
 	line, _ := bufio.NewReader(out).ReadString('\n')
 	n.must(command.Process.Signal(syscall.SIGINT))
-	if err := command.Wait(); err != nil || !strings.Contains(line, strings.Split(args[len(args)-3], "[")[0]) {
+	err = command.Wait()
+	if err != nil || !strings.Contains(line, strings.Split(args[len(args)-3], "[")[0]) {
 		n.t.Errorf("coppice %v: %v, after %q", args, err, line)
 	}
 }

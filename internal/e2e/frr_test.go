@@ -200,7 +200,8 @@ settings:
 	n.join("tv", s, traffic.Named)
 	n.awaitValue(ours, routePath(s.Channel, "branches/branch[interface-id=lan]/state/assert-winner"), "10.0.2.2")
 	frrSays("show ip pim assert", `232.1.1.1 +(WINNER|LOSER) +10.0.2.2`)
-	if tally := pc.flows().Tally(); tally.Lost > 0 {
+	tally := pc.flows().Tally()
+	if tally.Lost > 0 {
 		t.Errorf("got %+v", tally)
 	}
 	n.join("tv", s, traffic.Named).flows().leavesWhole()

@@ -167,7 +167,8 @@ func TestWithTheFeatureOffTheStreamNotices(t *testing.T) {
 			n.awaitRoute("r3", s.Channel, n.pointRoute(f, move)+">tv JOINED")
 			tv.flows().flows()
 		}
-		if tally := tv.Leave(0); tally.Lost == 0 {
+		tally := tv.Leave(0)
+		if tally.Lost == 0 {
 			t.Errorf("got %+v", tally)
 		}
 	})
@@ -231,7 +232,8 @@ func TestWithNoWindowTheDataplaneFlips(t *testing.T) {
 	n.set("r3", makeBeforeBreak+"config/merge-window", "0")
 	tv := n.join("tv", n.stream("src", ssm(inet.IPv4)), traffic.Named).flows()
 	n.moveRoute(inet.IPv4, 0, 1)
-	if tally := tv.flows().Tally(); tally.Lost > 0 || tally.Duplicated == 0 {
+	tally := tv.flows().Tally()
+	if tally.Lost > 0 || tally.Duplicated == 0 {
 		t.Errorf("after a flip to the slower path: %+v", tally)
 	}
 }
@@ -265,7 +267,8 @@ func TestStalledSwitchStaysOnTheOldPath(t *testing.T) {
 	n.pointRoute(inet.IPv4, 0)
 	n.awaitValue("r3", routePath(s.Channel, "state/switch"), `{"coppice-pim:interface":"r2","coppice-pim:neighbor":"10.0.3.2","coppice-pim:phase":"STALLED"}`)
 	n.awaitValue("r3", makeBeforeBreak+"state/counters/timeouts", "1")
-	if out, _ := n.command("r3", coppice(t), "show", "routes", "--run-dir", n.Daemons["r3"].Dir); !strings.Contains(out, "STALLED r2") {
+	out, _ := n.command("r3", coppice(t), "show", "routes", "--run-dir", n.Daemons["r3"].Dir)
+	if !strings.Contains(out, "STALLED r2") {
 		t.Errorf("show routes prints\n%s", out)
 	}
 	mend()

@@ -86,7 +86,8 @@ func TestLabCleansUpAfterCtrlC(t *testing.T) {
 			testkit.Must(t, command.Process.Signal(syscall.SIGINT))
 		}
 	}
-	if err := command.Wait(); command.ProcessState.ExitCode() != 1 || len(leftovers()) > 0 {
+	err = command.Wait()
+	if command.ProcessState.ExitCode() != 1 || len(leftovers()) > 0 {
 		t.Errorf("it ended with %v, and left %v", err, leftovers())
 	}
 }

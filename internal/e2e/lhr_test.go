@@ -111,7 +111,8 @@ func TestTenRoutersKnowTheirLastHops(t *testing.T) {
 		viewers := map[string]receiver{}
 		for s, hosts := range map[*traffic.Sender][]string{g2: {"tv4", "tv8", "tv9", "tv10"}, g1: {"tv6", "tv7", "tv8", "tv9"}} {
 			for _, host := range hosts {
-				if r := n.join(host, s, traffic.Named); s == g1 {
+				r := n.join(host, s, traffic.Named)
+				if s == g1 {
 					viewers[host] = r
 				}
 			}
@@ -171,12 +172,14 @@ ne1 +s1 RATE4 LHRs, CONNECTED
 Not on the tree: ne3 ne10
 $`, " RATE", rate))
 	await(n.t, "the drawing", "", func() string {
-		if out := n.trace(c); !drawing.MatchString(out) {
+		out := n.trace(c)
+		if !drawing.MatchString(out) {
 			return out
 		}
 		return ""
 	})
-	if svg := n.trace(c, "--format", "svg"); strings.Count(svg, "pkt/s") < 7 || !strings.Contains(svg, ">ne9<") {
+	svg := n.trace(c, "--format", "svg")
+	if strings.Count(svg, "pkt/s") < 7 || !strings.Contains(svg, ">ne9<") {
 		n.t.Error("the SVG is", svg)
 	}
 }
@@ -246,7 +249,8 @@ func TestAccountedOctetsMatchWhatWasSentAndSurviveAKill(t *testing.T) {
 		if want := []string{fmt.Sprint(who, 70*size, " false"), fmt.Sprint(who, 30*size, " true")}; !slices.Equal(got, want) {
 			t.Errorf("got %q, want %q", got, want)
 		}
-		if out := n.show("r1", "accounts"); !strings.Contains(out, fmt.Sprintln("", 100*size)) {
+		out = n.show("r1", "accounts")
+		if !strings.Contains(out, fmt.Sprintln("", 100*size)) {
 			t.Error("show accounts says", out)
 		}
 	})

@@ -126,7 +126,8 @@ func TestSetThatTheKernelRefusesChangesNothing(t *testing.T) {
 		n.awaitLink("r1", link, false, "mtu 1400", "192.0.2.1", "2001:db8::1", "roof", ",UP")
 	}
 	n.awaitLink("r1", "tv", true, ",UP", "fe80::1")
-	if err := n.trySet("r1", "/interfaces/interface[name=tv]/config/type", "softwareLoopback"); err == nil {
+	err = n.trySet("r1", "/interfaces/interface[name=tv]/config/type", "softwareLoopback")
+	if err == nil {
 		t.Error("a wrong type was accepted")
 	}
 	n.must(n.Daemons["r1"].Stop(sigterm))

@@ -233,7 +233,8 @@ func TestListenOutlivesTheDaemonAndIsCleanedUpAfter(t *testing.T) {
 			}
 		}
 		var readings []traffic.Reading
-		if err := json.Unmarshal(listen.out.Bytes(), &readings); err != nil || len(readings) != 1 || readings[0].From.Addr() != s1 || !readings[0].Numbered {
+		err := json.Unmarshal(listen.out.Bytes(), &readings)
+		if err != nil || len(readings) != 1 || readings[0].From.Addr() != s1 || !readings[0].Numbered {
 			t.Errorf("listen printed %s", &listen.out)
 		}
 

@@ -121,7 +121,8 @@ func TestBidirOnALANWithTwoForwarders(t *testing.T) {
 		n.must(n.Daemons["r3"].Start(t.Context()))
 		tv.flows().leavesWhole()
 		studio.flows().leavesWhole()
-		if out := n.show("r2", "forwarders"); !strings.Contains(strings.Join(strings.Fields(out), " "), fmt.Sprint("lan ", phantom, " ", n.get("r3", pimOn(f, "lan", "state/address")), " no")) {
+		out := n.show("r2", "forwarders")
+		if !strings.Contains(strings.Join(strings.Fields(out), " "), fmt.Sprint("lan ", phantom, " ", n.get("r3", pimOn(f, "lan", "state/address")), " no")) {
 			t.Error("show forwarders prints", out)
 		}
 
@@ -143,11 +144,12 @@ func TestBidirOnALANWithTwoForwarders(t *testing.T) {
 		n.awaitCount("r2", pimOn(f, "lan", "state/counters/df-elections-sent"), 1)
 		n.awaitCount("r2", pimOn(f, "lan", "state/counters/df-election-messages"), 1)
 		lan.readByTshark(t, "0", "10")
-		if passes := lan.matching(func(d inet.Datagram) bool {
+		passes := lan.matching(func(d inet.Datagram) bool {
 			m, _ := wire.Decode(d)
 			e, _ := m.(wire.Election)
 			return e.Step == wire.Pass
-		}); len(passes) == 0 {
+		})
+		if len(passes) == 0 {
 			t.Error("the role was never passed on")
 		}
 	})

@@ -81,7 +81,8 @@ func startWith(tb testing.TB, topology string, o lab.Options) *network {
 	testkit.Must(tb, err)
 	tb.Cleanup(func() {
 		for name, d := range l.Daemons {
-			if err := d.Stop(sigterm); err != nil || tb.Failed() {
+			err := d.Stop(sigterm)
+			if err != nil || tb.Failed() {
 				tb.Errorf("%s ended with %v, and logged:\n%s", name, err, d.Log())
 			}
 		}

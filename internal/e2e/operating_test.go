@@ -83,7 +83,8 @@ func TestLogsMetricsAndTop(t *testing.T) {
 
 	n.wantMatches("the metrics", n.scrape("r1"), `\ncoppice_dataplane_routes 4\n`, `\ncoppice_igmp_group_count\{interface="lag0"\} 2\n`,
 		`# TYPE coppice_pim_hello_messages_total counter`, `\ncoppice_lacp_member_distributing\{aggregate="lag0",member="e1"\} 0\n`, `\ngo_goroutines \d`)
-	if after := series(); after > before {
+	after := series()
+	if after > before {
 		t.Errorf("a new group took the series from %d to %d", before, after)
 	}
 

@@ -52,7 +52,8 @@ func TestPackageWorksOutsideTheCheckout(t *testing.T) {
 		"man/man8/coppice-show-why.8.gz": "interval", "bash-completion/completions/coppice": "__start_coppice", "zsh/vendor-completions/_coppice": "compdef",
 		"fish/vendor_completions.d/coppice.fish": "complete -c", "yang/modules/coppice/coppice-pim.yang": "module coppice-pim", "doc/coppice/examples/router.yaml": "eth0",
 	} {
-		if text := run(t, root+"/usr/share", "zcat", "-f", file); !strings.Contains(text, want) {
+		text := run(t, root+"/usr/share", "zcat", "-f", file)
+		if !strings.Contains(text, want) {
 			t.Errorf("%s lacks %q", file, want)
 		}
 	}
@@ -63,7 +64,8 @@ func TestPackageWorksOutsideTheCheckout(t *testing.T) {
 		return regexp.MustCompile("(?m)^" + name + "=(.*)").FindStringSubmatch(unit)[1]
 	}
 	testkit.Need(t, "systemd-analyze")
-	if out := run(t, root, "systemd-analyze", "verify", "--man=no", write(t, root+"/coppice.service", strings.ReplaceAll(unit, "/usr/bin/coppice", binary))); strings.Contains(out, "coppice.service") {
+	out := run(t, root, "systemd-analyze", "verify", "--man=no", write(t, root+"/coppice.service", strings.ReplaceAll(unit, "/usr/bin/coppice", binary)))
+	if strings.Contains(out, "coppice.service") {
 		t.Error(out)
 	}
 	notices, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: root + "/notify"})

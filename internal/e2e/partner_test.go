@@ -163,7 +163,8 @@ func (n *network) carriesIP() {
 			_, _ = io.Copy(far, far)
 		}()
 		go func() { _, _ = conn.Write(sent) }()
-		if _, err := io.ReadFull(conn, got); err != nil || !bytes.Equal(got, sent) {
+		_, err := io.ReadFull(conn, got)
+		if err != nil || !bytes.Equal(got, sent) {
 			n.t.Fatal("TCP's echo is wrong:", err)
 		}
 		n.must(conn.Close())
@@ -199,7 +200,8 @@ func (n *network) flowsUseEveryLink() {
 				await(n.t, "flows on the links", port+1, func() int { _, total := shares(); return total })
 			}
 		}
-		if counts, _ := shares(); slices.Min(counts) < flows/len(counts)/2 {
+		counts, _ := shares()
+		if slices.Min(counts) < flows/len(counts)/2 {
 			n.t.Errorf("from %s, the links took %v", from, counts)
 		}
 	}

@@ -152,7 +152,8 @@ func TestYanglintAcceptsTheModelsAndTheData(t *testing.T) {
 		n.must(err)
 		args := slices.Concat([]string{"-p", dir, "-p", dir + "/openconfig", "-t", as}, published, own,
 			[]string{write(t, filepath.Join(t.TempDir(), "data.json"), string(text))})
-		if out, err := exec.CommandContext(t.Context(), "yanglint", args...).CombinedOutput(); err != nil || len(out) > 0 {
+		out, err := exec.CommandContext(t.Context(), "yanglint", args...).CombinedOutput()
+		if err != nil || len(out) > 0 {
 			t.Errorf("%v: %v\n%s", kind, err, out)
 		}
 	}

@@ -284,7 +284,8 @@ func TestMisconfigurationIsNamedAndMakesNoLoop(t *testing.T) {
 		await(t, c.says, true, func() bool { return strings.Contains(n.get("a", portalPath+"state/problems"), c.says) })
 		x.whole(c.says)
 		if strings.HasPrefix(c.says, "address") {
-			if shown := n.show("a", "portal"); !strings.Contains(shown, "ISOLATED") || !strings.Contains(shown, "lag0: b: "+c.says) {
+			shown := n.show("a", "portal")
+			if !strings.Contains(shown, "ISOLATED") || !strings.Contains(shown, "lag0: b: "+c.says) {
 				t.Error("show portal gives", shown)
 			}
 			n.awaitLog("a", c.says)
@@ -312,7 +313,8 @@ func streamOutlivesItsGateway(t *testing.T, n *network) {
 	n.must(n.Daemons["a"].Stop(syscall.SIGKILL))
 	n.unplug("a", "down")
 	for _, v := range viewers {
-		if tally := v.flows().flows().Tally(); tally.Duplicated > 0 {
+		tally := v.flows().flows().Tally()
+		if tally.Duplicated > 0 {
 			t.Errorf("%s got %+v", v.name, tally)
 		}
 	}

@@ -47,7 +47,8 @@ func TestProxyKeepsANamedSourceWhenAnotherListenerLeaves(t *testing.T) {
 		n.awaitRoute("r1", other.Channel, "none")
 		wan.silent(other)
 		n.awaitRoute("gw", named.Channel, "wan>lan PROXIED")
-		if out, _ := n.command("gw", coppice(t), "show", "requests", "--run-dir", n.Daemons["gw"].Dir); !strings.Contains(strings.Join(strings.Fields(out), " "), fmt.Sprintf("wan %v %v no -", asm(f), named.Source)) {
+		out, _ := n.command("gw", coppice(t), "show", "requests", "--run-dir", n.Daemons["gw"].Dir)
+		if !strings.Contains(strings.Join(strings.Fields(out), " "), fmt.Sprintf("wan %v %v no -", asm(f), named.Source)) {
 			t.Errorf("show requests prints\n%s", out)
 		}
 		a.flows().leavesWhole()
@@ -87,7 +88,8 @@ func TestProxyAnswersEachQueryInItsVersion(t *testing.T) {
 				return len(wan.matching(func(d inet.Datagram) bool { return wire.Carries(d) && d.Dst == asm(f) }))
 			}
 			await(t, "answers", true, func() bool { return answers(version == 2) > 8 }) // longer than the membership interval
-			if wrong := answers(version != 2); wrong > 0 {
+			wrong := answers(version != 2)
+			if wrong > 0 {
 				t.Errorf("%d answers to version %d were in the other", wrong, version)
 			}
 		}
@@ -138,7 +140,8 @@ func TestProxyOverALinkWithNoEthernetHeader(t *testing.T) {
 		n.tunnel("r1", "gw")
 		enabled := on(listeners(f), "tun0", "config/enabled")
 		proxying := []string{enabled, "true", on(listeners(f), "tun0", "proxy/config/upstream"), "true"}
-		if err := n.trySet("gw", proxying...); err == nil || !strings.Contains(err.Error(), "tun0 cannot be both a proxy's upstream interface and a PIM interface") {
+		err := n.trySet("gw", proxying...)
+		if err == nil || !strings.Contains(err.Error(), "tun0 cannot be both a proxy's upstream interface and a PIM interface") {
 			t.Fatal("with PIM on the link, the Set ends with", err)
 		}
 		n.set("r1", enabled, "true")

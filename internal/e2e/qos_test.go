@@ -82,7 +82,8 @@ func TestEachQoSErrorIsReportedAndCleared(t *testing.T) {
 				n.awaitLog(r, fmt.Sprintf(`cannot be met" channel=%v error=%s`, s.Channel, c.name))
 			}
 			station.says(t, fmt.Sprint(c.name, " FAILED on the downstream link ", link))
-			if out := n.show("r2", "faults") + n.show("r1", "reservations"); !regexp.MustCompile("(?s)" + c.name + " .*DOWNSTREAM.*unmet: " + c.name).MatchString(out) {
+			out := n.show("r2", "faults") + n.show("r1", "reservations")
+			if !regexp.MustCompile("(?s)" + c.name + " .*DOWNSTREAM.*unmet: " + c.name).MatchString(out) {
 				t.Error("show says", out)
 			}
 			n.set("r2", policy(f, c.leaf), c.good)
@@ -93,7 +94,8 @@ func TestEachQoSErrorIsReportedAndCleared(t *testing.T) {
 			station.says(t, c.name+" recovered")
 		}
 		tv.flows().leavesWhole()
-		if got := core.attributeTypes(t); got != "2 3" || len(core.matching(func(d inet.Datagram) bool { return wire.HasType(d, 9) })) != 8 {
+		got := core.attributeTypes(t)
+		if got != "2 3" || len(core.matching(func(d inet.Datagram) bool { return wire.HasType(d, 9) })) != 8 {
 			t.Errorf("the attributes are %q, or the failure messages are not 8 of type 9", got)
 		}
 
@@ -213,7 +215,8 @@ func TestReservedStreamCrossesAnOverloadedLink(t *testing.T) {
 		n.awaitReserved("r1", nil)
 		await(t, "the classes", 2, func() int { return strings.Count(queues(), "class htb") })
 		n.must(n.Daemons["r1"].Stop(sigterm))
-		if out := queues(); out != "" {
+		out := queues()
+		if out != "" {
 			t.Error("the daemon left", out)
 		}
 	})

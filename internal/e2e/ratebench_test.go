@@ -120,7 +120,8 @@ func (f fan) rate(size int, ins ...string) float64 {
 			binary.BigEndian.PutUint64(frame[size-8:], uint64(began.UnixNano())+uint64(sent+n))
 		}
 		for _, socket := range sockets {
-			if _, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(socket), uintptr(unsafe.Pointer(&messages)), batch, 0, 0, 0); errno != 0 {
+			_, _, errno := unix.Syscall6(unix.SYS_SENDMMSG, uintptr(socket), uintptr(unsafe.Pointer(&messages)), batch, 0, 0, 0)
+			if errno != 0 {
 				f.must(errno)
 			}
 		}

@@ -26,7 +26,8 @@ func (n *network) replace(node string, signal syscall.Signal, viewers ...receive
 	viewers[0].flows()
 	n.must(d.Start(n.t.Context()))
 	for _, v := range viewers {
-		if tally := v.flows().Tally(); tally.Duplicated > 0 {
+		tally := v.flows().Tally()
+		if tally.Duplicated > 0 {
 			n.t.Fatalf("after %v at %s, %s got %+v", signal, node, v.name, tally)
 		}
 	}
@@ -49,7 +50,8 @@ func (n *network) footprint(node string) string {
 	}))
 	var classes string
 	for _, l := range n.Links {
-		if name := l.Interface(node); strings.Contains(n.ip(node, "link"), " "+name+"@") {
+		name := l.Interface(node)
+		if strings.Contains(n.ip(node, "link"), " "+name+"@") {
 			out, _ := n.command(node, "tc", "filter", "show", "dev", name, "ingress")
 			more, _ := n.command(node, "tc", "class", "show", "dev", name)
 			filters, classes = filters+strings.Count(out, "coppice"), classes+more
@@ -147,7 +149,8 @@ func TestForwardingLapsesAndALaterDaemonLeavesNothing(t *testing.T) {
 		n.must(n.Nodes["r1"].Sysctl(map[string]string{"ipv6/conf/tv/disable_ipv6": "1"}))
 		before := n.footprint("r1")
 		bad := write(t, filepath.Join(t.TempDir(), "bad.json"), strings.NewReplacer(`ip:ipv4"`, `ip:ipv6"`, "10.9.9.9", "fd00:9::9").Replace(config))
-		if out, err := n.command("r1", coppice(t), "run", "--state-dir", d.Dir, "--run-dir", d.Dir, "--config", bad, "--attach", hook); !strings.Contains(out, "add fd00:9::9") || n.footprint("r1") != before {
+		out, err := n.command("r1", coppice(t), "run", "--state-dir", d.Dir, "--run-dir", d.Dir, "--config", bad, "--attach", hook)
+		if !strings.Contains(out, "add fd00:9::9") || n.footprint("r1") != before {
 			t.Errorf("%s became %s, with %v: %s", before, n.footprint("r1"), err, out)
 		}
 
@@ -157,7 +160,8 @@ func TestForwardingLapsesAndALaterDaemonLeavesNothing(t *testing.T) {
 		await(t, "what is left", noFootprint, func() string { return n.footprint("r1") })
 		n.restart("r1", syscall.SIGKILL)
 		n.must(d.Stop(sigterm))
-		if links := n.ip("r1", "address"); strings.Contains(links, "10.9.9.9") || strings.Count(links, "mtu 1500") != 2 {
+		links := n.ip("r1", "address")
+		if strings.Contains(links, "10.9.9.9") || strings.Count(links, "mtu 1500") != 2 {
 			t.Error("the interfaces are left as", links)
 		}
 		for _, name := range []string{"journal", "journal.new", "kernel.json"} {

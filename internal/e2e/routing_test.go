@@ -58,7 +58,8 @@ settings:
 		n.awaitValue("r1", routePath(s.Channel, "branches/branch[interface-id=lan]/state/assert-state"), "LOSER")
 		n.awaitRoute("r1", s.Channel, "studio> CONNECTED")
 		n.awaitRoute("r2", s.Channel, "studio>lan CONNECTED")
-		if tally := tv.flows().Tally(); tally.Lost > 0 {
+		tally := tv.flows().Tally()
+		if tally.Lost > 0 {
 			t.Errorf("got %+v", tally)
 		}
 		n.join("tv", s, traffic.Named).flows().leavesWhole()

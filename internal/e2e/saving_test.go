@@ -54,7 +54,8 @@ func TestFullDiskFailsTheSetAndNothingElse(t *testing.T) {
 	n.set("r1", description, "before")
 	before, filler := n.config("r1"), filepath.Join(disk, "filler")
 	_ = os.WriteFile(filler, make([]byte, 64<<10), 0o600)
-	if err := n.trySet("r1", description, "after"); err == nil || !strings.Contains(err.Error(), "no space left") {
+	err := n.trySet("r1", description, "after")
+	if err == nil || !strings.Contains(err.Error(), "no space left") {
 		t.Error("the Set gave", err)
 	}
 	if n.config("r1") != before || !strings.Contains(n.ip("r1", "link show dev tv"), "alias before") {
@@ -78,7 +79,8 @@ func TestUnconfirmedCommitIsRolledBackAcrossACrash(t *testing.T) {
 	}
 	try("kept", time.Hour)
 	n.restart("r1", syscall.SIGKILL)
-	if err := n.trySet("r1", hostname, "other"); err == nil || !strings.Contains(err.Error(), `the commit "kept" awaits confirmation`) {
+	err := n.trySet("r1", hostname, "other")
+	if err == nil || !strings.Contains(err.Error(), `the commit "kept" awaits confirmation`) {
 		t.Error("a Set during the trial gave", err)
 	}
 	n.must(d.Client.Confirm(t.Context(), "kept"))
@@ -86,7 +88,8 @@ func TestUnconfirmedCommitIsRolledBackAcrossACrash(t *testing.T) {
 		try("doomed", length)
 		n.restart("r1", syscall.SIGKILL)
 		n.awaitValue("r1", description, "kept")
-		if link := n.ip("r1", "link show dev tv"); !strings.Contains(link, "alias kept") {
+		link := n.ip("r1", "link show dev tv")
+		if !strings.Contains(link, "alias kept") {
 			t.Error("the kernel has", link)
 		}
 	}

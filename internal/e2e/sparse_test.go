@@ -60,10 +60,11 @@ func TestNewSourceArrivesFromItsFirstPacket(t *testing.T) {
 		if n.number("rp", makeBeforeBreak+"state/counters/merged-copies") == 0 {
 			t.Error("the RP merged no Register with its native copy")
 		}
-		if sent := registers.matching(func(d inet.Datagram) bool {
+		sent := registers.matching(func(d inet.Datagram) bool {
 			m, _ := wire.Decode(d)
 			return m != nil && m.Type() == wire.TypeRegister && d.Src == n.addr("r1", "src-r1", f) && d.Dst == rp
-		}); len(sent) == 0 {
+		})
+		if len(sent) == 0 {
 			t.Error("no Register came from the first-hop router's global address")
 		}
 	})
@@ -135,7 +136,8 @@ func TestBSRHandsOutTheRP(t *testing.T) {
 			n.awaitValue(r, rps(f)+"bsr/state/address", bsr.String())
 			n.awaitValue(r, fmt.Sprintf("PIM/global/rp-mappings/rp-mapping[groups=%v/16][address=%v][origin=BSR]/state/priority", asm(f), rp), "7")
 		}
-		if out, _ := n.command("r3", coppice(t), "show", "rps", "--run-dir", n.Daemons["r3"].Dir); !strings.Contains(strings.Join(strings.Fields(out), " "), fmt.Sprint(rp, " BSR 7 ", bsr)) {
+		out, _ := n.command("r3", coppice(t), "show", "rps", "--run-dir", n.Daemons["r3"].Dir)
+		if !strings.Contains(strings.Join(strings.Fields(out), " "), fmt.Sprint(rp, " BSR 7 ", bsr)) {
 			t.Errorf("show rps prints\n%s", out)
 		}
 		n.wholeFromTheStart(n.sender("src", asm(f), 100), "rp", func() {})
@@ -233,7 +235,8 @@ func TestStickyDRStaysWhenABetterRouterBoots(t *testing.T) {
 		n.awaitDR("r3", f, "r1", "ADOPTED")
 		n.inject("tv", "lan", report(f, s.Channel)) // so as not to wait for the next query
 		n.awaitRoute("r3", s.Channel, "studio> CONNECTED")
-		if out, _ := n.command("r3", coppice(t), "show", "interfaces", "--run-dir", n.Daemons["r3"].Dir); !strings.Contains(out, "ADOPTED") {
+		out, _ := n.command("r3", coppice(t), "show", "interfaces", "--run-dir", n.Daemons["r3"].Dir)
+		if !strings.Contains(out, "ADOPTED") {
 			t.Errorf("show interfaces prints\n%s", out)
 		}
 		tv.flows().leavesWhole()

@@ -69,10 +69,13 @@ func frameOf(m socket.Message) testkit.Frame {
 	frame := testkit.Frame{Data: slices.Clone(m.Data)}
 	controls, _ := unix.ParseSocketControlMessage(m.Control)
 	for _, c := range controls {
-		var aux unix.TpacketAuxdata
 		if c.Header.Level == unix.SOL_SOCKET {
 			frame.Timestamp = time.Unix(int64(binary.NativeEndian.Uint64(c.Data)), int64(binary.NativeEndian.Uint64(c.Data[8:])))
-		} else if _, err := binary.Decode(c.Data, binary.NativeEndian, &aux); err == nil && aux.Status&unix.TP_STATUS_VLAN_VALID != 0 {
+			continue
+		}
+		var aux unix.TpacketAuxdata
+		_, err := binary.Decode(c.Data, binary.NativeEndian, &aux)
+		if err == nil && aux.Status&unix.TP_STATUS_VLAN_VALID != 0 {
 			frame.Data = slices.Insert(frame.Data, 12, lag.Append16(nil, aux.Vlan_tpid, aux.Vlan_tci)...)
 		}
 	}
