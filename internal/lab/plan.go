@@ -172,7 +172,7 @@ func (t *Topology) Config(router string) (*tree.Node, error) {
 			}
 		}
 	}
-	return root, root.Tidy(nil)
+	return root, root.Validate()
 }
 
 // assign takes a missing key to mean every entry that is there.

@@ -71,7 +71,8 @@ func decodeValues(at Path, doc *Document) (values []string, err error) {
 		if err != nil {
 			return nil, fault(at, item, err)
 		}
-		values, seen[value] = append(values, value), true
+		values = append(values, value)
+		seen[value] = true
 	}
 	return values, nil
 }
@@ -126,13 +127,14 @@ func decodeList(parent Path, s *Schema, doc *Document) (entries []*Node, err err
 		if err != nil {
 			return nil, err
 		}
-		entries, seen[key] = append(entries, entry), true
+		entries = append(entries, entry)
+		seen[key] = true
 	}
 	return entries, nil
 }
 
-// entryKey reads the keys of an entry. Each needs stating only once: beside the
-// container config, or in it.
+// entryKey reads the keys of an entry. Each may be given in the entry itself, in its
+// container config, or in both.
 func entryKey(at Path, entry *Document) (string, error) {
 	var keys []string
 	for _, key := range at.Schema().Keys {
@@ -172,10 +174,10 @@ func DecodeConfig(doc *Document) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	return root, root.Tidy(nil)
+	return root, root.Validate()
 }
 
-// ParseConfig reads one from JSON.
+// ParseConfig reads a whole configuration from JSON.
 func ParseConfig(text []byte) (*Node, error) {
 	doc, err := ParseJSON(text)
 	if err != nil {

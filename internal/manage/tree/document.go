@@ -12,7 +12,7 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// A Document is JSON or YAML that has not met the schema yet. Both are held as
+// A Document is JSON or YAML that has not been checked against the schema. Both are held as
 // YAML's nodes, which keep the lines and the order.
 type Document = yaml.Node
 
@@ -73,8 +73,9 @@ func ParseJSON(text []byte) (*Document, error) {
 type jsonParser struct {
 	*json.Decoder
 
-	text          []byte
-	counted, line int
+	text    []byte
+	counted int // the offset up to which the lines have been counted
+	line    int
 }
 
 func (p *jsonParser) currentLine() int {
@@ -121,12 +122,16 @@ func (p *jsonParser) value(depth int) (*Document, error) {
 	return doc, err
 }
 
-const nullTag, maxDepth = "!!null", 2 * maxElems
+const (
+	nullTag = "!!null"
+	// maxDepth allows each element of a path an object and an array.
+	maxDepth = 2 * maxElems
+)
 
 // Scalar returns a document of one value.
 func Scalar(text string) *Document {
 	return &Document{Kind: yaml.ScalarNode, Tag: "!!str", Value: text}
 }
 
-// Sequence returns a document of several.
+// Sequence returns a document of several values.
 func Sequence(items []*Document) *Document { return &Document{Kind: yaml.SequenceNode, Content: items} }

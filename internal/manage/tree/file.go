@@ -15,15 +15,13 @@ import (
 	"golang.org/x/text/encoding/unicode"
 )
 
-// Files as people save them.
-
 const (
 	maxFile = 64 << 20
 	// maxRepeated bounds the nodes that aliases stand for, which could be billions in a few lines.
 	maxRepeated = 1 << 20
 )
 
-// ReadFile refuses one that is too large, and so an endless one too.
+// ReadFile reads a file of up to 64 MiB. The limit also ends the reading of a device.
 func ReadFile(name string) ([]byte, error) {
 	file, err := os.Open(name)
 	if err != nil {
@@ -37,8 +35,8 @@ func ReadFile(name string) ([]byte, error) {
 	return text, err
 }
 
-// asUTF8 knows UTF-16 by its mark, or by the zero in its first character. It ends each
-// line with a line feed.
+// asUTF8 converts a text to UTF-8 with line feeds. It detects UTF-16 by its byte-order mark,
+// or by the zero octet in its first character.
 func asUTF8(text []byte) (_ []byte, err error) {
 	if len(text) >= 2 && (text[0] >= 0xfe || text[0] == 0 || text[1] == 0) {
 		order := unicode.Endianness(text[0] != 0)
@@ -47,7 +45,9 @@ func asUTF8(text []byte) (_ []byte, err error) {
 			return nil, err
 		}
 	}
-	text = bytes.ReplaceAll(bytes.ReplaceAll(bytes.TrimPrefix(text, []byte("\ufeff")), []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	text = bytes.TrimPrefix(text, []byte("\ufeff"))
+	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
+	text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
 	n := 0
 	for line := range bytes.Lines(text) {
 		n++
@@ -63,7 +63,8 @@ type expander struct{ repeated int }
 
 func (e *expander) expand(doc *Document, depth int, aliased bool) (*Document, error) {
 	if doc.Kind == yaml.AliasNode {
-		doc, aliased = doc.Alias, true
+		doc = doc.Alias
+		aliased = true
 	}
 	if aliased {
 		e.repeated++
@@ -81,6 +82,7 @@ func (e *expander) expand(doc *Document, depth int, aliased bool) (*Document, er
 	return doc, merge(doc)
 }
 
+// merge replaces the key << of an object by the members that it brings and the object lacks.
 func merge(doc *Document) error {
 	at := slices.IndexFunc(doc.Content, func(key *Document) bool { return key.Tag == "!!merge" })
 	if doc.Kind != yaml.MappingNode || at < 0 || at%2 != 0 {
@@ -101,7 +103,8 @@ func merge(doc *Document) error {
 		}
 		for pair := range slices.Chunk(other.Content, 2) {
 			if !given[pair[0].Value] {
-				doc.Content, given[pair[0].Value] = append(doc.Content, pair...), true
+				doc.Content = append(doc.Content, pair...)
+				given[pair[0].Value] = true
 			}
 		}
 	}
@@ -111,15 +114,17 @@ func merge(doc *Document) error {
 // Suggest names the choice that a wrong name is nearest to, or all if none is near.
 func Suggest(wrong string, choices []string) string {
 	wrong = strings.ToLower(brief(wrong))
-	best, least := "", 2+len(wrong)/5
+	best := ""
+	least := 2 + len(wrong)/5 // this many edits are too many
 	for _, choice := range choices {
-		// Two letters that have changed places are two edits, but one slip.
+		// Count two swapped letters as one edit.
 		d := levenshtein.ComputeDistance(wrong, choice)
 		if d == 2 && slices.Equal(slices.Sorted(slices.Values([]byte(wrong))), slices.Sorted(slices.Values([]byte(choice)))) {
 			d = 1
 		}
 		if d < least {
-			best, least = choice, d
+			best = choice
+			least = d
 		}
 	}
 	if best != "" {

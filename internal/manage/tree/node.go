@@ -2,7 +2,6 @@ package tree
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 	"strings"
 )
@@ -86,8 +85,11 @@ func (n *Node) Delete(s Selection) {
 	}
 	n.Children = slices.DeleteFunc(n.Children, func(child *Node) bool {
 		below := s.Into(child.Step)
-		if len(below) == 0 || below.IsAll() {
-			return len(below) > 0
+		if len(below) == 0 {
+			return false
+		}
+		if below.IsAll() {
+			return true
 		}
 		child.Delete(below)
 		return child.Schema.Kind == Container && len(child.Children) == 0
@@ -96,7 +98,8 @@ func (n *Node) Delete(s Selection) {
 
 // Merge copies other into n. Leaves and leaf-lists are replaced.
 func (n *Node) Merge(other *Node) *Node {
-	n.Values, n.Line = other.Values, cmp.Or(other.Line, n.Line)
+	n.Values = other.Values
+	n.Line = cmp.Or(other.Line, n.Line)
 	for _, child := range other.Children {
 		n.Make(child.Step).Merge(child)
 	}
@@ -131,34 +134,15 @@ func (n *Node) Filter(keep func(leaf *Schema) bool) *Node {
 	return kept
 }
 
-// Tidy ends the editing of a configuration. It drops empty containers, and
-// keeps each key equal to its twin in the container config.
-func (n *Node) Tidy(at Path) error {
-	for i, value := range n.Keys() {
-		key := n.Schema.Keys[i]
-		twin := Path{}.below(n.Schema, "config/"+key.Name)
-		for _, path := range []Path{{{Schema: key}}, twin} {
-			leaf := n.Make(path...)
-			if leaf.Values != nil && leaf.Values[0] != value {
-				return &Error{Path: slices.Concat(at, path), Line: leaf.Line, Err: fmt.Errorf("%q differs from the entry's key", brief(leaf.Values[0]))}
-			}
-			leaf.Values = []string{value}
-		}
-	}
-	for _, child := range n.Children {
-		if err := child.Tidy(append(at, child.Step)); err != nil {
-			return err
-		}
-	}
+func (n *Node) dropEmptyChildren() {
 	n.Children = slices.DeleteFunc(n.Children, func(child *Node) bool { return len(child.Children)+len(child.Values) == 0 })
-	return nil
 }
 
 // Mirror copies each config container below n to the state beside it, with the
 // defaults of the leaves that are unset. That is the configuration in force.
 func (n *Node) Mirror() *Node {
-	// Defaults apply in a container that nobody wrote, one level down. Any deeper,
-	// they would make one protocol appear in another's entry.
+	// A container that is absent still has defaults, if it has a container config of its own.
+	// Creating the others too would, for one, put a container pim in the protocol IGMP.
 	for _, s := range n.Schema.Children {
 		if s.Kind == Container && s.Config && s.Child("config") != nil {
 			n.Make(Step{Schema: s})
@@ -177,6 +161,6 @@ func (n *Node) Mirror() *Node {
 			}
 		}
 	}
-	n.Children = slices.DeleteFunc(n.Children, func(child *Node) bool { return len(child.Children)+len(child.Values) == 0 })
+	n.dropEmptyChildren()
 	return n
 }

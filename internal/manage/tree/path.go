@@ -27,9 +27,10 @@ func (p Path) below(s *Schema, names string, keys ...string) Path {
 			panic("no schema for " + names)
 		}
 		n := min(len(s.Keys), len(keys))
-		p, keys = append(p, Step{Schema: s, Key: strings.Join(keys[:n], keySeparator)}), keys[n:]
+		p = append(p, Step{Schema: s, Key: strings.Join(keys[:n], keySeparator)})
+		keys = keys[n:]
 	}
-	return slices.Clip(p) // those who share it each append to it
+	return slices.Clip(p) // so that callers who share it can each append to it
 }
 
 // Schema returns the schema of the node that p leads to.
@@ -109,8 +110,8 @@ func Expand(elems []*gnmi.PathElem) ([]Path, error) {
 		var failure error
 		for _, p := range patterns {
 			more, err := p.expand(elem)
-			// Of many failures, that of a name which exists says the most.
 			next = append(next, more...)
+			// An error about a key is more useful than one about an unknown name.
 			if failure == nil || err != nil && !errors.Is(err, ErrUnknown) {
 				failure = err
 			}
@@ -123,15 +124,16 @@ func Expand(elems []*gnmi.PathElem) ([]Path, error) {
 	return patterns, nil
 }
 
+// descendants returns the patterns and all those below them, each once.
 func descendants(patterns []Path) (all []Path) {
 	seen := map[string]bool{}
 	var add func(Path)
 	add = func(p Path) {
 		if text := p.String(); !seen[text] {
-			seen[text], all = true, append(all, p)
+			seen[text] = true
+			all = append(all, p)
 			for _, s := range p.Schema().Children {
-				step, _ := stepTo(s, nil)
-				add(append(slices.Clip(p), step))
+				add(append(slices.Clip(p), wildStep(s)))
 			}
 		}
 	}
@@ -147,11 +149,12 @@ func (p Path) expand(elem *gnmi.PathElem) (patterns []Path, err error) {
 		if elem.GetName() != anyName && s.Name != unqualified(elem.GetName()) {
 			continue
 		}
-		if step, failure := stepTo(s, elem.GetKey()); failure != nil {
+		step, failure := stepTo(s, elem.GetKey())
+		if failure != nil {
 			err = failure
-		} else {
-			patterns = append(patterns, append(slices.Clip(p), step))
+			continue
 		}
+		patterns = append(patterns, append(slices.Clip(p), step))
 	}
 	if len(patterns) > 0 {
 		return patterns, nil
@@ -162,6 +165,20 @@ func (p Path) expand(elem *gnmi.PathElem) (patterns []Path, err error) {
 	return nil, &Error{Path: p, Err: err}
 }
 
+// wildStep returns the step to s that has a wildcard for each key.
+func wildStep(s *Schema) Step {
+	return Step{Schema: s, Key: strings.Join(slices.Repeat([]string{anyName}, len(s.Keys)), keySeparator)}
+}
+
+// pattern returns the pattern that matches every instance of s.
+func (s *Schema) pattern() Path {
+	if s.Parent == nil {
+		return nil
+	}
+	return append(s.Parent.pattern(), wildStep(s))
+}
+
+// stepTo returns the step to s. A key that is not given is a wildcard.
 func stepTo(s *Schema, given map[string]string) (Step, error) {
 	keys := slices.Repeat([]string{anyName}, len(s.Keys))
 	for name, value := range given {
@@ -184,6 +201,7 @@ func stepTo(s *Schema, given map[string]string) (Step, error) {
 // IsWild reports whether a step of a pattern has a wildcard key.
 func (s Step) IsWild() bool { return slices.Contains(s.Keys(), anyName) }
 
+// matches reports whether s, which may have wildcards, stands for t.
 func (s Step) matches(t Step) bool {
 	if s.Schema != t.Schema || s.Key == t.Key {
 		return s.Schema == t.Schema

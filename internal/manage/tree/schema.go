@@ -1,8 +1,13 @@
-// Package tree is data shaped by the YANG models: its schema, its nodes, paths
-// into it, and its forms as JSON, YAML and generated structs.
+// Package tree holds data that is shaped by the YANG models. It has the schema, the nodes
+// of a data tree, paths with gNMI's wildcards, and conversions to and from JSON, YAML and
+// the generated structs.
 //
-// It exists beside ygot because people write configurations. They need a value
+// It exists beside ygot because people write configurations by hand. They need a value
 // converted by its leaf's type, and an error that gives the line and the path.
+//
+// It enforces the parts of YANG that the models use: ranges, lengths, patterns,
+// enumerations, identities, list keys, leaf-lists and leafrefs. The tests hold it to
+// ygot's validation, and fail if a model starts to use any other constraint.
 package tree
 
 import (
@@ -47,8 +52,9 @@ type Schema struct {
 	Type           *Type
 	Default, Units string
 
-	byName map[string]*Schema
-	index  int // among its siblings
+	byName   map[string]*Schema
+	index    int    // among its siblings
+	refersTo string // the path of a leafref in the configuration
 }
 
 // A Module is a served YANG module.
@@ -60,6 +66,8 @@ type Module struct {
 type Model struct {
 	Root    *Schema
 	Modules []Module
+
+	leafrefs []leafref
 }
 
 // Served returns the model that is built in.
@@ -89,25 +97,30 @@ func load(files fs.FS) (*Model, error) {
 	m := &Model{Root: &Schema{Config: true}}
 	top := map[string]*yang.Entry{}
 	for _, name := range slices.Sorted(maps.Keys(modules.Modules)) {
-		if module := modules.Modules[name]; name == module.Name { // it is also there with its revision
+		if module := modules.Modules[name]; name == module.Name { // goyang lists each module again as name@revision
 			m.Modules = append(m.Modules, Module{Name: name, Organization: module.Organization.Name, Revision: module.Current()})
 			maps.Copy(top, yang.ToEntry(module).Dir)
 		}
 	}
-	return m, m.Root.adopt(top, nil)
+	if err := m.Root.addChildren(top, nil, patternCache{}); err != nil {
+		return nil, err
+	}
+	return m, m.findLeafrefs()
 }
 
-func (s *Schema) adopt(entries map[string]*yang.Entry, keys []string) error {
+// addChildren orders the children as they are printed: keys, config, state, then by name.
+func (s *Schema) addChildren(entries map[string]*yang.Entry, keys []string, patterns patternCache) error {
 	first := slices.Concat(keys, []string{"config", "state"})
-	rank := func(name string) uint { return uint(slices.Index(first, name)) } // absent is last
+	rank := func(name string) uint { return uint(slices.Index(first, name)) } // -1 wraps round, and so is last
 	names := slices.SortedFunc(maps.Keys(entries), func(a, b string) int { return cmp.Or(cmp.Compare(rank(a), rank(b)), cmp.Compare(a, b)) })
 	s.byName = map[string]*Schema{}
 	for index, name := range names {
 		child := &Schema{Name: name, Parent: s, index: index}
-		if err := child.describe(entries[name]); err != nil {
+		if err := child.describe(entries[name], patterns); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
-		s.Children, s.byName[name] = append(s.Children, child), child
+		s.Children = append(s.Children, child)
+		s.byName[name] = child
 	}
 	s.Keys = s.Children[:len(keys)]
 	return nil
@@ -115,13 +128,14 @@ func (s *Schema) adopt(entries map[string]*yang.Entry, keys []string) error {
 
 var volatileNames = []string{"counters", "drops", "events", "up-time", "current-datetime", "query-expires", "neighbor-expires"}
 
-func (s *Schema) describe(e *yang.Entry) (err error) {
+func (s *Schema) describe(e *yang.Entry, patterns patternCache) (err error) {
 	s.Module, err = e.InstantiatingModule()
 	if err != nil {
 		return err
 	}
 	s.Description = strings.Join(strings.Fields(e.Description), " ")
-	s.Config, s.Volatile = !e.ReadOnly(), s.Parent.Volatile || slices.Contains(volatileNames, s.Name)
+	s.Config = !e.ReadOnly()
+	s.Volatile = s.Parent.Volatile || slices.Contains(volatileNames, s.Name)
 	switch {
 	case e.IsList():
 		s.Kind = List
@@ -131,13 +145,16 @@ func (s *Schema) describe(e *yang.Entry) (err error) {
 		s.Kind = LeafList
 	}
 	if !s.IsLeaf() {
-		return s.adopt(e.Dir, strings.Fields(e.Key))
+		return s.addChildren(e.Dir, strings.Fields(e.Key), patterns)
 	}
 	if leaf, ok := e.Node.(*yang.Leaf); ok && leaf.Units != nil {
 		s.Units = leaf.Units.Name
 	}
 	s.Default, _ = e.SingleDefaultValue()
-	s.Type, err = typeOf(e)
+	if s.Config && e.Type.Kind == yang.Yleafref {
+		s.refersTo = e.Type.Path
+	}
+	s.Type, err = typeOf(e, patterns)
 	return err
 }
 
@@ -147,7 +164,7 @@ func (s *Schema) IsLeaf() bool { return s.Kind >= Leaf }
 // IsKey reports whether s is a key of a list.
 func (s *Schema) IsKey() bool { return s.Parent != nil && s.index < len(s.Parent.Keys) }
 
-// IsMirror reports whether a leaf is the state that repeats a setting.
+// IsMirror reports whether a leaf is under state, and repeats a leaf under config.
 func (s *Schema) IsMirror() bool {
 	config := s.Parent.Parent.Child("config")
 	return !s.Config && config != nil && config.Child(s.Name) != nil
@@ -194,7 +211,7 @@ func (s *Schema) unknown(name string) error {
 	return fmt.Errorf("%q is %w; %s", brief(name), ErrUnknown, Suggest(unqualified(name), names))
 }
 
-// brief keeps a client's text from swelling an error message.
+// brief shortens a client's text for an error message.
 func brief(text string) string {
 	const limit = 80
 	if len(text) <= limit {

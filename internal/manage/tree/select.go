@@ -2,7 +2,8 @@ package tree
 
 import "slices"
 
-// A Selection is what remains of some patterns at a node on the way down.
+// A Selection is a set of patterns, relative to some node. An empty pattern selects that
+// node and all below it.
 type Selection []Path
 
 // All selects everything.
@@ -53,8 +54,9 @@ func (s Selection) Within(levels uint32) (leaves Selection) {
 			leaves = append(leaves, p)
 		}
 		for _, child := range p.Schema().Children {
-			if step, _ := stepTo(child, nil); child.IsLeaf() || levels > 1 {
-				leaves = append(leaves, Selection{append(slices.Clip(p), step)}.Within(max(1, levels-1))...)
+			if child.IsLeaf() || levels > 1 {
+				below := Selection{append(slices.Clip(p), wildStep(child))}
+				leaves = append(leaves, below.Within(max(1, levels-1))...)
 			}
 		}
 	}
@@ -74,7 +76,7 @@ func (s Selection) Each(n *Node, at Path, visit func(Path, *Node)) {
 	}
 }
 
-// A Differ hears how a tree has changed. The paths are reused.
+// A Differ is told how a tree has changed. The paths are reused.
 type Differ interface {
 	Update(at Path, leaf *Node)
 	Delete(at Path)
@@ -105,15 +107,18 @@ func (n *Node) children() []*Node {
 	return n.Children
 }
 
+// diffChildren walks two sorted lists of children side by side.
 func (s Selection) diffChildren(olds, nexts []*Node, at Path, d Differ) {
 	for len(olds)+len(nexts) > 0 {
 		var old, next *Node
 		var step Step
 		if len(nexts) == 0 || len(olds) > 0 && olds[0].compare(nexts[0].Step) <= 0 {
-			old, olds, step = olds[0], olds[1:], olds[0].Step
+			old, olds = olds[0], olds[1:]
+			step = old.Step
 		}
 		if len(nexts) > 0 && (old == nil || nexts[0].Step == step) {
-			next, nexts, step = nexts[0], nexts[1:], nexts[0].Step
+			next, nexts = nexts[0], nexts[1:]
+			step = next.Step
 		}
 		s.Into(step).Diff(old, next, append(at, step), d)
 	}

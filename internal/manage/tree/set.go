@@ -27,7 +27,7 @@ func Resolve(prefix, path *gnmi.Path) (Selection, error) {
 	return Expand(elems)
 }
 
-// Operations returns those of a Set in their order: deletes, replaces, updates.
+// Operations returns the operations of a Set in the order of gNMI: deletes, replaces, updates.
 func Operations(request *gnmi.SetRequest) (ops []*gnmi.UpdateResult) {
 	for _, path := range request.GetDelete() {
 		ops = append(ops, &gnmi.UpdateResult{Path: path, Op: gnmi.UpdateResult_DELETE})
@@ -43,7 +43,8 @@ func Operations(request *gnmi.SetRequest) (ops []*gnmi.UpdateResult) {
 
 // Edited returns a configuration as a Set would leave it. Its error is an [Error].
 func (n *Node) Edited(request *gnmi.SetRequest) (*Node, error) {
-	root, values := n.Clone(), slices.Concat(request.GetReplace(), request.GetUpdate())
+	root := n.Clone()
+	values := slices.Concat(request.GetReplace(), request.GetUpdate())
 	for _, op := range Operations(request) {
 		selection, err := Resolve(request.GetPrefix(), op.GetPath())
 		switch {
@@ -59,11 +60,12 @@ func (n *Node) Edited(request *gnmi.SetRequest) (*Node, error) {
 			return nil, err
 		}
 	}
-	return root, root.Tidy(nil)
+	return root, root.Validate()
 }
 
 func (n *Node) remove(selection Selection) error {
-	switch at := selection[0]; {
+	at := selection[0]
+	switch {
 	case len(selection) == 1 && !at.Schema().Config:
 		return at.Errorf("%w", ErrReadOnly)
 	case len(selection) == 1 && at.Schema().IsKey():

@@ -26,7 +26,8 @@ type layoutKey struct {
 
 var layouts sync.Map // layoutKey to []field
 
-// layout leaves out the fields that the schema node has no place for.
+// layout maps the fields of a struct to paths below a schema node. It leaves out the fields
+// that the node lacks.
 func layout(t reflect.Type, at *Schema) []field {
 	if cached, ok := layouts.Load(layoutKey{t, at}); ok {
 		fields, _ := cached.([]field)
@@ -35,7 +36,8 @@ func layout(t reflect.Type, at *Schema) []field {
 	var fields []field
 	for i := range t.NumField() {
 		for names := range strings.SplitSeq(t.Field(i).Tag.Get("path"), "|") {
-			f, s := field{index: i}, at
+			f := field{index: i}
+			s := at
 			for name := range strings.SplitSeq(names, "/") {
 				if s != nil {
 					s = s.byName[name]
@@ -59,7 +61,8 @@ func (n *Node) Write(from ygot.GoStruct) *Node {
 
 func (n *Node) write(from reflect.Value) {
 	for _, f := range layout(from.Type(), n.Schema) {
-		v, s := from.Field(f.index), f.path.Schema()
+		v := from.Field(f.index)
+		s := f.path.Schema()
 		switch {
 		case v.IsZero():
 		case s.Kind == Container:
@@ -106,14 +109,16 @@ func (n *Node) Read(into ygot.GoStruct) {
 
 func (n *Node) read(into reflect.Value) {
 	for _, f := range layout(into.Type(), n.Schema) {
-		v, s := into.Field(f.index), f.path.Schema()
+		v := into.Field(f.index)
+		s := f.path.Schema()
 		if s.Kind == List {
 			for _, entry := range n.Find(f.path[:len(f.path)-1]...).children() {
 				entry.readEntry(v)
 			}
 			continue
 		}
-		switch found := n.Find(f.path...); {
+		found := n.Find(f.path...)
+		switch {
 		case found == nil:
 		case s.Kind == Container:
 			found.read(allocate(v))
@@ -132,7 +137,8 @@ func (n *Node) readEntry(list reflect.Value) {
 	if list.IsNil() {
 		list.Set(reflect.MakeMap(list.Type()))
 	}
-	key, entry := reflect.New(list.Type().Key()).Elem(), reflect.New(list.Type().Elem().Elem())
+	key := reflect.New(list.Type().Key()).Elem()
+	entry := reflect.New(list.Type().Elem().Elem())
 	if key.Kind() == reflect.Struct {
 		n.read(key)
 	} else {
@@ -142,7 +148,7 @@ func (n *Node) readEntry(list reflect.Value) {
 	list.SetMapIndex(key, entry)
 }
 
-// allocate returns what v points to, after making that, or else v itself.
+// allocate points a pointer at a new value, and returns that value. Any other v is returned as it is.
 func allocate(v reflect.Value) reflect.Value {
 	if v.Kind() == reflect.Pointer {
 		v.Set(reflect.New(v.Type().Elem()))

@@ -35,13 +35,25 @@ type Type struct {
 	Min, Max uint64            // of a number, or of a string's length
 	Choices  map[string]string // the names of an enum; those of identities, with their modules
 
-	pattern *regexp.Regexp
+	spans    yang.YangRange   // the parts of Min to Max, if there are gaps
+	patterns []*regexp.Regexp // a string must match them all
 }
 
 // maxString bounds a string whose type does not.
 const maxString = 1 << 16
 
-func typeOf(e *yang.Entry) (*Type, error) {
+// A patternCache lets the many leaves of one typedef share its compiled pattern.
+type patternCache map[string]*regexp.Regexp
+
+// compile anchors a pattern at both ends, as YANG does.
+func (c patternCache) compile(pattern string) *regexp.Regexp {
+	if c[pattern] == nil {
+		c[pattern] = regexp.MustCompile("^(?:" + pattern + ")$")
+	}
+	return c[pattern]
+}
+
+func typeOf(e *yang.Entry, patterns patternCache) (*Type, error) {
 	y := e.Type
 	t := &Type{Name: y.Name, Max: maxString, Choices: map[string]string{}}
 	limits := y.Range
@@ -51,7 +63,7 @@ func typeOf(e *yang.Entry) (*Type, error) {
 		if target == nil {
 			return nil, fmt.Errorf("no leaf at %s", y.Path)
 		}
-		return typeOf(target)
+		return typeOf(target, patterns)
 	case yang.Ybool:
 		t.Base = Bool
 	case yang.Yuint8, yang.Yuint16, yang.Yuint32:
@@ -70,8 +82,8 @@ func typeOf(e *yang.Entry) (*Type, error) {
 		}
 	case yang.Ystring:
 		limits = y.Length
-		if len(y.Pattern) > 0 {
-			t.pattern = regexp.MustCompile("^(?:" + y.Pattern[0] + ")$")
+		for _, pattern := range y.Pattern {
+			t.patterns = append(t.patterns, patterns.compile(pattern))
 		}
 	default:
 		return nil, fmt.Errorf("the type %s is not supported", y.Kind)
@@ -79,7 +91,30 @@ func typeOf(e *yang.Entry) (*Type, error) {
 	if len(limits) > 0 {
 		t.Min, t.Max = limits[0].Min.Value, limits[len(limits)-1].Max.Value
 	}
+	if len(limits) > 1 {
+		t.spans = limits
+	}
 	return t, nil
+}
+
+// allows reports whether a number, or a string's length, is within the type's limits.
+func (t *Type) allows(n uint64) bool {
+	if t.spans == nil {
+		return t.Min <= n && n <= t.Max
+	}
+	return slices.ContainsFunc(t.spans, func(r yang.YRange) bool { return r.Min.Value <= n && n <= r.Max.Value })
+}
+
+// limits returns the type's limits in words.
+func (t *Type) limits() string {
+	if t.spans == nil {
+		return fmt.Sprintf("%d to %d", t.Min, t.Max)
+	}
+	var parts []string
+	for _, r := range t.spans {
+		parts = append(parts, fmt.Sprintf("%d to %d", r.Min.Value, r.Max.Value))
+	}
+	return strings.Join(parts, " or ")
 }
 
 // Names returns the choices of an enum or an identity, sorted.
@@ -103,8 +138,8 @@ func (t *Type) parse(text string) (string, error) {
 		return "", errors.New("is neither true nor false")
 	case Uint, Uint64:
 		n, err := strconv.ParseUint(strings.TrimSuffix(text, ".0"), 10, 64)
-		if err != nil || n < t.Min || n > t.Max {
-			return "", fmt.Errorf("is not a whole number from %d to %d", t.Min, t.Max)
+		if err != nil || !t.allows(n) {
+			return "", fmt.Errorf("is not a whole number from %s", t.limits())
 		}
 		return strconv.FormatUint(n, 10), nil
 	case Enum, Identity:
@@ -118,32 +153,38 @@ func (t *Type) parse(text string) (string, error) {
 }
 
 func (t *Type) parseString(text string) (string, error) {
-	switch t.Name {
-	case "ip-address", "ipv4-address", "ipv6-address", "dotted-quad":
-		if a, err := netip.ParseAddr(text); err == nil && t.admits(a) {
-			return a.String(), nil
-		}
+	text, ok := t.canonical(text)
+	mismatches := func(pattern *regexp.Regexp) bool { return !pattern.MatchString(text) }
+	switch {
+	case !ok:
 		return "", fmt.Errorf("is not a valid %s", t.Name)
-	case "ip-prefix", "ipv4-prefix", "ipv6-prefix":
-		if p, err := netip.ParsePrefix(text); err == nil && t.admits(p.Addr()) {
-			return p.Masked().String(), nil
-		}
-		return "", fmt.Errorf("is not a valid %s", t.Name)
-	}
-	if t.Name == "mac-address" {
-		text = strings.ToLower(text)
-	}
-	switch length := uint64(utf8.RuneCountInString(text)); {
 	case Printable(text) != text:
 		return "", errors.New("holds a control character or is not UTF-8")
-	case length < t.Min || length > t.Max:
-		return "", fmt.Errorf("is not %d to %d characters long", t.Min, t.Max)
-	case t.pattern != nil && !t.pattern.MatchString(text):
+	case !t.allows(uint64(utf8.RuneCountInString(text))):
+		return "", fmt.Errorf("is not %s characters long", t.limits())
+	case slices.ContainsFunc(t.patterns, mismatches):
 		return "", fmt.Errorf("is not a valid %s", t.Name)
 	}
 	return text, nil
 }
 
+// canonical returns the one spelling of an address, so that equal keys are equal as text.
+// It fails for text that is no address, which the models' loose patterns may let through.
+func (t *Type) canonical(text string) (string, bool) {
+	switch t.Name {
+	case "ip-address", "ipv4-address", "ipv6-address", "dotted-quad":
+		a, err := netip.ParseAddr(text)
+		return a.String(), err == nil && t.admits(a)
+	case "ip-prefix", "ipv4-prefix", "ipv6-prefix":
+		p, err := netip.ParsePrefix(text)
+		return p.Masked().String(), err == nil && t.admits(p.Addr())
+	case "mac-address":
+		return strings.ToLower(text), true
+	}
+	return text, true
+}
+
+// admits reports whether an address is of the type's family, and has no zone.
 func (t *Type) admits(a netip.Addr) bool {
 	return a.Zone() == "" && !a.Is4In6() && (strings.HasPrefix(t.Name, "ip-") || a.Is6() == strings.HasPrefix(t.Name, "ipv6"))
 }

@@ -16,8 +16,6 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 	at, model := PIMPath(), cmp.Or(protocol.GetPim(), &gen.NetworkInstance_Protocol_Pim{})
 	global := cmp.Or(model.Global, &gen.NetworkInstance_Protocol_Pim_Global{})
 	ssm := global.GetSsm().GetSsmRanges()
-	c.require(ssm == "" || c.sets[inet.IPv4][ssm] != nil || c.sets[inet.IPv6][ssm] != nil,
-		at.To("global/ssm/config/ssm-ranges"), "there is no acl-set of this name")
 
 	for f := range inet.Families {
 		family := &c.config.Families[f]
