@@ -847,12 +847,15 @@ func (*Dataplane) ΛBelongingModule() string {
 type Dataplane_Counters struct {
 	ControlFlooded *uint64 `path:"control-flooded" module:"coppice-dataplane"`
 	Fragmented     *uint64 `path:"fragmented" module:"coppice-dataplane"`
+	LongestTurn    *uint32 `path:"longest-turn" module:"coppice-dataplane"`
 	NoRoute        *uint64 `path:"no-route" module:"coppice-dataplane"`
 	Routes         *uint32 `path:"routes" module:"coppice-dataplane"`
 	SendFailed     *uint64 `path:"send-failed" module:"coppice-dataplane"`
 	SignalsLost    *uint64 `path:"signals-lost" module:"coppice-dataplane"`
+	SlowTurns      *uint64 `path:"slow-turns" module:"coppice-dataplane"`
 	TooBig         *uint64 `path:"too-big" module:"coppice-dataplane"`
 	TtlExpired     *uint64 `path:"ttl-expired" module:"coppice-dataplane"`
+	Turns          *uint64 `path:"turns" module:"coppice-dataplane"`
 	WrongInterface *uint64 `path:"wrong-interface" module:"coppice-dataplane"`
 }
 
@@ -891,6 +894,22 @@ func (t *Dataplane_Counters) GetFragmented() uint64 {
 		return 0
 	}
 	return *t.Fragmented
+}
+
+// GetLongestTurn retrieves the value of the leaf LongestTurn from the Dataplane_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LongestTurn is set, it can
+// safely use t.GetLongestTurn() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LongestTurn == nil' before retrieving the leaf's value.
+func (t *Dataplane_Counters) GetLongestTurn() uint32 {
+	if t == nil || t.LongestTurn == nil {
+		return 0
+	}
+	return *t.LongestTurn
 }
 
 // GetNoRoute retrieves the value of the leaf NoRoute from the Dataplane_Counters
@@ -957,6 +976,22 @@ func (t *Dataplane_Counters) GetSignalsLost() uint64 {
 	return *t.SignalsLost
 }
 
+// GetSlowTurns retrieves the value of the leaf SlowTurns from the Dataplane_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if SlowTurns is set, it can
+// safely use t.GetSlowTurns() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.SlowTurns == nil' before retrieving the leaf's value.
+func (t *Dataplane_Counters) GetSlowTurns() uint64 {
+	if t == nil || t.SlowTurns == nil {
+		return 0
+	}
+	return *t.SlowTurns
+}
+
 // GetTooBig retrieves the value of the leaf TooBig from the Dataplane_Counters
 // struct. If the field is unset but has a default value in the YANG schema,
 // then the default value will be returned.
@@ -987,6 +1022,22 @@ func (t *Dataplane_Counters) GetTtlExpired() uint64 {
 		return 0
 	}
 	return *t.TtlExpired
+}
+
+// GetTurns retrieves the value of the leaf Turns from the Dataplane_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Turns is set, it can
+// safely use t.GetTurns() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Turns == nil' before retrieving the leaf's value.
+func (t *Dataplane_Counters) GetTurns() uint64 {
+	if t == nil || t.Turns == nil {
+		return 0
+	}
+	return *t.Turns
 }
 
 // GetWrongInterface retrieves the value of the leaf WrongInterface from the Dataplane_Counters

@@ -31,8 +31,9 @@ const (
 	gracePeriod = time.Second
 )
 
-// A Forwarder owns the programs and their maps. One goroutine makes all changes. Others
-// may run it, replay packets and read its counters meanwhile.
+// A Forwarder owns the programs and their maps. One goroutine applies updates, and one,
+// which may be another, sets the ports and queues and takes over. Others may run it,
+// replay packets and read its counters meanwhile.
 type Forwarder struct {
 	objects struct {
 		bpfMaps
@@ -43,9 +44,12 @@ type Forwarder struct {
 	sender *socket.Sender
 	hook   Hook
 
-	// These belong to the goroutine that makes the changes.
+	// These belong to the goroutine that sets the ports.
 	predecessors []ebpf.ProgramID
 	window       time.Duration
+
+	// queuesMu is apart from mu, since the kernel takes long to change a queue.
+	queuesMu     sync.Mutex
 	queues       queue.Queues
 	capacities   map[string]Capacity
 	reservations map[dataplane.ReservationKey]*dataplane.Reservation
@@ -93,6 +97,7 @@ func New(o Options) (*Forwarder, error) {
 		routes:       table.New[bpfRoute](table.ChannelKeys()),
 		treated:      map[dataplane.ReservationKey]*port{},
 	}
+	f.queues.Pause = f.pauseQueues
 	for _, id := range o.Predecessors {
 		f.predecessors = append(f.predecessors, ebpf.ProgramID(id))
 	}

@@ -3,6 +3,7 @@ package forward
 import (
 	"errors"
 	"maps"
+	"runtime"
 
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/internal/queue"
@@ -34,18 +35,33 @@ func CheckQueues(capacities map[string]Capacity, links map[string]dataplane.Link
 // SetQueues gives HTB queues to the interfaces that have a capacity, and takes them from
 // the others. Call it again when the links change.
 func (f *Forwarder) SetQueues(capacities map[string]Capacity, links map[string]dataplane.Link) error {
+	f.queuesMu.Lock()
+	defer f.queuesMu.Unlock()
 	errs := []error{f.queues.Follow(queueSettings(capacities), links)}
 	if !maps.Equal(capacities, f.capacities) {
 		f.capacities = maps.Clone(capacities)
 		for key := range f.reservations {
 			errs = append(errs, f.treat(key))
+			f.pauseQueues()
 		}
 	}
 	return errors.Join(errs...)
 }
 
+// pauseQueues lets [Forwarder.Apply] in between the steps of a pass over all reservations.
+func (f *Forwarder) pauseQueues() {
+	f.queuesMu.Unlock()
+	runtime.Gosched()
+	f.queuesMu.Lock()
+}
+
 // reserve makes the queues first, since a source may be put in that of its group.
 func (f *Forwarder) reserve(changes []engine.Change[dataplane.ReservationKey, dataplane.Reservation]) error {
+	if len(changes) == 0 {
+		return nil
+	}
+	f.queuesMu.Lock()
+	defer f.queuesMu.Unlock()
 	var errs []error
 	for _, c := range changes {
 		var stream queue.Stream

@@ -58,6 +58,8 @@ func (f *Forwarder) merges() bool {
 // given links it removes the queues that only an earlier daemon had use for.
 func (f *Forwarder) Settle(links map[string]dataplane.Link) error {
 	err := f.objects.Acting.Set(bpfRoleSETTLED)
+	f.queuesMu.Lock()
+	defer f.queuesMu.Unlock()
 	return errors.Join(err, f.queues.Sweep(links))
 }
 

@@ -1,202 +1,228 @@
 package router
 
 import (
+	"context"
 	"maps"
-	"net/netip"
 	"reflect"
 	"slices"
+	"sync"
+	"time"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/shared/logging"
-	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// Interfaces returns those on which some protocol is enabled.
-func (c Config) Interfaces() map[string]bool {
-	names := map[string]bool{}
-	for _, family := range c.Families {
-		for _, name := range family.Interfaces() {
-			names[name] = true
-		}
-	}
-	return names
+// A linkManager keeps the kernel's interfaces in line with the configuration, attaches
+// the dataplane to them, and tells the loop of their changes. Each of its steps may wait
+// for the kernel or the disk, so it works outside the loop. The loop never waits for it.
+type linkManager struct {
+	log       *logging.Log
+	loop      *loop
+	forwarder *forward.Forwarder
+
+	mu       sync.Mutex // the methods that do not take it need it held
+	config   Config
+	settings rtnl.Settings
+	links    map[string]rtnl.Link
+	attached map[string]int // the indexes of the dataplane's ports
+	owned    *ownedState
+	programs []forward.ProgramID // this daemon's
+	stage    stage
+	tookOver time.Time
 }
 
-func (r *Router) configure(config Config, commit func() error) error {
-	if err := r.refreshLinks(); err != nil {
-		return err
-	}
-	// Whatever the outcome, end up attached to what is then configured.
-	defer func() {
-		r.flush()
-		r.detachUnless(r.config.Interfaces())
-		r.report(r.saveFootprint())
-	}()
-	var fresh []string
-	for _, name := range slices.Sorted(maps.Keys(config.Interfaces())) {
-		l, exists := r.links[name]
-		if _, attached := r.ports[name]; exists && !attached {
-			if err := r.attach(l); err != nil {
-				return &rtnl.LinkError{Name: name, Err: err}
-			}
-			fresh = append(fresh, name)
-		}
-	}
-	devices := rtnl.Devices(r.links)
-	err := forward.CheckQueues(config.Queues, devices)
-	if err == nil {
-		err = r.forwarder.SetQueues(config.Queues, devices)
-	}
-	if err == nil {
-		err = r.settings.Apply(config.Links, r.links, commit)
-	}
+func newLinkManager(runDir string, log *logging.Log) *linkManager {
+	owned, err := loadOwnedState(runDir)
 	if err != nil {
-		r.report(r.forwarder.SetQueues(r.config.Queues, devices))
-		return err
+		warn(log, "cannot take over from the last daemon", logging.Because(err))
 	}
-	r.config, r.configured = config, true
-	r.aggregates.SetHoldTime(config.HoldTime)
-	r.reportGate.setRate(config.ControlRate)
-	r.pimGate.setRate(config.ControlRate)
-	r.report(r.forwarder.SetWindow(config.Families[inet.IPv4].PIM.MergeWindow))
-	for _, name := range fresh {
-		r.announce(r.links[name])
-	}
-	r.report(r.refreshLinks())
-	for f, plane := range r.planes {
-		plane.Configure(r.now(), config.Families[f])
-	}
-	if r.stage == watching {
-		r.restore()
-	} else {
-		r.report(r.renew())
-	}
-	return nil
+	m := &linkManager{log: log, owned: owned, attached: map[string]int{}}
+	m.settings.Inherit(owned.Settings)
+	return m
 }
 
-func (r *Router) attach(l rtnl.Link) error {
-	if err := r.forwarder.SetPort(l.Device()); err != nil {
-		return err
-	}
-	if _, attached := r.ports[l.Name]; attached {
-		return nil
-	}
-	r.ports[l.Name], r.names[l.Index] = l.Index, l.Name
-	return r.footprint.setAllMulticast(l.Index, true)
-}
-
-func (r *Router) detachUnless(keep map[string]bool) {
-	var names []string
-	for name, index := range r.ports {
-		if keep[name] {
-			continue
+// follow passes the kernel's changes on to the loop, until ctx ends.
+func (m *linkManager) follow(ctx context.Context, monitor *rtnl.Monitor) error {
+	m.refresh()
+	for {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-monitor.Ready():
 		}
-		names = append(names, name)
-		if r.configured || !r.inherited { // a start that fails leaves the last daemon's work alone
-			r.report(r.footprint.setAllMulticast(index, false))
+		changes := monitor.Take()
+		if changes.Links {
+			m.refresh()
 		}
-		delete(r.ports, name)
-		delete(r.names, index)
-		for _, plane := range r.planes {
-			plane.RemoveLink(r.now(), name)
-		}
-	}
-	r.report(r.forwarder.RemovePorts(names...))
-}
-
-func (r *Router) announce(l rtnl.Link) {
-	// A standby must keep its listeners while the partner turns to it.
-	if portal, _ := r.portalOf(l.Name); portal != "" {
-		l.Running = l.Enabled && r.links[portal].Enabled
-	}
-	for f, plane := range r.planes {
-		plane.SetLink(r.now(), l.For(inet.Family(f), plane.Link(l.Name).Addr))
+		m.invalidatePaths(changes)
 	}
 }
 
-func (r *Router) followKernel() {
-	changes := r.monitor.Take()
-	if changes.Links {
-		r.report(r.refreshLinks())
+// invalidatePaths tells the loop of changed routes. It takes no lock, so that a Set does not hold it up.
+func (m *linkManager) invalidatePaths(changes rtnl.Changes) {
+	const prefixesPerTurn = 1024
+	if !changes.AllRoutes && len(changes.Routes) == 0 {
+		return
 	}
-	if changes.Links && r.configured {
-		r.report(r.saveFootprint())
+	rtnl.AwaitRouteChanges()
+	if changes.AllRoutes {
+		_ = m.loop.do(m.loop.paths.InvalidateAll)
 	}
-	r.refreshPaths(changes, nil)
-}
-
-func (r *Router) refreshPaths(changes rtnl.Changes, changedLinks map[int]bool) {
-	for _, moved := range r.paths.Refresh(changes, changedLinks) {
-		r.planes[inet.FamilyOf(moved.Addr)].SetPath(r.now(), moved.Addr, moved.Path)
+	for prefixes := range slices.Chunk(changes.Routes, prefixesPerTurn) {
+		_ = m.loop.do(func() { m.loop.paths.InvalidatePrefixes(prefixes) })
 	}
 }
 
-// refreshLinks reads the interfaces again, and acts on those that differ.
-func (r *Router) refreshLinks() error {
+// refresh reads the interfaces again, and tells the loop.
+func (m *linkManager) refresh() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.stage == stopped || m.stage == withdrawn {
+		return
+	}
+	m.logFailure(m.readLinks())
+	m.updateLoop()
+	if m.stage != unconfigured {
+		m.logFailure(m.saveOwned())
+	}
+}
+
+// readLinks reads the interfaces, and applies the configuration to those that are new or changed.
+func (m *linkManager) readLinks() error {
 	links, err := rtnl.Links()
 	if err != nil {
 		return err
 	}
-	old, changedLinks := r.links, map[int]bool{}
-	r.links = links
-	r.paths.SetLinks(links)
-	r.report(r.settings.Follow(links))
-	r.report(r.forwarder.SetQueues(r.config.Queues, rtnl.Devices(links)))
+	old := m.links
+	m.links = links
+	m.logFailure(m.settings.Follow(links))
+	m.logFailure(m.forwarder.SetQueues(m.config.Queues, rtnl.Devices(links)))
 
-	// First let go, since an interface may have taken another's name.
-	same := map[string]bool{}
-	for name, l := range old {
-		now, exists := links[name]
-		same[name] = exists && now.Index == l.Index
-		if !same[name] {
-			changedLinks[l.Index] = true
-		}
-		if !exists {
-			r.changed = append(r.changed, engine.Change[string, rtnl.Link]{Key: name})
+	// Detach first, since an interface may have taken another's name.
+	m.detach(func(name string) bool { return links[name].Index != m.attached[name] })
+	for name := range m.config.Interfaces() {
+		if link, exists := links[name]; exists && !reflect.DeepEqual(link, old[name]) {
+			m.logFailure(m.attach(link))
 		}
 	}
-	r.detachUnless(same)
-
-	wanted := r.config.Interfaces()
-	for name, l := range links {
-		if reflect.DeepEqual(l, old[name]) {
-			continue
-		}
-		changedLinks[l.Index] = true
-		r.changed = append(r.changed, engine.Change[string, rtnl.Link]{Key: name, State: &l})
-		if !wanted[name] {
-			continue
-		}
-		if err := r.attach(l); err != nil {
-			r.report(&rtnl.LinkError{Name: name, Err: err})
-		} else {
-			r.announce(l)
-		}
-	}
-	r.refreshPaths(rtnl.Changes{}, changedLinks)
-	r.announceAddresses()
 	return nil
 }
 
-func (r *Router) announceAddresses() {
-	own := [inet.Families]map[netip.Addr]bool{{}, {}}
-	for _, l := range r.links {
-		for _, a := range l.Addrs {
-			if addr := a.Prefix.Addr(); l.Enabled && !a.Tentative && inet.IsRoutableSource(addr) {
-				own[inet.FamilyOf(addr)][addr] = true
-			}
+// configure moves the kernel to a new configuration, calls accepted, and then moves the
+// loop. See [Router.Configure] for commit, and [loop.configure] for the result.
+func (m *linkManager) configure(config Config, commit func() error, accepted func()) (applied <-chan struct{}, err error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if err := m.readLinks(); err != nil {
+		return nil, err
+	}
+	defer func() { m.logFailure(m.saveOwned()) }()
+
+	before := maps.Clone(m.attached)
+	if err := m.prepare(config, commit); err != nil {
+		m.logFailure(m.forwarder.SetQueues(m.config.Queues, rtnl.Devices(m.links)))
+		m.detach(func(name string) bool { return before[name] == 0 })
+		m.updateLoop()
+		return nil, err
+	}
+	m.config = config
+	accepted()
+	m.logFailure(m.forwarder.SetWindow(config.Families[inet.IPv4].PIM.MergeWindow))
+	m.logFailure(m.readLinks())
+	err = m.loop.do(func() {
+		applied = m.loop.configure(config, m.links, m.attached)
+		if m.stage == unconfigured {
+			m.loop.start(m.owned.inherited, m.takeOver)
+		}
+	})
+	return applied, err
+}
+
+// prepare takes the steps of a new configuration that can fail.
+func (m *linkManager) prepare(config Config, commit func() error) error {
+	for _, name := range slices.Sorted(maps.Keys(config.Interfaces())) {
+		link, exists := m.links[name]
+		if !exists || m.attached[name] != 0 {
+			continue
+		}
+		if err := m.attach(link); err != nil {
+			return err
 		}
 	}
-	for f, plane := range r.planes {
-		plane.SetAddresses(r.now(), own[f])
+	devices := rtnl.Devices(m.links)
+	if err := forward.CheckQueues(config.Queues, devices); err != nil {
+		return err
+	}
+	if err := m.forwarder.SetQueues(config.Queues, devices); err != nil {
+		return err
+	}
+	return m.settings.Apply(config.Links, m.links, commit)
+}
+
+// releaseUnusedPorts detaches from the interfaces that are no longer configured, unless
+// the engines may still have packets for them.
+func (m *linkManager) releaseUnusedPorts() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	wanted := m.config.Interfaces()
+	unused := func(name string) bool { return !wanted[name] }
+	if !slices.ContainsFunc(slices.Collect(maps.Keys(m.attached)), unused) {
+		return
+	}
+	var applied bool
+	_ = m.loop.do(func() { applied = m.loop.applying == nil })
+	if applied {
+		m.detach(unused)
+		m.updateLoop()
+		m.logFailure(m.saveOwned())
 	}
 }
 
-// report logs a failure that the router can live with.
-func (r *Router) report(err error) {
+// attach makes an interface a port of the dataplane, or updates one that is.
+func (m *linkManager) attach(link rtnl.Link) error {
+	err := m.forwarder.SetPort(link.Device())
+	if err == nil && m.attached[link.Name] == 0 {
+		m.attached[link.Name] = link.Index
+		err = m.owned.enableAllMulticast(link.Index)
+	}
 	if err != nil {
-		r.warn("cannot follow a change of the interfaces", logging.Because(err))
+		return &rtnl.LinkError{Name: link.Name, Err: err}
+	}
+	return nil
+}
+
+// detach lets go of the ports that pass a test.
+func (m *linkManager) detach(test func(name string) bool) {
+	var names []string
+	for name, index := range m.attached {
+		if !test(name) {
+			continue
+		}
+		names = append(names, name)
+		delete(m.attached, name)
+		if m.stage != unconfigured || !m.owned.inherited { // a start that fails leaves the last daemon's work alone
+			m.logFailure(m.owned.restoreAllMulticast(index))
+		}
+	}
+	m.logFailure(m.forwarder.RemovePorts(names...))
+}
+
+func (m *linkManager) updateLoop() {
+	_ = m.loop.do(func() { m.loop.setLinks(m.links, m.attached) })
+}
+
+// ping goes through the lock, so that the watchdog notices if either part hangs.
+func (m *linkManager) ping() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.loop.do(func() {})
+}
+
+// logFailure is for those that the router can live with.
+func (m *linkManager) logFailure(err error) {
+	if err != nil {
+		warn(m.log, "cannot follow a change of the interfaces", logging.Because(err))
 	}
 }

@@ -1,184 +1,235 @@
 package router
 
 import (
-	"context"
-	"log/slog"
+	"math/rand/v2"
+	"net/netip"
+	"reflect"
+	"runtime"
 	"time"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
-	"github.com/coppice-net/coppice/internal/linux/socket"
-	"github.com/coppice-net/coppice/internal/router/install"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/router/aggregate"
+	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/membership/wire"
+	"github.com/coppice-net/coppice/protocols/qos"
 )
 
-// These bound the waiting packets of a kind that share a flush, and so their Joins
-// a message. Timers then stay on time in a storm, and the buffers in the CPU's cache.
-const batch, batchOctets = 32, 8 << 10
+// A loop owns the control planes, and works in turns. A turn handles a few waiting events,
+// lets the engines do one slice of any large work, and carries out what they return.
+//
+// Other goroutines use it only through [loop.do].
+type loop struct {
+	environment
 
-type inputs struct {
-	reports, pim chan socket.Packet
-	unicast      chan inet.Datagram
-	signals      chan forward.Signal
+	requests chan request
+	stopped  chan struct{}
+	phase    phase
+	publish  func(Report)
+
+	config Config
+	planes [inet.Families]*control.Plane
+	ports  ports
+	links  map[string]rtnl.Link // all of the kernel's
+	// applying is closed when the work that a new configuration caused has ended. It is nil after that.
+	applying chan struct{}
+
+	// These wait for the end of the turn.
+	linkChanges []engine.Change[string, rtnl.Link]
+	replays     []forward.Signal
+
+	neighbors *neighborTable
+	events    eventLog
+	meter     turnMeter
 }
 
-func (r *Router) loop(ctx context.Context, in inputs) error {
-	if err := r.refreshLinks(); err != nil {
-		return err
-	}
-	timer := time.NewTimer(0)
-	for {
-		select {
-		case <-ctx.Done():
-			return r.stop(context.Cause(ctx))
-		case <-r.renewal.C:
-			r.tick()
-		case request := <-r.requests:
-			request()
-		case <-r.monitor.Ready():
-			r.followKernel()
-		case p := <-in.pim:
-			r.receive(p)
-		case p := <-in.reports:
-			r.receiveReport(p)
-		case report := <-r.aggregates.Shared():
-			r.receiveShared(report)
-		case portal := <-r.aggregates.Newcomers():
-			r.brief(portal)
-		case d := <-in.unicast:
-			r.receiveUnicast(d)
-		case s := <-in.signals:
-			r.signal(s)
-		case <-timer.C:
-		}
-		drainPackets(in.pim, r.receive)
-		drainPackets(in.reports, r.receiveReport)
-		drain(r.aggregates.Shared(), r.receiveShared)
-		drain(in.unicast, r.receiveUnicast)
-		drain(in.signals, r.signal)
+type phase uint8
 
-		for _, plane := range r.planes {
-			plane.Advance(r.now())
-		}
-		r.flush()
-		timer.Reset(min(r.planes[inet.IPv4].Deadline(), r.planes[inet.IPv6].Deadline()).Sub(r.now()))
-	}
+const (
+	starting phase = iota // until the first configuration
+	serving
+	ended
+)
+
+// environment is the world outside a loop.
+type environment struct {
+	log         *logging.Log
+	epoch       time.Time
+	forwarder   forwarder
+	paths       pathTracker
+	checkpoint  *checkpoint
+	sendUnicast func(inet.Datagram) error
+	shareReport func(aggregate.Report)
 }
 
-func drain[T any](queue <-chan T, handle func(T)) {
-	for range min(len(queue), batch) {
-		handle(<-queue)
-	}
+// forwarder is the loop's part of a [forward.Forwarder].
+type forwarder interface {
+	dataplane.Backend
+	Send(ifindex int, to netip.Addr, packet []byte) error
+	Replay(forward.Signal)
+	Renew(holdTime time.Duration) error
 }
 
-func drainPackets(queue <-chan socket.Packet, handle func(socket.Packet)) {
-	for left, room := min(len(queue), batch), batchOctets; left > 0 && room > 0; left-- {
-		p := <-queue
-		room -= len(p.Data)
-		handle(p)
-	}
+// pathTracker is the loop's part of an [rtnl.Paths].
+type pathTracker interface {
+	Track(netip.Addr) engine.Path
+	Untrack(netip.Addr)
+	SetLinks(map[string]rtnl.Link)
+	InvalidateAll()
+	InvalidatePrefixes([]netip.Prefix)
+	InvalidateLink(index int)
+	Refresh() []rtnl.PathChange
+	Busy() bool
 }
 
-func (r *Router) receive(p socket.Packet) {
-	if name, ours := r.names[p.Ifindex]; ours {
-		r.deliver(name, p.Data)
-	}
+// kernel is what the engines may ask.
+type kernel struct {
+	pathTracker
+	dataplane.Backend
 }
 
-func (r *Router) receiveReport(p socket.Packet) {
-	r.receive(p)
-	r.share(r.names[p.Ifindex], p.Data)
-}
-
-func (r *Router) deliver(name string, packet []byte) {
-	d, err := inet.Parse(packet)
-	switch {
-	case err != nil:
-		r.warn("bad IP header", logging.On(name), logging.Because(err))
-	case d.Protocol == inet.PIM || wire.Carries(d):
-		r.planes[d.Family()].Receive(r.now(), name, d)
+func newLoop(env environment) *loop {
+	l := &loop{
+		environment: env,
+		requests:    make(chan request),
+		stopped:     make(chan struct{}),
+		neighbors:   newNeighborTable(),
+		events:      newEventLog(env.log),
 	}
-}
-
-func (r *Router) receiveUnicast(d inet.Datagram) { r.planes[d.Family()].ReceiveUnicast(r.now(), d) }
-
-func (r *Router) signal(s forward.Signal) {
-	if s.Kind == forward.LocalReport {
-		r.deliver(s.Interface, s.Packet)
-		return
-	}
-	if s.Kind == forward.HeldReport {
-		if d, err := inet.Parse(s.Packet); err == nil {
-			r.planes[d.Family()].HoldBack(r.now(), s.Interface, d)
-		}
-		return
-	}
-	if r.log.Debugging(logging.Dataplane) {
-		r.log.Write(logging.Dataplane, slog.LevelDebug, "a data packet", logging.On(s.Interface), slog.String("channel", s.Channel.String()))
-	}
-	plane := r.planes[inet.FamilyOf(s.Channel.Group)]
-	plane.Data(r.now(), s.Interface, s.Channel)
-	if s.Kind == forward.NewFlow {
-		r.replays = append(r.replays, s)
-	}
-	for _, p := range s.Packets() {
-		if p.TTL > 1 {
-			plane.Encapsulate(r.now(), s.Interface, p.Forward(p.Len())[0])
-		}
-	}
-}
-
-// flush installs routes before it sends Joins, so that no stream comes too early. In
-// between it writes its notes, so that no neighbour knows more than the next daemon will.
-func (r *Router) flush() {
-	report := Report{Links: r.changed}
-	for f, plane := range r.planes {
-		out := plane.Flush(r.now())
-		if err := install.Output(r.forwarder, inet.Family(f), &out); err != nil {
-			r.warn("cannot update the dataplane", logging.Because(err))
-		}
-		r.recorders[f].Write(&out)
-		for _, m := range out.Decapsulated {
-			r.replays = append(r.replays, forward.Signal{Kind: forward.NewFlow, Interface: engine.RegisterTunnel, Channel: m.Channel(), Packet: m.Packet})
-		}
-		report.Families[f] = out
-	}
-	if r.configured && r.stage == watching {
-		r.takeOver()
-	}
-	for _, s := range r.replays {
-		r.forwarder.Replay(s)
-	}
-	if r.configured {
-		r.noteFailure(r.journal.Flush())
-	}
-	for _, out := range report.Families {
-		r.sendAll(out.Packets)
-	}
-	r.changed, r.replays = nil, nil
+	budget := qos.Budget{}
 	for f := range inet.Families {
-		r.pimGate.follow(f, report.Families[f].Routing)
-		r.logEvents(f, &report.Families[f])
+		random := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
+		l.planes[f] = control.New(f, kernel{env.paths, env.forwarder}, random)
+		l.planes[f].ShareBudget(budget)
 	}
-	r.publish(report)
+	return l
 }
 
-func (r *Router) sendAll(packets []engine.Packet) {
-	for _, p := range packets {
-		r.send(p)
+func (l *loop) now() engine.Instant { return engine.Instant(time.Since(l.epoch)) }
+
+type request struct {
+	job  func()
+	done chan struct{}
+}
+
+// do runs a job in the loop, and returns at the end of that turn. Its caller waits
+// meanwhile, so the job may use the caller's state too.
+func (l *loop) do(job func()) error {
+	r := request{job, make(chan struct{})}
+	select {
+	case l.requests <- r:
+		<-r.done
+		return nil
+	case <-l.stopped:
+		return ErrStopped
 	}
 }
 
-func (r *Router) send(p engine.Packet) {
-	var err error
-	if p.Interface == "" {
-		err = r.unicast.Send(p.Datagram)
-	} else if index, attached := r.ports[p.Interface]; attached {
-		err = r.forwarder.Send(index, p.Dst, p.Marshal())
+// run takes turns until a job calls [loop.stop].
+func (l *loop) run(in inputs) error {
+	defer close(l.stopped)
+	// Packets wait in their queues until there is a configuration to judge them by.
+	for l.phase == starting {
+		r := <-l.requests
+		r.job()
+		l.publish(Report{Links: l.takeLinkChanges()})
+		close(r.done)
 	}
-	if err != nil {
-		r.warn("cannot send", logging.On(p.Interface), logging.Because(err))
+	deadline := time.NewTimer(0)
+	renewal := time.NewTicker(renewalPeriod)
+	for l.phase == serving {
+		r := l.nextEvent(in, deadline.C, renewal.C)
+		l.turn(r.job, in)
+		if r.done != nil {
+			close(r.done)
+		}
+		deadline.Reset(l.deadline().Sub(l.now()))
+		if l.busy() {
+			// Go would otherwise preempt the loop in the middle of a turn.
+			runtime.Gosched()
+		}
 	}
+	return nil
+}
+
+// nextEvent waits for one. Requests go first, since a change of route is one of them.
+func (l *loop) nextEvent(in inputs, deadline, renewal <-chan time.Time) request {
+	select {
+	case r := <-l.requests:
+		return r
+	default:
+	}
+	select {
+	case r := <-l.requests:
+		return r
+	case p := <-in.pim:
+		return request{job: func() { l.receive(p) }}
+	case p := <-in.reports:
+		return request{job: func() { l.receiveReport(p) }}
+	case report := <-in.shared:
+		return request{job: func() { l.receiveShared(report) }}
+	case portal := <-in.newcomers:
+		return request{job: func() { l.queryPortal(portal) }}
+	case d := <-in.unicast:
+		return request{job: func() { l.receiveUnicast(d) }}
+	case s := <-in.signals:
+		return request{job: func() { l.receiveSignal(s) }}
+	case <-renewal:
+		return request{job: l.renewLease}
+	case <-deadline:
+		return request{job: func() {}}
+	}
+}
+
+func (l *loop) turn(handleEvent func(), in inputs) {
+	began := time.Now()
+	handleEvent()
+	if l.phase == ended {
+		return
+	}
+	l.receiveWaiting(in)
+	l.flush()
+	if l.applying != nil && !l.busy() {
+		close(l.applying)
+		l.applying = nil
+	}
+	l.meter.record(time.Since(began))
+}
+
+// busy reports whether some large work has slices left.
+func (l *loop) busy() bool {
+	return l.planes[inet.IPv4].Busy() || l.planes[inet.IPv6].Busy() || l.paths.Busy()
+}
+
+// deadline returns when the next turn is due, if no event comes.
+func (l *loop) deadline() engine.Instant {
+	if l.paths.Busy() {
+		return 0
+	}
+	return min(l.planes[inet.IPv4].Deadline(), l.planes[inet.IPv6].Deadline())
+}
+
+// configure moves to new settings and interfaces. It returns a channel that is closed when
+// the work that this causes has ended, or nil if the settings are the same.
+func (l *loop) configure(config Config, links map[string]rtnl.Link, attached map[string]int) (applied <-chan struct{}) {
+	same := reflect.DeepEqual(config, l.config)
+	l.config = config
+	l.setLinks(links, attached)
+	if same {
+		return nil
+	}
+	for f, plane := range l.planes {
+		plane.Configure(l.now(), config.Families[f])
+	}
+	if l.phase == starting { // start does all the work
+		return nil
+	}
+	l.renewLease() // the hold time may be new
+	if l.applying == nil {
+		l.applying = make(chan struct{})
+	}
+	return l.applying
 }

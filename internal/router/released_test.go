@@ -11,7 +11,7 @@ import (
 	"github.com/coppice-net/coppice/internal/testkit"
 )
 
-func TestReleasedFootprintOpensWholeInItsOwnBoot(t *testing.T) {
+func TestReleasedOwnedStateOpensWholeInItsOwnBoot(t *testing.T) {
 	released.EachStored(t, "kernel.json", func(t *testing.T, file string) {
 		text, err := os.ReadFile(file)
 		testkit.Must(t, err)
@@ -20,23 +20,23 @@ func TestReleasedFootprintOpensWholeInItsOwnBoot(t *testing.T) {
 		}
 		testkit.Must(t, json.Unmarshal(text, &stored))
 		dir := t.TempDir()
-		fresh, err := loadFootprint(dir)
+		fresh, err := loadOwnedState(dir)
 		testkit.Must(t, err)
 		name := filepath.Join(dir, "kernel.json")
-		loadAsOf := func(boot string) (*footprint, []byte) {
+		loadAsOf := func(boot string) (*ownedState, []byte) {
 			text := []byte(strings.Replace(string(text), stored.Boot, boot, 1))
 			testkit.Must(t, os.WriteFile(name, text, 0o600))
-			f, err := loadFootprint(dir)
+			f, err := loadOwnedState(dir)
 			testkit.Must(t, err)
 			return f, text
 		}
 
-		if f, _ := loadAsOf("an earlier one"); f.found || len(f.Programs) > 0 {
+		if f, _ := loadAsOf("an earlier one"); f.inherited || len(f.Programs) > 0 {
 			t.Errorf("from an earlier boot, it took over %+v", f)
 		}
 
 		f, was := loadAsOf(fresh.Boot)
-		if !f.found {
+		if !f.inherited {
 			t.Fatal("it was not taken over")
 		}
 		testkit.Must(t, os.Remove(name))

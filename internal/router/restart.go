@@ -1,196 +1,81 @@
 package router
 
+// This file is how the loop starts from what an earlier daemon left, and how it ends.
+// Neither is a turn: no packet is served, so the slices run back to back.
+
 import (
-	"context"
-	"errors"
-	"log/slog"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
-	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
-	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/control"
-	"github.com/coppice-net/coppice/internal/shared/journal"
 	"github.com/coppice-net/coppice/internal/shared/logging"
-	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/engine"
 )
 
-// Starting from what an earlier daemon left, and leaving enough for the next.
+// renewalPeriod is that of the dataplane's lease, which keeps it forwarding.
+const renewalPeriod = time.Second
 
-// ErrRestart leaves the dataplane forwarding, when it is the cause that ends [Router.Run]'s context.
-var ErrRestart = errors.New("the daemon is to be restarted")
-
-const (
-	// renewal is the period of the dataplane's lease. It is also longer than any packet
-	// stays in a program or a queue of the earlier daemon's.
-	renewal  = time.Second
-	leaseKey = "lease"
-)
-
-// stage is how far the router has come in taking over the kernel.
-type stage uint8
-
-const (
-	watching stage = iota // until the first configuration is in force
-	draining              // what an earlier daemon has queued
-	settled
-)
-
-func (r *Router) inherit(runDir string) {
-	var err error
-	r.footprint, err = loadFootprint(runDir)
-	if err != nil {
-		r.warn("cannot take over from the last daemon", logging.Because(err))
-	}
-	r.inherited = r.footprint.found
-	r.settings.Inherit(r.footprint.Settings)
-	for f := range inet.Families {
-		var key []byte
-		r.recorders[f] = control.NewRecorder(func(name, value []byte) {
-			key = append(append(append(key[:0], f.String()...), ' '), name...)
-			r.journal.Put(key, value)
-		})
+func (l *loop) renewLease() {
+	lease := l.config.HoldTime + renewalPeriod
+	l.checkpoint.recordLease(monotonic.FromNow(lease))
+	if err := l.forwarder.Renew(lease); err != nil {
+		warn(l.log, "cannot update the dataplane", logging.Because(err))
 	}
 }
 
-// notePrograms keeps an earlier daemon's too, until they are gone.
-func (r *Router) notePrograms(ids []forward.ProgramID) error {
-	r.programs, r.footprint.Programs = ids, slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.footprint.Programs, ids))))
-	return r.saveFootprint()
-}
-
-// restore follows the first configuration, unless the dataplane has lapsed.
-func (r *Router) restore() {
-	if !r.inherited {
-		return
+// start follows the first [loop.configure]. It installs every route, from the earlier
+// daemon's checkpoint too if there was one, and only then calls takeOver. The first
+// packets go out after that, since the earlier programs know nothing of what they ask for.
+func (l *loop) start(inherited bool, takeOver func()) {
+	var memos []*control.Memo
+	if inherited {
+		memos = l.checkpoint.load()
 	}
-	memos := [inet.Families]*control.Memo{control.NewMemo(), control.NewMemo()}
-	var lease uint64
-	err := journal.Read(r.journalName, func(key string, value []byte) (err error) {
-		family, name, _ := strings.Cut(key, " ")
-		for f := range inet.Families {
-			if family == f.String() {
-				return memos[f].Read(f, name, value)
+	// The engines' time stands still, so that nothing expires before it could be refreshed.
+	began := l.now()
+	for f, memo := range memos {
+		l.planes[f].Restore(began, memo)
+	}
+	var held []engine.Packet
+	for more := true; more; more = l.busy() {
+		report := l.runSlice(began)
+		for f := range report.Families {
+			for _, p := range report.Families[f].Packets {
+				p.Payload = slices.Clone(p.Payload) // it is valid only until the next slice
+				held = append(held, p)
 			}
 		}
-		if key == leaseKey {
-			lease, err = strconv.ParseUint(string(value), 10, 64)
-		}
-		return err
-	})
-	switch {
-	case err != nil:
-		r.warn("starting afresh, without what the last daemon knew", logging.Because(err))
-	case lease < monotonic.FromNow(0):
-		r.log.Info("starting afresh, since the hold time has passed")
-	default:
-		r.log.Info("going on from the last daemon")
-		r.restored = r.now()
-		for f, plane := range r.planes {
-			plane.Restore(r.restored, memos[f])
-		}
+		l.announce(&report)
 	}
+
+	l.renewLease()
+	takeOver()
+	for _, plane := range l.planes {
+		plane.Postpone(l.now().Sub(began))
+	}
+	l.checkpoint.flush()
+	l.send(held)
+	l.phase = serving
 }
 
-// takeOver comes between the first routes and the first packets that we send.
-func (r *Router) takeOver() {
-	r.stage = draining
-	if err := errors.Join(r.renew(), r.forwarder.TakeOver(rtnl.Devices(r.links))); err != nil {
-		r.warn("cannot take over from the last daemon", logging.Because(err))
-	} else {
-		r.footprint.Programs = r.programs
-	}
-	r.renewal.Reset(renewal)
-	if r.restored != 0 {
-		for _, plane := range r.planes {
-			plane.Postpone(r.now().Sub(r.restored))
-		}
-	}
-}
-
-func (r *Router) renew() error {
-	lease := r.config.HoldTime + renewal
-	until := monotonic.FromNow(lease)
-	err := r.forwarder.Renew(lease)
-	r.journal.Put([]byte(leaseKey), strconv.AppendUint(nil, until, 10))
-	return err
-}
-
-// tick runs once per renewal.
-func (r *Router) tick() {
-	if r.stage == draining {
-		r.sweep()
-	}
-	if r.stage == settled {
-		r.report(r.renew())
-	}
-}
-
-// sweep removes what only the earlier daemon had use for.
-func (r *Router) sweep() {
-	r.stage = settled
-	if r.inherited {
-		r.report(r.forwarder.Settle(rtnl.Devices(r.links)))
-	} else {
-		r.report(r.forwarder.Settle(nil))
-	}
-	for index := range r.footprint.AllMulticast {
-		if _, ours := r.names[index]; !ours {
-			r.report(r.footprint.setAllMulticast(index, false))
+// stop ends the loop. It empties the control planes, which ends their accounting records.
+// If it is to withdraw, it sends their Prunes, leaves and last Hellos too. It changes
+// neither the dataplane nor the checkpoint, from which the next daemon may go on.
+func (l *loop) stop(withdraw bool) {
+	l.phase = ended
+	now := l.now()
+	for f, plane := range l.planes {
+		plane.Configure(now, control.Config{})
+		for more := true; more; more = plane.Busy() {
+			plane.Advance(now)
+			out := plane.Flush(now)
+			if withdraw {
+				l.send(out.Packets)
+			}
+			var report Report
+			report.Families[f].Usage = out.Usage
+			l.publish(report)
 		}
 	}
-	r.report(r.saveFootprint())
-}
-
-func (r *Router) saveFootprint() error {
-	r.footprint.Settings = r.settings.Owned()
-	return r.footprint.save()
-}
-
-func (r *Router) noteFailure(err error) {
-	if err != nil {
-		r.log.Error("cannot keep notes, so the next restart will start afresh", slog.String("error", err.Error()))
-	}
-}
-
-// stop withdraws only if it was asked to. After a failure, too, the streams go on.
-func (r *Router) stop(cause error) error {
-	// A control plane that is told to withdraw ends its records of usage.
-	var last Report
-	withdrawing := errors.Is(cause, context.Canceled)
-	for f, plane := range r.planes {
-		plane.Configure(r.now(), control.Config{})
-		out := plane.Flush(r.now())
-		last.Families[f].Usage = out.Usage
-		if withdrawing {
-			r.sendAll(out.Packets)
-		}
-	}
-	r.publish(last)
-	switch {
-	case withdrawing, r.stage == watching && !r.inherited:
-		return r.withdraw()
-	case r.stage == watching:
-		return r.forwarder.Detach()
-	}
-	if r.stage == draining {
-		r.sweep()
-	}
-	return nil
-}
-
-// withdraw leaves nothing in the kernel, of ours or of an earlier daemon's.
-func (r *Router) withdraw() error {
-	if r.stage == watching {
-		r.takeOver()
-	}
-	r.names = nil
-	r.sweep()
-	r.withdrawn = true
-	err := r.aggregates.Configure(nil, func() error { return nil })
-	links, listing := rtnl.Links() // the aggregates are gone
-	return errors.Join(err, listing, r.forwarder.SetQueues(nil, rtnl.Devices(links)), r.settings.Withdraw(links), r.forwarder.Detach(), r.footprint.file.Remove())
 }

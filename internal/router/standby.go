@@ -1,31 +1,37 @@
 package router
 
+// Only a portal's gateway hears the hosts. It copies their reports to the other systems
+// of the portal, so that those have joined upstream before they have to take over.
+
 import (
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// Only a portal's gateway hears the hosts. It copies their reports to the other
-// systems, which so have joined upstream before they are needed.
+// maxSharedReport is a length that fits an intra-portal link, with that link's header.
+const maxSharedReport = 1400
 
 // portalOf returns the portal that an interface is, or is a VLAN of.
-func (r *Router) portalOf(name string) (portal string, vid uint16) {
-	if r.config.Aggregates[name].Portal != nil {
+func (l *loop) portalOf(name string) (portal string, vid uint16) {
+	if l.config.Aggregates[name].Portal != nil {
 		return name, 0
 	}
-	if l := r.links[name]; l.VID != 0 {
-		for portal, c := range r.config.Aggregates {
-			if c.Portal != nil && r.links[portal].Index == l.Parent {
-				return portal, l.VID
-			}
+	link := l.links[name]
+	if link.VID == 0 {
+		return "", 0
+	}
+	for portal, c := range l.config.Aggregates {
+		if c.Portal != nil && l.links[portal].Index == link.Parent {
+			return portal, link.VID
 		}
 	}
 	return "", 0
 }
 
-func (r *Router) share(name string, packet []byte) {
-	portal, vid := r.portalOf(name)
+// shareWithPortal copies a valid report that came on a portal's interface to the other systems.
+func (l *loop) shareWithPortal(name string, packet []byte) {
+	portal, vid := l.portalOf(name)
 	if portal == "" {
 		return
 	}
@@ -33,39 +39,50 @@ func (r *Router) share(name string, packet []byte) {
 	if err != nil {
 		return
 	}
-	const room = 1400 // so that it fits an IPL, with its header
-	switch m, _ := wire.Accept(d, r.config.Families[d.Family()].Membership[name].NeedAlert); m := m.(type) {
+	share := func(d inet.Datagram) {
+		l.shareReport(aggregate.Report{Aggregate: portal, VID: vid, Packet: d.Marshal()})
+	}
+	message, _ := wire.Accept(d, l.config.Families[d.Family()].Membership[name].NeedAlert)
+	switch m := message.(type) {
 	case wire.OldReport, wire.Leave:
-		r.aggregates.Share(aggregate.Report{Aggregate: portal, VID: vid, Packet: d.Marshal()})
+		share(d)
 	case wire.Report:
-		var sets [][]wire.Record
-		for n, record := range m.Records {
-			if n == 0 || record.Group != m.Records[n-1].Group {
-				sets = append(sets, nil)
-			}
-			sets[len(sets)-1] = append(sets[len(sets)-1], record)
-		}
-		for _, part := range wire.Pack(d.Family(), room, sets) {
-			r.aggregates.Share(aggregate.Report{Aggregate: portal, VID: vid, Packet: wire.Encode(d.Src, part).Marshal()})
+		for _, part := range wire.Pack(d.Family(), maxSharedReport, splitByGroup(m.Records)) {
+			share(wire.Encode(d.Src, part))
 		}
 	}
 }
 
-func (r *Router) receiveShared(report aggregate.Report) {
+// splitByGroup returns the runs of records for one group, which must stay in one report.
+func splitByGroup(records []wire.Record) (runs [][]wire.Record) {
+	for n, record := range records {
+		if n == 0 || record.Group != records[n-1].Group {
+			runs = append(runs, nil)
+		}
+		runs[len(runs)-1] = append(runs[len(runs)-1], record)
+	}
+	return runs
+}
+
+// receiveShared handles a report that another system of a portal heard.
+func (l *loop) receiveShared(report aggregate.Report) {
 	d, err := inet.Parse(report.Packet)
-	for name := range r.ports {
-		if portal, vid := r.portalOf(name); portal == report.Aggregate && vid == report.VID && err == nil && wire.Carries(d) {
-			r.planes[d.Family()].Receive(r.now(), name, d)
+	if err != nil || !wire.Carries(d) {
+		return
+	}
+	for name := range l.ports.indexes {
+		if portal, vid := l.portalOf(name); portal == report.Aggregate && vid == report.VID {
+			l.planes[d.Family()].Receive(l.now(), name, d)
 		}
 	}
 }
 
-// brief has the hosts report again, for a system that has just joined a portal.
-func (r *Router) brief(joined string) {
-	for name := range r.ports {
-		if portal, _ := r.portalOf(name); portal == joined {
-			for _, plane := range r.planes {
-				plane.Query(r.now(), name)
+// queryPortal has the hosts report again, for a system that has just joined a portal.
+func (l *loop) queryPortal(joined string) {
+	for name := range l.ports.indexes {
+		if portal, _ := l.portalOf(name); portal == joined {
+			for _, plane := range l.planes {
+				plane.Query(l.now(), name)
 			}
 		}
 	}

@@ -37,8 +37,11 @@ type Stream struct {
 	DSCP uint8
 }
 
-// Queues keeps the kernel in line with the settings. The zero Queues has none.
+// Queues keeps the kernel in line with the settings. It starts with none.
 type Queues struct {
+	// Pause is called after each class in a pass over all. It may call [Queues.Set].
+	Pause func()
+
 	links map[string]*link
 }
 
@@ -102,7 +105,7 @@ func (q *Queues) Follow(settings map[string]Link, links map[string]dataplane.Lin
 	}
 	var errs []error
 	for name, l := range q.links {
-		if err := l.follow(settings[name], links[name]); err != nil {
+		if err := l.follow(settings[name], links[name], q.Pause); err != nil {
 			errs = append(errs, &rtnl.LinkError{Name: name, Err: fmt.Errorf("set up HTB (CONFIG_NET_SCH_HTB): %w", err)})
 		}
 		if l.Link == (Link{}) && len(l.classes) == 0 {
@@ -112,7 +115,7 @@ func (q *Queues) Follow(settings map[string]Link, links map[string]dataplane.Lin
 	return errors.Join(errs...)
 }
 
-func (l *link) follow(settings Link, device dataplane.Link) error {
+func (l *link) follow(settings Link, device dataplane.Link, pause func()) error {
 	index := device.Index
 	if settings == (Link{}) {
 		index = 0
@@ -135,6 +138,7 @@ func (l *link) follow(settings Link, device dataplane.Link) error {
 	}
 	for _, c := range l.classes {
 		errs = append(errs, l.write(c.minor, c.Stream))
+		pause()
 	}
 	return errors.Join(errs...)
 }
@@ -174,6 +178,8 @@ func (q *Queues) Sweep(links map[string]dataplane.Link) error {
 			if minor < l.next || l.next == 0 {
 				l.free = append(l.free, minor)
 			}
+			delete(l.inherited, minor)
+			q.Pause()
 		}
 		l.inherited = nil
 	}

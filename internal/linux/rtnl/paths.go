@@ -4,16 +4,14 @@ import (
 	"cmp"
 	"encoding/binary"
 	"fmt"
-	"maps"
 	"net/netip"
 	"slices"
 
-	"github.com/gaissmai/bart"
-	"github.com/vishvananda/netlink"
 	"github.com/vishvananda/netlink/nl"
 	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
+	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/protocols/engine"
 )
 
@@ -23,13 +21,16 @@ import (
 type Paths struct {
 	socket  *nl.SocketHandle
 	names   map[int]string
-	tracked bart.Table[*trackedPath]
+	tracked table.Table[netip.Addr, *trackedPath]
+	scans   scanQueue
 }
 
 type trackedPath struct {
 	engine.Path
 
 	links []int // of its hops, dead ones too
+	// serial is that of the last scan to be queued before it was looked up.
+	serial uint64
 }
 
 // A PathChange is the new path to a tracked address.
@@ -44,7 +45,7 @@ func NewPaths() (*Paths, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
-	return &Paths{socket: &nl.SocketHandle{Socket: s}}, nil
+	return &Paths{socket: &nl.SocketHandle{Socket: s}, tracked: table.NewSorted[*trackedPath](table.GroupKeys())}, nil
 }
 
 // Close closes the socket.
@@ -53,17 +54,15 @@ func (p *Paths) Close() error {
 	return nil
 }
 
-func host(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
-
 // Track returns the path to an address, and starts to follow it.
 func (p *Paths) Track(addr netip.Addr) engine.Path {
 	t := p.lookup(addr)
-	p.tracked.Insert(host(addr), t)
+	p.tracked.Set(addr, t)
 	return t.Path
 }
 
 // Untrack stops following an address.
-func (p *Paths) Untrack(addr netip.Addr) { p.tracked.Delete(host(addr)) }
+func (p *Paths) Untrack(addr netip.Addr) { p.tracked.Delete(addr) }
 
 // SetLinks gives the names of the interfaces.
 func (p *Paths) SetLinks(links map[string]Link) {
@@ -73,39 +72,8 @@ func (p *Paths) SetLinks(links map[string]Link) {
 	}
 }
 
-// Refresh looks again at the paths that some changes may have moved. A changed
-// link counts because the kernel removes its IPv4 routes without a word.
-func (p *Paths) Refresh(changes Changes, changedLinks map[int]bool) (moved []PathChange) {
-	stale := map[netip.Addr]*trackedPath{}
-	for _, prefix := range changes.Routes {
-		for tracked, t := range p.tracked.Subnets(prefix) {
-			stale[tracked.Addr()] = t
-		}
-	}
-	if changes.AllRoutes || len(changedLinks) > 0 {
-		for tracked, t := range p.tracked.All() {
-			if changes.AllRoutes || len(t.links) == 0 || slices.ContainsFunc(t.links, func(l int) bool { return changedLinks[l] }) {
-				stale[tracked.Addr()] = t
-			}
-		}
-	}
-	if len(stale) > 0 {
-		// The kernel announces a deletion before it is done. A request for a
-		// link waits for the lock that the deletion holds.
-		_, _ = netlink.LinkByIndex(1)
-	}
-	for _, addr := range slices.SortedFunc(maps.Keys(stale), netip.Addr.Compare) {
-		t := p.lookup(addr)
-		if !t.Equal(stale[addr].Path) {
-			moved = append(moved, PathChange{Addr: addr, Path: t.Path})
-		}
-		*stale[addr] = *t
-	}
-	return moved
-}
-
 func (p *Paths) lookup(addr netip.Addr) *trackedPath {
-	t := &trackedPath{}
+	t := &trackedPath{serial: p.scans.serial}
 	head, attrs := p.get(addr, unix.RTM_F_FIB_MATCH)
 	if head == nil || head.Type != unix.RTN_UNICAST && head.Type != unix.RTN_LOCAL {
 		return t

@@ -23,7 +23,8 @@ type counters struct {
 	router *router.Router
 }
 
-func (c counters) Flooded() uint64 { return c.router.Flooded() }
+func (c counters) Flooded() uint64     { return c.router.Flooded() }
+func (c counters) Turns() router.Turns { return c.router.Turns() }
 
 // run runs every task of the daemon. The first to fail ends them all.
 func (d *daemon) run(ctx context.Context) error {

@@ -73,6 +73,7 @@ func (*fixture) Policed(inet.Channel, string) uint64 { return 0 }
 func (f *fixture) Traffic(inet.Channel) inet.Traffic { return inet.Traffic{Packets: f.packets.Load()} }
 func (*fixture) Stats() forward.Stats                { return forward.Stats{} }
 func (*fixture) Flooded() uint64                     { return 0 }
+func (*fixture) Turns() router.Turns                 { return router.Turns{} }
 func (*fixture) Hook() forward.Hook                  { return forward.TCX }
 
 const eth0 = "PIM/interfaces/interface[interface-id=eth0]"

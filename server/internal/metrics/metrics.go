@@ -23,8 +23,8 @@ import (
 	"github.com/coppice-net/coppice/server/internal/state"
 )
 
-// A branch of the tree gives a metric for each number and each flag in it, short of
-// any list. Its own wildcards are the labels.
+// A branch of the tree gives a metric for each number and each flag in it, but for those
+// in lists below it. The wildcards of its own path are the labels.
 type branch struct {
 	name   string
 	at     tree.Path
@@ -51,9 +51,10 @@ type collector struct {
 }
 
 type metric struct {
-	desc   *prometheus.Desc
-	kind   prometheus.ValueType
-	labels []int // the steps whose keys they are
+	desc    *prometheus.Desc
+	kind    prometheus.ValueType
+	labels  []int   // the steps whose keys they are
+	perUnit float64 // of the leaf's units in one of the metric's
 }
 
 func newCollector(store *state.Store) *collector {
@@ -64,30 +65,52 @@ func newCollector(store *state.Store) *collector {
 	return c
 }
 
-func (c *collector) add(b branch, at tree.Path, name string) {
+// add makes the metrics of the leaves below a path.
+func (c *collector) add(b branch, at tree.Path, prefix string) {
 	for _, s := range at.Schema().Children {
-		path, name := at.To(s.Name), name
-		if !slices.Contains([]string{"state", "counters"}, s.Name) {
+		path := at.To(s.Name)
+		name := prefix
+		if s.Name != "state" && s.Name != "counters" {
 			name += "_" + strings.ReplaceAll(s.Name, "-", "_")
 		}
-		switch {
-		case s.Kind == tree.Container:
+		if s.Kind == tree.Container {
 			c.add(b, path, name)
-		case s.Kind != tree.Leaf, s.Config, s.IsMirror(), s.Units == "nanoseconds":
-		case s.Type.Base == tree.Bool, s.Type.Base == tree.Uint, s.Type.Base == tree.Uint64:
-			m := metric{kind: prometheus.GaugeValue}
-			if s.Volatile && !slices.Contains([]string{"routes", "waiting"}, s.Name) { // those two are among counters, and go down too
-				m.kind, name = prometheus.CounterValue, name+"_total"
-			}
-			for n, step := range path {
-				if step.IsWild() {
-					m.labels = append(m.labels, n)
-				}
-			}
-			m.desc = prometheus.NewDesc(name, s.Description, b.labels, nil)
-			c.selection, c.metrics[s] = append(c.selection, path), m
+		} else if isMeasurement(s) {
+			c.selection = append(c.selection, path)
+			c.metrics[s] = newMetric(name, path, b.labels)
 		}
 	}
+}
+
+// isMeasurement reports whether a node is a number or a flag, and neither a setting nor a timestamp.
+func isMeasurement(s *tree.Schema) bool {
+	if s.Kind != tree.Leaf || s.Config || s.IsMirror() || s.Units == "nanoseconds" {
+		return false
+	}
+	return s.Type.Base == tree.Bool || s.Type.Base == tree.Uint || s.Type.Base == tree.Uint64
+}
+
+// gauges are the leaves that the models keep among counters, and that go down too.
+var gauges = []string{"routes", "waiting", "longest-turn"}
+
+func newMetric(name string, path tree.Path, labels []string) metric {
+	leaf := path.Schema()
+	m := metric{kind: prometheus.GaugeValue, perUnit: 1}
+	if leaf.Units == "microseconds" { // Prometheus has all times in seconds
+		name += "_seconds"
+		m.perUnit = 1e6
+	}
+	if leaf.Volatile && !slices.Contains(gauges, leaf.Name) {
+		name += "_total"
+		m.kind = prometheus.CounterValue
+	}
+	for n, step := range path {
+		if step.IsWild() {
+			m.labels = append(m.labels, n)
+		}
+	}
+	m.desc = prometheus.NewDesc(name, leaf.Description, labels, nil)
+	return m
 }
 
 func (c *collector) Describe(out chan<- *prometheus.Desc) {
@@ -113,7 +136,7 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 		for _, n := range m.labels {
 			labels = append(labels, at[n].Key)
 		}
-		if sample, err := prometheus.NewConstMetric(m.desc, m.kind, value, labels...); err == nil {
+		if sample, err := prometheus.NewConstMetric(m.desc, m.kind, value/m.perUnit, labels...); err == nil {
 			out <- sample
 		}
 	})

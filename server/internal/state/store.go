@@ -21,6 +21,7 @@ type Dataplane interface {
 	Policed(c inet.Channel, name string) uint64
 	Stats() forward.Stats
 	Flooded() uint64
+	Turns() router.Turns
 	Hook() forward.Hook
 }
 

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"math"
 	"os"
 	"strings"
 	"time"
@@ -56,13 +57,24 @@ func (t systemTables) configure(root, rest *tree.Node) {
 }
 
 func (s *Store) renderDataplane(n *tree.Node, _ *struct{}, _ bool) {
-	hook, stats := gen.Dataplane_Hook_TCX, s.dataplane.Stats()
+	hook := gen.Dataplane_Hook_TCX
 	if s.dataplane.Hook() == forward.Clsact {
 		hook = gen.Dataplane_Hook_CLSACT
 	}
+	stats := s.dataplane.Stats()
+	turns := s.dataplane.Turns()
 	n.Write(&gen.Dataplane{Hook: hook, Counters: &gen.Dataplane_Counters{
-		Routes: new(uint32(stats.Routes)), NoRoute: &stats.NoRoute, WrongInterface: &stats.WrongInterface, TtlExpired: &stats.TTLExpired,
-		SendFailed: &stats.SendFailed, SignalsLost: &stats.SignalsLost, Fragmented: &stats.Fragmented, TooBig: &stats.TooBig,
+		Routes:         new(uint32(stats.Routes)),
+		NoRoute:        &stats.NoRoute,
+		WrongInterface: &stats.WrongInterface,
+		TtlExpired:     &stats.TTLExpired,
+		SendFailed:     &stats.SendFailed,
+		SignalsLost:    &stats.SignalsLost,
+		Fragmented:     &stats.Fragmented,
+		TooBig:         &stats.TooBig,
 		ControlFlooded: new(s.dataplane.Flooded()),
+		Turns:          &turns.Count,
+		SlowTurns:      &turns.Slow,
+		LongestTurn:    new(uint32(min(turns.Longest.Microseconds(), math.MaxUint32))),
 	}})
 }

@@ -1,0 +1,110 @@
+package router
+
+// This file is the loop's view of the interfaces, which the link manager keeps up to date.
+
+import (
+	"maps"
+	"net/netip"
+	"reflect"
+	"slices"
+
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// ports are the interfaces that the dataplane is attached to. The loop sends and receives on those alone.
+type ports struct {
+	indexes map[string]int
+	names   map[int]string
+}
+
+func newPorts(indexes map[string]int) ports {
+	p := ports{indexes: maps.Clone(indexes), names: map[int]string{}}
+	for name, index := range indexes {
+		p.names[index] = name
+	}
+	return p
+}
+
+// setLinks takes the kernel's interfaces, and the indexes of those that are attached.
+// It tells the control planes what differs.
+func (l *loop) setLinks(links map[string]rtnl.Link, attached map[string]int) {
+	oldPorts := l.ports.indexes
+	changed := l.replaceLinks(links)
+	l.ports = newPorts(attached)
+
+	// Removals come first, since an interface may have taken another's name.
+	for _, name := range slices.Sorted(maps.Keys(oldPorts)) {
+		if attached[name] != oldPorts[name] {
+			for _, plane := range l.planes {
+				plane.RemoveLink(l.now(), name)
+			}
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(attached)) {
+		if index := attached[name]; index != oldPorts[name] || changed[index] {
+			l.setPort(links[name])
+		}
+	}
+	for f, own := range ownAddresses(links) {
+		l.planes[f].SetAddresses(l.now(), own)
+	}
+}
+
+// replaceLinks returns the indexes of the interfaces that have come, gone or changed.
+func (l *loop) replaceLinks(links map[string]rtnl.Link) (changed map[int]bool) {
+	changed = map[int]bool{}
+	for name, old := range l.links {
+		link, exists := links[name]
+		if link.Index != old.Index {
+			changed[old.Index] = true
+		}
+		if !exists {
+			l.linkChanges = append(l.linkChanges, engine.Change[string, rtnl.Link]{Key: name})
+		}
+	}
+	for name, link := range links {
+		if !reflect.DeepEqual(link, l.links[name]) {
+			changed[link.Index] = true
+			l.linkChanges = append(l.linkChanges, engine.Change[string, rtnl.Link]{Key: name, State: &link})
+		}
+	}
+	l.links = links
+	l.paths.SetLinks(links)
+	for index := range changed {
+		l.paths.InvalidateLink(index)
+	}
+	return changed
+}
+
+func (l *loop) takeLinkChanges() []engine.Change[string, rtnl.Link] {
+	changes := l.linkChanges
+	l.linkChanges = nil
+	return changes
+}
+
+func (l *loop) setPort(link rtnl.Link) {
+	// A portal's standby has no carrier, but must keep its listeners for when it takes over.
+	if portal, _ := l.portalOf(link.Name); portal != "" {
+		link.Running = link.Enabled && l.links[portal].Enabled
+	}
+	for f := range inet.Families {
+		previous := l.planes[f].Link(link.Name).Addr
+		l.planes[f].SetLink(l.now(), link.For(f, previous))
+	}
+}
+
+// ownAddresses returns those at which other routers can reach this one.
+func ownAddresses(links map[string]rtnl.Link) [inet.Families]map[netip.Addr]bool {
+	own := [inet.Families]map[netip.Addr]bool{{}, {}}
+	for _, link := range links {
+		for _, a := range link.Addrs {
+			addr := a.Prefix.Addr()
+			if link.Enabled && !a.Tentative && inet.IsRoutableSource(addr) {
+				own[inet.FamilyOf(addr)][addr] = true
+			}
+		}
+	}
+	return own
+}

@@ -1,0 +1,115 @@
+package router
+
+import (
+	"log/slog"
+
+	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/internal/router/aggregate"
+	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
+)
+
+// inputs are the queues of what the loop receives.
+type inputs struct {
+	reports, pim chan socket.Packet
+	unicast      chan inet.Datagram
+	signals      chan forward.Signal
+	shared       <-chan aggregate.Report // from the other systems of a portal
+	newcomers    <-chan string           // portals that a system has joined
+}
+
+func newInputs() inputs {
+	const depth = 1024
+	return inputs{
+		reports: make(chan socket.Packet, depth),
+		pim:     make(chan socket.Packet, depth),
+		unicast: make(chan inet.Datagram, depth),
+		signals: make(chan forward.Signal, depth),
+	}
+}
+
+// A turn takes so many waiting packets from each queue. They share a flush, and their
+// Joins share a message. The octets bound the work, since a packet may name 100 channels.
+const (
+	batchPackets = 32
+	batchOctets  = 2 << 10
+)
+
+func (l *loop) receiveWaiting(in inputs) {
+	packetSize := func(p socket.Packet) int { return len(p.Data) }
+	drain(in.pim, packetSize, l.receive)
+	drain(in.reports, packetSize, l.receiveReport)
+	drain(in.shared, func(r aggregate.Report) int { return len(r.Packet) }, l.receiveShared)
+	drain(in.unicast, oneChannel, l.receiveUnicast)
+	drain(in.signals, oneChannel, l.receiveSignal)
+}
+
+// oneChannel is the size of what concerns a single channel, however long it is.
+func oneChannel[T any](T) int { return 0 }
+
+// drain handles one batch of a queue, without waiting.
+func drain[T any](queue <-chan T, size func(T) int, handle func(T)) {
+	octets := 0
+	for range min(len(queue), batchPackets) {
+		item := <-queue
+		handle(item)
+		octets += size(item)
+		if octets >= batchOctets {
+			return
+		}
+	}
+}
+
+func (l *loop) receive(p socket.Packet) {
+	if name, attached := l.ports.names[p.Ifindex]; attached {
+		l.deliver(name, p.Data)
+	}
+}
+
+func (l *loop) receiveReport(p socket.Packet) {
+	l.receive(p)
+	l.shareWithPortal(l.ports.names[p.Ifindex], p.Data)
+}
+
+func (l *loop) deliver(name string, packet []byte) {
+	d, err := inet.Parse(packet)
+	switch {
+	case err != nil:
+		warn(l.log, "bad IP header", logging.On(name), logging.Because(err))
+	case d.Protocol == inet.PIM || wire.Carries(d):
+		l.planes[d.Family()].Receive(l.now(), name, d)
+	}
+}
+
+func (l *loop) receiveUnicast(d inet.Datagram) { l.planes[d.Family()].ReceiveUnicast(l.now(), d) }
+
+func (l *loop) receiveSignal(s forward.Signal) {
+	switch s.Kind {
+	case forward.LocalReport:
+		l.deliver(s.Interface, s.Packet)
+	case forward.HeldReport:
+		if d, err := inet.Parse(s.Packet); err == nil {
+			l.planes[d.Family()].HoldBack(l.now(), s.Interface, d)
+		}
+	default:
+		l.receiveData(s)
+	}
+}
+
+func (l *loop) receiveData(s forward.Signal) {
+	if l.log.Debugging(logging.Dataplane) {
+		l.log.Write(logging.Dataplane, slog.LevelDebug, "a data packet", logging.On(s.Interface), slog.String("channel", s.Channel.String()))
+	}
+	plane := l.planes[inet.FamilyOf(s.Channel.Group)]
+	plane.Data(l.now(), s.Interface, s.Channel)
+	if s.Kind == forward.NewFlow { // it is forwarded once its route is installed
+		l.replays = append(l.replays, s)
+	}
+	for _, p := range s.Packets() {
+		if p.TTL > 1 {
+			plane.Encapsulate(l.now(), s.Interface, p.Forward(p.Len())[0])
+		}
+	}
+}
