@@ -16,7 +16,6 @@ import (
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/lacp/wire"
-	"github.com/coppice-net/coppice/protocols/lag"
 )
 
 const (
@@ -245,7 +244,7 @@ func TestConversationsKeepToTheirLinks(t *testing.T) {
 	n.boot("tv")
 	n.awaitValue("r1", lagPath+"state/discarding", "true")
 	n.awaitBundle()
-	n.send("tv", "e0", slices.Concat(destination(), station(1, 0), lag.Append16(nil, wire.EtherType), wire.Marker{Transaction: 77}.Encode()))
+	n.send("tv", "e0", slices.Concat(destination(), station(1, 0), append16(nil, wire.EtherType), wire.Marker{Transaction: 77}.Encode()))
 	await(t, "the Marker's answer", true, func() bool {
 		return slices.ContainsFunc(spare.ofType(wire.EtherType), func(f testkit.Frame) bool {
 			m, _ := wire.Decode(f.Data[14:])
@@ -272,7 +271,7 @@ func TestServiceTagsAndInstancesChooseTheLink(t *testing.T) {
 		n.awaitValue("r1", memberPath("e0", "status"), "DISTRIBUTING")
 		n.awaitValue("r1", memberPath("e1", "status"), "DISTRIBUTING")
 		for i, link := range []string{"e0", "e1"} {
-			far, frame := n.tap("tv", link), slices.Concat(station(1, 0), station(0, 0), lag.Append16(nil, tags[i]...), make([]byte, 60))
+			far, frame := n.tap("tv", link), slices.Concat(station(1, 0), station(0, 0), append16(nil, tags[i]...), make([]byte, 60))
 			n.send("r1", "lag0", frame)
 			await(t, algorithm+" on "+link, true, func() bool {
 				return slices.ContainsFunc(far.all(), func(f testkit.Frame) bool { return slices.Equal(f.Data, frame) })

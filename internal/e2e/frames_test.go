@@ -13,7 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/internal/linux/socket"
-	"github.com/coppice-net/coppice/protocols/lag"
 )
 
 // experimental is the EtherType of the tests' own frames.
@@ -38,9 +37,9 @@ func (f flow) frame(number uint32) []byte {
 	}
 	b := slices.Concat(to, station(f.from, f.vid))
 	if f.vid != 0 {
-		b = lag.Append16(b, unix.ETH_P_8021Q, f.vid)
+		b = append16(b, unix.ETH_P_8021Q, f.vid)
 	}
-	return append(binary.BigEndian.AppendUint32(lag.Append16(b, experimental), number), make([]byte, 42)...)
+	return append(binary.BigEndian.AppendUint32(append16(b, experimental), number), make([]byte, 42)...)
 }
 
 // An exchange is unicast and broadcast frames both ways between two interfaces, on
@@ -172,4 +171,11 @@ func (x *exchange) losses() func() int {
 		}
 		return most
 	}
+}
+
+func append16(b []byte, values ...uint16) []byte {
+	for _, v := range values {
+		b = binary.BigEndian.AppendUint16(b, v)
+	}
+	return b
 }

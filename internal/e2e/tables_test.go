@@ -33,8 +33,8 @@ func TestAnAggregatesTablesChangeAllAtOnce(t *testing.T) {
 	n.ip("a", "link set %s up", bundle.FarEnd("lag0"))
 
 	aggregate := dataplane.Add("lag0")
-	write := func(gateway lag.Way, collecting bool) {
-		tables := &lag.Tables{Gateways: lag.Ways{gateway}}
+	write := func(gateway lag.Direction, collecting bool) {
+		tables := &lag.Tables{Gateways: lag.Directions{gateway}}
 		tables.Members[0] = lag.Member{Interface: "b", Collecting: collecting}
 		n.must(aggregate.Write(tables, links))
 	}

@@ -23,7 +23,6 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/lag"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
@@ -76,7 +75,7 @@ func frameOf(m socket.Message) testkit.Frame {
 		var aux unix.TpacketAuxdata
 		_, err := binary.Decode(c.Data, binary.NativeEndian, &aux)
 		if err == nil && aux.Status&unix.TP_STATUS_VLAN_VALID != 0 {
-			frame.Data = slices.Insert(frame.Data, 12, lag.Append16(nil, aux.Vlan_tpid, aux.Vlan_tci)...)
+			frame.Data = slices.Insert(frame.Data, 12, append16(nil, aux.Vlan_tpid, aux.Vlan_tci)...)
 		}
 	}
 	return frame

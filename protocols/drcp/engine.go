@@ -1,16 +1,3 @@
-// Package drcp is the Distributed Relay Control Protocol, for one system of one
-// portal.
-//
-// Each IPP has a receive machine (receive.go), which checks its neighbour's
-// settings (compatible.go), and periodic and transmit machines (transmit.go). The
-// portal system machine (system.go) makes a view of the whole portal out of what
-// they hear. The gateway, IPP and sharing machines (gateway.go) turn that into the
-// way to each conversation's gateway.
-//
-// A view is a version of each system's state. A system stops at once what a new
-// view takes from it, and starts what it gives only when all the others have
-// announced that very view. Versions never repeat, so no late or lost PDU can
-// make two gateways pass one conversation.
 package drcp
 
 import (
@@ -25,151 +12,138 @@ import (
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
-const (
-	fastPeriod   = time.Second
-	slowPeriod   = 30 * time.Second
-	shortTimeout = 3 * fastPeriod
+// systemSlots is the length of an array by system number. Index 0 stands for no system.
+const systemSlots = 4
 
-	// Lease is how long a dataplane may go on without its daemon. It ends before a
-	// neighbour, which last heard us up to a period ago, can give up on us.
-	Lease = shortTimeout - fastPeriod - 250*time.Millisecond
-	// LastLease is that for a daemon that sends a PDU as it stops.
-	LastLease = Lease + fastPeriod
-)
-
-// Config holds the settings.
-type Config struct {
-	Portal  lag.System
-	Number  uint8
-	Systems uint8  // in the portal; zero accepts any number
-	Key     uint16 // the low 14 bits
-
-	GatewayAlgorithm, PortAlgorithm lag.Algorithm
-	Gateways, Links                 lag.Lists
-	Services                        lag.Services
-	// GatewayDelay is how long a gateway that comes up leaves the work to the others.
-	GatewayDelay time.Duration
-	// TakeoverDelay is how much later than we a neighbour may find an IPL down.
-	TakeoverDelay time.Duration
-
-	IPPs map[string]IPP // up to two, with different neighbours
-}
-
-// IPP holds the settings of one intra-portal port.
-type IPP struct {
-	lag.Sharing
-
-	Neighbor  uint8
-	LoopBreak bool
-}
-
-// A Link is an IPP's interface.
-type Link struct {
-	Up  bool
-	MAC lag.MAC
-	// Blocked means that no bridge forwards on it.
-	Blocked bool
-}
-
-// Engine is the state machine. See package engine for how to drive it.
+// Engine runs the protocol on the IPPs of one system. After some events, call
+// [Engine.Settle], [Engine.Plan] and [Engine.Flush], in that order.
 type Engine struct {
-	clock  timer.Clock
-	config Config
-	ipps   []*ipp // sorted by name
+	clock         timer.Clock
+	config        Config
+	gatewayDigest lag.Digest
+	ipps          []*ipp // sorted by name
 
-	home      wire.System
-	skip      uint32 // versions that an earlier daemon may have used
-	view      view
-	key       uint16 // that the portal last agreed on
-	forming   timer.Timer
-	gatewayUp bool
-	delay     timer.Timer
-	fallback  bool
-	lost      [4]timer.Timer // by system, until it must have missed us too
+	// The Portal System machine.
+	home         wire.System // our own state, as announced
+	skipVersions uint32      // those that an earlier daemon may have used
+	view         view
+	agreedKey    uint16      // the operational key of the last view that all agreed on
+	forming      timer.Timer // runs while a new system waits to hear its neighbours
+	gatewayUp    bool
+	gatewayDelay timer.Timer
+	// takeover runs for a system that we have lost, until it must have lost us too.
+	takeover  [systemSlots]timer.Timer
+	directive lag.Directive
 
-	gateways lag.Ways
-	owned    [4]lag.Mask // by system
-	stale    bool        // some of those wait for agreement, or are of older settings
-	frames   []lag.Frame
+	// The Gateway machine.
+	gateways      lag.Directions
+	gatewayMasks  [systemSlots]lag.Mask // each system's conversations
+	gatewaysStale bool                  // some wait for agreement, or are of older settings
+
+	frames []lag.Frame
 }
 
+// An ipp is an intra-portal port, with its machines.
 type ipp struct {
-	*Engine
-	IPP
+	// All IPPs share these.
+	clock        *timer.Clock
+	portal       *Config
+	outbox       *[]lag.Frame
+	lostNeighbor func(number uint8, extraDelay time.Duration)
 
 	name     string
+	config   IPP
 	link     Link
-	settings wire.Settings
+	settings wire.Settings // as announced
+	use      lag.Use
 
-	received     Receive
-	heard        wire.PDU
-	from         lag.MAC
-	mismatches   []Mismatch
+	receive      ReceiveState
 	currentWhile timer.Timer
-	use          lag.Use
+	heard        wire.PDU // the neighbour's last
+	neighborMAC  lag.MAC
+	mismatches   []Mismatch
 
-	periodic timer.Timer
-	sent     []byte
-	sentAt   engine.Instant
-	limit    timer.Limit
+	periodicTimer timer.Timer
+	lastSent      []byte
+	lastSentAt    engine.Instant
+	limit         timer.Limit
+
 	counters Counters
+}
+
+// wake is for a timer whose expiry the next Settle or Flush acts on.
+func wake() {}
+
+// Output is what the events since the last [Engine.Flush] call for.
+type Output struct {
+	// Frames tell the neighbours that the [Plan] is in force, so install that first.
+	Frames []lag.Frame
+	// State is for telemetry and Memos for a restart.
+	State *State
+	Memos []Memo
 }
 
 // New returns a system that waits for its neighbours before it acts alone.
 func New(now engine.Instant, config Config, random *rand.Rand) *Engine {
 	e := &Engine{home: wire.System{Version: random.Uint32()>>1 | 1}}
 	e.SetConfig(now, config)
-	e.clock.Start(&e.forming, shortTimeout, func() {})
+	e.clock.Start(&e.forming, shortTimeoutTime, wake)
 	return e
 }
 
 // SetConfig changes the settings. An IPP that they leave the same is not disturbed.
 func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	e.clock.Tick(now)
-	old := e.ipps
-	e.config, e.ipps, e.stale = config, nil, true
+	e.config = config
+	e.gatewayDigest = config.Gateways.Digest()
+	e.gatewaysStale = true
+
+	var ipps []*ipp
 	for _, name := range slices.Sorted(maps.Keys(config.IPPs)) {
-		i := &ipp{Engine: e, name: name}
-		if at := slices.IndexFunc(old, func(i *ipp) bool { return i.name == name }); at >= 0 {
-			i = old[at]
-			old = slices.Delete(old, at, at+1)
+		i := e.findIPP(name)
+		if i == nil {
+			i = &ipp{clock: &e.clock, portal: &e.config, outbox: &e.frames, lostNeighbor: e.lostNeighbor, name: name}
 		}
-		i.IPP = config.IPPs[name]
-		i.settings = i.describe()
-		if i.received >= Mismatched {
-			i.check()
-		}
-		e.ipps = append(e.ipps, i)
+		i.configure(config.IPPs[name])
+		ipps = append(ipps, i)
 	}
+	old := e.ipps
+	e.ipps = ipps
 	for _, i := range old {
-		i.lose(0)
-		i.leave()
+		if !slices.Contains(ipps, i) {
+			i.leaveCurrent(0)
+			i.leave(e.pdu(i))
+		}
 	}
 }
 
-// Leave says goodbye on every IPP, so that the neighbours need not time out.
-func (e *Engine) Leave() []lag.Frame {
+// findIPP returns the IPP, or nil.
+func (e *Engine) findIPP(name string) *ipp {
 	for _, i := range e.ipps {
-		i.leave()
-	}
-	return e.frames
-}
-
-func (e *Engine) ipp(name string) *ipp {
-	if at := slices.IndexFunc(e.ipps, func(i *ipp) bool { return i.name == name }); at >= 0 {
-		return e.ipps[at]
+		if i.name == name {
+			return i
+		}
 	}
 	return nil
+}
+
+// Leave ends the engine. It returns a last PDU for every IPP, so that the neighbours
+// need not time out.
+func (e *Engine) Leave() []lag.Frame {
+	for _, i := range e.ipps {
+		i.leave(e.pdu(i))
+	}
+	return e.frames
 }
 
 // SetLink tells of an IPP's interface.
 func (e *Engine) SetLink(now engine.Instant, name string, link Link) {
 	e.clock.Tick(now)
-	if i := e.ipp(name); i != nil {
+	if i := e.findIPP(name); i != nil {
 		wasUp := i.link.Up
 		i.link = link
 		if link.Up != wasUp {
-			i.restart()
+			i.initialize()
 		}
 	}
 }
@@ -178,9 +152,40 @@ func (e *Engine) SetLink(now engine.Instant, name string, link Link) {
 func (e *Engine) SetGateway(now engine.Instant, up bool) {
 	e.clock.Tick(now)
 	if up && !e.gatewayUp {
-		e.clock.Start(&e.delay, e.config.GatewayDelay, func() {})
+		e.clock.Start(&e.gatewayDelay, e.config.GatewayDelay, wake)
 	}
 	e.gatewayUp = up
+}
+
+// Receive handles a frame of DRCP's EtherType. It returns a membership report that
+// another gateway heard, if that is what the frame holds.
+func (e *Engine) Receive(now engine.Instant, name string, from lag.MAC, payload []byte) *wire.Copy {
+	e.clock.Tick(now)
+	i := e.findIPP(name)
+	if i == nil || !i.link.Up {
+		return nil
+	}
+	m, err := wire.Decode(payload)
+	if err != nil {
+		i.counters.Illegal++
+	}
+	switch m := m.(type) {
+	case wire.PDU:
+		i.receivePDU(from, m)
+	case wire.Copy:
+		if m.Portal == e.config.Portal.MAC && i.receive == Current {
+			e.passCopyOn(m, i)
+			return &m
+		}
+	}
+	return nil
+}
+
+// Refresh has every IPP send a PDU at the next [Engine.Flush].
+func (e *Engine) Refresh() {
+	for _, i := range e.ipps {
+		i.lastSent = nil
+	}
 }
 
 // Deadline returns when [Engine.Advance] next has work to do.
@@ -189,12 +194,13 @@ func (e *Engine) Deadline() engine.Instant { return e.clock.Deadline() }
 // Advance runs the timers that are due.
 func (e *Engine) Advance(now engine.Instant) { e.clock.Advance(now) }
 
-// Flush returns the PDUs to send. They vouch for the tables, so install those first.
-func (e *Engine) Flush() []lag.Frame {
+// Flush hands over the output. For telemetry it takes the port conversations of each
+// link, by link number.
+func (e *Engine) Flush(carried map[uint16]*lag.Mask) Output {
 	for _, i := range e.ipps {
-		i.transmit()
+		i.transmit(e.pdu(i))
 	}
-	frames := e.frames
+	out := Output{Frames: e.frames, State: e.state(carried), Memos: e.memos()}
 	e.frames = nil
-	return frames
+	return out
 }

@@ -2,97 +2,122 @@ package drcp
 
 import (
 	"github.com/coppice-net/coppice/protocols/drcp/wire"
+	"github.com/coppice-net/coppice/protocols/internal/conversation"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
-// advance moves a table entry towards the view. A change passes through zero, which
-// forwards nothing, until all systems have that view. It reports whether it has arrived.
-func advance[T comparable](entry *T, wanted T, agreed bool) bool {
-	if agreed {
-		*entry = wanted
-	} else if *entry != wanted {
-		*entry = *new(T)
+// The DRNI Gateway and Aggregator machine, with the IPP and the sharing machines. They
+// give each conversation the first gateway of its list that is up, and each IPL its use.
+// An entry that changes forwards nothing until all systems have agreed on the view.
+
+// moveTowards takes the next step from an entry's value to the wanted one, by way of zero.
+func moveTowards[T comparable](entry, wanted T, agreed bool) (next T) {
+	if agreed || entry == wanted {
+		return wanted
 	}
-	return *entry == wanted
+	return next
 }
 
-// apart reports whether the link to the neighbour is the network's at present.
-// Then no frame can cross between gateway and port, and each system is its own.
-func (e *Engine) apart() bool {
-	return len(e.ipps) == 1 && e.ipps[0].Method == lag.ByTime && !e.view.any(func(s *wire.System) bool { return s.Blocked })
-}
-
-// owners yields each gateway conversation with its system, or zero.
-func (e *Engine) owners(yield func(uint16, uint8) bool) {
-	var available []uint16
-	for s := range e.view.present {
-		if s.Gateway && (s.Number() == e.config.Number || !e.apart()) {
-			available = append(available, uint16(s.Number()))
-		}
-	}
-	for id, order := range e.config.Gateways.Orders {
-		if order == nil || e.apart() {
-			order = available
-		}
-		if !yield(id, uint8(lag.First(order, available))) {
-			return
-		}
-	}
+// iplIsNetwork reports whether an IPL that is shared by time is the network's at present.
+// No frame can then cross it from a gateway to a port, so each system is its own gateway.
+func (e *Engine) iplIsNetwork() bool {
+	sharedByTime := len(e.ipps) == 1 && e.ipps[0].config.Method == lag.ByTime
+	return sharedByTime && !e.view.any(func(s *wire.System) bool { return s.Blocked })
 }
 
 func (e *Engine) updateGateways() {
-	if !e.stale {
+	if !e.gatewaysStale {
 		return
 	}
-	v, arrived := &e.view, true
-	safe := v.agreed && !v.any(func(s *wire.System) bool { return s.Wary })
-	clear(e.owned[:])
-	for id, owner := range e.owners {
-		e.owned[owner].Add(id)
-		arrived = advance(&e.gateways[id], v.ways[owner], safe) && arrived
-	}
-	for n, i := range e.ipps {
-		use := lag.Closed
-		switch far := &v.systems[i.Neighbor]; {
-		case e.apart() && far.Gateway && int(far.Candidates)+len(far.Ports) > 0:
-			use = lag.Network
-		case e.apart():
-			use = lag.NetworkAlone
-		case v.ways[i.Neighbor] == lag.FirstIPL+lag.Way(n):
-			use = lag.Open
-		}
-		arrived = advance(&i.use, use, v.agreed || min(use, i.use) >= lag.Network) && arrived
-	}
-	e.stale = !arrived
+	gatewaysDone := e.updateConversations()
+	iplsDone := e.updateIPLs()
+	e.gatewaysStale = !gatewaysDone || !iplsDone
 }
 
-// A Plan is the portal's part of the tables.
+// updateConversations reports whether all have their final direction.
+func (e *Engine) updateConversations() (done bool) {
+	v := &e.view
+	alone := e.iplIsNetwork()
+	var available []uint16
+	for s := range v.all {
+		if s.Gateway && (s.Number() == e.config.Number || !alone) {
+			available = append(available, uint16(s.Number()))
+		}
+	}
+	safe := v.agreed && !v.any(func(s *wire.System) bool { return s.TakeoverPending })
+
+	done = true
+	clear(e.gatewayMasks[:])
+	for id, order := range e.config.Gateways.Orders {
+		if order == nil || alone {
+			order = available
+		}
+		owner := conversation.First(order, available)
+		e.gatewayMasks[owner].Add(id)
+		e.gateways[id] = moveTowards(e.gateways[id], v.directions[owner], safe)
+		done = done && e.gateways[id] == v.directions[owner]
+	}
+	return done
+}
+
+// updateIPLs reports whether all have their final use.
+func (e *Engine) updateIPLs() (done bool) {
+	done = true
+	for n, i := range e.ipps {
+		wanted := e.wantedUse(n)
+		staysNetwork := i.use >= lag.Network && wanted >= lag.Network
+		i.use = moveTowards(i.use, wanted, e.view.agreed || staysNetwork)
+		done = done && i.use == wanted
+	}
+	return done
+}
+
+func (e *Engine) wantedUse(n int) lag.Use {
+	number := e.ipps[n].config.Neighbor
+	neighbor := &e.view.systems[number]
+	neighborFloods := neighbor.Gateway && (neighbor.Candidates > 0 || len(neighbor.Ports) > 0)
+	switch {
+	case e.iplIsNetwork() && neighborFloods:
+		return lag.Network
+	case e.iplIsNetwork():
+		return lag.NetworkAlone
+	case e.view.directions[number] == viaIPL(n):
+		return lag.Open
+	default:
+		return lag.Closed
+	}
+}
+
+// A Plan is the portal's part of the dataplane's tables.
 type Plan struct {
-	Gateways *lag.Ways
+	// Gateways is valid until the next call to the engine.
+	Gateways *lag.Directions
 	IPLs     [2]lag.IPL
-	// Links holds the way to each link of the other systems that frames can reach.
-	Links map[uint16]lag.Way
-	// Agreed is set when frames may start on a new way to those.
+	// Links holds the direction of each link of the other systems that frames can reach,
+	// by its link number.
+	Links map[uint16]lag.Direction
+	// Agreed is set when conversations may move to those links.
 	Agreed bool
-	// Distributing counts the links of the other systems, even while apart.
+	// Distributing counts the links of the other systems, even while the IPL is the network's.
 	Distributing int
 }
 
 // Plan follows [Engine.Settle].
 func (e *Engine) Plan() Plan {
-	p := Plan{Gateways: &e.gateways, Links: map[uint16]lag.Way{}, Agreed: e.view.agreed}
+	p := Plan{Gateways: &e.gateways, Links: map[uint16]lag.Direction{}, Agreed: e.view.agreed}
 	for n, i := range e.ipps {
-		p.IPLs[n] = lag.IPL{Sharing: i.Sharing, Interface: i.name, Neighbor: i.from, Use: i.use}
+		p.IPLs[n] = lag.IPL{Sharing: i.config.Sharing, Interface: i.name, Neighbor: i.neighborMAC, Use: i.use}
 	}
-	for s := range e.view.present {
+	for s := range e.view.all {
 		if s.Number() == e.config.Number {
 			continue
 		}
+		p.Distributing += len(s.Ports)
+		if e.iplIsNetwork() {
+			continue
+		}
 		for _, port := range s.Ports {
-			p.Distributing++
-			if !e.apart() {
-				p.Links[port.Link] = e.view.ways[s.Number()]
-			}
+			p.Links[port.Link] = e.view.directions[s.Number()]
 		}
 	}
 	return p

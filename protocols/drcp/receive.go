@@ -4,108 +4,90 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/drcp/wire"
-	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
-// Receive is the state of an IPP's receive machine.
-type Receive uint8
+// The Receive machine of an IPP records its neighbour's PDUs. One whose settings fit ours
+// makes the IPP CURRENT, and only then is the neighbour part of the portal. After a short
+// timeout in silence the IPP is EXPIRED, and after another it is DEFAULTED.
 
-// The states. A neighbour counts only while Current.
+// ReceiveState is the state of an IPP's Receive machine.
+type ReceiveState uint8
+
+// The states.
 const (
-	Disabled Receive = iota
+	Disabled ReceiveState = iota // no carrier
 	Expired
 	Defaulted
-	Mismatched // REPORT_TO_MANAGEMENT
+	Mismatched // the standard's REPORT_TO_MANAGEMENT
 	Current
 )
 
-// Receive handles a frame of DRCP's EtherType. It returns a report that another
-// gateway heard, if that is what the frame holds.
-func (e *Engine) Receive(now engine.Instant, name string, from lag.MAC, payload []byte) *wire.Copy {
-	e.clock.Tick(now)
-	i := e.ipp(name)
-	if i == nil || !i.link.Up {
-		return nil
+func (i *ipp) hearsNeighbor() bool { return i.receive == Current || i.receive == Mismatched }
+
+func (i *ipp) configure(config IPP) {
+	i.config = config
+	i.settings = announcedSettings(i.portal, config)
+	if i.hearsNeighbor() {
+		i.checkCompatibility()
 	}
-	switch m, _ := wire.Decode(payload); m := m.(type) {
-	case wire.PDU:
-		// Several portals may share the link.
-		if m.Portal.MAC == e.config.Portal.MAC || i.received < Mismatched || i.heard.Portal.MAC != e.config.Portal.MAC {
-			i.counters.Received++
-			i.hear(from, m)
-		}
-	case wire.Copy:
-		if m.Portal == e.config.Portal.MAC && i.received == Current {
-			e.passOn(m, i)
-			return &m
-		}
-	default:
-		i.counters.Illegal++
-	}
-	return nil
 }
 
-func (i *ipp) hear(from lag.MAC, pdu wire.PDU) {
-	i.heard, i.from = pdu, from
-	i.check()
-	i.clock.Start(&i.currentWhile, shortTimeout, func() {
-		i.lose(fastPeriod) // it may have heard us that much later than we heard it
-		i.expire()
-	})
+// initialize follows a change of carrier.
+func (i *ipp) initialize() {
+	i.leaveCurrent(0)
+	i.lastSent = nil
+	i.enterExpired()
+	if !i.link.Up {
+		i.receive = Disabled
+		i.clock.Stop(&i.currentWhile)
+	}
 }
 
-func (i *ipp) check() {
-	i.mismatches = i.compare()
-	if len(i.mismatches) == 0 {
-		i.received = Current
+func (i *ipp) enterExpired() {
+	i.receive = Expired
+	i.heard = wire.PDU{ShortTimeout: true}
+	i.mismatches = nil
+	i.clock.Start(&i.currentWhile, shortTimeoutTime, func() { i.receive = Defaulted })
+}
+
+// receivePDU ignores other portals that share the link, while it hears our own.
+func (i *ipp) receivePDU(from lag.MAC, pdu wire.PDU) {
+	ours := i.portal.Portal.MAC
+	if pdu.Portal.MAC != ours && i.hearsNeighbor() && i.heard.Portal.MAC == ours {
 		return
 	}
-	i.lose(0)
-	i.received = Mismatched
+	i.counters.Received++
+	i.recordPDU(from, pdu)
 }
 
-// lose comes before we give up a neighbour. That goes on passing its conversations,
-// by links that the partner still uses, until it has given us up too.
-func (i *ipp) lose(later time.Duration) {
-	if i.received == Current && i.view.systems[i.Neighbor].Key != 0 {
-		i.clock.Start(&i.lost[i.Neighbor], later+i.config.TakeoverDelay, func() {})
+func (i *ipp) recordPDU(from lag.MAC, pdu wire.PDU) {
+	i.heard = pdu
+	i.neighborMAC = from
+	i.checkCompatibility()
+	i.clock.Start(&i.currentWhile, shortTimeoutTime, i.neighborTimedOut)
+}
+
+// checkCompatibility is the states PORTAL_CHECK and COMPATIBILITY_CHECK.
+func (i *ipp) checkCompatibility() {
+	i.mismatches = i.findMismatches()
+	if len(i.mismatches) == 0 {
+		i.receive = Current
+		return
 	}
+	i.leaveCurrent(0)
+	i.receive = Mismatched
 }
 
-// restart follows a change of carrier.
-func (i *ipp) restart() {
-	i.lose(0)
-	i.expire()
-	if !i.link.Up {
-		i.clock.Stop(&i.currentWhile)
-		i.received = Disabled
-	}
-	i.sent = nil
+func (i *ipp) neighborTimedOut() {
+	// The neighbour may have heard us up to a period later than we last heard it.
+	i.leaveCurrent(fastPeriodicTime)
+	i.enterExpired()
 }
 
-func (i *ipp) expire() {
-	i.received, i.heard, i.mismatches = Expired, wire.PDU{ShortTimeout: true}, nil
-	i.clock.Start(&i.currentWhile, shortTimeout, func() { i.received = Defaulted })
-}
-
-// Share sends the other systems a membership report that our gateway heard, so
-// that theirs have joined before they are needed.
-func (e *Engine) Share(vid uint16, packet []byte) {
-	e.passOn(wire.Copy{Portal: e.config.Portal.MAC, VID: vid, Packet: packet}, nil)
-}
-
-// passOn follows the IPLs that carry data, which have no loop.
-func (e *Engine) passOn(c wire.Copy, from *ipp) {
-	if from != nil {
-		c.Hops++
-		if c.Hops != 1 {
-			return
-		}
-	}
-	for n, i := range e.ipps {
-		if i != from && e.view.ways[i.Neighbor] == lag.FirstIPL+lag.Way(n) {
-			i.send(c)
-		}
+// leaveCurrent comes before every transition that may end the state CURRENT.
+func (i *ipp) leaveCurrent(extraDelay time.Duration) {
+	if i.receive == Current {
+		i.lostNeighbor(i.config.Neighbor, extraDelay)
 	}
 }

@@ -2,68 +2,81 @@ package drcp
 
 import (
 	"bytes"
+	"time"
 
 	"github.com/coppice-net/coppice/protocols/drcp/wire"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
-// perSecond is generous, since frames wait while the systems come to agree.
-const perSecond = 100
+// The Periodic Transmission and Transmit machines. An IPP with carrier sends a PDU
+// whenever it would differ from the last, and otherwise once in each period.
 
-// transmit sends a PDU whenever it would differ from the last, and every period.
-func (i *ipp) transmit() {
+// maxRate is in PDUs a second. It is generous, since frames wait until the systems agree.
+const maxRate = 100
+
+// period is the fast one unless a neighbour asks for the long timeout.
+func (i *ipp) period() time.Duration {
+	if i.receive == Current && !i.heard.ShortTimeout {
+		return slowPeriodicTime
+	}
+	return fastPeriodicTime
+}
+
+func (i *ipp) transmit(pdu wire.PDU) {
 	if !i.link.Up {
-		i.clock.Stop(&i.periodic)
+		i.clock.Stop(&i.periodicTimer)
 		return
 	}
-	period := slowPeriod
-	if i.heard.ShortTimeout || i.received != Current {
-		period = fastPeriod
-	}
-	pdu := i.pdu()
 	encoded := pdu.Encode()
-	due := !i.periodic.Running() || i.clock.Longer(&i.periodic, period)
-	if (due || !bytes.Equal(encoded, i.sent)) && i.limit.Allow(&i.clock, perSecond) {
-		i.send(pdu)
-		i.sent, i.sentAt = encoded, i.clock.Now()
+	due := !i.periodicTimer.Running() || i.clock.Longer(&i.periodicTimer, i.period())
+	if !due && bytes.Equal(encoded, i.lastSent) {
+		return
+	}
+	allowed := i.limit.Allow(i.clock, maxRate)
+	if allowed {
+		i.send(encoded)
+		i.lastSent = encoded
+		i.lastSentAt = i.clock.Now()
 		i.counters.Sent++
-		i.clock.Start(&i.periodic, period, func() {})
+		i.clock.Start(&i.periodicTimer, i.period(), wake)
 	}
 }
 
-// Refresh has every IPP send at the next Flush.
-func (e *Engine) Refresh() {
-	for _, i := range e.ipps {
-		i.sent = nil
-	}
-}
-
-func (i *ipp) pdu() wire.PDU {
+// pdu returns what an IPP would send now.
+func (e *Engine) pdu(i *ipp) wire.PDU {
 	pdu := wire.PDU{
-		Portal: i.config.Portal, Settings: i.settings, OperKey: i.view.key(), ShortTimeout: true, Expired: i.received == Expired, InSync: i.view.agreed, Home: i.home,
+		Portal:       e.config.Portal,
+		Settings:     i.settings,
+		OperKey:      e.view.operKey(),
+		ShortTimeout: true,
+		Expired:      i.receive == Expired,
+		InSync:       e.view.agreed,
+		Home:         e.home,
 	}
-	for _, o := range i.ipps {
-		// Only what is heard first-hand is passed on, so nothing goes round a ring.
-		if o.received == Current && o == i {
-			pdu.Neighbor = o.heard.Home
-		} else if o.received == Current {
-			pdu.Other = o.heard.Home
+	// Only what a neighbour says of itself is passed on, so nothing goes round a ring.
+	for _, each := range e.ipps {
+		switch {
+		case each.receive != Current:
+		case each == i:
+			pdu.Neighbor = each.heard.Home
+		default:
+			pdu.Other = each.heard.Home
 		}
 	}
 	return pdu
 }
 
-// leave sends a last PDU, which hears nobody.
-func (i *ipp) leave() {
+// leave stops the IPP. Its last PDU shows a system with no gateway, ports or neighbours.
+func (i *ipp) leave(pdu wire.PDU) {
 	if i.link.Up {
-		pdu := i.pdu()
-		pdu.Home, pdu.Neighbor, pdu.Other = wire.System{Key: i.home.Key, Version: i.home.Version}, wire.System{}, wire.System{}
-		i.send(pdu)
+		pdu.Home = wire.System{Key: pdu.Home.Key, Version: pdu.Home.Version}
+		pdu.Neighbor, pdu.Other = wire.System{}, wire.System{}
+		i.send(pdu.Encode())
 	}
-	i.clock.Stop(&i.periodic)
+	i.clock.Stop(&i.periodicTimer)
 	i.clock.Stop(&i.currentWhile)
 }
 
-func (i *ipp) send(m wire.Message) {
-	i.frames = append(i.frames, lag.Frame{Interface: i.name, EtherType: wire.EtherType, To: wire.Destination(), Payload: m.Encode()})
+func (i *ipp) send(payload []byte) {
+	*i.outbox = append(*i.outbox, lag.Frame{Interface: i.name, EtherType: wire.EtherType, To: wire.Destination(), Payload: payload})
 }

@@ -1,85 +1,100 @@
 package lacp
 
 import (
-	"slices"
-
-	"github.com/coppice-net/coppice/protocols/lacp/wire"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
-// Version 2: conversation-sensitive collection and distribution, and the rule for
-// two portals that have both split.
+// Conversation-sensitive collection and distribution, of version 2. Each end announces how
+// it gives conversations to links. If the two agree, a conversation takes the same link
+// both ways, and a frame that comes by another can be discarded.
+
+// A Plan is the members' part of the dataplane's tables.
+type Plan struct {
+	Members [lag.MaxMembers]lag.Member
+	// Links holds the direction of each member that distributes, by its link number.
+	Links map[uint16]lag.Direction
+	// DiscardWrong drops a frame that came by another link than its conversation's.
+	DiscardWrong bool
+}
+
+// Plan follows [Engine.Settle].
+func (e *Engine) Plan() Plan {
+	plan := Plan{Links: map[uint16]lag.Direction{}, DiscardWrong: e.discardsWrongConversation()}
+	for _, p := range e.ports {
+		plan.Members[p.slot] = lag.Member{Interface: p.name, Collecting: p.collects()}
+		if p.distributes() {
+			plan.Links[p.linkNumber()] = lag.FirstMember + lag.Direction(p.slot)
+		}
+	}
+	return plan
+}
+
+func (p *port) collects() bool    { return p.mux >= Collecting && !p.stoppedBySplit() }
+func (p *port) distributes() bool { return p.mux == Distributing && !p.stoppedBySplit() }
 
 func (p *port) bothVersion2() bool { return p.config.Version >= 2 && p.partner.Algorithm != 0 }
 
-// agrees reports whether the partner gives each frame the link that we do. Nobody
-// has said how flows are hashed, so that is never agreed.
-func (p *port) agrees() bool {
+// partnerAgrees reports whether the partner gives each frame the link that we do. The
+// standard does not say how flows are hashed, so that algorithm is never agreed.
+func (p *port) partnerAgrees() bool {
 	theirs := p.partner.Conversations
 	theirs.Link = 0
-	return p.bothVersion2() && theirs == p.ours && theirs.Algorithm != lag.FlowHash
+	return p.bothVersion2() && theirs == *p.conversations && theirs.Algorithm != lag.FlowHash
 }
 
-// link returns the number by which the lists know the link: the one given by the
-// system with the higher priority, if the two agree.
-func (p *port) link() uint16 {
-	if p.agrees() && p.partner.Link != 0 && p.partner.Actor.System.Compare(p.actor.System) < 0 {
+// linkNumber returns the number by which the lists know the link. If the two ends agree,
+// that is the one given by the system with the higher priority.
+func (p *port) linkNumber() uint16 {
+	partnerLeads := p.partner.Actor.System.Compare(p.actor.System) < 0
+	if p.partnerAgrees() && p.partner.Link != 0 && partnerLeads {
 		return p.partner.Link
 	}
 	return p.actor.Port.Number
 }
 
-// DiscardsWrong reports whether a frame must come by its conversation's link.
-func (e *Engine) DiscardsWrong() bool {
+// discardsWrongConversation is the standard's Discard_Wrong_Conversation.
+func (e *Engine) discardsWrongConversation() bool {
 	if e.config.Discard != WhenAgreed {
 		return e.config.Discard == Always
 	}
-	return slices.ContainsFunc(e.ports, func(p *port) bool { return p.mux >= Collecting }) &&
-		!slices.ContainsFunc(e.ports, func(p *port) bool { return p.mux >= Collecting && !p.agrees() })
+	collecting := e.anyPort(func(p *port) bool { return p.mux >= Collecting })
+	disagreeing := e.anyPort(func(p *port) bool { return p.mux >= Collecting && !p.partnerAgrees() })
+	return collecting && !disagreeing
 }
 
 func (p *port) masksAgree() bool { return p.partner.Long && p.partner.Carried.Mask == p.mask }
 
-func (e *Engine) setMasks(ports *lag.Ways) {
-	var masks [lag.MaxMembers]*lag.Mask
+// updateMasks gives each port the set of conversations that it carries.
+func (e *Engine) updateMasks(ports *lag.Directions) {
+	var bySlot [lag.MaxMembers]*port
 	for _, p := range e.ports {
-		p.mask, masks[p.slot] = lag.Mask{}, &p.mask
+		p.mask = lag.Mask{}
+		bySlot[p.slot] = p
 	}
-	for id, way := range ports {
-		if way >= lag.FirstMember && masks[way-lag.FirstMember] != nil {
-			masks[way-lag.FirstMember].Add(uint16(id))
+	for id, direction := range ports {
+		if direction < lag.FirstMember {
+			continue
+		}
+		if p := bySlot[direction-lag.FirstMember]; p != nil {
+			p.mask.Add(uint16(id))
 		}
 	}
 }
 
-// stoppedBySplit picks the one of two pairs of isolated systems that must stop, or
-// each frame would cross by both.
+// stoppedBySplit is the rule for two facing portals that have both lost their IPL. They
+// form two pairs of isolated systems, and each frame would cross by both. So the portal
+// with the lower identifier stops one pair.
 func (p *port) stoppedBySplit() bool {
 	theirs := p.partner.Actor
-	switch {
-	case !p.config.SplitRule || !p.verdict.Isolated || !p.hasPartner() || p.actor.System.Compare(theirs.System) >= 0:
+	oursIsLower := p.actor.System.Compare(theirs.System) < 0
+	if !p.config.SplitRule || !p.directive.Isolated || !p.hasPartner() || !oursIsLower {
 		return false
-	case p.bothVersion2():
+	}
+	if p.bothVersion2() {
 		return p.partner.Carried.Isolated && p.config.PortalSystem != 1
 	}
-	// Only a system that has lost its number 1 has such a key. The other pair has a
-	// partner that has not, so our own number does not matter.
+	// Version 1 has no PSI bit. But the top of a portal's key is the number of its lowest
+	// system, so 2 or 3 there shows that the partner has lost system 1. The other pair's
+	// partner has not, so our own number does not matter.
 	return theirs.Key>>14 >= 2 && theirs.Port.Priority&3 >= 2
-}
-
-// carries reports whether the port collects, or distributes.
-func (p *port) carries(direction wire.State) bool {
-	return p.actor.State.Has(direction) && !p.stoppedBySplit()
-}
-
-// Members returns the ports for the dataplane, and the way to each link that distributes.
-func (e *Engine) Members() (members [lag.MaxMembers]lag.Member, ways map[uint16]lag.Way) {
-	ways = map[uint16]lag.Way{}
-	for _, p := range e.ports {
-		members[p.slot] = (lag.Member{Interface: p.name, Collecting: p.carries(wire.Collecting)})
-		if p.carries(wire.Distributing) {
-			ways[p.link()] = lag.FirstMember + lag.Way(p.slot)
-		}
-	}
-	return members, ways
 }

@@ -1,79 +1,109 @@
 package lacp
 
-import (
-	"slices"
+import "github.com/coppice-net/coppice/protocols/lacp/wire"
 
-	"github.com/coppice-net/coppice/internal/shared/timer"
-	"github.com/coppice-net/coppice/protocols/lacp/wire"
-)
+// The Mux machine, with independent control, brings a selected port into the aggregator
+// step by step. Once attached, the port tells its partner that it is in sync. It collects
+// when the partner is in sync too, and distributes only when the partner collects, so
+// that no frame is sent to an end that would drop it.
 
-// Mux is the state of the mux machine, with independent control.
-type Mux uint8
+// MuxState is the state of a port's Mux machine.
+type MuxState uint8
 
-// The states, in order.
+// The states, in the order in which a port that comes up passes through them.
 const (
-	Detached Mux = iota
+	Detached MuxState = iota
 	Waiting
 	Attached
 	Collecting
 	Distributing
 )
 
-func (p *port) detach() { p.enter(Detached) }
-
-func (p *port) enter(m Mux) {
-	if m == p.mux {
-		return
-	}
-	p.mux, p.since = m, p.clock.Now()
-	if m == Waiting {
-		p.clock.Start(&p.waitWhile, aggregateWait, func() {})
-	}
-	p.actor.State = p.actor.State.With(wire.InSync, m >= Attached).With(wire.Collecting, m >= Collecting).With(wire.Distributing, m == Distributing)
+// String returns the standard's name of the state.
+func (s MuxState) String() string {
+	return [...]string{"DETACHED", "WAITING", "ATTACHED", "COLLECTING", "DISTRIBUTING", "unknown"}[min(s, Distributing+1)]
 }
 
-func (p *port) runMux() {
-	alone := p.selected == FallenBack || p.received == LACPDisabled
-	// The portal's verdict on a new candidate comes in the next round.
-	unjudged := p.mux == Detached && p.config.PortalSystem != 0
-	if p.selected >= TooFewLinks && p.mux == Detached {
-		p.enter(Waiting)
+// runMux takes transitions until there is none. With skipWait it does not wait for
+// wait_while.
+func (p *port) runMux(skipWait bool) {
+	// In a portal, the directive that takes a new candidate into account comes with the
+	// next Settle.
+	held := p.directive.Settling || p.mux == Detached && p.config.PortalSystem != 0
+	for {
+		ready := !held && (skipWait || p.needsNoPartner() || !p.waitWhile.Running())
+		next := p.nextMux(ready)
+		if next == p.mux {
+			return
+		}
+		p.enterMux(next)
 	}
-	switch {
-	case p.selected < TooFewLinks:
-		p.detach()
-	case p.selected < Selected, p.mux == Waiting && (unjudged || p.verdict.Settling || !alone && !p.ready()):
-		p.enter(Waiting)
-	case alone, p.partner.Actor.State.Has(wire.InSync | wire.Collecting):
-		p.enter(Distributing)
-	case p.partnerInSync():
-		p.enter(Collecting)
-	default:
-		p.enter(Attached)
-	}
-	watched := p.received >= Expired && p.selected != FallenBack
-	p.actorChurn.run(&p.clock, watched && p.mux < Attached)
-	p.partnerChurn.run(&p.clock, watched && !p.partnerInSync())
 }
 
-// ready ends the wait early when there is nothing to wait for: the aggregator is in
-// use already, or no other port is still listening for its first PDU.
-func (p *port) ready() bool {
-	return !p.waitWhile.Running() || slices.ContainsFunc(p.ports, func(o *port) bool { return o.mux >= Attached }) ||
-		!slices.ContainsFunc(p.ports, func(o *port) bool { return o.received == Expired && !o.hasPartner() })
-}
-
-// churn detects an end of a link that stays out of sync.
-type churn struct {
-	timer    timer.Timer
-	detected bool
-}
-
-func (c *churn) run(clock *timer.Clock, outOfSync bool) {
-	if !outOfSync {
-		clock.Stop(&c.timer)
-		c.detected = false
-	} else if !c.detected && !c.timer.Running() {
-		clock.Start(&c.timer, churnTime, func() { c.detected = true })
+// nextMux returns the present state if no transition applies.
+func (p *port) nextMux(ready bool) MuxState {
+	selected := p.selection.selected()
+	partnerInSync := p.needsNoPartner() || p.partnerHas(wire.InSync)
+	partnerCollects := p.needsNoPartner() || p.partnerHas(wire.Collecting)
+	switch p.mux {
+	case Detached:
+		if selected != isUnselected {
+			return Waiting
+		}
+	case Waiting:
+		if selected == isUnselected {
+			return Detached
+		}
+		if selected == isSelected && ready {
+			return Attached
+		}
+	case Attached:
+		if selected != isSelected {
+			return Detached
+		}
+		if partnerInSync {
+			return Collecting
+		}
+	case Collecting:
+		if selected != isSelected || !partnerInSync {
+			return Attached
+		}
+		if partnerCollects {
+			return Distributing
+		}
+	case Distributing:
+		if selected != isSelected || !partnerInSync || !partnerCollects {
+			return Collecting
+		}
 	}
+	return p.mux
+}
+
+func (p *port) enterMux(state MuxState) {
+	p.mux = state
+	p.since = p.clock.Now()
+	if state == Waiting {
+		p.clock.Start(&p.waitWhile, aggregateWaitTime, wake)
+	}
+	p.setActorState(wire.InSync, state >= Attached)
+	p.setActorState(wire.Collecting, state >= Collecting)
+	p.setActorState(wire.Distributing, state == Distributing)
+}
+
+// detach has the effect of the standard's "Selected = UNSELECTED", at once.
+func (p *port) detach() {
+	if p.mux != Detached {
+		p.enterMux(Detached)
+	}
+}
+
+// needsNoPartner holds for a port that is static or has fallen back.
+func (p *port) needsNoPartner() bool { return p.selection == FallenBack || p.receive == LACPDisabled }
+
+// nothingToWaitFor reports whether wait_while would be wasted: the aggregator is in use
+// already, or no port is still listening for its first LACPDU.
+func (e *Engine) nothingToWaitFor() bool {
+	inUse := e.anyPort(func(p *port) bool { return p.mux >= Attached })
+	listening := e.anyPort(func(p *port) bool { return p.receive == Expired && !p.hasPartner() })
+	return inUse || !listening
 }

@@ -8,111 +8,179 @@ import (
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
+// The Selection Logic chooses one partner for the aggregator, and selects the ports that
+// lead to it. They stand by while they are too few, or while the portal holds them back.
+// If no port hears LACP, one may fall back and forward alone.
+
 // Selection says whether a port may join the aggregator, or why not.
 type Selection uint8
 
-// All from TooFewLinks on are the standard's STANDBY.
+// The selections.
 const (
+	// These are the standard's UNSELECTED.
 	NoPartner Selection = iota
 	OtherPartner
 	LoopedBack
+
+	// These are STANDBY.
 	TooFewLinks
 	PortalPrefersOther // another system of the portal has a lower partner
 	Withheld           // by the portal
+
+	// These are SELECTED.
 	Selected
 	FallenBack
 )
 
-// A group is the ports that could aggregate with each other.
-type group struct {
-	lag.Partner
+// selectedValue is the standard's variable Selected.
+type selectedValue uint8
 
-	individual string // the one port, if its partner aggregates with no other
+const (
+	isUnselected selectedValue = iota
+	isStandby
+	isSelected
+)
+
+func (s Selection) selected() selectedValue {
+	switch s {
+	case Selected, FallenBack:
+		return isSelected
+	case TooFewLinks, PortalPrefersOther, Withheld:
+		return isStandby
+	default:
+		return isUnselected
+	}
 }
 
-func (p *port) group() group {
-	g := group{Partner: lag.Partner{System: p.partner.Actor.System, Key: p.partner.Actor.Key}}
-	if !p.partner.Actor.State.Has(wire.Aggregatable) {
-		g.individual = p.name
+// A lagID is the partner's half of a LAG ID. Ports with the same one can aggregate.
+type lagID struct {
+	lag.Partner
+
+	individual string // the one port, if its partner aggregates it with no other
+}
+
+func (p *port) lagID() lagID {
+	id := lagID{Partner: lag.Partner{System: p.partner.Actor.System, Key: p.partner.Actor.Key}}
+	if !p.partnerHas(wire.Aggregatable) {
+		id.individual = p.name
 	}
-	return g
+	return id
 }
 
 func (p *port) loopedBack() bool {
 	return p.partner.Actor.System == p.actor.System && p.partner.Actor.Key == p.actor.Key
 }
 
-// choose prefers a partner that is in sync. It then keeps to the system that it
-// has, and takes the lowest key, as a portal would of a partner that has split.
-func (e *Engine) choose() (best group, inSync bool) {
-	ports := slices.DeleteFunc(slices.Clone(e.ports), func(p *port) bool { return !p.hasPartner() || p.loopedBack() })
-	if len(ports) == 0 {
-		return group{}, false
-	}
-	first := func(a, b bool) int { return map[[2]bool]int{{true, false}: -1, {false, true}: 1}[[2]bool{a, b}] }
-	p := slices.MinFunc(ports, func(a, b *port) int {
-		g, h := a.group(), b.group()
-		return cmp.Or(first(a.partnerInSync(), b.partnerInSync()), first(g.System == e.chosen.System, h.System == e.chosen.System),
-			g.Compare(h.Partner), first(g == e.chosen, h == e.chosen))
-	})
-	return p.group(), p.partnerInSync()
-}
-
-func (p *port) partnerInSync() bool { return p.partner.Actor.State.Has(wire.InSync) }
-
-func (e *Engine) selectPorts() (share lag.Share) {
-	chosen, inSync := e.choose()
+// selectPorts returns all of the aggregator's state but its ports.
+func (e *Engine) selectPorts() (state lag.AggregatorState) {
+	chosen, inSync := e.choosePartner()
 	e.chosen = chosen
 	if inSync {
-		share.Partner = chosen.Partner
+		state.Partner = chosen.Partner
 	}
 	for _, p := range e.ports {
-		share.Heard = share.Heard || p.hasPartner()
-		switch {
-		case p.received == LACPDisabled, p.hasPartner() && !p.loopedBack() && p.group() == chosen:
-			p.selected = Selected
-			share.Candidates++
-		case !p.hasPartner():
-			p.selected = NoPartner
-		case p.loopedBack():
-			p.selected = LoopedBack
-		default:
-			p.selected = OtherPartner
+		p.selection = p.selectionFor(chosen)
+		if p.selection == Selected {
+			state.Candidates++
 		}
 	}
-	allowed, v := Selected, e.verdict
-	switch {
-	case v.Withhold, v.Forming:
-		allowed = Withheld
-	case v.Partner != lag.Partner{} && v.Partner != chosen.Partner:
-		allowed = PortalPrefersOther
-	case int(share.Candidates)+v.Candidates < e.config.MinLinks:
-		allowed = TooFewLinks
-	}
+	allowed := e.selectionOfCandidates(int(state.Candidates))
 	for _, p := range e.ports {
-		if p.selected == Selected {
-			p.selected = allowed
+		if p.selection == Selected {
+			p.selection = allowed
 		}
 	}
-	if p := e.fallbackPort(); p != nil && !share.Heard && allowed != Withheld {
-		share.Fallback = true
-		if v.MayFallBack {
-			p.selected = FallenBack
-		}
+
+	state.Heard = e.anyPort((*port).hasPartner)
+	fallback := e.fallbackPort()
+	state.Fallback = fallback != nil && !state.Heard && allowed != Withheld
+	if state.Fallback && e.directive.MayFallBack {
+		fallback.selection = FallenBack
 	}
-	return share
+	return state
 }
 
-// fallbackPort keeps to the port in use, or else takes the best identifier.
+// choosePartner prefers one that is in sync. It then keeps to the system that it has, and
+// takes the lowest key, as a portal would of a partner that has split.
+func (e *Engine) choosePartner() (id lagID, inSync bool) {
+	ports := slices.DeleteFunc(slices.Clone(e.ports), func(p *port) bool { return !p.hasPartner() || p.loopedBack() })
+	if len(ports) == 0 {
+		return lagID{}, false
+	}
+	best := slices.MinFunc(ports, func(p, q *port) int {
+		a, b := p.lagID(), q.lagID()
+		return cmp.Or(
+			trueFirst(p.partnerHas(wire.InSync), q.partnerHas(wire.InSync)),
+			trueFirst(a.System == e.chosen.System, b.System == e.chosen.System),
+			a.Compare(b.Partner),
+			trueFirst(a == e.chosen, b == e.chosen),
+		)
+	})
+	return best.lagID(), best.partnerHas(wire.InSync)
+}
+
+func trueFirst(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case a:
+		return -1
+	default:
+		return 1
+	}
+}
+
+// selectionFor judges a port by its partner alone.
+func (p *port) selectionFor(chosen lagID) Selection {
+	switch {
+	case p.receive == LACPDisabled:
+		return Selected
+	case !p.hasPartner():
+		return NoPartner
+	case p.loopedBack():
+		return LoopedBack
+	case p.lagID() != chosen:
+		return OtherPartner
+	default:
+		return Selected
+	}
+}
+
+// selectionOfCandidates judges the ports that lead to the chosen partner, all together.
+func (e *Engine) selectionOfCandidates(count int) Selection {
+	d := e.directive
+	switch {
+	case d.Withhold, d.Forming:
+		return Withheld
+	case d.Partner != lag.Partner{} && d.Partner != e.chosen.Partner:
+		return PortalPrefersOther
+	case count+d.Candidates < e.config.MinLinks:
+		return TooFewLinks
+	default:
+		return Selected
+	}
+}
+
+// fallbackPort keeps to the port in use, or else takes the lowest identifier. It returns
+// nil if no port may fall back.
 func (e *Engine) fallbackPort() (best *port) {
+	if !e.config.Fallback {
+		return nil
+	}
 	for _, p := range e.ports {
-		switch {
-		case !e.config.Fallback || p.received != Defaulted || p.fallbackWhile.Running():
-		case p.mux == Distributing:
+		if p.receive != Defaulted || p.fallbackWhile.Running() {
+			continue
+		}
+		if p.mux == Distributing {
 			return p
-		case best == nil || cmp.Or(cmp.Compare(p.actor.Port.Priority, best.actor.Port.Priority), cmp.Compare(p.actor.Port.Number, best.actor.Port.Number)) < 0:
+		}
+		if best == nil || lowerPortID(p.actor.Port, best.actor.Port) {
 			best = p
 		}
 	}
 	return best
+}
+
+func lowerPortID(a, b lag.PortID) bool {
+	return cmp.Or(cmp.Compare(a.Priority, b.Priority), cmp.Compare(a.Number, b.Number)) < 0
 }

@@ -2,7 +2,6 @@ package lacp
 
 import (
 	"fmt"
-	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/lacp/wire"
@@ -16,12 +15,12 @@ type PortState struct {
 	Name           string
 	Actor, Partner wire.Info
 	PartnerVersion uint8
-	Receive        Receive
+	Receive        ReceiveState
 	Selection      Selection
-	Mux            Mux
-	Since          engine.Instant // of the mux's last change
-	Link           uint16
-	Mask           lag.Mask
+	Mux            MuxState
+	Since          engine.Instant // when Mux last changed
+	Link           uint16         // the number by which the lists know it
+	Mask           lag.Mask       // the conversations that it carries
 	// Disagreement says how the partner gives frames to links, if not as we do.
 	Disagreement string
 
@@ -40,75 +39,39 @@ type Counters struct {
 	Markers          uint64 // answered
 }
 
-// Ports returns the members, sorted by name.
-func (e *Engine) Ports() (ports []PortState) {
-	for _, p := range e.ports {
-		ports = append(ports, PortState{
-			Counters: p.counters, Name: p.name, Actor: p.actor, Partner: p.partner.Actor, PartnerVersion: p.partner.Version,
-			Receive: p.received, Selection: p.selected, Mux: p.mux, Since: p.since, Link: p.link(), Mask: p.mask, Disagreement: p.disagreement(),
-			ActorChurn: p.actorChurn.detected, PartnerChurn: p.partnerChurn.detected,
-			MasksAgree: p.masksAgree(), PartnerIsolated: p.partner.Carried.Isolated, StoppedBySplit: p.stoppedBySplit(),
-		})
+func (p *port) state() PortState {
+	return PortState{
+		Counters:        p.counters,
+		Name:            p.name,
+		Actor:           p.actor,
+		Partner:         p.partner.Actor,
+		PartnerVersion:  p.partner.Version,
+		Receive:         p.receive,
+		Selection:       p.selection,
+		Mux:             p.mux,
+		Since:           p.since,
+		Link:            p.linkNumber(),
+		Mask:            p.mask,
+		Disagreement:    p.disagreement(),
+		ActorChurn:      p.actorChurn.state == churn,
+		PartnerChurn:    p.partnerChurn.state == churn,
+		MasksAgree:      p.masksAgree(),
+		PartnerIsolated: p.partner.Carried.Isolated,
+		StoppedBySplit:  p.stoppedBySplit(),
 	}
-	return ports
 }
 
 func (p *port) disagreement() string {
 	const form = "%s is %v here and %v at the partner"
-	switch theirs := p.partner.Conversations; {
+	ours, theirs := p.conversations, p.partner.Conversations
+	switch {
 	case !p.bothVersion2():
-	case theirs.Algorithm != p.ours.Algorithm:
-		return fmt.Sprintf(form, "the port algorithm", p.ours.Algorithm, theirs.Algorithm)
-	case theirs.Lists != p.ours.Lists:
-		return fmt.Sprintf(form, "the digest of the link lists", p.ours.Lists, theirs.Lists)
-	case theirs.Mapping != p.ours.Mapping:
-		return fmt.Sprintf(form, "the digest of the services", p.ours.Mapping, theirs.Mapping)
+	case theirs.Algorithm != ours.Algorithm:
+		return fmt.Sprintf(form, "the port algorithm", ours.Algorithm, theirs.Algorithm)
+	case theirs.Lists != ours.Lists:
+		return fmt.Sprintf(form, "the digest of the link lists", ours.Lists, theirs.Lists)
+	case theirs.Mapping != ours.Mapping:
+		return fmt.Sprintf(form, "the digest of the services", ours.Mapping, theirs.Mapping)
 	}
 	return ""
-}
-
-// A Memo is what a port must remember to go on after a crash as if there had been none.
-type Memo struct {
-	Name string `json:"name"`
-	Slot int    `json:"slot"`
-	// Heard is the partner's last LACPDU, with ourselves as we then were.
-	Heard []byte `json:"heard,omitzero"`
-}
-
-// Memos returns one for each port.
-func (e *Engine) Memos() (memos []Memo) {
-	for _, p := range e.ports {
-		memo := Memo{Name: p.name, Slot: p.slot}
-		if heard := p.partner; p.mux == Distributing && p.received == Current {
-			heard.Partner = p.actor
-			memo.Heard = heard.Encode()
-		}
-		memos = append(memos, memo)
-	}
-	return memos
-}
-
-// Restore comes before the first [Engine.SetConfig], so that the ports keep their numbers.
-func (e *Engine) Restore(memos []Memo) {
-	for _, m := range memos {
-		taken := slices.ContainsFunc(e.ports, func(p *port) bool { return p.slot == m.Slot || p.name >= m.Name })
-		if !taken && m.Slot >= 0 && m.Slot < lag.MaxMembers {
-			e.ports = append(e.ports, &port{Engine: e, name: m.Name, slot: m.Slot})
-		}
-	}
-}
-
-// Resume follows the first [Engine.SetCarrier] of each port. It hears each
-// partner's last PDU again, which holds only if the settings are the same.
-func (e *Engine) Resume(now engine.Instant, memos []Memo, verdict lag.Verdict) {
-	e.Settle(now, verdict)
-	for _, m := range memos {
-		heard, _ := wire.Decode(m.Heard)
-		if pdu, ok := heard.(wire.PDU); ok {
-			if p := e.port(m.Name); p != nil && p.received == Expired {
-				p.record(pdu)
-				p.enter(Attached)
-			}
-		}
-	}
 }

@@ -3,73 +3,68 @@ package lacp
 import (
 	"bytes"
 
-	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/lacp/wire"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
-// transmitter is the periodic and transmit machines.
-type transmitter struct {
-	needToTransmit bool
-	sent           []byte // the last PDU; any change to it is a need to transmit
-	limit, markers timer.Limit
-}
+// The Transmit machine sends an LACPDU when another machine has set NTT, and whenever the
+// PDU would differ from the last. One that exceeds the rate limit is put off, not lost.
 
-// speaks is false in the state NO_PERIODIC.
-func (p *port) speaks() bool {
-	return p.received >= Expired && !p.verdict.Forming && (!p.config.Passive || p.partner.Actor.State.Has(wire.Active))
-}
+// The limits, in PDUs a second. Version 2 has masks to agree on too, and may use all that
+// a slow protocol is allowed.
+const (
+	version1Rate = 3
+	version2Rate = 10
+	markerRate   = 5
+)
 
-func (p *port) transmit() {
-	if !p.speaks() {
-		p.clock.Stop(&p.periodic)
-		p.needToTransmit, p.sent = false, nil
+func (p *port) transmit(discardWrong bool) {
+	if p.periodic == noPeriodic {
+		p.needToTransmit = false
+		p.lastSent = nil
 		return
 	}
-	period := slowPeriod
-	if p.partner.Actor.State.Has(wire.ShortTimeout) {
-		period = fastPeriod
+	pdu := p.pdu(discardWrong).Encode()
+	if !p.needToTransmit && bytes.Equal(pdu, p.lastSent) {
+		return
 	}
-	if !p.periodic.Running() || p.clock.Longer(&p.periodic, period) {
-		p.needToTransmit = true
-		p.clock.Start(&p.periodic, period, func() {})
-	}
-	// Version 2 has masks to agree on too, and may use all that a slow protocol is allowed.
-	perSecond := 3
+	rate := version1Rate
 	if p.bothVersion2() {
-		perSecond = 10
+		rate = version2Rate
 	}
-	if pdu := p.pdu().Encode(); (p.needToTransmit || !bytes.Equal(pdu, p.sent)) && p.limit.Allow(&p.clock, perSecond) {
+	allowed := p.pduLimit.Allow(p.clock, rate)
+	if allowed {
 		p.send(pdu)
-		p.needToTransmit, p.sent = false, pdu
+		p.needToTransmit = false
+		p.lastSent = pdu
 		p.counters.Sent++
 	}
 }
 
-// Refresh has every port send at the next Flush.
-func (e *Engine) Refresh() {
-	for _, p := range e.ports {
-		p.needToTransmit = true
-	}
-}
-
-func (p *port) pdu() wire.PDU {
+func (p *port) pdu(discardWrong bool) wire.PDU {
 	pdu := wire.PDU{Version: p.config.Version, Actor: p.actor, Partner: p.partner.Actor}
 	if pdu.Version >= 2 {
-		pdu.Conversations, pdu.Long = p.ours, p.bothVersion2()
+		pdu.Conversations = *p.conversations
 		pdu.Link = p.actor.Port.Number
-		pdu.Carried = wire.Carried{Agreed: p.masksAgree(), Isolated: p.verdict.Isolated, DiscardWrong: p.DiscardsWrong(), Mask: p.mask}
+		pdu.Long = p.bothVersion2()
+		pdu.Carried = wire.Carried{Agreed: p.masksAgree(), Isolated: p.directive.Isolated, DiscardWrong: discardWrong, Mask: p.mask}
 	}
 	return pdu
 }
 
-func (p *port) send(payload []byte) {
-	p.frames = append(p.frames, lag.Frame{Interface: p.name, EtherType: wire.EtherType, To: wire.Destination(), Payload: payload})
+// answerMarker is the Marker Responder.
+func (p *port) answerMarker(m wire.Marker) {
+	if m.Response {
+		return
+	}
+	allowed := p.markerLimit.Allow(p.clock, markerRate)
+	if allowed {
+		m.Response = true
+		p.send(m.Encode())
+		p.counters.Markers++
+	}
 }
 
-// SendFailed counts a frame that a member refused.
-func (e *Engine) SendFailed(name string) {
-	if p := e.port(name); p != nil {
-		p.counters.SendFailed++
-	}
+func (p *port) send(payload []byte) {
+	*p.outbox = append(*p.outbox, lag.Frame{Interface: p.name, EtherType: wire.EtherType, To: wire.Destination(), Payload: payload})
 }

@@ -9,9 +9,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/coppice-net/coppice/protocols/internal/octets"
 )
 
-// Conversations is how many there are of each kind.
+// Conversations is how many Conversation IDs there are, for ports and for gateways alike.
 const Conversations = 4096
 
 // An Algorithm gives each frame a conversation. The value is the one on the wire.
@@ -64,44 +66,21 @@ func (ls Lists) Orders(yield func(uint16, []uint16) bool) {
 	}
 }
 
-// Digest covers each conversation's order, a zero and its ID.
+// Digest returns the standard's MD5 digest, of each conversation's order, a zero and its ID.
 func (ls Lists) Digest() Digest {
-	sum, buffer := md5.New(), []byte{}
+	sum := md5.New()
+	var buffer []byte
 	for id, order := range ls.Orders {
-		buffer = Append16(Append16(buffer[:0], order...), 0, id)
+		buffer = octets.Append16(octets.Append16(buffer[:0], order...), 0, id)
 		sum.Write(buffer)
 	}
 	return Digest(sum.Sum(nil))
 }
 
-// First returns the first of an order that is available, or zero.
-func First(order, available []uint16) uint16 {
-	if at := slices.IndexFunc(order, func(n uint16) bool { return slices.Contains(available, n) }); at >= 0 {
-		return order[at]
-	}
-	return 0
-}
-
-// Spread picks a link for a conversation that has no list, or zero. When a link
-// comes or goes, only the conversations that it gains or loses move.
-func Spread(id uint16, links []uint16) (best uint16) {
-	var highest uint64
-	for _, link := range links {
-		const odd = 0x9e3779b97f4a7c15
-		x := (uint64(id)<<16 | uint64(link)) * odd
-		x = (x ^ x>>32) * odd
-		x = (x ^ x>>29) * odd
-		if x >= highest {
-			best, highest = link, x
-		}
-	}
-	return best
-}
-
 // Services gives I-SIDs their conversations. Any other is conversation 0.
 type Services map[uint32]uint16
 
-// Digest covers each conversation's I-SIDs in order, and its ID.
+// Digest returns the standard's MD5 digest, of each conversation's sorted I-SIDs and its ID.
 func (s Services) Digest() Digest {
 	var byConversation [Conversations][]byte
 	for _, service := range slices.Sorted(maps.Keys(s)) {
@@ -109,7 +88,7 @@ func (s Services) Digest() Digest {
 	}
 	sum := md5.New()
 	for id, services := range byConversation {
-		sum.Write(Append16(services, uint16(id)))
+		sum.Write(octets.Append16(services, uint16(id)))
 	}
 	return Digest(sum.Sum(nil))
 }
@@ -120,7 +99,7 @@ type Mask [Conversations / 8]byte
 // Add puts a conversation in.
 func (m *Mask) Add(id uint16) { m[id/8] |= 1 << (id % 8) }
 
-// Merge puts in those of another.
+// Merge puts in the conversations of another mask.
 func (m *Mask) Merge(other *Mask) {
 	for n := range m {
 		m[n] |= other[n]

@@ -1,15 +1,19 @@
-// Package lag is what LACP, DRCP and the dataplane have in common: the names of
-// systems and ports, conversations, and the tables that say where each one goes.
+// Package lag holds the types of link aggregation (IEEE 802.1AX) that LACP, DRCP and the
+// dataplane share.
+//
+// An [Algorithm] puts each frame in one of 4,096 conversations. A conversation has one
+// port, which is the member link that carries it. In a portal, where up to three systems
+// act as one, it also has one gateway, which is the system that passes it to the rest of
+// the network. The systems are joined by intra-portal links (IPLs), whose ends are
+// intra-portal ports (IPPs). [Tables] tells a dataplane in which [Direction] each
+// conversation's port and gateway lie.
 package lag
 
 import (
 	"cmp"
-	"encoding/binary"
 	"fmt"
 	"net"
 	"slices"
-
-	"github.com/coppice-net/coppice/protocols/internal/octets"
 )
 
 // A MAC is an Ethernet address.
@@ -26,24 +30,6 @@ type System struct {
 // Compare orders identifiers as numbers.
 func (s System) Compare(t System) int {
 	return cmp.Or(cmp.Compare(s.Priority, t.Priority), slices.Compare(s.MAC[:], t.MAC[:]))
-}
-
-// Append appends the wire form.
-func (s System) Append(b []byte) []byte { return append(Append16(b, s.Priority), s.MAC[:]...) }
-
-// ReadSystem reads that.
-func ReadSystem(r *octets.Reader) (s System) {
-	s.Priority = r.Uint16()
-	copy(s.MAC[:], r.Bytes(len(s.MAC)))
-	return s
-}
-
-// Append16 appends numbers of two octets.
-func Append16(b []byte, values ...uint16) []byte {
-	for _, v := range values {
-		b = binary.BigEndian.AppendUint16(b, v)
-	}
-	return b
 }
 
 // A Partner is the far end of an aggregation. The zero Partner is none.
@@ -71,31 +57,31 @@ type Port struct {
 	Link uint16
 }
 
-// A Share is what one system's aggregator brings to a portal.
-type Share struct {
-	Ports      []Port  // that distribute
-	Partner    Partner // if it is in sync
-	Candidates uint8   // ports that could distribute
+// AggregatorState is what one system's LACP reports to its portal.
+type AggregatorState struct {
+	Ports      []Port  // those that distribute
+	Partner    Partner // zero unless it is in sync
+	Candidates uint8   // how many ports lead to the chosen partner
 	Heard      bool    // some port hears LACP
-	Fallback   bool    // some port is ready to do without
+	Fallback   bool    // some port is ready to forward without LACP
 }
 
-// Equal reports whether two shares are the same.
-func (s Share) Equal(t Share) bool {
+// Equal reports whether two states are the same.
+func (s AggregatorState) Equal(t AggregatorState) bool {
 	return slices.Equal(s.Ports, t.Ports) && s.Partner == t.Partner && s.Candidates == t.Candidates && s.Heard == t.Heard && s.Fallback == t.Fallback
 }
 
-// A Verdict is what a portal requires of one system's aggregator.
-type Verdict struct {
+// A Directive is what a portal requires of one system's LACP.
+type Directive struct {
 	Key        uint16  // the operational key
 	Partner    Partner // the lowest in the portal
-	Candidates int     // in the other systems
+	Candidates int     // how many the other systems have
 
-	Forming     bool // say nothing yet, since the key is not known
+	Forming     bool // send no LACPDU yet, since the key is not known
 	Withhold    bool // stay out of sync
-	Settling    bool // attach no further port, since its frames might find no way
-	Isolated    bool // no neighbour is heard
-	MayFallBack bool
+	Settling    bool // attach no further port, since its frames might find no gateway
+	Isolated    bool // no neighbour is heard: the PSI bit
+	MayFallBack bool // this is the one system that may forward without LACP
 }
 
 // A Frame is a PDU to send on an interface.

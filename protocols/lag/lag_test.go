@@ -29,23 +29,6 @@ func TestDigestsMatchThePublishedValues(t *testing.T) {
 	}
 }
 
-func TestSpreadIsEvenAndMovesOnlyWhatItMust(t *testing.T) {
-	links := []uint16{101, 102, 201, 202}
-	shares := map[uint16]int{}
-	for id := range uint16(lag.Conversations) {
-		link := lag.Spread(id, links)
-		shares[link]++
-		if link != links[0] && lag.Spread(id, links[1:]) != link {
-			t.Fatalf("conversation %d left link %d, which still works", id, link)
-		}
-	}
-	for _, link := range links {
-		if shares[link] < 900 || shares[link] > 1150 {
-			t.Errorf("the shares are %v", shares)
-		}
-	}
-}
-
 func TestMaskReadsAsRanges(t *testing.T) {
 	var m lag.Mask
 	for _, id := range []uint16{0, 7, 8, 9, 11, 4094, 4095} {

@@ -3,30 +3,32 @@ package lag
 import (
 	"crypto/md5"
 	"encoding/binary"
+
+	"github.com/coppice-net/coppice/protocols/internal/octets"
 )
 
 // MaxMembers is how many members one system may give an aggregate.
 const MaxMembers = 64
 
-// A Way is where a conversation's gateway or port lies.
-type Way uint8
+// A Direction is where a conversation's gateway or port lies, as seen from this system.
+type Direction uint8
 
-// The ways. FirstIPL and FirstMember start a run of each.
+// The directions. FirstIPL+n is behind IPL n of [Wiring], and FirstMember+n is its member n.
 const (
-	Nowhere Way = iota
+	Nowhere Direction = iota
 	MyGateway
 	FirstIPL
 	FirstMember = FirstIPL + 2
 )
 
-// Ways holds one for each conversation.
-type Ways [Conversations]Way
+// Directions holds one for each conversation.
+type Directions [Conversations]Direction
 
 // Tables is all that the dataplane needs for one aggregate.
 type Tables struct {
 	Wiring
 
-	Gateways, Ports Ways
+	Gateways, Ports Directions
 }
 
 // Wiring is the part of the tables that is not by conversation.
@@ -39,13 +41,13 @@ type Wiring struct {
 	IPLs    [2]IPL
 }
 
-// A Member has no name if its place is free.
+// A Member is a link to the partner. It has no name if its place is free.
 type Member struct {
 	Interface  string
 	Collecting bool
 }
 
-// An IPL has no name if its place is free.
+// An IPL is a link to another system of the portal. It has no name if its place is free.
 type IPL struct {
 	Sharing
 
@@ -116,21 +118,24 @@ func (s Sharing) EachTag(yield func(Tags) bool) {
 	}
 }
 
-// Digests covers each conversation's number on the IPL and on the network link.
+// Digests returns the digests of each conversation's number on the IPL and on the network link.
 func (s Sharing) Digests() (ipl, network Digest) {
-	var numbers [2][Conversations]uint32
-	for id := range numbers[0] {
-		numbers[0][id] = s.ID
+	var onIPL, onNetwork [Conversations]uint32
+	for id := range onIPL {
+		onIPL[id] = s.ID
 	}
 	for t := range s.EachTag {
-		numbers[0][t.First], numbers[1][t.First] = uint32(t.IPL), uint32(t.Network)
+		onIPL[t.First] = uint32(t.IPL)
+		onNetwork[t.First] = uint32(t.Network)
 	}
-	digest := func(numbers *[Conversations]uint32) Digest {
-		var b []byte
-		for id, n := range numbers {
-			b = Append16(binary.BigEndian.AppendUint32(b, n), uint16(id))
-		}
-		return md5.Sum(b)
+	return digestOfNumbers(&onIPL), digestOfNumbers(&onNetwork)
+}
+
+func digestOfNumbers(numbers *[Conversations]uint32) Digest {
+	var b []byte
+	for id, n := range numbers {
+		b = binary.BigEndian.AppendUint32(b, n)
+		b = octets.Append16(b, uint16(id))
 	}
-	return digest(&numbers[0]), digest(&numbers[1])
+	return md5.Sum(b)
 }

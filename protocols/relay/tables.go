@@ -2,71 +2,97 @@ package relay
 
 import (
 	"maps"
+	"reflect"
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/drcp"
+	"github.com/coppice-net/coppice/protocols/internal/conversation"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
-// assigned is what the table of ports was last worked out from.
-type assigned struct {
-	local, remote map[uint16]lag.Way
+// An assignment gives each port conversation a link. Its maps are by link number.
+type assignment struct {
+	// What it is worked out from.
+	local, remote map[uint16]lag.Direction
 	agreed        bool
+
+	carried map[uint16]*lag.Mask
 }
 
 // buildTables also returns how many links distribute, in the whole portal.
-func (r *Relay) buildTables() (*lag.Tables, int) {
-	c := &r.config.LACP
-	t := &lag.Tables{Ports: r.tables.Ports}
-	t.PortAlgorithm, t.GatewayAlgorithm, t.Services, t.DiscardWrong = c.Algorithm, lag.Unspecified, c.Services, r.lacp.DiscardsWrong()
-	plan := drcp.Plan{Agreed: true}
-	if r.portal != nil {
-		plan = r.portal.Plan()
-		t.GatewayAlgorithm, t.Gateways, t.IPLs = r.config.Portal.GatewayAlgorithm, *plan.Gateways, plan.IPLs
-		// Apart, each system takes in whatever comes to it.
-		t.DiscardWrong = t.DiscardWrong && t.IPLs[0].Use < lag.Network
-	} else {
+func (e *Engine) buildTables() (*lag.Tables, int) {
+	members := e.lacp.Plan()
+	t := &lag.Tables{Ports: e.tables.Ports}
+	t.PortAlgorithm = e.config.LACP.Algorithm
+	t.Services = e.config.LACP.Services
+	t.Members = members.Members
+
+	portal := drcp.Plan{Agreed: true}
+	if e.portal == nil {
+		t.GatewayAlgorithm = lag.Unspecified
 		for id := range t.Gateways {
 			t.Gateways[id] = lag.MyGateway
 		}
+	} else {
+		portal = e.portal.Plan()
+		t.GatewayAlgorithm = e.config.Portal.GatewayAlgorithm
+		t.Gateways = *portal.Gateways
+		t.IPLs = portal.IPLs
 	}
-	next := assigned{remote: plan.Links, agreed: plan.Agreed}
-	t.Members, next.local = r.lacp.Members()
-	if r.local == nil || next.agreed != r.agreed || !maps.Equal(next.local, r.local) || !maps.Equal(next.remote, r.remote) {
-		r.assigned = next
-		r.assign(&t.Ports, t.IPLs[0].Use >= lag.Network)
+	// While the IPL is the network's, each system takes in whatever comes to it.
+	t.DiscardWrong = members.DiscardWrong && !iplIsNetwork(t)
+
+	next := assignment{local: members.Links, remote: portal.Links, agreed: portal.Agreed}
+	if !e.assignment.holdsFor(&next) {
+		next.assign(e.config.LACP.Lists, t)
+		e.assignment = next
 	}
-	return t, len(next.local) + plan.Distributing
+	return t, len(members.Links) + portal.Distributing
 }
 
-// assign gives each conversation the first link of its list that works. One that
-// must wait for the portal to agree goes by a link of our own meanwhile, if there
-// is any: a frame has only one copy, so that can reorder but not repeat it.
-func (r *Relay) assign(ports *lag.Ways, apart bool) {
-	a := &r.assigned
-	r.carried = map[uint16]*lag.Mask{}
+func iplIsNetwork(t *lag.Tables) bool { return t.IPLs[0].Use >= lag.Network }
+
+func sameTables(a, b *lag.Tables) bool {
+	return a.Gateways == b.Gateways && a.Ports == b.Ports && reflect.DeepEqual(&a.Wiring, &b.Wiring)
+}
+
+// holdsFor reports whether the assignment has been worked out, and from the same links as next.
+func (a *assignment) holdsFor(next *assignment) bool {
+	return a.carried != nil && a.agreed == next.agreed && maps.Equal(a.local, next.local) && maps.Equal(a.remote, next.remote)
+}
+
+// assign updates the table of ports. A conversation that moves to another system must wait
+// for the portal to agree, and meanwhile takes a link of our own if there is any. A frame
+// has only one copy, so that can reorder frames but not repeat them.
+func (a *assignment) assign(lists lag.Lists, t *lag.Tables) {
+	a.carried = map[uint16]*lag.Mask{}
 	local := slices.Sorted(maps.Keys(a.local))
 	all := slices.AppendSeq(slices.Clone(local), maps.Keys(a.remote))
 	slices.Sort(all)
-	for id, order := range r.config.LACP.Lists.Orders {
-		pick := func(links []uint16) uint16 {
-			if link := lag.First(order, links); link != 0 || order != nil && !apart {
-				return link
-			}
-			return lag.Spread(id, links)
-		}
-		link := pick(all)
-		way, ours := a.local[link]
-		if !ours {
-			way = a.remote[link]
-			if way != ports[id] && !a.agreed {
-				way = a.local[pick(local)]
+	anyLink := iplIsNetwork(t)
+	for id, order := range lists.Orders {
+		link := pickLink(id, order, all, anyLink)
+		direction, isLocal := a.local[link]
+		if !isLocal {
+			direction = a.remote[link]
+			if direction != t.Ports[id] && !a.agreed {
+				direction = a.local[pickLink(id, order, local, anyLink)]
 			}
 		}
-		ports[id] = way
-		if r.carried[link] == nil {
-			r.carried[link] = &lag.Mask{}
+		t.Ports[id] = direction
+		if a.carried[link] == nil {
+			a.carried[link] = &lag.Mask{}
 		}
-		r.carried[link].Add(id)
+		a.carried[link].Add(id)
 	}
+}
+
+// pickLink returns the first of a conversation's links that is available. Failing that, it
+// returns zero, unless the conversation has no list or may take any link.
+func pickLink(id uint16, order, available []uint16, anyLink bool) uint16 {
+	link := conversation.First(order, available)
+	if link == 0 && (order == nil || anyLink) {
+		return conversation.Spread(id, available)
+	}
+	return link
 }

@@ -39,7 +39,7 @@ type world struct {
 }
 
 type system struct {
-	*relay.Relay // nil while it is stopped
+	*relay.Engine // nil while it is stopped
 	relay.Config
 
 	name    string
@@ -122,7 +122,7 @@ func (w *world) set(names string, edit func(*system)) *world {
 }
 
 func (w *world) configure(s *system) {
-	if s.Relay == nil {
+	if s.Engine == nil {
 		return
 	}
 	config := s.Config
@@ -131,7 +131,7 @@ func (w *world) configure(s *system) {
 		config.Portal = new(*s.Portal)
 		config.Portal.IPPs = maps.Clone(s.Portal.IPPs)
 	}
-	s.Configure(w.now, config)
+	s.SetConfig(w.now, config)
 	s.SetLinks(w.now, func(name string) relay.Link {
 		return relay.Link{Enabled: !s.noRoute, Link: drcp.Link{Up: w.wires[name] != nil && !w.wires[name].down, MAC: lag.MAC{2, s.name[0]}}}
 	})
@@ -140,21 +140,21 @@ func (w *world) configure(s *system) {
 
 func (w *world) start(names string) *world {
 	return w.set(names, func(s *system) {
-		if s.Relay == nil {
-			s.Relay, s.tables = relay.New("lag0", s.state.Memo, w.rand), lag.Tables{}
+		if s.Engine == nil {
+			s.Engine, s.tables = relay.New("lag0", s.state.Memo, w.rand), lag.Tables{}
 		}
 	})
 }
 
 // kill leaves the links up, and the memos for the next start.
 func (w *world) kill(names string) *world {
-	return w.set(names, func(s *system) { s.Relay, s.tables = nil, lag.Tables{} })
+	return w.set(names, func(s *system) { s.Engine, s.tables = nil, lag.Tables{} })
 }
 
 func (w *world) stop(names string) *world {
 	return w.set(names, func(s *system) {
-		if s.Relay != nil {
-			s.Configure(w.now, relay.Config{})
+		if s.Engine != nil {
+			s.SetConfig(w.now, relay.Config{})
 			w.flush(s)
 		}
 	}).kill(names)
@@ -197,7 +197,7 @@ func (w *world) flush(s *system) {
 var watched = []uint16{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 4095}
 
 func (s *system) hears(other *system) bool {
-	return s.Relay != nil && s.state.Portal != nil && other.Portal != nil && s.LACP.System == other.LACP.System &&
+	return s.Engine != nil && s.state.Portal != nil && other.Portal != nil && s.LACP.System == other.LACP.System &&
 		slices.ContainsFunc(s.state.Portal.Systems, func(known drcp.SystemState) bool { return known.Number == other.Portal.Number })
 }
 
@@ -205,7 +205,7 @@ func (w *world) run(d time.Duration) *world {
 	for end, steps := w.now.Add(d), 0; ; steps++ {
 		next, due := end+1, (*system)(nil)
 		for _, s := range w.all() {
-			if s.Relay != nil && s.Deadline() < next {
+			if s.Engine != nil && s.Deadline() < next {
 				next, due = s.Deadline(), s
 			}
 		}
@@ -215,7 +215,7 @@ func (w *world) run(d time.Duration) *world {
 		case len(w.flying) > 0 && w.flying[0].at < next:
 			f := w.flying[0]
 			w.now, w.flying = f.at, w.flying[1:]
-			if to := w.systems[far(f.Interface, f.from)]; to.Relay != nil {
+			if to := w.systems[far(f.Interface, f.from)]; to.Engine != nil {
 				to.Receive(w.now, lag.MAC{2, f.from[0]}, f.Frame)
 				w.flush(to)
 			}
@@ -252,8 +252,8 @@ func (w *world) follow(from *system, id uint16) string {
 		t := &s.tables
 		member := slices.Index(t.Members[:], lag.Member{Interface: name, Collecting: true})
 		ipl := slices.IndexFunc(t.IPLs[:], func(i lag.IPL) bool { return i.Interface == name && i.Use == lag.Open })
-		switch back := lag.FirstIPL + lag.Way(ipl); {
-		case member >= 0 && (!t.DiscardWrong || t.Ports[id] == lag.FirstMember+lag.Way(member)), ipl >= 0 && t.Gateways[id] != back:
+		switch back := lag.FirstIPL + lag.Direction(ipl); {
+		case member >= 0 && (!t.DiscardWrong || t.Ports[id] == lag.FirstMember+lag.Direction(member)), ipl >= 0 && t.Gateways[id] != back:
 			way = t.Gateways[id]
 		case ipl >= 0 && t.Ports[id] != back:
 			way = t.Ports[id]
@@ -314,9 +314,9 @@ func (w *world) expect(holds bool, what string) *world {
 func (w *world) String() string {
 	var text strings.Builder
 	for _, s := range w.all() {
-		fmt.Fprintf(&text, "%s: running %v, carrier %v", s.name, s.Relay != nil, s.state.Up)
+		fmt.Fprintf(&text, "%s: running %v, carrier %v", s.name, s.Engine != nil, s.state.Up)
 		for _, p := range s.state.Ports {
-			fmt.Fprintf(&text, "; %s selection %d mux %d key %x", p.Name, p.Selection, p.Mux, p.Actor.Key)
+			fmt.Fprintf(&text, "; %s selection %d mux %v key %x", p.Name, p.Selection, p.Mux, p.Actor.Key)
 		}
 		if p := s.state.Portal; p != nil {
 			fmt.Fprintf(&text, "; portal %d of %d, agreed %v %q", p.Status, len(p.Systems), p.Agreed, p.Problems)

@@ -55,7 +55,7 @@ type loop struct {
 }
 
 type unit struct {
-	*relay.Relay
+	*relay.Engine
 
 	name    string
 	kernel  *bundle.Aggregate
@@ -162,7 +162,7 @@ func (l *loop) apply(next update) {
 	}
 	for name, u := range l.units {
 		if _, stays := next.config[name]; !stays {
-			u.Configure(l.now(), relay.Config{})
+			u.SetConfig(l.now(), relay.Config{})
 			l.flushUnit(u)
 			l.report(u.kernel.Remove())
 			delete(l.units, name)
@@ -173,10 +173,10 @@ func (l *loop) apply(next update) {
 	for name, c := range l.config {
 		if l.units[name] == nil {
 			random := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
-			l.units[name] = &unit{Relay: relay.New(name, l.memos[name], random), name: name, kernel: l.dataplane.Add(name), tables: &lag.Tables{}}
+			l.units[name] = &unit{Engine: relay.New(name, l.memos[name], random), name: name, kernel: l.dataplane.Add(name), tables: &lag.Tables{}}
 		}
 		u := l.units[name]
-		u.Configure(l.now(), c)
+		u.SetConfig(l.now(), c)
 		u.rewrite = true
 		for _, link := range c.Interfaces() {
 			index := l.links[link].Index
@@ -208,7 +208,7 @@ func (l *loop) receive(f socket.Frame) {
 
 func (l *loop) share(r Report) {
 	if u := l.units[r.Aggregate]; u != nil {
-		u.Share(r.VID, r.Packet)
+		u.ShareReport(r.VID, r.Packet)
 		u.touched = true
 	}
 }

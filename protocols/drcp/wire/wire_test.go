@@ -49,7 +49,7 @@ func TestRoundTrip(t *testing.T) {
 }
 
 func fullest() wire.PDU {
-	s := wire.System{Key: 1, Share: lag.Share{Ports: make([]lag.Port, lag.MaxMembers)}}
+	s := wire.System{Key: 1, AggregatorState: lag.AggregatorState{Ports: make([]lag.Port, lag.MaxMembers)}}
 	return wire.PDU{Settings: wire.Settings{Number: 2, NeighborNumber: 3, LoopBreak: true, Method: lag.ByITag}, Home: s, Neighbor: s, Other: s}
 }
 

@@ -1,4 +1,4 @@
-// Package octets reads the fields of a message, for the codecs.
+// Package octets reads and writes the fields of a message, for the codecs.
 package octets
 
 import (
@@ -56,6 +56,12 @@ func (r *Reader) Uint16() uint16 {
 func (r *Reader) Uint32() uint32 {
 	a := r.array(4)
 	return binary.BigEndian.Uint32(a[:])
+}
+
+// MAC reads an Ethernet address.
+func (r *Reader) MAC() [6]byte {
+	a := r.array(6)
+	return [6]byte(a[:])
 }
 
 // Addr reads an address.

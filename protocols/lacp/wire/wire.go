@@ -1,14 +1,8 @@
 // Package wire is the codec for LACP, versions 1 and 2, and for the Marker
-// protocol (IEEE 802.1AX).
+// protocol (IEEE 802.1AX). It handles what follows the EtherType of a frame.
 package wire
 
-import (
-	"encoding/binary"
-
-	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/internal/octets"
-	"github.com/coppice-net/coppice/protocols/lag"
-)
+import "github.com/coppice-net/coppice/protocols/lag"
 
 // EtherType is that of the slow protocols.
 const EtherType = 0x8809
@@ -55,7 +49,7 @@ type Message interface {
 	Encode() []byte
 }
 
-// A PDU is an LACPDU.
+// A PDU is an LACPDU. Its Actor is the sender.
 type PDU struct {
 	Version        uint8
 	Actor, Partner Info
@@ -74,7 +68,7 @@ type Conversations struct {
 	Lists, Mapping lag.Digest
 }
 
-// Carried is what a link carries.
+// Carried is the Port Conversation Mask TLVs of a Long LACPDU.
 type Carried struct {
 	Agreed       bool // ActPar_Sync
 	Isolated     bool // PSI
@@ -92,8 +86,17 @@ type Marker struct {
 
 const (
 	subtypeLACP, subtypeMarker = 1, 2
-	minLen                     = 110
-	maskPart                   = len(lag.Mask{}) / 4
+
+	// A Marker PDU has one TLV, of either type.
+	markerRequestTLV, markerResponseTLV = 1, 2
+	markerTLVLen                        = 16
+
+	minLen       = 110
+	tlvHeaderLen = 2
+
+	// A mask is too long for one TLV.
+	maskParts   = 4
+	maskPartLen = len(lag.Mask{}) / maskParts
 )
 
 // The types of TLV.
@@ -105,124 +108,18 @@ const (
 	algorithmTLV
 	digestTLV
 	maskTLV    // and the next three
-	mappingTLV = maskTLV + 4
+	mappingTLV = maskTLV + maskParts
 )
 
 var valueLen = [...]int{
-	actorTLV: 18, partnerTLV: 18, collectorTLV: 14, algorithmTLV: 4, digestTLV: 18,
-	maskTLV: 1 + maskPart, maskTLV + 1: maskPart, maskTLV + 2: maskPart, maskTLV + 3: maskPart, mappingTLV: 16,
-}
-
-// appendTLV fills the value up with zeros.
-func appendTLV(b []byte, kind int, value []byte) []byte {
-	b = append(append(b, byte(kind), byte(2+valueLen[kind])), value...)
-	return append(b, make([]byte, valueLen[kind]-len(value))...)
-}
-
-func finish(b []byte) []byte { return append(b, make([]byte, max(2, minLen-len(b)))...) }
-
-func (i Info) encode() []byte {
-	return append(lag.Append16(i.System.Append(nil), i.Key, i.Port.Priority, i.Port.Number), byte(i.State))
-}
-
-// Encode returns what follows the EtherType.
-func (p PDU) Encode() []byte {
-	b := appendTLV([]byte{subtypeLACP, p.Version}, actorTLV, p.Actor.encode())
-	b = appendTLV(b, partnerTLV, p.Partner.encode())
-	b = appendTLV(b, collectorTLV, lag.Append16(nil, p.CollectorDelay))
-	if p.Algorithm == 0 {
-		return finish(b)
-	}
-	b = appendTLV(b, algorithmTLV, binary.BigEndian.AppendUint32(nil, uint32(p.Algorithm)))
-	b = appendTLV(b, digestTLV, append(lag.Append16(nil, p.Link), p.Lists[:]...))
-	if p.Long {
-		c := p.Carried
-		state := []byte{byte(State(0).With(1, c.Agreed).With(2, c.Isolated).With(4, c.DiscardWrong))}
-		for part := range 4 {
-			b, state = appendTLV(b, maskTLV+part, append(state, c.Mask[part*maskPart:][:maskPart]...)), nil
-		}
-	}
-	return finish(appendTLV(b, mappingTLV, p.Mapping[:]))
-}
-
-// Encode returns what follows the EtherType.
-func (m Marker) Encode() []byte {
-	b := []byte{subtypeMarker, 1, 1, 16}
-	if m.Response {
-		b[2] = 2
-	}
-	return finish(binary.BigEndian.AppendUint32(append(lag.Append16(b, m.Port), m.System[:]...), m.Transaction))
-}
-
-// Decode reads what follows the EtherType. Its error is an [inet.Drop].
-func Decode(b []byte) (Message, error) {
-	r := octets.NewReader(b)
-	var m Message
-	var valid bool
-	switch subtype, version := r.Uint8(), r.Uint8(); subtype {
-	case subtypeLACP:
-		m, valid = decodePDU(r, version)
-	case subtypeMarker:
-		kind, length := r.Uint8(), r.Uint8()
-		requester := lag.ReadSystem(r)
-		m = Marker{Response: kind == 2, Port: requester.Priority, System: requester.MAC, Transaction: r.Uint32()}
-		valid = (kind == 1 || kind == 2) && length == 16
-	default:
-		return nil, inet.DropUnsupported
-	}
-	if !valid || r.Short() {
-		return nil, inet.DropMalformed
-	}
-	return m, nil
-}
-
-func decodePDU(r *octets.Reader, version uint8) (p PDU, valid bool) {
-	p.Version = version
-	// These three are known by their place. Only their lengths may be checked.
-	for _, info := range []*Info{&p.Actor, &p.Partner} {
-		if _, length := r.Uint8(), r.Uint8(); length != 20 {
-			return p, false
-		}
-		*info = Info{System: lag.ReadSystem(r), Key: r.Uint16(), Port: lag.PortID{Priority: r.Uint16(), Number: r.Uint16()}, State: State(r.Uint8())}
-		r.Bytes(3)
-	}
-	if _, length := r.Uint8(), r.Uint8(); length != 16 {
-		return p, false
-	}
-	p.CollectorDelay = r.Uint16()
-	r.Bytes(12)
-	if version >= 2 {
-		p.decodeVersion2(r.Bytes(r.Len()))
-	}
-	return p, true
-}
-
-// decodeVersion2 stops at what it cannot read, since version 1 has it all reserved.
-func (p *PDU) decodeVersion2(b []byte) {
-	var parts uint8
-	for ; len(b) >= 2 && b[0] != terminator && b[1] >= 2 && int(b[1]) <= len(b); b = b[b[1]:] {
-		kind, value := int(b[0]), b[2:b[1]]
-		switch {
-		case kind >= len(valueLen) || len(value) != valueLen[kind]:
-		case kind == algorithmTLV:
-			p.Algorithm = lag.Algorithm(binary.BigEndian.Uint32(value))
-		case kind == digestTLV:
-			p.Link, p.Lists = binary.BigEndian.Uint16(value), lag.Digest(value[2:])
-		case kind == mappingTLV:
-			p.Mapping = lag.Digest(value)
-		case kind >= maskTLV:
-			if kind == maskTLV {
-				p.Carried.Agreed, p.Carried.Isolated, p.Carried.DiscardWrong = value[0]&1 != 0, value[0]&2 != 0, value[0]&4 != 0
-			}
-			copy(p.Carried.Mask[(kind-maskTLV)*maskPart:], value[len(value)-maskPart:])
-			parts |= 1 << (kind - maskTLV)
-		}
-	}
-	p.Long = parts == 0xf && p.Algorithm != 0
-	if !p.Long {
-		p.Carried = Carried{}
-	}
-	if p.Algorithm == 0 {
-		p.Conversations = Conversations{}
-	}
+	actorTLV:     18,
+	partnerTLV:   18,
+	collectorTLV: 14,
+	algorithmTLV: 4,
+	digestTLV:    18,
+	maskTLV:      1 + maskPartLen, // it starts with the flags
+	maskTLV + 1:  maskPartLen,
+	maskTLV + 2:  maskPartLen,
+	maskTLV + 3:  maskPartLen,
+	mappingTLV:   16,
 }
