@@ -19,7 +19,8 @@ import (
 
 func (l *Link) isBundle() bool { return len(l.Members) > 0 }
 
-// side returns the nodes of a node's portal in the order of their numbers, or it alone.
+// side returns the nodes of a node's portal, by system number. Outside a portal, that is
+// just the node.
 func (l *Link) side(node string) []string {
 	reached := []string{node}
 	for n := 0; n < len(reached); n++ {
@@ -32,11 +33,12 @@ func (l *Link) side(node string) []string {
 	return slices.DeleteFunc(slices.Clone(l.Nodes), func(n string) bool { return !slices.Contains(reached, n) })
 }
 
-// face returns the node whose addresses a node has on the link. A portal has one set.
-func (l *Link) face(node string) string { return append(l.side(node), node)[0] }
+// addressOwner returns the node whose addresses a node uses on the link. All the systems of
+// a portal use those of the first.
+func (l *Link) addressOwner(node string) string { return append(l.side(node), node)[0] }
 
-// addWires makes links of the bundles' members and IPLs, after all the others.
-func (t *Topology) addWires() error {
+// expandBundles checks the bundles, and appends their members and IPLs to the links.
+func (t *Topology) expandBundles() error {
 	const encapsulation = 22            // the most that an IPL adds
 	for n := 0; n < len(t.Links); n++ { // an IPL may be a bundle too
 		l := t.Links[n]
@@ -47,7 +49,7 @@ func (t *Topology) addWires() error {
 			return errorAt(l.line, "a bundle needs a name and members, and has no delay or bridge")
 		}
 		for _, wire := range slices.Concat(l.Members, l.IPLs) {
-			if wire == nil || len(wire.Nodes) != 2 || wire.Bridge || wire.isBundle() && !slices.Contains(l.IPLs, wire) || !slices.Contains(l.Nodes, wire.Nodes[0]) || !slices.Contains(l.Nodes, wire.Nodes[1]) {
+			if !l.canHold(wire) {
 				return errorAt(l.line, "each member and IPL is a plain link between two of the bundle's nodes")
 			}
 			wire.bare = true
@@ -59,16 +61,27 @@ func (t *Topology) addWires() error {
 		}
 		sides := map[string]bool{}
 		for _, node := range l.Nodes {
-			sides[l.face(node)] = true
+			sides[l.addressOwner(node)] = true
 			if len(l.side(node)) > 3 {
 				return errorAt(l.line, "a portal has up to three systems")
 			}
 		}
-		if len(sides) != 2 || slices.ContainsFunc(l.Members, func(m *Link) bool { return l.face(m.Nodes[0]) == l.face(m.Nodes[1]) }) {
+		if len(sides) != 2 || slices.ContainsFunc(l.Members, func(m *Link) bool { return l.addressOwner(m.Nodes[0]) == l.addressOwner(m.Nodes[1]) }) {
 			return errorAt(l.line, "a bundle has two sides, each one node or several that IPLs join, and its members go from one to the other")
 		}
 	}
 	return nil
+}
+
+// canHold reports whether a link is fit to be one of a bundle's members or IPLs.
+func (l *Link) canHold(wire *Link) bool {
+	if wire == nil || len(wire.Nodes) != 2 || wire.Bridge {
+		return false
+	}
+	if wire.isBundle() && !slices.Contains(l.IPLs, wire) {
+		return false
+	}
+	return slices.Contains(l.Nodes, wire.Nodes[0]) && slices.Contains(l.Nodes, wire.Nodes[1])
 }
 
 // aggregate returns a node's settings for a bundle.
@@ -76,7 +89,8 @@ func (t *Topology) aggregate(node string, l *Link) (settings []client.Assignment
 	set := func(value, format string, args ...any) {
 		settings = append(settings, client.Assignment{Path: fmt.Sprintf(format, args...), Value: value})
 	}
-	at, side := fmt.Sprintf("/interfaces/interface[name=%s]", l.Name), l.side(node)
+	at := fmt.Sprintf("/interfaces/interface[name=%s]", l.Name)
+	side := l.side(node)
 	set("LACP", "%s/aggregation/config/lag-type", at)
 	set(fmt.Sprint(l.MTU), "%s/config/mtu", at)
 	set("FAST", "/lacp/interfaces/interface[name=%s]/config/interval", l.Name)
@@ -104,8 +118,8 @@ func (t *Topology) aggregate(node string, l *Link) (settings []client.Assignment
 	return settings
 }
 
-// Plug gives a node's aggregates their addresses, or their place in its bridge. It
-// follows each start of whatever makes them.
+// Plug gives a node's aggregates their addresses, or their place in its bridge. Call it
+// each time that the node's daemon has started and created them.
 func (n *Network) Plug(node string) error {
 	var errs []error
 	for _, l := range n.linksOf(node) {
@@ -119,8 +133,8 @@ func (n *Network) Plug(node string) error {
 	return errors.Join(append(errs, n.reroute(node))...)
 }
 
-// lacks reports whether a node's aggregate is absent, as while its daemon is.
-func (n *Network) lacks(node string, l *Link) bool {
+// lacksAggregate reports whether a node has no interface for a bundle, as when its daemon is stopped.
+func (n *Network) lacksAggregate(node string, l *Link) bool {
 	if !l.isBundle() {
 		return false
 	}
@@ -129,7 +143,7 @@ func (n *Network) lacks(node string, l *Link) bool {
 	return missing
 }
 
-// running reports whether a link is up, with all the daemons that it takes.
+// running reports whether a link is up. A bundle also needs the daemons of all its nodes.
 func (l *Lab) running(link *Link) bool {
 	stopped := func(node string) bool { return l.Daemons[node] == nil || l.Daemons[node].Client == nil }
 	return !link.down && (!link.isBundle() || !slices.ContainsFunc(link.Nodes, stopped))

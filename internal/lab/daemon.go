@@ -18,8 +18,8 @@ import (
 	"github.com/coppice-net/coppice/internal/manage/transport"
 )
 
-// patience is how long a daemon gets to start or stop, under emulation too.
-const patience = 2 * time.Minute
+// daemonTimeout is how long a daemon gets to start or stop. It must be enough under QEMU.
+const daemonTimeout = 2 * time.Minute
 
 // A Daemon is `coppice run` in a namespace.
 type Daemon struct {
@@ -56,7 +56,7 @@ func (d *Daemon) Start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, daemonTimeout)
 	defer cancel()
 	go func(exited <-chan struct{}) {
 		select {
@@ -81,16 +81,20 @@ func (d *Daemon) spawn() error {
 	}
 	defer log.Close()
 	cmd := exec.Command(d.Binary, append([]string{"run", "--state-dir", d.Dir, "--run-dir", d.Dir}, d.Args...)...) //nolint:noctx // Stop ends it
-	// In a group of its own it misses the terminal's Ctrl-C, and is stopped in order. Only one
-	// that is kept gets a session, since the scheduler shares the CPU by those, whatever their priority.
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
+	cmd.Stdout = log
+	cmd.Stderr = log
+	// Its own process group keeps the terminal's Ctrl-C from it, so that the lab can stop it in order.
+	// Only a daemon that outlives us gets its own session: the scheduler shares the CPU equally
+	// among sessions, and would ignore its priority.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
 	if d.Outlive {
 		cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	}
 	if err := d.Namespace.Do(cmd.Start); err != nil {
 		return err
 	}
-	d.Process, d.exited = cmd.Process, make(chan struct{})
+	d.Process = cmd.Process
+	d.exited = make(chan struct{})
 	go func() {
 		d.failure = cmd.Wait()
 		close(d.exited)
@@ -105,12 +109,13 @@ func (d *Daemon) Stop(signal syscall.Signal) error {
 	}
 	process := d.Process
 	_ = process.Signal(signal)
-	defer time.AfterFunc(patience, func() { _ = process.Kill() }).Stop()
+	defer time.AfterFunc(daemonTimeout, func() { _ = process.Kill() }).Stop()
 	<-d.exited
 	if d.Client != nil {
 		_ = d.Client.Close()
 	}
-	d.Client, d.Process = nil, nil
+	d.Client = nil
+	d.Process = nil
 	if d.failure != nil && signal != syscall.SIGKILL {
 		return fmt.Errorf("the daemon in %s failed: %w", d.Dir, d.failure)
 	}

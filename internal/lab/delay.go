@@ -22,8 +22,9 @@ func (n *Network) delayed(l *Link) error {
 			if err := netlink.LinkAdd(tap); err != nil {
 				return err
 			}
-			ends[i], n.taps = tap.Fds[0], append(n.taps, tap.Fds[0])
-			const queue = 10_000 // so that a stall of ours loses nothing
+			ends[i] = tap.Fds[0]
+			n.taps = append(n.taps, tap.Fds[0])
+			const queue = 10_000 // so that nothing is lost if this process stalls
 			return errors.Join(netlink.LinkSetMTU(tap, l.MTU), netlink.LinkSetTxQLen(tap, queue))
 		})
 		if err != nil {

@@ -90,7 +90,8 @@ func (t *Topology) checkEvent(e *Event, active map[[2]string]bool) error {
 	cost, _ := strconv.Atoi(e.Object)
 	switch e.Verb {
 	case Join, JoinAny, Leave:
-		switch joins := e.Verb != Leave; {
+		joins := e.Verb != Leave
+		switch {
 		case !t.hasAddress(e.Subject):
 			return fmt.Errorf("%q is neither a router nor a host", e.Subject)
 		case t.Streams[e.Object] == nil:

@@ -19,10 +19,11 @@ func errorAt(line int, format string, args ...any) error {
 	return &tree.Error{Line: line, Err: fmt.Errorf(format, args...)}
 }
 
-// tidy has a quoted number count as a number, and refuses a key that is given twice.
-func tidy(doc *yaml.Node) error {
+// normalize makes a quoted number or boolean a plain one, and refuses a key that is given twice.
+func normalize(doc *yaml.Node) error {
 	if doc.Kind == yaml.ScalarNode && doc.Tag == "!!str" && number.MatchString(doc.Value) {
-		doc.Tag, doc.Style = "", 0
+		doc.Tag = ""
+		doc.Style = 0
 	}
 	seen := map[string]bool{}
 	for n, child := range doc.Content {
@@ -31,7 +32,7 @@ func tidy(doc *yaml.Node) error {
 				return errorAt(child.Line, "%q is given twice", child.Value)
 			}
 			seen[child.Value] = true
-		} else if err := tidy(child); err != nil {
+		} else if err := normalize(child); err != nil {
 			return err
 		}
 	}
@@ -63,7 +64,7 @@ func decodeStrictly[T any](doc *yaml.Node, into *T, fields ...string) error {
 	return err
 }
 
-// lineOf returns that of the value below some keys, or of the nearest above it.
+// lineOf returns the line of the value at a path of keys, or else of the nearest one above it.
 func (t *Topology) lineOf(keys ...string) (line int) {
 	doc := t.doc
 	for _, key := range keys {
@@ -79,7 +80,7 @@ func (t *Topology) lineOf(keys ...string) (line int) {
 	return line
 }
 
-// withPath names the innermost part of a document that holds all of a fault's line.
+// withPath adds a path to an error: that of the innermost node that holds the whole of its line.
 func withPath(doc *yaml.Node, err error) error {
 	fault, located := errors.AsType[*tree.Error](err)
 	if !located || fault.Line == 0 {
@@ -91,15 +92,18 @@ func withPath(doc *yaml.Node, err error) error {
 		var inner *yaml.Node
 		for n, child := range doc.Content {
 			if doc.Kind == yaml.SequenceNode && spans(child, fault.Line) {
-				steps, inner = append(steps, fmt.Sprintf("[%d]", n+1)), child
+				steps = append(steps, fmt.Sprintf("[%d]", n+1))
+				inner = child
 			} else if doc.Kind == yaml.MappingNode && n%2 == 1 && (doc.Content[n-1].Line == fault.Line || spans(child, fault.Line)) {
-				steps, inner = append(steps, "/"+doc.Content[n-1].Value), child
+				steps = append(steps, "/"+doc.Content[n-1].Value)
+				inner = child
 			}
 		}
 		if len(steps) != 1 {
 			break
 		}
-		path, doc = path+steps[0], inner
+		path = path + steps[0]
+		doc = inner
 	}
 	if path == "" {
 		return err

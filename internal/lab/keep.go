@@ -48,7 +48,8 @@ func (l *Lab) Keep(w io.Writer) error {
 	record.Namespaces = append(record.Namespaces, name("0"))
 	fmt.Fprintln(w, "\nThe lab is still up. As root:")
 	for _, node := range l.nodes() {
-		errs, record.Namespaces = append(errs, l.Nodes[node].name(name(node))), append(record.Namespaces, name(node))
+		errs = append(errs, l.Nodes[node].name(name(node)))
+		record.Namespaces = append(record.Namespaces, name(node))
 		fmt.Fprintf(w, "\n%s\n  ip netns exec %s ip -brief address\n", node, name(node))
 		if d := l.Daemons[node]; d != nil && d.Process != nil {
 			record.Daemons[node] = d.Process.Pid
@@ -60,11 +61,12 @@ func (l *Lab) Keep(w io.Writer) error {
 	text, err := json.Marshal(record)
 	err = errors.Join(append(errs, err, os.WriteFile(filepath.Join(l.Dir, keptName), text, 0o600))...)
 	if err != nil {
-		return errors.Join(err, record.unname(), l.Close())
+		return errors.Join(err, record.removeNames(), l.Close())
 	}
 	return nil
 }
 
+// name makes the namespace persistent, and visible to `ip netns`.
 func (n *Namespace) name(name string) error {
 	file := filepath.Join(netnsDir, name)
 	if err := os.WriteFile(file, nil, 0o400); err != nil {
@@ -73,7 +75,7 @@ func (n *Namespace) name(name string) error {
 	return unix.Mount(fmt.Sprint("/proc/self/fd/", int(n.handle)), file, "", unix.MS_BIND, "")
 }
 
-func (k kept) unname() error {
+func (k kept) removeNames() error {
 	var errs []error
 	for _, name := range k.Namespaces {
 		file := filepath.Join(netnsDir, filepath.Base(name))
@@ -100,7 +102,7 @@ func TearDown(dir string) error {
 		return fmt.Errorf("%s is not a kept lab: %w", dir, err)
 	}
 	for router, pid := range record.Daemons {
-		// The number may be another process's by now.
+		// The process ID may have been reused by now.
 		ours := func() bool {
 			command, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
 			return slices.Contains(strings.Split(string(command), "\x00"), filepath.Join(dir, router))
@@ -110,9 +112,9 @@ func TearDown(dir string) error {
 				return fmt.Errorf("stop %s: %w", router, err)
 			}
 		}
-		for deadline := time.Now().Add(patience); ours() && time.Now().Before(deadline); {
+		for deadline := time.Now().Add(daemonTimeout); ours() && time.Now().Before(deadline); {
 			time.Sleep(10 * time.Millisecond)
 		}
 	}
-	return errors.Join(record.unname(), os.RemoveAll(dir))
+	return errors.Join(record.removeNames(), os.RemoveAll(dir))
 }

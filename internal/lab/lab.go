@@ -57,7 +57,7 @@ func Start(ctx context.Context, t *Topology, o Options) (*Lab, error) {
 	}
 	err = tasks.Wait()
 	if err == nil {
-		ctx, cancel := context.WithTimeout(ctx, patience)
+		ctx, cancel := context.WithTimeout(ctx, daemonTimeout)
 		defer cancel()
 		err = l.awaitBundles(ctx)
 	}
@@ -90,10 +90,10 @@ func (l *Lab) startRouter(ctx context.Context, name string, d *Daemon) error {
 // AwaitNeighbors waits until the running daemons are up on all links that are,
 // and know each other wherever both speak PIM.
 func (l *Lab) AwaitNeighbors(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, daemonTimeout)
 	defer cancel()
 	type place struct{ link, protocol string }
-	speakers := map[place]int{}
+	pimRouters := map[place]int{}
 	await := func(ready func(p place, i show.Interface) bool) error {
 		for name, d := range l.Daemons {
 			if d.Client == nil {
@@ -115,22 +115,23 @@ func (l *Lab) AwaitNeighbors(ctx context.Context) error {
 		}
 		return nil
 	}
-	speaks := func(i show.Interface) bool { return i.Status == "up" && (i.Protocol == "PIM" || i.Protocol == "PIMv6") }
+	runsPIM := func(i show.Interface) bool { return i.Status == "up" && (i.Protocol == "PIM" || i.Protocol == "PIMv6") }
 	if err := await(func(_ place, i show.Interface) bool { return i.Status != "down" && i.Status != "no-address" }); err != nil {
 		return err
 	}
-	// Nothing waits in this pass, so it sees each interface once.
-	if err := await(func(p place, i show.Interface) bool {
-		if speaks(i) {
-			speakers[p]++
+	// Count the PIM routers on each link. This pass never waits, so it sees each interface once.
+	count := func(p place, i show.Interface) bool {
+		if runsPIM(i) {
+			pimRouters[p]++
 		}
 		return true
-	}); err != nil {
+	}
+	if err := await(count); err != nil {
 		return err
 	}
 	// Across a portal, only the gateways hear each other.
 	return await(func(p place, i show.Interface) bool {
-		return !speaks(i) || i.Count >= speakers[p]-1 || len(l.Link(p.link).IPLs) > 0
+		return !runsPIM(i) || i.Count >= pimRouters[p]-1 || len(l.Link(p.link).IPLs) > 0
 	})
 }
 

@@ -14,8 +14,8 @@ import (
 	"github.com/coppice-net/coppice/listener"
 )
 
-// A Listener is a program that uses package listener. Streams stand for their
-// sources, and all of its streams have one group.
+// A Listener is a program that uses package listener. It names each source by its stream.
+// All those streams must have the same group.
 type Listener struct {
 	On      string
 	Include []string
@@ -28,7 +28,7 @@ type Listener struct {
 
 var hints = map[string]listener.Tree{"": listener.NoHint, "shortest": listener.ShortestPath, "policy": listener.RouterPolicy, "shared": listener.SharedTree}
 
-// UnmarshalYAML notes the line.
+// UnmarshalYAML refuses unknown fields, and keeps the line for error messages.
 func (l *Listener) UnmarshalYAML(doc *yaml.Node) error {
 	type plain Listener
 	l.line = doc.Line
@@ -72,10 +72,11 @@ func (t *Topology) wantedBy(l *Listener) []string {
 	})
 }
 
-// Open starts a listener. It returns a receiver for each of some senders, and ends
-// when those have all left.
+// Open starts a listener. It returns a receiver for each of the senders. The listener
+// closes when all the receivers have left.
 func (n *Network) Open(name string, senders map[string]*traffic.Sender) (map[string]*traffic.Receiver, error) {
-	l, sources := n.Listeners[name], func(streams []string) (addrs []netip.Addr) {
+	l := n.Listeners[name]
+	sources := func(streams []string) (addrs []netip.Addr) {
 		for _, stream := range streams {
 			addrs = append(addrs, n.channel(n.Streams[stream]).Source)
 		}

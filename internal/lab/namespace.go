@@ -89,16 +89,18 @@ func (n *Namespace) Sysctl(values map[string]string) error {
 // Veth joins this namespace to another.
 func (n *Namespace) Veth(name string, peer *Namespace, peerName string, mtu int) error {
 	attrs := netlink.NewLinkAttrs()
-	attrs.Name, attrs.MTU = name, mtu
+	attrs.Name = name
+	attrs.MTU = mtu
 	veth := netlink.NewVeth(attrs)
-	veth.PeerName, veth.PeerNamespace = peerName, netlink.NsFd(peer.handle)
+	veth.PeerName = peerName
+	veth.PeerNamespace = netlink.NsFd(peer.handle)
 	if err := n.Netlink.LinkAdd(veth); err != nil {
 		return fmt.Errorf("make the veth %s: %w", name, err)
 	}
 	return nil
 }
 
-// Close lets go of the namespace.
+// Close releases the namespace, which ends when no process or socket is left in it.
 func (n *Namespace) Close() error {
 	n.Netlink.Close()
 	return n.handle.Close()

@@ -19,7 +19,7 @@ type Network struct {
 	*Topology
 
 	Nodes map[string]*Namespace
-	// Bridges holds the LANs, out of every node's way.
+	// Bridges is the namespace of the LANs' bridges, which no node can see.
 	Bridges *Namespace
 	taps    []*os.File
 }
@@ -76,7 +76,9 @@ func (n *Network) build() (err error) {
 // Wire creates a link's interfaces and brings them up.
 func (n *Network) Wire(l *Link) error {
 	var err error
-	switch a, b := l.Nodes[0], l.Nodes[1]; {
+	a := l.Nodes[0]
+	b := l.Nodes[1]
+	switch {
 	case l.isBundle(): // see Plug
 	case l.Delay > 0:
 		err = n.delayed(l)
@@ -151,7 +153,7 @@ func (n *Network) setState(l *Link, up bool) error {
 }
 
 func (n *Network) setEnd(node string, l *Link, up bool) error {
-	if n.lacks(node, l) {
+	if n.lacksAggregate(node, l) {
 		return nil
 	}
 	kernel := n.Nodes[node].Netlink
@@ -167,7 +169,7 @@ func (n *Network) setEnd(node string, l *Link, up bool) error {
 		return errors.Join(kernel.LinkSetMaster(device, &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: SwitchBridge}}), kernel.LinkSetUp(device))
 	}
 	errs := []error{kernel.LinkSetUp(device)}
-	for _, p := range []netip.Prefix{n.Addr(node, l, inet.IPv4), n.Addr(node, l, inet.IPv6), n.linkLocal(l.face(node))} {
+	for _, p := range []netip.Prefix{n.Addr(node, l, inet.IPv4), n.Addr(node, l, inet.IPv6), n.linkLocal(l.addressOwner(node))} {
 		errs = append(errs, kernel.AddrReplace(device, &netlink.Addr{IPNet: rtnl.IPNet(p), Flags: unix.IFA_F_NODAD}))
 	}
 	return errors.Join(errs...)
@@ -184,37 +186,37 @@ func (n *Network) Reroute() error {
 
 func (n *Network) reroute(node string) error {
 	var errs []error
-	ways := n.ways(node)
+	hops := n.nextHops(node)
 	for _, l := range n.Links {
 		for f := range inet.Families {
 			if n.hasAddress(node) && !l.bare {
-				errs = append(errs, n.route(node, l, ways[l], f))
+				errs = append(errs, n.route(node, l, hops[l], f))
 			}
 		}
 	}
 	return errors.Join(errs...)
 }
 
-// routeMetric keeps our routes apart from those of the addresses.
+// routeMetric keeps the lab's routes from replacing the kernel's connected routes.
 const routeMetric = 20
 
-func (n *Network) route(node string, to *Link, w way, f inet.Family) error {
+func (n *Network) route(node string, to *Link, hop nextHop, f inet.Family) error {
 	kernel := n.Nodes[node].Netlink
 	route := &netlink.Route{Dst: rtnl.IPNet(n.Addr(node, to, f).Masked()), Priority: routeMetric, Protocol: unix.RTPROT_STATIC}
-	if w.link == nil || n.lacks(node, w.link) {
+	if hop.link == nil || n.lacksAggregate(node, hop.link) {
 		if err := kernel.RouteDel(route); !errors.Is(err, unix.ESRCH) {
 			return err
 		}
 		return nil
 	}
-	route.Gw = n.Addr(w.router, w.link, f).Addr().AsSlice()
+	route.Gw = n.Addr(hop.router, hop.link, f).Addr().AsSlice()
 	if err := kernel.RouteReplace(route); err != nil {
 		return fmt.Errorf("add a route from %s to %s: %w", node, to.Name, err)
 	}
 	return nil
 }
 
-// Close lets go of the namespaces.
+// Close releases the namespaces.
 func (n *Network) Close() error {
 	var errs []error
 	for _, tap := range n.taps {

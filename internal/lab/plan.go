@@ -12,7 +12,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// What follows from a topology: names, addresses, routes and configurations.
+// This file derives the rest from a topology: names, addresses, routes and configurations.
 
 // Interface returns the name of a node's interface on the link: the link's own
 // name if it was given one, or else that of the node at the other end.
@@ -59,7 +59,7 @@ func (t *Topology) number(node string) int { return slices.Index(t.nodes(), node
 // Addr returns a node's address on a link: 10.0.L.N/24 or fd00:L::N/64, where
 // links count from 1, and so do the routers and then the hosts.
 func (t *Topology) Addr(node string, l *Link, f inet.Family) netip.Prefix {
-	node = l.face(node)
+	node = l.addressOwner(node)
 	if f == inet.IPv4 {
 		return netip.PrefixFrom(netip.AddrFrom4([4]byte{10, byte(l.number >> 8), byte(l.number), byte(t.number(node))}), 24)
 	}
@@ -70,48 +70,55 @@ func (t *Topology) linkLocal(node string) netip.Prefix {
 	return netip.MustParsePrefix(fmt.Sprintf("fe80::%d/64", t.number(node)))
 }
 
-// home is the link on which a node sends and listens.
+// home returns the link on which a node sends and listens.
 func (t *Topology) home(node string) *Link { return t.linksOf(node)[0] }
 
 func (t *Topology) channel(s *Stream) inet.Channel {
 	return inet.Channel{Source: t.Addr(s.From, t.home(s.From), inet.FamilyOf(s.Group)).Addr(), Group: s.Group}
 }
 
-// A way is the start of a shortest path.
-type way struct {
+// A nextHop is the start of a shortest path, with the cost of the whole path.
+type nextHop struct {
 	link   *Link
 	router string
 	cost   int
 }
 
-// ways stands in for a routing protocol: it finds a way from a node to each link
-// that is up and that the node is not on.
-func (t *Topology) ways(from string) map[*Link]way {
-	toRouter, toLink := map[string]way{from: {}}, map[*Link]way{}
+// nextHops stands in for a unicast routing protocol. It finds the next hop from a node to
+// each link that is up and that the node is not on.
+func (t *Topology) nextHops(from string) map[*Link]nextHop {
+	toRouter := map[string]nextHop{from: {}}
+	toLink := map[*Link]nextHop{}
 	for queue := []string{from}; len(queue) > 0; queue = queue[1:] {
-		for _, l := range t.linksOf(queue[0]) {
-			w := toRouter[queue[0]]
-			w.cost += l.Cost
-			if old, known := toLink[l]; l.down || known && old.cost <= w.cost {
+		node := queue[0]
+		for _, l := range t.linksOf(node) {
+			hop := toRouter[node]
+			hop.cost += l.Cost
+			if old, known := toLink[l]; l.down || known && old.cost <= hop.cost {
 				continue
 			}
-			toLink[l] = w
+			toLink[l] = hop
 			for _, next := range l.Nodes {
-				if old, known := toRouter[next]; slices.Contains(t.Routers, next) && l.face(next) != l.face(queue[0]) && (!known || w.cost < old.cost) {
-					toRouter[next] = w
-					if queue[0] == from {
-						toRouter[next] = way{link: l, router: next, cost: w.cost}
-					}
-					queue = append(queue, next)
+				if !slices.Contains(t.Routers, next) || l.addressOwner(next) == l.addressOwner(node) {
+					continue
 				}
+				if old, known := toRouter[next]; known && old.cost <= hop.cost {
+					continue
+				}
+				toRouter[next] = hop
+				if node == from {
+					toRouter[next] = nextHop{link: l, router: next, cost: hop.cost}
+				}
+				queue = append(queue, next)
 			}
 		}
 	}
+	// The file's own routes override the shortest paths.
 	for to, hops := range t.Routes {
 		if l := t.between(from, hops[from]); l != nil && l.down {
 			delete(toLink, t.home(to))
 		} else if l != nil {
-			toLink[t.home(to)] = way{link: l, router: hops[from]}
+			toLink[t.home(to)] = nextHop{link: l, router: hops[from]}
 		}
 	}
 	for _, l := range t.linksOf(from) {
@@ -175,7 +182,7 @@ func (t *Topology) Config(router string) (*tree.Node, error) {
 	return root, root.Validate()
 }
 
-// assign takes a missing key to mean every entry that is there.
+// assign sets the value at a path. A missing key stands for every entry that exists.
 func assign(root *tree.Node, text string, value *tree.Document) error {
 	path, err := client.ParsePath(text)
 	if err != nil {
@@ -185,7 +192,8 @@ func assign(root *tree.Node, text string, value *tree.Document) error {
 	if err != nil {
 		return err
 	}
-	pattern, targets := patterns[0], patterns[:1]
+	pattern := patterns[0]
+	targets := patterns[:1]
 	for n, step := range pattern[:max(len(pattern)-1, 0)] {
 		if step.IsWild() {
 			targets = nil

@@ -51,7 +51,7 @@ func PrintResults(w io.Writer, results []*Result) error {
 	return show.Print(w, header, results)
 }
 
-// grace is how long a leaving receiver waits for packets on their way.
+// grace is how long a receiver that leaves waits for the packets in flight.
 const grace = 500 * time.Millisecond
 
 type player struct {
@@ -66,8 +66,8 @@ type player struct {
 	start    time.Time
 }
 
-// Play sends the streams and runs the events. It tells of them, and of what the
-// routers' telemetry says, on progress. If ctx ends first it returns the results
+// Play sends the streams and runs the events. It writes each event, and what the routers'
+// telemetry reports, to progress. If ctx ends first it returns the results
 // so far, and the error.
 func (l *Lab) Play(ctx context.Context, progress io.Writer) ([]*Result, error) {
 	p := &player{Lab: l, senders: map[string]*traffic.Sender{}, results: []*Result{}, progress: progress, start: time.Now()}
@@ -95,7 +95,8 @@ func (l *Lab) Play(ctx context.Context, progress io.Writer) ([]*Result, error) {
 
 func (r *Result) leave() {
 	if r.listening != nil {
-		r.Tally, r.listening = r.listening.Leave(grace), nil
+		r.Tally = r.listening.Leave(grace)
+		r.listening = nil
 	}
 }
 
@@ -107,7 +108,7 @@ func (p *player) run(ctx context.Context) error {
 			case <-ctx.Done():
 				return context.Cause(ctx)
 			case <-tick:
-				p.tellTallies()
+				p.printTallies()
 			case <-due:
 				due = nil
 			}
@@ -172,7 +173,7 @@ func (p *player) say(who, what string) {
 	fmt.Fprintf(p.progress, "%7.3fs  %-8s %s\n", time.Since(p.start).Seconds(), who, what)
 }
 
-func (p *player) tellTallies() {
+func (p *player) printTallies() {
 	for _, r := range p.results {
 		if r.listening != nil {
 			t := r.listening.Tally()

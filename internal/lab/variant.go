@@ -14,7 +14,7 @@ type Variant struct {
 	line int
 }
 
-// UnmarshalYAML notes the line.
+// UnmarshalYAML refuses unknown fields, and keeps the line for error messages.
 func (v *Variant) UnmarshalYAML(doc *yaml.Node) error {
 	type plain Variant
 	v.line = doc.Line
@@ -25,7 +25,9 @@ func (v *Variant) UnmarshalYAML(doc *yaml.Node) error {
 func (t *Topology) Runs() (runs []*Topology) {
 	for _, v := range t.Variants {
 		run := *t
-		run.Variant, run.Variants, run.Links = v, nil, nil
+		run.Variant = v
+		run.Variants = nil
+		run.Links = nil
 		for _, l := range t.Links { // events change them
 			run.Links = append(run.Links, new(*l))
 		}

@@ -12,22 +12,23 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// watch tells of a node's routes and aggregates as a gNMI subscription reports them.
+// watch prints a node's routes and aggregates as a gNMI subscription reports them.
 func (p *player) watch(ctx context.Context, node string) {
-	c, told := p.Daemons[node].Client, map[string]string{}
+	c := p.Daemons[node].Client
+	printed := map[string]string{}
 	p.watchers.Go(func() {
 		_ = c.Follow(ctx, func(root *tree.Node) bool { // it ends with the lab or the daemon
 			now := describe(root)
 			for _, subject := range slices.Sorted(maps.Keys(now)) {
-				if now[subject] != told[subject] {
+				if now[subject] != printed[subject] {
 					p.say(node, fmt.Sprint("gNMI: ", subject, " ", now[subject]))
 				}
-				delete(told, subject)
+				delete(printed, subject)
 			}
-			for subject := range told {
+			for subject := range printed {
 				p.say(node, fmt.Sprint("gNMI: ", subject, " deleted"))
 			}
-			told = now
+			printed = now
 			return true
 		}, "PIM/global/routes", "/interfaces/interface/aggregation/links/link/state/status", "/interfaces/interface/aggregation/portal/state/status")
 	})
@@ -43,7 +44,8 @@ func describe(root *tree.Node) map[string]string {
 		}
 	}
 	for _, l := range show.LHRs(root) {
-		if subject := "LHRs of " + (inet.Channel{Source: l.Source, Group: l.Group}).String(); l.LHR.IsValid() {
+		if l.LHR.IsValid() {
+			subject := "LHRs of " + inet.Channel{Source: l.Source, Group: l.Group}.String()
 			now[subject] = strings.TrimSpace(now[subject] + " " + l.LHR.String())
 		}
 	}

@@ -46,7 +46,8 @@ func shorten(s *tree.Schema) string {
 }
 
 func row(leaf *tree.Schema) string {
-	t, meaning := leaf.Type, leaf.Description
+	t := leaf.Type
+	meaning := leaf.Description
 	kind := cmp.Or(strings.Join(t.Names(), ", "), t.Name)
 	if natural := t.Min == 0 && t.Max&(t.Max+1) == 0 && t.Max >= math.MaxUint8; t.Base == tree.Uint && !natural {
 		kind = fmt.Sprintf("%d to %d", t.Min, t.Max)

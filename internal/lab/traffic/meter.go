@@ -9,8 +9,8 @@ import (
 	"sync"
 )
 
-// mark starts a packet of ours that has room for it. It cannot start one of RTP
-// or of an MPEG transport stream.
+// mark starts each of our packets that has room for it. No packet of RTP or of an MPEG
+// transport stream starts this way.
 const mark = "coppice\x00"
 
 // MarkedSize is the smallest payload that a [Meter] can tell is numbered.
@@ -32,12 +32,12 @@ type Meter struct {
 }
 
 // A Reading is what has come from one sender. Loss counts from its first packet
-// to its latest, so a late packet takes its loss back.
+// to its latest. A packet that arrives late is no longer counted as lost.
 type Reading struct {
 	From       netip.AddrPort `json:"from,omitzero"`
 	Received   uint64         `json:"received"`
 	Octets     uint64         `json:"octets"`
-	Numbered   bool           `json:"numbered"` // or else the next two mean nothing
+	Numbered   bool           `json:"numbered"` // if not, Lost and Duplicated are unknown
 	Lost       uint64         `json:"lost"`
 	Duplicated uint64         `json:"duplicated"`
 }
@@ -72,6 +72,7 @@ func (m *Meter) Count(from netip.AddrPort, payload []byte) {
 	s.Octets += uint64(len(payload))
 }
 
+// number returns a packet's sequence number. It extends RTP's 16 bits to 64.
 func (s *sequence) number(payload []byte) (number uint64, numbered bool) {
 	const rtpHeader, rtpVersion = 12, 2 // RFC 3550 §5.1
 	switch {
@@ -81,9 +82,11 @@ func (s *sequence) number(payload []byte) (number uint64, numbered bool) {
 	case len(payload) < rtpHeader || payload[0]>>6 != rtpVersion:
 		return 0, false
 	}
-	short, ssrc := binary.BigEndian.Uint16(payload[2:]), binary.BigEndian.Uint32(payload[8:])
+	short := binary.BigEndian.Uint16(payload[2:])
+	ssrc := binary.BigEndian.Uint32(payload[8:])
 	if ssrc != s.ssrc || s.next == 0 { // another stream, whose numbers start anywhere
-		s.ssrc, s.next = ssrc, 0
+		s.ssrc = ssrc
+		s.next = 0
 		return 1<<32 + uint64(short), true
 	}
 	return s.next + uint64(int16(short-uint16(s.next))), true
@@ -92,9 +95,12 @@ func (s *sequence) number(payload []byte) (number uint64, numbered bool) {
 func (s *sequence) isNew(number uint64) bool {
 	s.Numbered = true
 	if s.next == 0 || number+window < s.next { // the sender has started over
-		s.first, s.next, s.seen = number, number, [len(s.seen)]uint64{}
+		s.first = number
+		s.next = number
+		s.seen = [len(s.seen)]uint64{}
 	}
-	word, bit := &s.seen[number%window/64], uint64(1)<<(number%64)
+	word := &s.seen[number%window/64]
+	bit := uint64(1) << (number % 64)
 	switch {
 	case number >= s.next:
 		s.Lost += number - s.next

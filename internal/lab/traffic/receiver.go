@@ -75,10 +75,14 @@ func Join(sender *Sender, via string, mode Mode) (*Receiver, error) {
 	if sender.Group.Is4() {
 		membership = ipv4.NewPacketConn(conn)
 	}
-	group, source := &net.UDPAddr{IP: sender.Group.AsSlice()}, &net.UDPAddr{IP: sender.Source.AsSlice()}
+	group := &net.UDPAddr{IP: sender.Group.AsSlice()}
+	source := &net.UDPAddr{IP: sender.Source.AsSlice()}
 	if mode == Named {
 		err = membership.JoinSourceSpecificGroup(link, group, source)
-	} else if err = membership.JoinGroup(link, group); err == nil && mode == Excluded {
+	} else {
+		err = membership.JoinGroup(link, group)
+	}
+	if err == nil && mode == Excluded {
 		err = membership.ExcludeSourceSpecificGroup(link, group, source)
 	}
 	if err != nil {
@@ -88,8 +92,8 @@ func Join(sender *Sender, via string, mode Mode) (*Receiver, error) {
 	return r, nil
 }
 
-// Share counts the streams that one listener gets. It closes that when the last
-// of the receivers leaves.
+// Share counts the streams that one listener gets. It closes the listener when the
+// last of the receivers leaves.
 func Share(l *listener.Listener, senders map[string]*Sender) map[string]*Receiver {
 	receivers := map[string]*Receiver{}
 	for name, sender := range senders {
@@ -106,9 +110,11 @@ func newReceiver(sender *Sender) *Receiver {
 // listen binds to the group and the interface. Package net would bind to every
 // group, and a host may listen on many links.
 func listen(s Stream, link *net.Interface) (*net.UDPConn, error) {
-	domain, address := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: s.Group.As16(), Port: int(s.Port)})
+	domain := unix.AF_INET6
+	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: s.Group.As16(), Port: int(s.Port)})
 	if s.Group.Is4() {
-		domain, address = unix.AF_INET, &unix.SockaddrInet4{Addr: s.Group.As4(), Port: int(s.Port)}
+		domain = unix.AF_INET
+		address = &unix.SockaddrInet4{Addr: s.Group.As4(), Port: int(s.Port)}
 	}
 	fd, err := unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
@@ -116,7 +122,7 @@ func listen(s Stream, link *net.Interface) (*net.UDPConn, error) {
 	}
 	file := os.NewFile(uintptr(fd), "receiver")
 	defer file.Close()
-	const buffer = 8 << 20 // so that a stall of ours is not taken for the network's loss
+	const buffer = 8 << 20 // so that a stall of this process does not look like loss
 	err = errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, buffer),
@@ -130,6 +136,7 @@ func listen(s Stream, link *net.Interface) (*net.UDPConn, error) {
 	return udp, err
 }
 
+// feed hands the packets of one socket to its receivers, until all of them have stopped.
 func feed(read func([]byte) (int, netip.AddrPort, error), socket io.Closer, receivers ...*Receiver) {
 	var staying atomic.Int64
 	var reading sync.WaitGroup
@@ -168,11 +175,13 @@ func (r *Receiver) count(number uint64) {
 		return
 	}
 	if r.tally.Received == 0 {
-		r.tally.FirstPacket, r.first = time.Since(r.joined), number
+		r.tally.FirstPacket = time.Since(r.joined)
+		r.first = number
 	}
 	r.seen.SetBit(&r.seen, int(number), 1)
 	r.tally.Received++
-	r.first, r.next = min(r.first, number), max(r.next, number+1)
+	r.first = min(r.first, number)
+	r.next = max(r.next, number+1)
 }
 
 // Unbroken returns how many packets there are before the first gap.
@@ -200,7 +209,7 @@ func (r *Receiver) tallyTo(sent uint64) Tally {
 }
 
 // Leave stops listening. What was sent by now, and does not come within the
-// grace period, is lost: so a stream that dried up is not taken for a whole one.
+// grace period, counts as lost. So a stream that stopped early shows as loss.
 func (r *Receiver) Leave(grace time.Duration) Tally {
 	sent := r.sender.Sent()
 	for deadline := time.Now().Add(grace); r.tallyTo(sent).Lost > r.Tally().Lost && time.Now().Before(deadline); {

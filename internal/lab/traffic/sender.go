@@ -1,5 +1,8 @@
-// Package traffic sends numbered multicast packets, and counts the lost and the
-// duplicated. Sockets open in the network namespace of the calling thread.
+// Package traffic sends numbered multicast packets, and counts the lost and the duplicated.
+//
+// A [Receiver] knows its [Sender], and so also counts what was lost at the end of a stream.
+// A [Meter] knows only what arrives, and also understands RTP. Sockets open in the network
+// namespace of the calling thread.
 package traffic
 
 import (
@@ -21,19 +24,19 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// What a stream has unless it says otherwise.
+// The defaults of a stream.
 const (
 	Port = 5004
 	TTL  = 64
 )
 
-// The most that a stream may have.
+// The limits of a stream.
 const (
 	MaxRate = 100_000
 	MaxSize = 65000
 )
 
-// MinSize is the smallest payload, which holds just the packet's number. That comes last.
+// MinSize is the smallest payload, which holds just the sequence number. That ends each packet.
 const MinSize = 8
 
 // A Stream is a channel and the pace of its packets.
@@ -67,7 +70,9 @@ func NewSender(s Stream, via string) (*Sender, error) {
 	if err != nil {
 		return nil, fmt.Errorf("send on %q: %w", via, err)
 	}
-	s.Port, s.TTL, s.Source = cmp.Or(s.Port, Port), cmp.Or(s.TTL, TTL), cmp.Or(s.Source, firstAddr(link, s.Group))
+	s.Port = cmp.Or(s.Port, Port)
+	s.TTL = cmp.Or(s.TTL, TTL)
+	s.Source = cmp.Or(s.Source, firstAddr(link, s.Group))
 	if !s.Source.IsValid() || s.Source.Is4() != s.Group.Is4() {
 		return nil, fmt.Errorf("sending to %v on %s needs an %v address that can be routed", s.Group, via, inet.FamilyOf(s.Group))
 	}
@@ -112,14 +117,17 @@ func setOption(conn *net.UDPConn, level, option, value int) error {
 	return errors.Join(err, refusal)
 }
 
-// Start sends at the stream's rate until [Sender.Close]. The result ends with the stream.
+// Start sends at the stream's rate until [Sender.Close]. The context that it returns ends
+// when the stream does.
 func (s *Sender) Start(ctx context.Context) context.Context {
 	ctx, s.stop = context.WithCancel(ctx)
 	s.done = make(chan struct{})
 	go func() {
 		defer close(s.done)
 		defer s.stop()
-		start, before, last := time.Now(), s.Sent(), cmp.Or(s.Count, math.MaxUint64)
+		start := time.Now()
+		before := s.Sent()
+		last := cmp.Or(s.Count, math.MaxUint64)
 		tick := time.Tick(max(time.Millisecond, time.Second/time.Duration(s.Rate)))
 		for s.Sent() < last {
 			select {
@@ -153,7 +161,7 @@ func (s *Sender) Send(count int) {
 // Sent returns the number of packets so far.
 func (s *Sender) Sent() uint64 { return s.sent.Load() }
 
-// Refused returns how many of those the kernel did not take, and its last reason.
+// Refused returns how many packets the kernel refused to send, and its last error.
 func (s *Sender) Refused() (uint64, error) {
 	return s.refused.Load(), *cmp.Or(s.refusal.Load(), new(error))
 }

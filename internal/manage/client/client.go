@@ -1,4 +1,8 @@
-// Package client is a gNMI client that knows Coppice's models.
+// Package client is a gNMI client that knows Coppice's models. The commands, the labs and
+// the end-to-end tests use it.
+//
+// It takes paths as text, with the shorthands PIM, IGMP and MLD. It returns data as a tree,
+// which [Client.Follow] keeps up to date, and errors without gRPC's wrapping.
 package client
 
 import (
@@ -32,7 +36,7 @@ type Options struct {
 	Username, Password string
 }
 
-// login is what goes with each call, as gnmic sends it.
+// login is the metadata that goes with each call, in the form that gnmic sends.
 type login map[string]string
 
 func (l login) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
@@ -51,8 +55,10 @@ type Client struct {
 
 // New returns a client, which connects when it is first used.
 func New(o Options) (*Client, error) {
-	target, security := "passthrough:///"+o.Address, insecure.NewCredentials()
-	switch path := strings.TrimPrefix(o.Address, "unix:"); {
+	target := "passthrough:///" + o.Address
+	security := insecure.NewCredentials()
+	path := strings.TrimPrefix(o.Address, "unix:")
+	switch {
 	case path != o.Address || strings.Contains(path, "/"):
 		absolute, err := filepath.Abs(strings.TrimPrefix(path, "//"))
 		if err != nil {
@@ -71,7 +77,8 @@ func New(o Options) (*Client, error) {
 		user = login{"username": o.Username, "password": o.Password}
 	}
 	retry := backoff.DefaultConfig
-	retry.BaseDelay, retry.MaxDelay = 20*time.Millisecond, time.Second
+	retry.BaseDelay = 20 * time.Millisecond
+	retry.MaxDelay = time.Second
 	conn, err := grpc.NewClient(target, grpc.WithTransportCredentials(security), grpc.WithNoProxy(), grpc.WithPerRPCCredentials(user),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: retry, MinConnectTimeout: 10 * time.Second}))
 	if err != nil {
@@ -155,13 +162,15 @@ func (c *Client) Fetch(ctx context.Context, paths ...string) (*tree.Node, error)
 }
 
 // Follow keeps a tree of the data at some paths up to date. It calls changed
-// once that is whole, and after each change, until changed returns false.
+// once the first snapshot is complete, and after each change, until changed returns false.
 func (c *Client) Follow(ctx context.Context, changed func(*tree.Node) bool, paths ...string) error {
 	list, err := subscription(gnmi.SubscriptionList_STREAM, paths)
 	if err != nil {
 		return err
 	}
-	root, synced, enough := tree.NewRoot(), false, errors.New("enough")
+	root := tree.NewRoot()
+	synced := false
+	enough := errors.New("enough")
 	err = c.Subscribe(ctx, list, func(r *gnmi.SubscribeResponse) error {
 		if err := root.Apply(r.GetUpdate()); err != nil {
 			return err

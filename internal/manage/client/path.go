@@ -27,9 +27,11 @@ var withOrigin = regexp.MustCompile(`^([\w-]+):(/.*)`)
 
 // ParsePath parses a path as gnmic writes it, or one that starts with PIM, IGMP or MLD.
 func ParsePath(text string) (*gnmi.Path, error) {
-	origin, rest := "", text
+	origin := ""
+	rest := text
 	if m := withOrigin.FindStringSubmatch(text); m != nil {
-		origin, rest = m[1], m[2]
+		origin = m[1]
+		rest = m[2]
 	}
 	if first, more, _ := strings.Cut(strings.TrimPrefix(rest, "/"), "/"); shorthands[first] != "" {
 		rest = shorthands[first] + "/" + more

@@ -48,7 +48,7 @@ func (c *Client) Confirm(ctx context.Context, id string) error {
 	return c.set(ctx, &gnmi.SetRequest{}, &gnmi_ext.Commit{Id: id, Action: &gnmi_ext.Commit_Confirm{Confirm: &gnmi_ext.CommitConfirm{}}})
 }
 
-// Cancel rolls it back at once.
+// Cancel rolls back an edit that awaits confirmation.
 func (c *Client) Cancel(ctx context.Context, id string) error {
 	return c.set(ctx, &gnmi.SetRequest{}, &gnmi_ext.Commit{Id: id, Action: &gnmi_ext.Commit_Cancel{Cancel: &gnmi_ext.CommitCancel{}}})
 }
@@ -115,7 +115,8 @@ func updates(assignments []Assignment) (list []*gnmi.Update, err error) {
 	return list, nil
 }
 
-// readValue checks the file here, where its lines are known.
+// readValue converts a file to JSON. It checks the file first, since only the client can
+// name the line of a mistake.
 func readValue(path *gnmi.Path, name string) ([]byte, error) {
 	patterns, err := tree.Expand(path.GetElem())
 	if err != nil {

@@ -31,10 +31,12 @@ func (c *Client) Watch(ctx context.Context, w io.Writer, o WatchOptions, paths .
 	if err != nil {
 		return err
 	}
-	list.Encoding, list.UpdatesOnly = gnmi.Encoding_JSON_IETF, o.UpdatesOnly
+	list.Encoding = gnmi.Encoding_JSON_IETF
+	list.UpdatesOnly = o.UpdatesOnly
 	for _, s := range list.GetSubscription() {
 		if o.Sample > 0 {
-			s.Mode, s.SampleInterval = gnmi.SubscriptionMode_SAMPLE, uint64(o.Sample)
+			s.Mode = gnmi.SubscriptionMode_SAMPLE
+			s.SampleInterval = uint64(o.Sample)
 		}
 	}
 	err = c.Subscribe(ctx, list, func(r *gnmi.SubscribeResponse) error {
@@ -66,7 +68,8 @@ func events(n *gnmi.Notification) (all []event) {
 }
 
 func (e event) print(w io.Writer, asJSON bool) (err error) {
-	switch stamp := e.Time.Format("15:04:05.000"); {
+	stamp := e.Time.Format("15:04:05.000")
+	switch {
 	case asJSON:
 		err = json.NewEncoder(w).Encode(e)
 	case e.Deleted:

@@ -19,7 +19,7 @@ type Request struct {
 	Hints      []Hint       `json:"hints"`
 }
 
-// A Hint is a wish for a source's tree. The zero address stands for all sources.
+// A Hint is the tree that a host prefers for a source. The zero address stands for all sources.
 type Hint struct {
 	Source netip.Addr `json:"source"`
 	Tree   string     `json:"tree"`

@@ -36,7 +36,8 @@ func Interfaces(root *tree.Node) (rows []Interface) {
 	var links gen.Root
 	root.Filter(func(leaf *tree.Schema) bool { return leaf.Name == "oper-status" }).Read(&links)
 	add := func(row Interface, running, passive bool) {
-		switch oper := links.GetInterface(row.Interface).GetOperStatus(); {
+		oper := links.GetInterface(row.Interface).GetOperStatus()
+		switch {
 		case oper == gen.Interface_OperStatus_UNSET, oper == gen.Interface_OperStatus_NOT_PRESENT:
 			row.Status = "missing"
 		case oper != gen.Interface_OperStatus_UP:
@@ -54,9 +55,11 @@ func Interfaces(root *tree.Node) (rows []Interface) {
 	}
 	for _, protocol := range []string{"IGMP", "MLD"} {
 		for name, i := range membership(root, protocol) {
-			switch h, upstream := i.GetHost(), i.GetProxy().GetUpstream(); {
+			h := i.GetHost()
+			upstream := i.GetProxy().GetUpstream()
+			switch {
 			case upstream, h.GetEnabled():
-				role := map[bool]string{false: "-host", true: "-upstream"}[upstream]
+				role := Either(upstream, "-upstream", "-host")
 				add(Interface{Interface: name, Protocol: protocol + role, Address: addr(h.GetAddress()), Elected: addr(h.GetQuerier()), Count: int(h.GetGroupCount())},
 					h.GetDrops() != nil, false)
 			case i.GetEnabled():
@@ -65,7 +68,7 @@ func Interfaces(root *tree.Node) (rows []Interface) {
 			}
 		}
 	}
-	for l := range RoutedLinks(root) {
+	for l := range PIMInterfaces(root) {
 		if l.GetEnabled() {
 			add(Interface{Interface: l.Name, Protocol: l.protocol, Address: addr(l.GetAddress()), Elected: addr(l.GetDrAddress()), Count: len(l.Neighbor), DRReason: enum(l.DrReason)},
 				l.Drops != nil, l.GetPassive())

@@ -13,7 +13,7 @@ import (
 	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
-// A Member is a link of an aggregate. An aggregate with none has one with no name.
+// A Member is a link of an aggregate. An aggregate without members has one row with no name.
 type Member struct {
 	Aggregate     string `json:"aggregate"`
 	Carrier       bool   `json:"carrier"` // the aggregate's
@@ -46,9 +46,15 @@ func Members(root *tree.Node) (rows []Member) {
 			rows = append(rows, row)
 		}
 		for _, row.Member = range slices.Sorted(maps.Keys(i.Aggregation.Link)) {
-			l, m := i.Aggregation.Link[row.Member], all.GetLacp().GetInterface(name).GetMember(row.Member)
-			row.Status, row.Link, row.Conversations = enum(l.Status), l.GetLinkNumber(), l.GetConversations()
-			row.Partner, row.PartnerKey, row.PartnerPort, row.Disagreement = m.GetPartnerId(), m.GetPartnerKey(), m.GetPartnerPortNum(), m.GetDisagreement()
+			l := i.Aggregation.Link[row.Member]
+			m := all.GetLacp().GetInterface(name).GetMember(row.Member)
+			row.Status = enum(l.Status)
+			row.Link = l.GetLinkNumber()
+			row.Conversations = l.GetConversations()
+			row.Partner = m.GetPartnerId()
+			row.PartnerKey = m.GetPartnerKey()
+			row.PartnerPort = m.GetPartnerPortNum()
+			row.Disagreement = m.GetDisagreement()
 			rows = append(rows, row)
 		}
 	}
@@ -57,7 +63,7 @@ func Members(root *tree.Node) (rows []Member) {
 
 // Cells implements [Row].
 func (m Member) Cells() []string {
-	cells := []string{m.Aggregate, map[bool]string{false: "down", true: "up"}[m.Carrier], m.Member, m.Status, "", "", conversationsCell(m.Conversations), m.Disagreement}
+	cells := []string{m.Aggregate, Either(m.Carrier, "up", "down"), m.Member, m.Status, "", "", conversationsCell(m.Conversations), m.Disagreement}
 	if m.Member != "" {
 		cells[4] = fmt.Sprint(m.Link)
 	}
@@ -107,7 +113,7 @@ type PortalSystem struct {
 // PortalsPath is what [Portals] needs.
 const PortalsPath = "/interfaces/interface/aggregation/portal"
 
-// Portals returns them all.
+// Portals returns the portal of each aggregate that has one.
 func Portals(root *tree.Node) (portals []*Portal) {
 	var all gen.Root
 	root.Read(&all)

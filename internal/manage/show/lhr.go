@@ -11,7 +11,7 @@ import (
 	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
-// A Channel starts a row.
+// A Channel is the source and the group that start a row.
 type Channel struct {
 	Source netip.Addr `json:"source"`
 	Group  netip.Addr `json:"group"`
@@ -53,7 +53,8 @@ const LHRsPath = "PIM/global/routes"
 // LHRs returns those of all routes.
 func LHRs(root *tree.Node) (rows []LHR) {
 	for key, r := range global(root).Route {
-		c, complete := Channel{addr(key.Source), addr(key.Group)}, r.GetLhrsComplete()
+		c := Channel{addr(key.Source), addr(key.Group)}
+		complete := r.GetLhrsComplete()
 		for text, l := range r.LastHopRouter {
 			rows = append(rows, LHR{c, addr(text), l.GetInterface(), addr(l.GetNeighbor()), wallTime(l.GetSince()), complete})
 		}
@@ -72,7 +73,7 @@ func LHRs(root *tree.Node) (rows []LHR) {
 // Cells implements [Row].
 func (l LHR) Cells() []string {
 	return l.cells(cmp.Or(addrCell(l.LHR), "unknown"), cmp.Or(l.Interface, "(here)"), addrCell(l.Neighbor), distance(l.Since),
-		map[bool]string{true: "complete", false: "incomplete"}[l.Complete])
+		Either(l.Complete, "complete", "incomplete"))
 }
 
 // An Account is the totals of one LHR on one channel.
@@ -87,7 +88,7 @@ type Account struct {
 
 const accountsPath = "PIM/global/lhr-discovery/accounting/accounts"
 
-// Accounts returns them all.
+// Accounts returns the totals of every LHR and channel.
 func Accounts(root *tree.Node) (rows []Account) {
 	for key, a := range global(root).GetOrCreateLhrDiscovery().GetOrCreateAccounting().Account {
 		rows = append(rows, Account{Channel{addr(key.Source), addr(key.Group)}, addr(key.Lhr), a.GetRecords(), float64(a.GetDuration()) / 1000, a.GetOctets()})

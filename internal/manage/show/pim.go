@@ -32,7 +32,7 @@ type Route struct {
 	Created  time.Time  `json:"created"`
 	Tree     string     `json:"tree"`
 	Mode     string     `json:"mode"`
-	// The second way in, during a switch or with live-live.
+	// The second incoming interface, during a switch or with live-live.
 	SwitchPhase     string `json:"switch-phase,omitzero"`
 	SwitchInterface string `json:"switch-interface,omitzero"`
 }
@@ -73,21 +73,23 @@ type Neighbor struct {
 	Expires     time.Time  `json:"expires,omitzero"`
 }
 
-// A RoutedLink is PIM on one interface, in one family.
-type RoutedLink struct {
+// A PIMInterface is PIM on one interface, in one family.
+type PIMInterface struct {
 	gen.NetworkInstance_Protocol_Pim_Interface
 
 	Name, protocol string
 }
 
-// RoutedLinks yields those at [NeighborsPath].
-func RoutedLinks(root *tree.Node) iter.Seq[*RoutedLink] {
-	return func(yield func(*RoutedLink) bool) {
+// PIMInterfaces yields each interface below [NeighborsPath], once for each family.
+func PIMInterfaces(root *tree.Node) iter.Seq[*PIMInterface] {
+	return func(yield func(*PIMInterface) bool) {
 		for _, entry := range cmp.Or(Find(root, NeighborsPath), &tree.Node{}).Children {
-			v4, v6 := &RoutedLink{Name: entry.Key, protocol: "PIM"}, &RoutedLink{Name: entry.Key, protocol: "PIMv6"}
+			v4 := &PIMInterface{Name: entry.Key, protocol: "PIM"}
+			v6 := &PIMInterface{Name: entry.Key, protocol: "PIMv6"}
 			entry.Read(&v4.NetworkInstance_Protocol_Pim_Interface)
 			entry.Find(tree.Step{Schema: entry.Schema.Child("ipv6")}).Read(&v6.NetworkInstance_Protocol_Pim_Interface)
-			v6.Enabled, v6.Passive = new(v4.GetEnabled() && v6.GetEnabled()), v4.Passive
+			v6.Enabled = new(v4.GetEnabled() && v6.GetEnabled())
+			v6.Passive = v4.Passive
 			if !yield(v4) || !yield(v6) {
 				return
 			}
@@ -97,7 +99,7 @@ func RoutedLinks(root *tree.Node) iter.Seq[*RoutedLink] {
 
 // Neighbors returns the neighbours of both families.
 func Neighbors(root *tree.Node) (rows []Neighbor) {
-	for link := range RoutedLinks(root) {
+	for link := range PIMInterfaces(root) {
 		for address, n := range link.Neighbor {
 			rows = append(rows, Neighbor{
 				Interface: link.Name, Address: addr(address), Priority: n.DrPriority, DR: n.GetDrAddress() == address,
@@ -113,7 +115,8 @@ func Neighbors(root *tree.Node) (rows []Neighbor) {
 
 // Cells implements [Row].
 func (n Neighbor) Cells() []string {
-	priority, dr := "", "no"
+	priority := ""
+	dr := "no"
 	if n.Priority != nil {
 		priority = strconv.FormatUint(uint64(*n.Priority), 10)
 	}

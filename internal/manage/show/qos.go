@@ -17,7 +17,7 @@ const (
 	FaultsPath       = "PIM/global/qos/faults"
 )
 
-// A Reservation is the request on one branch, and what came of it.
+// A Reservation is the QoS request on one outgoing interface, and its outcome.
 type Reservation struct {
 	Channel
 
@@ -33,7 +33,7 @@ type Reservation struct {
 	Refused   bool     `json:"refused"`
 }
 
-// Reservations returns them all.
+// Reservations returns those of every route and interface.
 func Reservations(root *tree.Node) (rows []Reservation) {
 	for key, v := range global(root).GetOrCreateQos().Reservation {
 		row := Reservation{
@@ -61,13 +61,13 @@ func numberCell[N uint8 | uint16 | uint32 | time.Duration](n N) string {
 func (v Reservation) Cells() []string {
 	status := "granted"
 	if len(v.Errors) > 0 {
-		status = map[bool]string{true: "refused: ", false: "unmet: "}[v.Refused] + strings.Join(v.Errors, ",")
+		status = Either(v.Refused, "refused: ", "unmet: ") + strings.Join(v.Errors, ",")
 	}
 	return v.cells(v.Interface, numberCell(v.Min), numberCell(v.Max), numberCell(v.Size), numberCell(time.Duration(v.Latency)*time.Microsecond),
 		numberCell(v.Priority), fmt.Sprint(v.Reserved), fmt.Sprint(v.Policed), status)
 }
 
-// A Fault is a need that some router cannot meet.
+// A Fault is a QoS requirement that some router cannot meet.
 type Fault struct {
 	Channel
 

@@ -27,8 +27,7 @@ func RPPaths() []string {
 
 // RPs returns the mappings of both families.
 func RPs(root *tree.Node) (rows []RP) {
-	var global gen.NetworkInstance_Protocol_Pim_Global
-	Find(root, "PIM/global").Read(&global)
+	global := global(root)
 	for key, m := range global.RpMapping {
 		row := RP{Address: addr(key.Address), Origin: key.Origin.String(), Priority: m.Priority, Bidirectional: m.GetBidirectional()}
 		row.Groups, _ = netip.ParsePrefix(key.Groups)
@@ -52,7 +51,7 @@ func (r RP) Cells() []string {
 	if r.Priority != nil {
 		priority = strconv.Itoa(int(*r.Priority))
 	}
-	return []string{r.Groups.String(), r.Address.String(), r.Origin, priority, addrCell(r.BSR), map[bool]string{false: "sparse", true: "bidir"}[r.Bidirectional]}
+	return []string{r.Groups.String(), r.Address.String(), r.Origin, priority, addrCell(r.BSR), Either(r.Bidirectional, "bidir", "sparse")}
 }
 
 const forwardersPath = "PIM/global/designated-forwarders"
@@ -76,5 +75,5 @@ func Forwarders(root *tree.Node) (rows []Forwarder) {
 
 // Cells implements [Row].
 func (f Forwarder) Cells() []string {
-	return []string{f.Interface, f.RP.String(), addrCell(f.Address), map[bool]string{false: "no", true: "yes"}[f.Local]}
+	return []string{f.Interface, f.RP.String(), addrCell(f.Address), Either(f.Local, "yes", "no")}
 }

@@ -1,5 +1,7 @@
-// Package show turns a daemon's state into tables for people, and into flat
-// JSON for scripts.
+// Package show turns a daemon's state into tables for people, and into flat JSON for scripts.
+//
+// Each table has a row type, the gNMI paths that it needs, and a function that makes the
+// rows from a tree of that data. The rows' JSON fields are part of the stable interface.
 package show
 
 import (
@@ -26,7 +28,7 @@ type Table struct {
 	Print func(w io.Writer, root *tree.Node, asJSON bool) error
 }
 
-// Tables returns them all.
+// Tables returns the tables of `coppice show`.
 func Tables() []Table {
 	return []Table{
 		table("groups", "Listeners' groups, with both records", Groups, GroupPaths(),
@@ -100,10 +102,18 @@ func Plain(text string) string {
 	return text
 }
 
+// Either returns one of two words.
+func Either(condition bool, yes, no string) string {
+	if condition {
+		return yes
+	}
+	return no
+}
+
 // list makes an empty list [] in JSON, and not null.
 func list[T any](items []T) []T { return append([]T{}, items...) }
 
-// Find returns the node at one of our own paths, or nil.
+// Find returns the node at a path, or nil. The path must be valid, so it is not for a user's input.
 func Find(root *tree.Node, text string) *tree.Node {
 	path, _ := client.ParsePath(text)
 	patterns, _ := tree.Expand(path.GetElem())

@@ -41,10 +41,12 @@ type Rate struct {
 	Bits     float64  `json:"bits-per-second"`
 }
 
-// Next takes a reading. The view of the first has no meaning.
+// Next takes a reading, and returns the rates since the last. Discard the first call's view.
 func (t *Top) Next(at time.Time, root *tree.Node, most int) View {
-	routes, seconds := Routes(root), at.Sub(t.at).Seconds()
-	view, now := View{Time: at, Routes: len(routes), Busiest: []Rate{}}, map[Channel]Route{}
+	routes := Routes(root)
+	seconds := at.Sub(t.at).Seconds()
+	view := View{Time: at, Routes: len(routes), Busiest: []Rate{}}
+	now := map[Channel]Route{}
 	for _, r := range routes {
 		c := Channel{r.Source, r.Group}
 		old := t.before[c]
@@ -54,10 +56,14 @@ func (t *Top) Next(at time.Time, root *tree.Node, most int) View {
 		}
 		if r.Packets > old.Packets {
 			rate := Rate{c, r.Incoming, r.Outgoing, float64(r.Packets-old.Packets) / seconds, 8 * float64(r.Octets-min(r.Octets, old.Octets)) / seconds}
-			view.Busiest, view.Packets, view.Bits = append(view.Busiest, rate), view.Packets+rate.Packets, view.Bits+rate.Bits
+			view.Busiest = append(view.Busiest, rate)
+			view.Packets = view.Packets + rate.Packets
+			view.Bits = view.Bits + rate.Bits
 		}
 	}
-	t.at, t.before, view.Active = at, now, len(view.Busiest)
+	t.at = at
+	t.before = now
+	view.Active = len(view.Busiest)
 	slices.SortStableFunc(view.Busiest, func(a, b Rate) int { return cmp.Compare(b.Bits, a.Bits) })
 	view.Busiest = view.Busiest[:min(most, view.Active)]
 	return view

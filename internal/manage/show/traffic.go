@@ -48,9 +48,11 @@ func (rs *Rates) Print(w io.Writer, at time.Duration, readings []traffic.Reading
 	if len(readings) == 0 {
 		fmt.Fprintf(w, "%5.0fs  nothing yet\n", at.Seconds())
 	}
-	now, seconds := map[netip.AddrPort]traffic.Reading{}, (at - rs.at).Seconds()
+	now := map[netip.AddrPort]traffic.Reading{}
+	seconds := (at - rs.at).Seconds()
 	for _, r := range readings {
-		before, faults := rs.before[r.From], "not numbered"
+		before := rs.before[r.From]
+		faults := "not numbered"
 		now[r.From] = r
 		if r.Numbered {
 			faults = fmt.Sprintf("%d lost, %d duplicated", r.Lost, r.Duplicated)
@@ -58,5 +60,6 @@ func (rs *Rates) Print(w io.Writer, at time.Duration, readings []traffic.Reading
 		fmt.Fprintf(w, "%5.0fs  %s  %.0f packets/s, %.2f Mbit/s, %d received, %s\n", at.Seconds(), reading(r).sender(),
 			float64(r.Received-before.Received)/seconds, float64(r.Octets-before.Octets)*8/1e6/seconds, r.Received, faults)
 	}
-	rs.at, rs.before = at, now
+	rs.at = at
+	rs.before = now
 }

@@ -17,7 +17,7 @@ import (
 type Explanation struct {
 	Channel
 
-	Forwarded bool     `json:"forwarded"` // its packets went out while we looked
+	Forwarded bool     `json:"forwarded"` // packets went out between the two readings
 	Summary   string   `json:"summary"`
 	Reasons   []string `json:"reasons"`
 }
@@ -40,17 +40,18 @@ type inquiry struct {
 	links   []Interface // of the channel's family
 }
 
-// Why takes two readings, a little apart.
+// Why explains what a router does with a channel, from two readings taken a little apart.
 func Why(c inet.Channel, before, after *tree.Node) Explanation {
 	q := inquiry{Explanation: Explanation{Channel: Channel(c), Reasons: []string{}}, channel: c, root: after}
 	q.links = slices.DeleteFunc(Interfaces(after), func(i Interface) bool {
 		return c.Group.Is6() != (i.Protocol == "PIMv6" || strings.HasPrefix(i.Protocol, "MLD"))
 	})
-	route, packets := q.route(c), q.packets(after)
+	route := q.route(c)
+	packets := q.packets(after)
 	packets -= min(q.packets(before), packets)
 	if route == nil && !c.IsAnySource() {
 		route = q.route(inet.AnySource(c.Group))
-		if twoWay(route) {
+		if isBidir(route) {
 			q.say("The group is bidirectional, so one route forwards and counts all its sources.")
 		} else if route != nil {
 			q.say("No packet of this source has come, so it has only the route of its group.")
@@ -59,18 +60,19 @@ func Why(c inet.Channel, before, after *tree.Node) Explanation {
 	switch {
 	case route == nil:
 		q.Summary = "is not forwarded: nobody has asked this router for it"
-		q.explainSilence()
+		q.explainNoRoute()
 		return q.Explanation
 	case len(route.OutgoingInterfaces) == 0:
 		q.Summary = "is not forwarded: no interface here is to get it"
 	case packets == 0:
 		q.Summary = fmt.Sprintf("would be forwarded to %s, but none of its packets arrives", strings.Join(route.OutgoingInterfaces, ", "))
 	default:
-		q.Summary, q.Forwarded = "is forwarded to "+strings.Join(route.OutgoingInterfaces, ", "), true
+		q.Summary = "is forwarded to " + strings.Join(route.OutgoingInterfaces, ", ")
+		q.Forwarded = true
 	}
 	q.explainUpstream(route, packets)
 	for _, name := range slices.Sorted(maps.Keys(route.Branch)) {
-		q.explainBranch(name, route)
+		q.explainDownstream(name, route)
 	}
 	q.explainExclusions()
 	return q.Explanation
@@ -82,7 +84,7 @@ func (q *inquiry) say(format string, args ...any) {
 
 type route = gen.NetworkInstance_Protocol_Pim_Global_Route
 
-func twoWay(r *route) bool { return r.GetMode() == gen.PimTypes_PIM_MODE_PIM_MODE_BIDIR }
+func isBidir(r *route) bool { return r.GetMode() == gen.PimTypes_PIM_MODE_PIM_MODE_BIDIR }
 
 func (q *inquiry) route(c inet.Channel) *route {
 	return global(q.root).GetRoute(c.Group.String(), c.Source.String())
@@ -98,12 +100,13 @@ func (q *inquiry) packets(root *tree.Node) (sum uint64) {
 }
 
 func (q *inquiry) explainUpstream(r *route, packets uint64) {
-	in, root := r.GetIncomingInterface(), "the source"
+	in := r.GetIncomingInterface()
+	root := "the source"
 	if r.Tree == gen.Route_Tree_SHARED {
 		root = "the RP " + r.GetRendezvousPoint()
 	}
 	atRP := "This router is the group's RP, and waits for sources to register"
-	if twoWay(r) {
+	if isBidir(r) {
 		atRP = "This router has the group's RP address, or is on its link"
 	}
 	q.say("%s.", map[gen.E_Route_UpstreamState]string{
@@ -122,7 +125,7 @@ func (q *inquiry) explainUpstream(r *route, packets uint64) {
 		gen.Route_UpstreamState_NO_UPSTREAM:  "No upstream link of this proxy is up and offers it",
 	}[r.UpstreamState])
 	switch {
-	case twoWay(r), r.UpstreamState == gen.Route_UpstreamState_FLOODED:
+	case isBidir(r), r.UpstreamState == gen.Route_UpstreamState_FLOODED:
 	case r.Tree == gen.Route_Tree_REGISTER:
 		q.say("Its packets are to come in Registers.")
 	case r.Tree == gen.Route_Tree_SHARED && in != "" && r.UpstreamState != gen.Route_UpstreamState_JOINED:
@@ -138,14 +141,23 @@ func (q *inquiry) explainUpstream(r *route, packets uint64) {
 	}
 }
 
-func (q *inquiry) explainBranch(name string, r *route) {
+func (q *inquiry) explainDownstream(name string, r *route) {
 	b := r.Branch[name]
-	who := map[[2]bool]string{{true, false}: "Listeners want", {false, true}: "A PIM neighbour has joined", {true, true}: "Listeners and a PIM neighbour want"}[[2]bool{b.GetListeners(), b.GetJoined()}]
+	var who string
+	switch {
+	case b.GetListeners() && b.GetJoined():
+		who = "Listeners and a PIM neighbour want"
+	case b.GetListeners():
+		who = "Listeners want"
+	case b.GetJoined():
+		who = "A PIM neighbour has joined"
+	}
 	refusals := slices.DeleteFunc(Reservations(q.root), func(v Reservation) bool {
 		return v.Interface != name || !v.Refused || v.Source != q.Source && !v.Source.IsUnspecified()
 	})
-	switch asked := fmt.Sprintf("%s it on %s", cmp.Or(who, "Nobody wants"), name); {
-	case twoWay(r) && name == r.GetIncomingInterface():
+	asked := fmt.Sprintf("%s it on %s", cmp.Or(who, "Nobody wants"), name)
+	switch {
+	case isBidir(r) && name == r.GetIncomingInterface():
 		q.say("What is sent on this router's side goes towards the RP, on %s.", name)
 	case who == "" && slices.Contains(r.OutgoingInterfaces, name):
 		q.say("It is flooded on %s, where no neighbour has pruned it.", name)
@@ -162,7 +174,7 @@ func (q *inquiry) explainBranch(name string, r *route) {
 		q.say("%s, but %s has won the Assert, and forwards there.", asked, b.GetAssertWinner())
 	case len(refusals) > 0:
 		q.say("%s, but the request for QoS is refused: %s.", asked, strings.Join(refusals[0].Errors, ", "))
-	case twoWay(r):
+	case isBidir(r):
 		q.say("%s, but this router is not the designated forwarder there.", asked)
 	default:
 		q.say("%s, but %s.", asked, q.forwarderOn(name, r.UpstreamState == gen.Route_UpstreamState_PROXIED))
@@ -171,7 +183,8 @@ func (q *inquiry) explainBranch(name string, r *route) {
 
 func (q *inquiry) forwarderOn(name string, proxied bool) string {
 	for _, l := range q.links {
-		switch isPIM := strings.HasPrefix(l.Protocol, "PIM"); {
+		isPIM := strings.HasPrefix(l.Protocol, "PIM")
+		switch {
 		case l.Interface != name || isPIM == proxied || l.Elected == l.Address:
 		case proxied:
 			return fmt.Sprintf("a proxy forwards only where it is the querier, and that is %v", l.Elected)
@@ -197,9 +210,10 @@ func (q *inquiry) explainExclusions() {
 	}
 }
 
-func (q *inquiry) explainSilence() {
+func (q *inquiry) explainNoRoute() {
 	q.explainExclusions()
-	protocol, listening := membershipOf(q.channel), []string(nil)
+	protocol := membershipOf(q.channel)
+	listening := []string(nil)
 	for _, l := range q.links {
 		if l.Status != "up" && l.Status != "passive" {
 			q.say("%s does not run on %s, whose status is %s.", l.Protocol, l.Interface, l.Status)

@@ -1,4 +1,5 @@
-// Package transport is what the daemon and its clients agree on to connect.
+// Package transport has what the daemon and its clients both need to connect: the place of
+// the Unix socket, and the loading of TLS certificates.
 package transport
 
 import (

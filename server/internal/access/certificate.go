@@ -52,7 +52,8 @@ func Certify(dir string, r Request) (files []string, err error) {
 	if r.Name == Authority || r.Lifetime <= 0 {
 		return nil, fmt.Errorf("a certificate needs some days to live, and another name than %s", Authority)
 	}
-	own, authority := filepath.Join(dir, r.Name), filepath.Join(dir, Authority)
+	own := filepath.Join(dir, r.Name)
+	authority := filepath.Join(dir, Authority)
 	if !r.Replace && exists(own) {
 		return nil, fmt.Errorf("there is a certificate or key for %s in %s already; --replace renews it", r.Name, dir)
 	}
@@ -81,7 +82,8 @@ func exists(stem string) bool {
 	return !errors.Is(noCertificate, fs.ErrNotExist) || !errors.Is(noKey, fs.ErrNotExist)
 }
 
-// template gives each kind one use, so that a router's key opens no other router.
+// template makes a certificate for a server or for a client, never both. So a router's key
+// cannot be used to log in to another router.
 func (r Request) template() *x509.Certificate {
 	c := &x509.Certificate{Subject: pkix.Name{CommonName: r.Name}, KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}}
 	for _, host := range r.Hosts {
@@ -92,7 +94,8 @@ func (r Request) template() *x509.Certificate {
 		}
 	}
 	if len(r.Hosts) == 0 {
-		c.ExtKeyUsage[0], c.Subject.OrganizationalUnit = x509.ExtKeyUsageClientAuth, []string{r.Role.String()}
+		c.ExtKeyUsage[0] = x509.ExtKeyUsageClientAuth
+		c.Subject.OrganizationalUnit = []string{r.Role.String()}
 	}
 	return c
 }
@@ -103,10 +106,13 @@ func issue(stem string, template *x509.Certificate, lifetime time.Duration, sign
 	if err != nil {
 		return err
 	}
-	template.NotBefore, template.NotAfter = time.Now().Add(-time.Hour), time.Now().Add(lifetime) // some clock may be behind
-	parent, signing := template, crypto.PrivateKey(key)
+	template.NotBefore = time.Now().Add(-time.Hour)
+	template.NotAfter = time.Now().Add(lifetime) // some clock may be behind
+	parent := template
+	signing := crypto.PrivateKey(key)
 	if signer != nil {
-		parent, signing = signer.Leaf, signer.PrivateKey
+		parent = signer.Leaf
+		signing = signer.PrivateKey
 	}
 	certificate, err := x509.CreateCertificate(rand.Reader, template, parent, key.Public(), signing)
 	if err != nil {

@@ -29,7 +29,7 @@ var (
 
 // A Checker checks passwords. It is safe for concurrent use.
 type Checker struct {
-	// Addresses share these by a hash, so that no number of them takes more memory.
+	// An address is hashed to one of these, so that the memory is fixed however many call.
 	callers [4096]caller
 	seed    maphash.Seed
 	hashing *semaphore.Weighted // so that guesses take one core at most
@@ -41,11 +41,11 @@ type Checker struct {
 }
 
 type caller struct {
-	turn     *semaphore.Weighted // or a burst of guesses would all be tried before any counted
+	turn     *semaphore.Weighted // one check at a time, or a burst of guesses would evade the limit
 	failures *rate.Limiter
 }
 
-// NewChecker returns one that has seen no failure.
+// NewChecker returns a checker that has seen no failure.
 func NewChecker() *Checker {
 	c := &Checker{seed: maphash.MakeSeed(), hashing: semaphore.NewWeighted(1), salt: rand.Text(), proven: map[string][sha256.Size]byte{}}
 	for n := range c.callers {

@@ -19,7 +19,7 @@ type UserFile struct {
 	err    error
 }
 
-// NewUserFile returns one that has read nothing yet.
+// NewUserFile returns a UserFile that has read nothing yet.
 func NewUserFile(stateDir string) *UserFile { return &UserFile{dir: stateDir} }
 
 // Load reads the file now, so that a login sees every change made before it.

@@ -1,5 +1,8 @@
-// Package access is who may manage the daemon: users with passwords, certificates,
-// and what each may do.
+// Package access decides who may manage the daemon, and in which role.
+//
+// A client proves who it is with a certificate or a password. This package issues the
+// certificates, keeps the users and their bcrypt hashes in users.json, and checks passwords
+// at a limited rate.
 package access
 
 import (
@@ -57,9 +60,12 @@ func (r *Role) UnmarshalText(text []byte) error {
 	return fmt.Errorf("the role %q is neither %v nor %v", text, ReadOnly, ReadWrite)
 }
 
-const usersName, usersVersion = "users.json", 1
+const (
+	usersName    = "users.json"
+	usersVersion = 1
+)
 
-// Users are by name.
+// Users maps a name to its user.
 type Users map[string]User
 
 // A User has a password, of which only the hash is kept.
@@ -87,7 +93,7 @@ func (u Users) Add(name, password string, role Role) error {
 	if err := errors.Join(checkName(name), role.check()); err != nil {
 		return err
 	}
-	// gRPC's metadata holds nothing else, and bcrypt reads no further.
+	// gRPC's metadata holds only printable ASCII, and bcrypt reads only 72 octets.
 	if !regexp.MustCompile(`^[!-~][ -~]{6,70}[!-~]$`).MatchString(password) {
 		return errors.New("a password is 8 to 72 printable ASCII characters, with no space at either end")
 	}
@@ -96,9 +102,10 @@ func (u Users) Add(name, password string, role Role) error {
 	return err
 }
 
-// LoadUsers returns those of a state directory, which may be none.
+// LoadUsers returns the users of a state directory, which may be none.
 func LoadUsers(dir string) (Users, error) {
-	form, name := usersForm{Users: Users{}}, filepath.Join(dir, usersName)
+	form := usersForm{Users: Users{}}
+	name := filepath.Join(dir, usersName)
 	text, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return form.Users, nil
@@ -115,7 +122,7 @@ func LoadUsers(dir string) (Users, error) {
 	return form.Users, nil
 }
 
-// EditUsers changes those of a state directory, wholly or not at all. A daemon that
+// EditUsers changes the users of a state directory, wholly or not at all. A daemon that
 // runs there sees that at its next call.
 func EditUsers(dir string, edit func(Users) error) error {
 	if err := os.MkdirAll(dir, 0o750); err != nil {

@@ -14,7 +14,7 @@ import (
 const (
 	// maxWaiting bounds the records that a slow or full disk leaves in memory.
 	maxWaiting = 1 << 20
-	// maxTotals bounds the keys with totals. The one idle for longest gives way.
+	// maxTotals bounds the keys with totals. The one that has been idle longest is dropped.
 	maxTotals = 100_000
 	batch     = 1000
 	// pause is the least time between two rewrites of the open records, or two tries.
@@ -43,7 +43,7 @@ type Health struct {
 	Written, Waiting, Lost uint64
 }
 
-// A Publisher is told of changes. Nil totals are gone.
+// A Publisher is told of changes. Nil totals mean that the key was dropped.
 type Publisher interface {
 	SetTotals(key Key, totals *Totals)
 	SetHealth(health Health)
@@ -58,7 +58,7 @@ type Ledger struct {
 	mu       sync.Mutex
 	config   Config
 	open     map[Key]Record
-	stale    bool // the file of those
+	stale    bool // the file of open records is out of date
 	finished []Record
 	health   Health
 	totals   map[Key]*list.Element
@@ -105,7 +105,7 @@ func (l *Ledger) Configure(config Config) {
 	l.config = config
 }
 
-// Note takes a record so far or, if it has ended, for the last time.
+// Note takes a checkpoint of an open record, or the final form of one that has ended.
 func (l *Ledger) Note(r Record, ended bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -115,7 +115,8 @@ func (l *Ledger) Note(r Record, ended bool) {
 	if ended {
 		l.finish(r)
 	} else {
-		l.open[r.Key], l.stale = r, true
+		l.open[r.Key] = r
+		l.stale = true
 		l.publish.SetTotals(r.Key, new(l.account(r.Key).plus(r)))
 	}
 	l.changed()
@@ -161,7 +162,7 @@ func (l *Ledger) changed() {
 	}
 }
 
-// Run writes until ctx ends, and then once more. It tells of the first of a run of failures.
+// Run writes until ctx ends, and then once more. It logs only the first of a run of failures.
 func (l *Ledger) Run(ctx context.Context, log *slog.Logger) error {
 	var failure error
 	var saved time.Time
@@ -189,13 +190,16 @@ func (l *Ledger) Run(ctx context.Context, log *slog.Logger) error {
 	}
 }
 
-// write puts the finished records first, so that a crash finds each in one file or both.
+// write saves the finished records before the open ones, so that a crash finds each in one file or both.
 func (l *Ledger) write(openToo bool) error {
 	l.mu.Lock()
-	finished, config, stale := l.finished, l.config, l.stale && openToo
+	finished := l.finished
+	config := l.config
+	stale := l.stale && openToo
 	var open []Record
 	if stale {
-		open, l.stale = slices.Collect(maps.Values(l.open)), false
+		open = slices.Collect(maps.Values(l.open))
+		l.stale = false
 	}
 	l.mu.Unlock()
 	var err error
@@ -212,8 +216,10 @@ func (l *Ledger) write(openToo bool) error {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.finished, l.stale = l.finished[written:], l.stale || stale && err != nil
-	l.health.Written, l.health.Waiting = l.health.Written+uint64(written), uint64(len(l.finished))
+	l.finished = l.finished[written:]
+	l.stale = l.stale || stale && err != nil
+	l.health.Written = l.health.Written + uint64(written)
+	l.health.Waiting = uint64(len(l.finished))
 	l.publish.SetHealth(l.health)
 	return err
 }

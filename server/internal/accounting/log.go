@@ -60,7 +60,7 @@ func appendLog(dir string, config Config, records []Record) error {
 	return nil
 }
 
-// rotate leaves room for a new file, among so many in all.
+// rotate renumbers the log's files, and removes the oldest so that a new one makes at most files.
 func rotate(dir string, files int) error {
 	numbers, err := parts(dir)
 	for _, n := range numbers {

@@ -1,5 +1,8 @@
-// Package accounting keeps a record of each spell that a last-hop router spends on a
-// channel, in files that outlast a crash.
+// Package accounting records each period for which a last-hop router receives a channel.
+//
+// Finished records are appended to a log of JSON lines, which is rotated by size. Open
+// records are rewritten to a file of their own, so that a crash loses only the time since
+// the last checkpoint. A [Ledger] does the writing in the background, and keeps the totals.
 package accounting
 
 import (
@@ -40,7 +43,7 @@ func (k Key) Compare(l Key) int {
 	return cmp.Or(k.Group.Compare(l.Group), k.Source.Compare(l.Source), k.LHR.Compare(l.LHR))
 }
 
-// A Record is one spell.
+// A Record is one period for which one LHR received one channel.
 type Record struct {
 	Version int `json:"version"`
 	Key
@@ -49,7 +52,7 @@ type Record struct {
 	Start     time.Time `json:"start"`
 	End       time.Time `json:"end"`
 	Octets    uint64    `json:"octets"`
-	// Interrupted means that the spell may have gone on: End is the last that is known of it.
+	// Interrupted means that the period may have gone on after End, the last time known.
 	Interrupted bool `json:"interrupted,omitzero"`
 }
 
@@ -73,13 +76,14 @@ func parts(dir string) (numbers []int, err error) {
 	return numbers, err
 }
 
-// Read hands over the finished records in a state directory, the oldest first. It
-// counts the lines that are no records, as a power cut may leave one.
+// Read calls each for the finished records in a state directory, the oldest first. It
+// counts the damaged lines, which a power cut may leave.
 func Read(dir string, each func(Record)) (damaged int, err error) {
 	numbers, err := parts(dir)
 	for _, n := range numbers {
 		more, failure := readFile(part(dir, n), each)
-		damaged, err = damaged+more, errors.Join(err, failure)
+		damaged = damaged + more
+		err = errors.Join(err, failure)
 	}
 	return damaged, err
 }
@@ -118,7 +122,7 @@ func WriteCSV(w io.Writer, dir string) (damaged int, err error) {
 	_ = out.Write([]string{"source", "group", "lhr", "interface", "start", "end", "seconds", "octets", "interrupted"})
 	damaged, err = Read(dir, func(r Record) {
 		_ = out.Write([]string{
-			r.Source.String(), r.Group.String(), r.LHR.String(), inert(r.Interface), r.Start.Format(time.RFC3339Nano), r.End.Format(time.RFC3339Nano),
+			r.Source.String(), r.Group.String(), r.LHR.String(), escapeFormula(r.Interface), r.Start.Format(time.RFC3339Nano), r.End.Format(time.RFC3339Nano),
 			strconv.FormatFloat(max(0, r.End.Sub(r.Start).Seconds()), 'f', 3, 64), strconv.FormatUint(r.Octets, 10), strconv.FormatBool(r.Interrupted),
 		})
 	})
@@ -126,9 +130,9 @@ func WriteCSV(w io.Writer, dir string) (damaged int, err error) {
 	return damaged, errors.Join(err, out.Error())
 }
 
-// inert keeps a spreadsheet from taking text for a formula, even one that splits
+// escapeFormula keeps a spreadsheet from taking text for a formula, even one that splits
 // lines at another character than the comma.
-func inert(text string) string {
+func escapeFormula(text string) string {
 	var safe strings.Builder
 	starts := true
 	for _, r := range text {

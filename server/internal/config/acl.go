@@ -36,7 +36,8 @@ func (c *converter) aclEntry(at tree.Path, f inet.Family, e *gen.Acl_AclSet_AclE
 	c.require(f == inet.IPv4 && e.Ipv6 == nil || f == inet.IPv6 && e.Ipv4 == nil, at, "the entry is not of its set's family")
 
 	r := inet.Range{Prefix: netip.PrefixFrom(f.Zero(), 0), Except: action != gen.Acl_FORWARDING_ACTION_ACCEPT}
-	v4, v6 := e.GetIpv4(), e.GetIpv6()
+	v4 := e.GetIpv4()
+	v6 := e.GetIpv6()
 	for _, text := range []string{v4.GetDestinationAddress(), v4.GetSourceAddress(), v6.GetDestinationAddress(), v6.GetSourceAddress()} {
 		if p, _ := netip.ParsePrefix(text); p.Bits() > 0 {
 			c.require(r.Prefix.Bits() == 0, at, "give the groups as the source or as the destination, not both")

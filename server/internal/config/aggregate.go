@@ -28,11 +28,12 @@ var (
 
 func interfaceAt(name string) tree.Path { return tree.At("interfaces/interface", name) }
 
-// aggregates needs the interfaces' settings, and the protocols'.
+// aggregates converts LACP and the portals. It must run after links and instance.
 func (c *converter) aggregates() {
 	members := map[string][]string{}
 	for name, i := range sorted(c.root.Interface) {
-		at, owner := interfaceAt(name).To("ethernet/config"), i.GetEthernet().GetAggregateId()
+		at := interfaceAt(name).To("ethernet/config")
+		owner := i.GetEthernet().GetAggregateId()
 		if !c.isSet(at.To("aggregate-id")) {
 			c.require(!c.isSet(at.To("port-number")), at.To("port-number"), "this is for a member; set aggregate-id too")
 			continue
@@ -59,7 +60,8 @@ func (c *converter) reserve(at tree.Path, name, as string) {
 }
 
 func (c *converter) aggregate(name string, a *gen.Interface_Aggregation, members []string) relay.Config {
-	at, lacpAt := interfaceAt(name).To("aggregation"), tree.At("lacp/interfaces/interface", name)
+	at := interfaceAt(name).To("aggregation")
+	lacpAt := tree.At("lacp/interfaces/interface", name)
 	l := c.root.GetLacp().GetInterface(name)
 	priority := or(c.root.GetOrCreateLacp().SystemPriority, defaultPriority)
 	if l != nil {

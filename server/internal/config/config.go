@@ -1,5 +1,8 @@
-// Package config turns the configuration tree into the router's settings, and
-// keeps it on disk.
+// Package config turns the configuration tree into the router's settings, and keeps it on disk.
+//
+// Package tree has checked each value against the models. [Convert] checks the rules that
+// relate several settings, and builds the engines' own types, with a file for each feature.
+// [Saved] is config.json in the state directory, which is replaced in one step.
 package config
 
 import (
@@ -66,12 +69,13 @@ type converter struct {
 	config Settings
 	err    error
 
-	claims  map[string]string // what may have only one holder
+	claims  map[string]string // the holder of each resource that cannot be shared
 	entries int               // in the aggregates' dataplane
 }
 
 func (c *converter) isSet(at tree.Path) bool { return c.given.Find(at...) != nil }
 
+// claim requires that nobody else holds a resource.
 func (c *converter) claim(at tree.Path, what, holder string) {
 	other := cmp.Or(c.claims[what], holder)
 	c.claims[what] = other
@@ -89,7 +93,8 @@ func (c *converter) instance() {
 		at := tree.At("network-instances/network-instance", name)
 		c.require(name == Default, at, "the only network instance is %s; run a daemon in each namespace", Default)
 		for key := range instance.Protocol {
-			p, identifier := instance.Protocol[key], key.Identifier.String()
+			p := instance.Protocol[key]
+			identifier := key.Identifier.String()
 			at := at.To("protocols/protocol", identifier, key.Name)
 			c.require(key.Name == Default, at, "a protocol's name must be %s", Default)
 			c.require(p.Pim == nil || identifier == "PIM", at.To("pim"), "this belongs in the protocol PIM")
@@ -125,7 +130,7 @@ func addr(text string) netip.Addr {
 	return a
 }
 
-// or is for a leaf whose zero is a value like any other.
+// or returns a leaf's value, or unset if it has none. Unlike cmp.Or, it keeps a value of zero.
 func or[T any](leaf *T, unset T) T { return *cmp.Or(leaf, &unset) }
 
 type unsigned interface{ ~uint8 | ~uint16 | ~uint32 }
@@ -133,7 +138,7 @@ type unsigned interface{ ~uint8 | ~uint16 | ~uint32 }
 func seconds[N unsigned](n N) time.Duration      { return time.Duration(n) * time.Second }
 func milliseconds[N unsigned](n N) time.Duration { return time.Duration(n) * time.Millisecond }
 
-// sorted makes the first fault the same one every time.
+// sorted yields a map in the order of its keys, so that the first fault is always the same.
 func sorted[K cmp.Ordered, V any](m map[K]V) func(func(K, V) bool) {
 	return func(yield func(K, V) bool) {
 		for _, key := range slices.Sorted(maps.Keys(m)) {

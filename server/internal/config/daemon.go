@@ -12,8 +12,10 @@ var logLevels = map[gen.E_CoppiceLogging_Level]slog.Level{
 }
 
 func (c *converter) daemon() {
-	d, l := c.root.GetDataplane(), c.root.GetLogging()
-	c.config.HoldTime, c.config.ControlRate = seconds(d.GetHoldTime()), int(d.GetControlPacketRate())
+	d := c.root.GetDataplane()
+	l := c.root.GetLogging()
+	c.config.HoldTime = seconds(d.GetHoldTime())
+	c.config.ControlRate = int(d.GetControlPacketRate())
 	c.config.LogLevels = logging.Levels{
 		logging.Membership: logLevels[l.GetMembership()], logging.PIM: logLevels[l.GetPim()], logging.Aggregates: logLevels[l.GetAggregates()],
 		logging.Dataplane: logLevels[l.GetDataplane()], logging.Management: logLevels[l.GetManagement()],

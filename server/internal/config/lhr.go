@@ -17,7 +17,7 @@ import (
 	"github.com/coppice-net/coppice/server/internal/accounting"
 )
 
-// attributes converts the two features that travel in Joins.
+// attributes converts LHR discovery and QoS, which both use Join attributes.
 func (c *converter) attributes(at tree.Path, f inet.Family, global *gen.NetworkInstance_Protocol_Pim_Global, settings *pim.Config) {
 	settings.ExtensionOption = global.GetJoinAttributes().GetHelloOption()
 	settings.LHR = c.lhrDiscovery(at.To("lhr-discovery"), f, global.GetOrCreateLhrDiscovery())
@@ -74,12 +74,14 @@ func (c *converter) qos(at tree.Path, f inet.Family, q *gen.NetworkInstance_Prot
 		settings.Policies = append(settings.Policies, policy)
 	}
 	for name, i := range sorted(q.Interface) {
-		at, bandwidth := at.To("interfaces/interface", name), i.GetLinkBandwidth()
+		at := at.To("interfaces/interface", name)
+		bandwidth := i.GetLinkBandwidth()
 		reservable := cmp.Or(i.GetReservableBandwidth(), bandwidth-bandwidth/4)
 		c.interfaceName(at, name)
 		c.require(reservable <= cmp.Or(bandwidth, math.MaxUint32), at.To("config/reservable-bandwidth"), "this exceeds the link-bandwidth")
 		if settings.Links == nil {
-			settings.Links, c.config.Queues = map[string]pim.LinkQoS{}, map[string]forward.Capacity{}
+			settings.Links = map[string]pim.LinkQoS{}
+			c.config.Queues = map[string]forward.Capacity{}
 		}
 		settings.Links[name] = pim.LinkQoS{Reservable: qos.Rate(reservable), Latency: time.Duration(i.GetLatency()) * time.Microsecond}
 		if bandwidth > 0 && settings.Enabled && c.config.Families[f].Routing {

@@ -18,7 +18,8 @@ func (c *converter) links() {
 		link := rtnl.LinkConfig{Enabled: i.GetEnabled(), MTU: int(i.GetMtu()), Alias: i.GetDescription()}
 		link.MAC = c.mac(at.To("ethernet/config/mac-address"), i.GetEthernet().GetMacAddress())
 
-		sub, subAt := i.GetSubinterface(0), at.To("subinterfaces/subinterface", "0")
+		sub := i.GetSubinterface(0)
+		subAt := at.To("subinterfaces/subinterface", "0")
 		var secondary []netip.Prefix
 		if ipv4 := sub.GetIpv4(); ipv4 != nil {
 			for ip, a := range sorted(ipv4.Address) {

@@ -13,15 +13,17 @@ import (
 	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
-// membership needs the SSM ranges, which PIM's settings hold.
+// membership converts IGMP or MLD. It must run after pim, which sets the SSM ranges.
 func (c *converter) membership(f inet.Family, enabled bool) {
-	at, family := MembershipPath(f), &c.config.Families[f]
+	at := MembershipPath(f)
+	family := &c.config.Families[f]
 	var model gen.NetworkInstance_Protocol_Igmp
 	c.tree.Find(at...).Read(&model)
 
 	if ssm := model.GetGlobal().GetSsm(); ssm != nil {
 		for source, m := range sorted(ssm.Mapping) {
-			at, mapping := at.To("global/ssm/mappings/mapping", source), membership.Mapping{Source: addr(source), Groups: family.SSM.Ranges}
+			at := at.To("global/ssm/mappings/mapping", source)
+			mapping := membership.Mapping{Source: addr(source), Groups: family.SSM.Ranges}
 			c.require(inet.IsRoutableSource(mapping.Source), at, "not the address of a source")
 			if m.SsmRanges != nil {
 				mapping.Groups = c.sets[f][*m.SsmRanges]
@@ -30,8 +32,10 @@ func (c *converter) membership(f inet.Family, enabled bool) {
 			family.SSM.Mappings = append(family.SSM.Mappings, mapping)
 		}
 	}
-	family.Membership, family.Hosts = map[string]membership.Config{}, map[string]host.Config{}
-	family.Upstreams, family.AlwaysForward = map[string]proxy.Upstream{}, map[string]bool{}
+	family.Membership = map[string]membership.Config{}
+	family.Hosts = map[string]host.Config{}
+	family.Upstreams = map[string]proxy.Upstream{}
+	family.AlwaysForward = map[string]bool{}
 	for name, i := range sorted(model.Interface) {
 		at := at.To("interfaces/interface", name)
 		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Igmp_Interface_InterfaceRef{}).Interface)
@@ -39,7 +43,7 @@ func (c *converter) membership(f inet.Family, enabled bool) {
 	}
 }
 
-func (c *converter) listenedLink(at tree.Path, f inet.Family, i *gen.NetworkInstance_Protocol_Igmp_Interface) membership.Config {
+func (c *converter) membershipInterface(at tree.Path, f inet.Family, i *gen.NetworkInstance_Protocol_Igmp_Interface) membership.Config {
 	interval := seconds(i.GetQueryInterval())
 	settings := membership.Config{
 		Version:              wire.Version(i.GetVersion()) + wire.Version(f), // MLD's numbers are one lower
@@ -75,7 +79,8 @@ func (c *converter) listenedLink(at tree.Path, f inet.Family, i *gen.NetworkInst
 }
 
 func (c *converter) staticGroup(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (channels []inet.Channel) {
-	group, ssm := addr(s.GetStaticGroup()), c.config.Families[f].SSM
+	group := addr(s.GetStaticGroup())
+	ssm := c.config.Families[f].SSM
 	c.require(inet.IsRoutableGroup(group), at, "not a group that can be routed")
 	c.require(len(s.Sources) < membership.MaxSourcesPerGroup, at, "too many sources")
 	for _, text := range append(s.Sources, s.GetSource()) {

@@ -13,7 +13,8 @@ import (
 )
 
 func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string) {
-	at, model := PIMPath(), cmp.Or(protocol.GetPim(), &gen.NetworkInstance_Protocol_Pim{})
+	at := PIMPath()
+	model := cmp.Or(protocol.GetPim(), &gen.NetworkInstance_Protocol_Pim{})
 	global := cmp.Or(model.Global, &gen.NetworkInstance_Protocol_Pim_Global{})
 	ssm := global.GetSsm().GetSsmRanges()
 
@@ -25,13 +26,14 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 		}
 		family.Routing = protocol != nil && protocol.GetEnabled()
 		family.PIM = c.pimGlobal(at.To("global"), f, global)
-		family.PIM.RouterID, family.PIM.SSM = addr(routerID), family.SSM.Ranges
+		family.PIM.RouterID = addr(routerID)
+		family.PIM.SSM = family.SSM.Ranges
 		family.PIMInterfaces = map[string]pim.InterfaceConfig{}
 	}
 	for name, i := range sorted(model.Interface) {
 		at := at.To("interfaces/interface", name)
 		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Pim_Interface_InterfaceRef{}).Interface)
-		settings := c.routedLink(at.To("config"), i)
+		settings := c.pimInterface(at.To("config"), i)
 		if !i.GetEnabled() || !protocol.GetEnabled() {
 			continue
 		}
@@ -45,7 +47,7 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 	}
 }
 
-// helloOptions are those in common use, beyond the range of the models.
+// helloOptions are the Hello option types that PIM already uses and the models' ranges allow.
 var helloOptions = []uint16{19, 20, 21, 22, 24, 26, 31}
 
 func (c *converter) pimGlobal(at tree.Path, f inet.Family, global *gen.NetworkInstance_Protocol_Pim_Global) pim.Config {
@@ -90,7 +92,7 @@ func (c *converter) dense(at tree.Path, f inet.Family, model *gen.NetworkInstanc
 	}
 }
 
-func (c *converter) routedLink(at tree.Path, i *gen.NetworkInstance_Protocol_Pim_Interface) pim.InterfaceConfig {
+func (c *converter) pimInterface(at tree.Path, i *gen.NetworkInstance_Protocol_Pim_Interface) pim.InterfaceConfig {
 	settings := pim.InterfaceConfig{
 		Passive:           i.GetPassive(),
 		BSRBorder:         i.GetBsrBorder(),

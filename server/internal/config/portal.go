@@ -20,19 +20,23 @@ var methods = map[gen.E_Ipp_SharingMethod]lag.Method{
 
 // portal makes an aggregate one system of a portal.
 func (c *converter) portal(name string, p *gen.Interface_Aggregation_Portal, config *relay.Config) {
-	at, l := interfaceAt(name).To("aggregation/portal"), &config.LACP
+	at := interfaceAt(name).To("aggregation/portal")
+	l := &config.LACP
 	c.require(p.Address != nil, at.To("config/address"), "this must be set")
 	c.require(p.SystemNumber != nil, at.To("config/system-number"), "this must be set")
 	c.require(!l.Static, at, "a portal needs LACP, and the lag-type is STATIC")
 	c.require(p.SystemCount == nil || int(*p.SystemCount) > len(p.Ipp), at.To("config/system-count"), "the IPPs lead to more systems than this")
 	l.System = lag.System{Priority: p.GetPriority(), MAC: c.mac(at.To("config/address"), p.GetAddress())}
-	l.Key, l.PortalSystem, l.SplitRule = cmp.Or(l.Key, 1), p.GetSystemNumber(), p.GetSplitRule()
+	l.Key = cmp.Or(l.Key, 1)
+	l.PortalSystem = p.GetSystemNumber()
+	l.SplitRule = p.GetSplitRule()
 
 	link := c.config.Links[name]
 	link.MAC = cmp.Or(link.MAC, l.System.MAC) // so that hosts need not notice which gateway answers
 	c.config.Links[name] = link
 
-	config.Uplinks, config.Portal = p.GatewayUplinks, &drcp.Config{
+	config.Uplinks = p.GatewayUplinks
+	config.Portal = &drcp.Config{
 		Portal: l.System, Number: l.PortalSystem, Systems: p.GetSystemCount(), Key: l.Key,
 		GatewayAlgorithm: algorithms[p.GetGatewayAlgorithm()], PortAlgorithm: l.Algorithm, Links: l.Lists, Services: l.Services,
 		GatewayDelay: seconds(p.GetGatewayDelay()), TakeoverDelay: milliseconds(p.GetTakeoverDelay()), IPPs: map[string]drcp.IPP{},
@@ -57,7 +61,8 @@ func (c *converter) portal(name string, p *gen.Interface_Aggregation_Portal, con
 }
 
 func (c *converter) ipp(at tree.Path, owner string, i *gen.Interface_Aggregation_Portal_Ipp, portal *drcp.Config) drcp.IPP {
-	link, neighborAt := i.GetInterface(), at.To("config/neighbor-system-number")
+	link := i.GetInterface()
+	neighborAt := at.To("config/neighbor-system-number")
 	ipp := drcp.IPP{Neighbor: i.GetNeighborSystemNumber(), LoopBreak: i.GetLoopBreak(), Sharing: lag.Sharing{Method: methods[i.SharingMethod], ID: i.GetEncapsulationId()}}
 	c.interfaceName(at, link)
 	c.require(!c.isSet(interfaceAt(link).To("aggregation/portal")), at, "a portal cannot be an IPL")

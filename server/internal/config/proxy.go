@@ -11,11 +11,13 @@ import (
 
 var formats = map[gen.E_Proxy_RecordFormat]host.Format{gen.Proxy_RecordFormat_DUAL: host.Dual, gen.Proxy_RecordFormat_STANDARD: host.Standard}
 
-// role gives an interface the router's side of membership, or the host's. It
-// needs PIM's interfaces.
+// role gives an interface the router's side of membership, or the host's. It must
+// run after pim, since an upstream interface cannot also run PIM.
 func (c *converter) role(at tree.Path, f inet.Family, i *gen.NetworkInstance_Protocol_Igmp_Interface, enabled bool) {
-	name, family, p := i.GetInterfaceId(), &c.config.Families[f], i.GetProxy()
-	settings := c.listenedLink(at, f, i)
+	name := i.GetInterfaceId()
+	family := &c.config.Families[f]
+	p := i.GetProxy()
+	settings := c.membershipInterface(at, f, i)
 	upstream := proxy.Upstream{
 		Groups:   c.groups(at.To("proxy/config/groups"), f, p.GetGroups()),
 		Sources:  c.prefixes(at.To("proxy/config/sources"), f, p.GetSources()),
@@ -38,7 +40,8 @@ func (c *converter) role(at tree.Path, f inet.Family, i *gen.NetworkInstance_Pro
 			family.Upstreams[name] = upstream
 		}
 	default:
-		family.Membership[name], family.AlwaysForward[name] = settings, p.GetAlwaysForward()
+		family.Membership[name] = settings
+		family.AlwaysForward[name] = p.GetAlwaysForward()
 	}
 }
 

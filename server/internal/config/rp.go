@@ -31,7 +31,8 @@ func (c *converter) rps(f inet.Family, settings *pim.Config) {
 		settings.StaticRPs = append(settings.StaticRPs, static)
 	}
 	if bsr := model.GetBsr().GetCandidateBsr(); bsr.GetAddress() != "" {
-		at, bits := at.To("bsr/candidate-bsr/config"), uint8(8*f.AddrLen())
+		at := at.To("bsr/candidate-bsr/config")
+		bits := uint8(8 * f.AddrLen())
 		settings.CandidateBSR = pim.CandidateBSR{
 			Addr: c.router(at.To("address"), f, bsr.GetAddress()), Priority: bsr.GetPriority(),
 			HashMaskLen: *cmp.Or(bsr.HashMaskLength, new(bits-2)), Interval: seconds(bsr.GetInterval()),

@@ -125,7 +125,8 @@ func (s *Service) identify(ctx context.Context) (caller, error) {
 	c := caller{from: p.Addr.String()}
 	session, encrypted := p.AuthInfo.(credentials.TLSInfo)
 	if chains := session.State.VerifiedChains; len(chains) > 0 {
-		c.name, c.role = chains[0][0].Subject.CommonName, access.RoleOf(chains[0][0])
+		c.name = chains[0][0].Subject.CommonName
+		c.role = access.RoleOf(chains[0][0])
 		return c, nil
 	}
 	users, err := s.users.Load()
@@ -137,7 +138,8 @@ func (s *Service) identify(ctx context.Context) (caller, error) {
 	name := given("username")
 	switch {
 	case len(users) == 0 && !encrypted:
-		c.name, c.role = "anyone", access.ReadWrite
+		c.name = "anyone"
+		c.role = access.ReadWrite
 		c.stillValid = func(now access.Users) bool { return len(now) == 0 }
 	case name == "":
 		err = errNoLogin

@@ -15,7 +15,8 @@ type extensions struct {
 	arbitration *gnmi_ext.MasterArbitration
 }
 
-// extensionsOf refuses any other, since to ignore it would be to do something else than was asked.
+// extensionsOf refuses an unknown or repeated extension, since ignoring it could change
+// the meaning of the request.
 func extensionsOf(list []*gnmi_ext.Extension) (x extensions, err error) {
 	for _, e := range list {
 		before := x
@@ -29,8 +30,8 @@ func extensionsOf(list []*gnmi_ext.Extension) (x extensions, err error) {
 
 var errDepth = status.Error(codes.InvalidArgument, "a depth is for Get and Subscribe")
 
-// depthOf returns that of a Get or a Subscribe, which is zero for no limit. A client
-// may attach its election ID to every call.
+// depthOf returns the depth of a Get or a Subscribe, which is zero for no limit. It ignores
+// master arbitration, since a client may attach its election ID to every call.
 func depthOf(list []*gnmi_ext.Extension) (uint32, error) {
 	x, err := extensionsOf(list)
 	if err == nil && x.commit != nil {
@@ -48,7 +49,8 @@ func (m masters) arbitrate(a *gnmi_ext.MasterArbitration) error {
 	if a == nil {
 		return nil
 	}
-	role, id := a.GetRole().GetId(), a.GetElectionId()
+	role := a.GetRole().GetId()
+	id := a.GetElectionId()
 	highest := m[role]
 	switch {
 	case id == nil || len(role) > maxName:

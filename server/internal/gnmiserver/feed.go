@@ -24,11 +24,11 @@ const (
 	maxFeeds        = 32
 )
 
-// A policy is when a feed sends what.
+// A policy is the mode and the intervals that a client asked for.
 type policy struct {
 	origin string
-	// onChange sends the leaves that have events when those happen. Samples then
-	// hold only the others: counters and clocks.
+	// onChange sends each leaf when it changes. Samples then hold only the volatile
+	// leaves: counters and clocks.
 	onChange            bool
 	interval, heartbeat time.Duration // zero for none
 	suppress            bool
@@ -46,7 +46,8 @@ type feed struct {
 }
 
 func feedsOf(list *gnmi.SubscriptionList, depth uint32) (feeds []*feed, err error) {
-	subscriptions, patterns := list.GetSubscription(), 0
+	subscriptions := list.GetSubscription()
+	patterns := 0
 	if len(subscriptions) == 0 {
 		subscriptions = []*gnmi.Subscription{nil}
 	}
@@ -64,7 +65,8 @@ func feedsOf(list *gnmi.SubscriptionList, depth uint32) (feeds []*feed, err erro
 		selection = selection.Within(depth)
 		at := slices.IndexFunc(feeds, func(f *feed) bool { return f.policy == p })
 		if at < 0 {
-			at, feeds = len(feeds), append(feeds, &feed{policy: p})
+			at = len(feeds)
+			feeds = append(feeds, &feed{policy: p})
 		}
 		feeds[at].selection = append(feeds[at].selection, selection...)
 		patterns += len(selection)
@@ -78,18 +80,21 @@ func feedsOf(list *gnmi.SubscriptionList, depth uint32) (feeds []*feed, err erro
 func (p *policy) read(sub *gnmi.Subscription, selection tree.Selection) error {
 	duration := func(nanoseconds uint64) time.Duration { return time.Duration(min(nanoseconds, math.MaxInt64/2)) }
 	asked := duration(sub.GetSampleInterval())
-	p.heartbeat, p.suppress = duration(sub.GetHeartbeatInterval()), sub.GetSuppressRedundant()
+	p.heartbeat = duration(sub.GetHeartbeatInterval())
+	p.suppress = sub.GetSuppressRedundant()
 	switch sub.GetMode() {
 	case gnmi.SubscriptionMode_SAMPLE:
 		p.interval = cmp.Or(asked, defaultInterval)
 	case gnmi.SubscriptionMode_ON_CHANGE:
-		// Counters would drown the events, so they come only to those who name them.
+		// Counters would swamp the changes, so they are sampled only if a path names them.
 		p.onChange = true
 		if slices.ContainsFunc(selection, func(at tree.Path) bool { return at.Schema().Volatile }) {
-			p.interval, p.suppress = defaultInterval, true
+			p.interval = defaultInterval
+			p.suppress = true
 		}
 	default:
-		p.onChange, p.interval = true, cmp.Or(asked, counterInterval)
+		p.onChange = true
+		p.interval = cmp.Or(asked, counterInterval)
 	}
 	if p.interval > 0 && p.interval < minInterval || p.heartbeat > 0 && p.heartbeat < minInterval {
 		return status.Errorf(codes.InvalidArgument, "an interval must be at least %v; it is given in nanoseconds", minInterval)
@@ -97,8 +102,8 @@ func (p *policy) read(sub *gnmi.Subscription, selection tree.Selection) error {
 	return nil
 }
 
-// A sieve picks the leaves to send.
-type sieve func(at tree.Path, leaf *tree.Node) bool
+// A leafFilter picks the leaves to send.
+type leafFilter func(at tree.Path, leaf *tree.Node) bool
 
 func everyLeaf(tree.Path, *tree.Node) bool { return true }
 func noLeaf(tree.Path, *tree.Node) bool    { return false }
@@ -115,10 +120,11 @@ func (f *feed) start(store *state.Store, changed chan<- struct{}, out *notifier,
 	case f.suppress:
 		f.sample(out, all, noLeaf)
 	}
-	f.nextSample, f.nextHeartbeat = time.Now().Add(f.interval), time.Now().Add(f.heartbeat)
+	f.nextSample = time.Now().Add(f.interval)
+	f.nextHeartbeat = time.Now().Add(f.heartbeat)
 }
 
-// step sends what is due, and returns how soon the next thing is.
+// step sends what is due, and returns the time until the next sample or heartbeat.
 func (f *feed) step(out *notifier) (wait time.Duration) {
 	wait = time.Hour
 	due := func(next *time.Time, interval time.Duration) bool {
@@ -126,13 +132,14 @@ func (f *feed) step(out *notifier) (wait time.Duration) {
 			return false
 		}
 		late := time.Since(*next)
-		if late >= 0 { // skip the turns that a slow client has missed
+		if late >= 0 { // skip the samples that a slow client has missed
 			*next = next.Add(late.Truncate(interval) + interval)
 		}
 		wait = min(wait, time.Until(*next))
 		return late >= 0
 	}
-	sample, heartbeat := due(&f.nextSample, f.interval), due(&f.nextHeartbeat, f.heartbeat)
+	sample := due(&f.nextSample, f.interval)
+	heartbeat := due(&f.nextHeartbeat, f.heartbeat)
 	switch {
 	case sample || heartbeat:
 		changes, all := f.watch.Snapshot()
@@ -152,14 +159,16 @@ var seed = maphash.MakeSeed()
 
 // sample sends the sampled leaves that the policy calls for, or, if force is
 // not nil, those that it picks.
-func (f *feed) sample(out *notifier, rows iter.Seq[state.Row], force sieve) {
+func (f *feed) sample(out *notifier, rows iter.Seq[state.Row], force leafFilter) {
 	previous := f.sent
 	f.sent = make(map[uint64]uint64, len(previous))
 	f.sendAll(out, rows, func(at tree.Path, leaf *tree.Node) bool {
 		fresh := !f.onChange || leaf.Schema.Volatile
 		if fresh && f.suppress {
-			path, value := hashAll(at), hashAll(leaf.Values)
-			f.sent[path], fresh = value, previous[path] != value
+			path := hashAll(at)
+			value := hashAll(leaf.Values)
+			f.sent[path] = value
+			fresh = previous[path] != value
 		}
 		if force != nil {
 			return force(at, leaf)
@@ -178,18 +187,20 @@ func hashAll[T comparable](items []T) uint64 {
 	return h.Sum64()
 }
 
-func (f *feed) sendAll(out *notifier, rows iter.Seq[state.Row], pick sieve) {
+func (f *feed) sendAll(out *notifier, rows iter.Seq[state.Row], pick leafFilter) {
 	f.send(out, rows, pick, func(row state.Row) (old, next *tree.Node) { return nil, row.New(true) })
 }
 
-// sendChanges sends deletes for a sampled feed too, which has no other way to tell.
+// sendChanges sends updates only for ON_CHANGE. It sends deletes in every mode, since a
+// sample cannot show that something is gone.
 func (f *feed) sendChanges(out *notifier, rows iter.Seq[state.Row]) {
 	pick := func(_ tree.Path, leaf *tree.Node) bool { return f.onChange && !leaf.Schema.Volatile }
 	f.send(out, rows, pick, func(row state.Row) (old, next *tree.Node) { return row.Old(), row.New(false) })
 }
 
-func (f *feed) send(out *notifier, rows iter.Seq[state.Row], pick sieve, versions func(state.Row) (old, next *tree.Node)) {
-	out.origin, out.pick = f.origin, pick
+func (f *feed) send(out *notifier, rows iter.Seq[state.Row], pick leafFilter, versions func(state.Row) (old, next *tree.Node)) {
+	out.origin = f.origin
+	out.pick = pick
 	for row := range rows {
 		if out.err != nil {
 			return

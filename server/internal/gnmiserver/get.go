@@ -32,7 +32,8 @@ func (s *Service) Get(ctx context.Context, request *gnmi.GetRequest) (*gnmi.GetR
 	} else if len(paths) > maxPatterns {
 		return nil, status.Errorf(codes.ResourceExhausted, "a Get may have %d paths", maxPatterns)
 	}
-	response, size := &gnmi.GetResponse{}, 0
+	response := &gnmi.GetResponse{}
+	size := 0
 	for _, path := range paths {
 		if ctx.Err() != nil {
 			return nil, status.FromContextError(ctx.Err()).Err()
@@ -90,7 +91,8 @@ func (s *Service) gather(selection tree.Selection, kind gnmi.GetRequest_DataType
 	if kind != gnmi.GetRequest_CONFIG {
 		rows = s.store.Snapshot(selection)
 	}
-	root, size := tree.NewRoot(), 0
+	root := tree.NewRoot()
+	size := 0
 	for row := range rows {
 		below := selection.Into(row.Path...)
 		if len(below) == 0 {

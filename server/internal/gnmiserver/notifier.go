@@ -21,15 +21,15 @@ type notifier struct {
 	prefix   *gnmi.Path
 	encoding gnmi.Encoding
 	origin   string
-	pick     sieve
+	pick     leafFilter
 
-	// The updates and deletes are put together on the wire's terms. To marshal each path
-	// anew, with its maps of keys, would be most of the cost of a subscription.
+	// pending holds updates and deletes in protobuf's wire format. Marshalling each path
+	// from scratch, with its maps of keys, would be most of the cost of a subscription.
 	pending []byte
 	began   time.Time
 	err     error
 
-	// The latest path in both forms. Its neighbours share most of its elements.
+	// The latest path, as steps and encoded. The next path reuses the elements that it shares.
 	steps tree.Path
 	elems []byte
 	ends  []int // of each step's element
@@ -56,7 +56,8 @@ func (n *notifier) appendMessage(b []byte, number protowire.Number, m proto.Mess
 
 func (n *notifier) Update(at tree.Path, leaf *tree.Node) {
 	if n.pick(at, leaf) {
-		n.update = n.appendMessage(appendField(n.update[:0], pathField, n.encode(at)), valueField, leaf.Encode(n.encoding))
+		n.update = appendField(n.update[:0], pathField, n.encode(at))
+		n.update = n.appendMessage(n.update, valueField, leaf.Encode(n.encoding))
 		n.add(updateField, n.update)
 	}
 }
@@ -78,7 +79,8 @@ func (n *notifier) encode(at tree.Path) []byte {
 	for same < min(len(at), len(n.steps)) && at[same] == n.steps[same] {
 		same++
 	}
-	n.steps, n.ends = append(n.steps[:0], at...), n.ends[:same]
+	n.steps = append(n.steps[:0], at...)
+	n.ends = n.ends[:same]
 	if same > 0 {
 		n.elems = n.elems[:n.ends[same-1]]
 	} else {

@@ -33,7 +33,8 @@ They are signed by ca.pem and ca.key in the same directory, which are made if mi
 		Args: cobra.ExactArgs(1),
 	}
 	flags := command.Flags()
-	dir, days := flags.String("dir", ".", "the `directory` of the files"), flags.Uint16("days", 730, "how long it is valid")
+	dir := flags.String("dir", ".", "the `directory` of the files")
+	days := flags.Uint16("days", 730, "how long it is valid")
 	flags.StringSliceVar(&r.Hosts, "host", nil, "the `names` and addresses by which clients reach the daemon")
 	flags.BoolVar(&r.Replace, "replace", false, "renew one that exists")
 	roleFlag(command, &r.Role)
@@ -96,7 +97,8 @@ const (
 	aboutPasswords   = "\n\nThe password is taken from " + passwordVariable + ", or else from standard input."
 )
 
-// readPassword has no flag to read, since every user can see those.
+// readPassword reads the environment, a pipe or the terminal. There is no flag for a password,
+// since every user can see a process's arguments.
 func readPassword(command *cobra.Command, prompts ...string) (string, error) {
 	if password, set := os.LookupEnv(passwordVariable); set {
 		return password, nil

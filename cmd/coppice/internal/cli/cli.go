@@ -1,4 +1,7 @@
-// Package cli is the command line.
+// Package cli is the command line, with a file for each command or family of commands.
+//
+// `coppice run` starts package server. Most other commands are gNMI clients of a daemon.
+// The exit code is 0 for success, 1 for a failure, and 2 for a mistake in the arguments.
 package cli
 
 import (

@@ -44,7 +44,8 @@ func (c *choice[T]) Set(name string) error {
 	if !ok {
 		return fmt.Errorf("expected %s", c.Type())
 	}
-	c.name, *c.value = name, value
+	c.name = name
+	*c.value = value
 	return nil
 }
 
@@ -70,7 +71,7 @@ func (l *addrList) Set(text string) error {
 	return nil
 }
 
-// accessFlags are those that say how to be let in over TCP.
+// accessFlags adds the flags for TLS and for logging in over TCP.
 func accessFlags(command *cobra.Command, o *client.Options) {
 	command.Flags().BoolVar(&o.Insecure, "insecure", false, "use plaintext over TCP")
 	command.Flags().StringVarP(&o.Username, "username", "u", "", "log in by this `name`, with the password in "+passwordVariable+" or on standard input")

@@ -62,7 +62,8 @@ func runLab(command *cobra.Command, name string, f labFlags) error {
 	if err != nil {
 		return err
 	}
-	ctx, progress := command.Context(), command.ErrOrStderr()
+	ctx := command.Context()
+	progress := command.ErrOrStderr()
 	fmt.Fprintln(progress, strings.TrimSpace(topology.Description))
 	all := []*lab.Result{}
 	for _, run := range topology.Runs() {

@@ -89,7 +89,8 @@ func listen(command *cobra.Command, text string, f listenFlags) error {
 		return err
 	}
 	defer l.Close()
-	progress, reports := command.ErrOrStderr(), "the daemon reports for us"
+	progress := command.ErrOrStderr()
+	reports := "the daemon reports for us"
 	if err := l.Dual(); err != nil {
 		reports = "the kernel sends standard reports, since " + err.Error()
 	}

@@ -74,7 +74,8 @@ func newLogger(w io.Writer, asJSON bool) *slog.Logger {
 	return slog.New(slog.NewTextHandler(w, all))
 }
 
-// untilRestart returns a context that SIGUSR2 ends too, and that tells the two ends apart.
+// untilRestart returns a context that ends with its parent, or at SIGUSR2 with the cause
+// [server.ErrRestart].
 func untilRestart(parent context.Context) context.Context {
 	ctx, end := context.WithCancelCause(context.WithoutCancel(parent))
 	restart := make(chan os.Signal, 1)
@@ -106,9 +107,9 @@ func checkCommand() *cobra.Command {
 	}
 }
 
-// paceCollector lets garbage grow to half of the heap and 6 MB. Nearly all the heap is
-// long-lived state, which the default would double. The ballast keeps a small one from
-// being collected all the time, and is never touched, so it takes no memory.
+// paceCollector lets garbage grow to half of the live heap, plus 6 MB. Nearly all the heap
+// is long-lived state, which Go's default would double. The ballast keeps a small heap from
+// being collected all the time. It is never touched, so it takes no physical memory.
 func paceCollector() (ballast []byte) {
 	debug.SetGCPercent(50)
 	return make([]byte, 12<<20)

@@ -36,8 +36,8 @@ func (f *streamFlags) register(command *cobra.Command) {
 	})
 }
 
-// everySecond returns when ctx or the duration ends.
-func (f *streamFlags) everySecond(ctx context.Context, tell func(elapsed time.Duration)) {
+// everySecond calls report once a second, until ctx or the duration ends.
+func (f *streamFlags) everySecond(ctx context.Context, report func(elapsed time.Duration)) {
 	var end <-chan time.Time
 	if f.duration > 0 {
 		end = time.After(f.duration)
@@ -49,15 +49,16 @@ func (f *streamFlags) everySecond(ctx context.Context, tell func(elapsed time.Du
 		case <-end:
 			return
 		case <-tick:
-			tell(time.Since(start))
+			report(time.Since(start))
 		}
 	}
 }
 
 func parseGroup(text string) (netip.AddrPort, error) {
 	group, err := netip.ParseAddrPort(text)
-	if addr, bare := netip.ParseAddr(text); bare == nil {
-		group, err = netip.AddrPortFrom(addr, traffic.Port), nil
+	if addr, addrErr := netip.ParseAddr(text); addrErr == nil { // there is no port
+		group = netip.AddrPortFrom(addr, traffic.Port)
+		err = nil
 	}
 	if err != nil || !inet.IsRoutableGroup(group.Addr()) || group.Port() == 0 {
 		return group, fmt.Errorf("%q is not a group that can be routed, like 232.1.1.1, 239.1.1.1:1234 or [ff3e::1]:1234", text)
@@ -79,7 +80,8 @@ func sendCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			stream.Group, stream.Port = group.Addr(), group.Port()
+			stream.Group = group.Addr()
+			stream.Port = group.Port()
 			return send(command, stream, f)
 		},
 	}

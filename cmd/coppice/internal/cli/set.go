@@ -52,7 +52,8 @@ func setCommand() *cobra.Command {
 			edit.Update = append(edit.Update, client.Assignment{Path: pair[0], Value: pair[1]})
 		}
 		if replace {
-			edit.Replace, edit.Update = edit.Update, nil
+			edit.Replace = edit.Update
+			edit.Update = nil
 		}
 		if dryRun {
 			return preview(command.Context(), command.OutOrStdout(), c, edit)

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
@@ -37,7 +38,8 @@ func stationCommand() *cobra.Command {
 	}
 	flags := command.Flags()
 	kind := flags.Uint8("message-type", uint8(wire.DefaultFailureType), "the routers' failure-message-type")
-	duration, asJSON := flags.Duration("duration", 0, "stop after this long, and not only when interrupted"), flags.Bool("json", false, "print a line of JSON for each")
+	duration := flags.Duration("duration", 0, "stop after this long, and not only when interrupted")
+	asJSON := flags.Bool("json", false, "print a line of JSON for each")
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		if *kind < 9 || *kind > 15 {
 			return fmt.Errorf("the message type is 9 to 15, and not %d", *kind)
@@ -75,7 +77,7 @@ func printNotices(w io.Writer, datagrams <-chan inet.Datagram, kind wire.Type, a
 			err = json.NewEncoder(w).Encode(notice{time.Now(), d.Src, m.Source, m.Group, m.Error.String(), m.Link, m.Upstream, m.Failed})
 		default:
 			_, err = fmt.Fprintf(w, "%s %v: %v %v %s on the %s link %v\n", time.Now().Format(time.DateTime), d.Src, m.Channel, m.Error,
-				map[bool]string{true: "FAILED", false: "recovered"}[m.Failed], map[bool]string{true: "upstream", false: "downstream"}[m.Upstream], m.Link)
+				show.Either(m.Failed, "FAILED", "recovered"), show.Either(m.Upstream, "upstream", "downstream"), m.Link)
 		}
 		if err != nil {
 			return err

@@ -48,7 +48,8 @@ NAME= before it if you like.`,
 			for _, text := range routers {
 				t := trace.Target{Options: access}
 				if name, address, named := strings.Cut(text, "="); named {
-					t.Name, text = name, address
+					t.Name = name
+					text = address
 				}
 				t.Address = text
 				targets = append(targets, t)

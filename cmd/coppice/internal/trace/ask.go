@@ -1,5 +1,6 @@
-// Package trace asks several routers about one channel, puts their answers together
-// as a tree, finds what is wrong with it, and draws it.
+// Package trace is the work of `coppice trace`. It asks several routers about one channel
+// over gNMI, and joins each to its upstream neighbour to form the distribution tree. It
+// then looks for faults in that tree, and draws it as text, SVG or DOT.
 package trace
 
 import (
@@ -29,7 +30,7 @@ type Target struct {
 type Query struct {
 	inet.Channel
 
-	LHR      netip.Addr    // one that should be there; optional
+	LHR      netip.Addr    // a last-hop router that should be on the tree; optional
 	Interval time.Duration // over which rates are measured
 	Timeout  time.Duration // for each answer
 }
@@ -81,7 +82,7 @@ func (r *Router) ask(ctx context.Context, q Query, o client.Options) error {
 	case <-ctx.Done():
 	case <-time.After(q.Interval):
 	}
-	second, err := read(counters...) // on its own, since a long list takes a while
+	second, err := read(counters...) // before the rest, whose long lists would skew the rate
 	if err != nil {
 		return err
 	}
@@ -97,7 +98,8 @@ func (r *Router) ask(ctx context.Context, q Query, o client.Options) error {
 func (r *Router) measure(c inet.Channel, first, second *reading) {
 	seconds := second.at.Sub(first.at).Seconds()
 	for key, route := range second.Route {
-		now, before := route.GetCounters(), first.Route[key].GetCounters()
+		now := route.GetCounters()
+		before := first.Route[key].GetCounters()
 		if now.GetPackets() < before.GetPackets() { // it is a new route
 			before = nil
 		}
@@ -114,10 +116,11 @@ func (r *Router) describe(c inet.Channel, all *reading) {
 			r.Identity = a
 		}
 	}
-	own, shared := all.GetRoute(c.Group.String(), c.Source.String()), all.GetRoute(c.Group.String(), inet.AnySource(c.Group).Source.String())
+	own := all.GetRoute(c.Group.String(), c.Source.String())
+	shared := all.GetRoute(c.Group.String(), inet.AnySource(c.Group).Source.String())
 	route := cmp.Or(own, shared)
 	neighbor, _ := netip.ParseAddr(route.GetUpstreamNeighbor())
-	for link := range show.RoutedLinks(all.root) {
+	for link := range show.PIMInterfaces(all.root) {
 		if a, _ := netip.ParseAddr(link.GetAddress()); a.IsValid() {
 			r.Ports = append(r.Ports, Port{Interface: link.Name, Speaker: Speaker{a, link.GetGenerationId()}})
 		}
@@ -128,12 +131,17 @@ func (r *Router) describe(c inet.Channel, all *reading) {
 	if route == nil {
 		return
 	}
-	r.State, r.Incoming, r.Outgoing = route.UpstreamState.String(), route.GetIncomingInterface(), route.OutgoingInterfaces
+	r.State = route.UpstreamState.String()
+	r.Incoming = route.GetIncomingInterface()
+	r.Outgoing = route.OutgoingInterfaces
 	r.Shared = route.Tree == gen.Route_Tree_SHARED
 	if r.Shared && shared != nil {
-		r.State, route = shared.UpstreamState.String(), shared
+		r.State = shared.UpstreamState.String()
+		route = shared
 	}
-	r.Complete, r.LHRs, r.SharedLHRs = route.LhrsComplete, lhrsOf(route), lhrsOf(shared)
+	r.Complete = route.LhrsComplete
+	r.LHRs = lhrsOf(route)
+	r.SharedLHRs = lhrsOf(shared)
 }
 
 func lhrsOf(route *gen.NetworkInstance_Protocol_Pim_Global_Route) (lhrs []netip.Addr) {

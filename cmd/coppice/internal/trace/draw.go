@@ -14,15 +14,17 @@ func (t *Tree) title() string { return inet.Channel{Source: t.Source, Group: t.G
 
 func (r *Router) isLHR() bool { return r.Identity.IsValid() && r.lists(r.Identity) }
 
-// rate is that on the link into the router.
+// rate describes the traffic on the router's incoming interface.
 func (r *Router) rate() string {
 	if r.State == "" {
 		return ""
 	}
-	value, unit := r.BitRate/1e3, "kbit/s"
+	value := r.BitRate / 1e3
+	unit := "kbit/s"
 	for _, larger := range []string{"Mbit/s", "Gbit/s"} {
 		if value >= 1000 {
-			value, unit = value/1000, larger
+			value = value / 1000
+			unit = larger
 		}
 	}
 	return fmt.Sprintf("%.0f pkt/s, %.3g %s", r.PacketRate, value, unit)
@@ -39,7 +41,7 @@ func (r *Router) summary() string {
 	}
 	var words []string
 	if r.Complete != nil {
-		words = append(words, fmt.Sprint(len(r.LHRs), map[bool]string{true: " LHR", false: " LHRs"}[len(r.LHRs) == 1]))
+		words = append(words, fmt.Sprint(len(r.LHRs), show.Either(len(r.LHRs) == 1, " LHR", " LHRs")))
 		if !*r.Complete {
 			words = append(words, "incomplete")
 		}
@@ -65,17 +67,20 @@ func (t *Tree) WriteText(w io.Writer) error {
 	var lines []line
 	var stems []string // by depth: what continues below each ancestor
 	t.walk(func(r *Router, depth int) {
-		branch, stem := "", ""
+		branch := ""
+		stem := ""
 		if p := r.parent; p != nil && p.children[len(p.children)-1] == r {
-			branch, stem = "└─ ", "   "
+			branch = "└─ "
+			stem = "   "
 		} else if p != nil {
-			branch, stem = "├─ ", "│  "
+			branch = "├─ "
+			stem = "│  "
 		}
 		link := r.Incoming
 		if r.UpstreamInterface != "" {
 			link = r.UpstreamInterface + " > " + link
 		}
-		mark := map[bool]string{true: " (!)"}[r.faulty]
+		mark := show.Either(r.faulty, " (!)", "")
 		lines = append(lines, line{strings.Join(stems[:depth], "") + branch + show.Plain(r.Name) + mark, link, r.rate(), r.summary()})
 		stems = append(stems[:depth], stem)
 	})
@@ -88,7 +93,7 @@ func (t *Tree) WriteText(w io.Writer) error {
 		rest.WriteString("\n")
 	}
 	for n, f := range t.Findings {
-		fmt.Fprintln(&rest, map[bool]string{true: "\n"}[n == 0]+"(!)", show.Plain(f.Text))
+		fmt.Fprintln(&rest, show.Either(n == 0, "\n", "")+"(!)", show.Plain(f.Text))
 	}
 	err := show.Print(w, []string{t.title(), "LINK", "RATE", "NOTES"}, lines)
 	if err == nil {
@@ -113,9 +118,9 @@ func (t *Tree) WriteDOT(w io.Writer) error {
 	fmt.Fprintf(&out, "digraph trace {\n\trankdir=LR\n\tlabel=%s\n\tnode [shape=box]\n", label(caption...))
 	t.walk(func(r *Router, _ int) {
 		id := slices.Index(t.Routers, r)
-		fmt.Fprintf(&out, "\tr%d [label=%s%s]\n", id, label(r.Name, r.summary()), map[bool]string{true: " style=dashed"}[r.State == ""])
+		fmt.Fprintf(&out, "\tr%d [label=%s%s]\n", id, label(r.Name, r.summary()), show.Either(r.State == "", " style=dashed", ""))
 		if r.parent != nil {
-			fmt.Fprintf(&out, "\tr%d -> r%d [label=%s%s]\n", slices.Index(t.Routers, r.parent), id, label(r.rate()), map[bool]string{true: " color=red"}[r.faulty])
+			fmt.Fprintf(&out, "\tr%d -> r%d [label=%s%s]\n", slices.Index(t.Routers, r.parent), id, label(r.rate()), show.Either(r.faulty, " color=red", ""))
 		}
 	})
 	_, err := io.WriteString(w, out.String()+"}\n")

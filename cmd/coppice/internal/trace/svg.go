@@ -50,7 +50,8 @@ func (t *Tree) place() (rows map[*Router]float64, count float64) {
 func (t *Tree) WriteSVG(w io.Writer) error {
 	var box, gap, right float64
 	t.walk(func(r *Router, _ int) {
-		box, gap = max(box, width(r.Name)+margin, width(r.summary())+margin), max(gap, width(r.rate())+2*elbow)
+		box = max(box, width(r.Name)+margin, width(r.summary())+margin)
+		gap = max(gap, width(r.rate())+2*elbow)
 	})
 	rows, count := t.place()
 	middle := func(r *Router) float64 { return 3*margin + boxHeight/2 + rows[r]*rowHeight }
@@ -61,8 +62,10 @@ func (t *Tree) WriteSVG(w io.Writer) error {
 	}
 	text(margin, 1.6*margin, "title", t.title())
 	t.walk(func(r *Router, depth int) {
-		x, y := margin+gap+float64(depth)*(box+gap), middle(r)
-		link, class := "rate", ""
+		x := margin + gap + float64(depth)*(box+gap)
+		y := middle(r)
+		link := "rate"
+		class := ""
 		if r.faulty {
 			link = "fault"
 		}

@@ -6,7 +6,7 @@ import (
 	"slices"
 )
 
-// A Tree is a channel's way through some routers.
+// A Tree is a channel's distribution tree, as far as some routers know it.
 type Tree struct {
 	Source   netip.Addr `json:"source"`
 	Group    netip.Addr `json:"group"`
@@ -14,10 +14,10 @@ type Tree struct {
 	Findings []Finding  `json:"findings"`
 }
 
-// A Router is one router's part in it.
+// A Router is what one router reports about the channel.
 type Router struct {
 	Name        string     `json:"name"`
-	Unreachable string     `json:"unreachable,omitzero"` // why
+	Unreachable string     `json:"unreachable,omitzero"` // the error, if it did not answer
 	Unasked     bool       `json:"unasked,omitzero"`     // it is known only as another's neighbour
 	Identity    netip.Addr `json:"identity,omitzero"`
 
@@ -37,14 +37,14 @@ type Router struct {
 	Neighbor Speaker `json:"-"` // upstream
 
 	Upstream          string `json:"upstream,omitzero"`
-	UpstreamInterface string `json:"upstream-interface,omitzero"` // that router's
+	UpstreamInterface string `json:"upstream-interface,omitzero"` // the upstream router's outgoing interface
 
 	parent   *Router
 	children []*Router
-	faulty   bool // the link from the parent
+	faulty   bool // there is a finding on the link from the parent
 }
 
-// A Speaker is one end of PIM on a link. Link-local addresses repeat, so the
+// A Speaker identifies a PIM router on a link. Link-local addresses repeat, so the
 // Generation ID tells them apart.
 type Speaker struct {
 	Addr       netip.Addr
@@ -97,32 +97,37 @@ func Assemble(q Query, routers []*Router) *Tree {
 		t.check(r)
 	}
 	if q.LHR.IsValid() {
-		t.follow(q.LHR)
+		t.followLHR(q.LHR)
 	}
 	return t
 }
 
+// attach puts a router below its upstream neighbour, unless that would make a loop.
 func (t *Tree) attach(r *Router) {
 	isNeighbor := func(p Port) bool { return p.Speaker == r.Neighbor }
 	at := slices.IndexFunc(t.Routers, func(other *Router) bool { return slices.ContainsFunc(other.Ports, isNeighbor) })
 	if at < 0 {
-		at, t.Routers = len(t.Routers), append(t.Routers, &Router{Name: r.Neighbor.Addr.String(), Unasked: true, Ports: []Port{{Speaker: r.Neighbor}}})
+		at = len(t.Routers)
+		t.Routers = append(t.Routers, &Router{Name: r.Neighbor.Addr.String(), Unasked: true, Ports: []Port{{Speaker: r.Neighbor}}})
 	}
 	parent := t.Routers[at]
-	r.Upstream, r.UpstreamInterface = parent.Name, parent.Ports[slices.IndexFunc(parent.Ports, isNeighbor)].Interface
+	r.Upstream = parent.Name
+	r.UpstreamInterface = parent.Ports[slices.IndexFunc(parent.Ports, isNeighbor)].Interface
 	for above := parent; above != nil; above = above.parent {
 		if above == r {
-			t.find(Loop, parent, r, "%s joins %s, whose own way to the source leads back through it", r.Name, parent.Name)
+			t.addFinding(Loop, parent, r, "%s joins %s, whose own way to the source leads back through it", r.Name, parent.Name)
 			return
 		}
 	}
-	r.parent, parent.children = parent, append(parent.children, r)
+	r.parent = parent
+	parent.children = append(parent.children, r)
 }
 
-func (t *Tree) find(kind Kind, upstream, downstream *Router, format string, args ...any) {
+func (t *Tree) addFinding(kind Kind, upstream, downstream *Router, format string, args ...any) {
 	f := Finding{Kind: kind, Text: fmt.Sprintf(format, args...)}
 	if downstream != nil {
-		f.Downstream, downstream.faulty = downstream.Name, downstream.faulty || upstream != nil
+		f.Downstream = downstream.Name
+		downstream.faulty = downstream.faulty || upstream != nil
 	}
 	if upstream != nil {
 		f.Upstream = upstream.Name
@@ -131,39 +136,41 @@ func (t *Tree) find(kind Kind, upstream, downstream *Router, format string, args
 }
 
 func (t *Tree) check(r *Router) {
-	switch p := r.parent; {
+	p := r.parent
+	switch {
 	case r.Unreachable != "":
-		t.find(Unreachable, nil, r, "%s is unreachable: %s", r.Name, r.Unreachable)
+		t.addFinding(Unreachable, nil, r, "%s is unreachable: %s", r.Name, r.Unreachable)
 	case slices.Contains([]string{"NO_ROUTE", "NO_INTERFACE", "NO_NEIGHBOR", "NO_RP", "NO_UPSTREAM"}, r.State):
-		t.find(NoPath, nil, r, "%s cannot join: %s", r.Name, r.State)
+		t.addFinding(NoPath, nil, r, "%s cannot join: %s", r.Name, r.State)
 	case p == nil || p.Unasked || r.State != "JOINED":
 	case !slices.Contains(p.Outgoing, r.UpstreamInterface):
-		t.find(NotForwarded, p, r, "%s has joined %s, which does not forward on %s", r.Name, p.Name, r.UpstreamInterface)
+		t.addFinding(NotForwarded, p, r, "%s has joined %s, which does not forward on %s", r.Name, p.Name, r.UpstreamInterface)
 	case p.PacketRate > 0 && r.PacketRate == 0:
-		t.find(PacketsStop, p, r, "the packets stop between %s and %s, where the tree exists", p.Name, r.Name)
+		t.addFinding(PacketsStop, p, r, "the packets stop between %s and %s, where the tree exists", p.Name, r.Name)
 	}
 }
 
-// follow goes up from each lowest router that lists an LHR, for as long as they do.
-func (t *Tree) follow(lhr netip.Addr) {
+// followLHR finds where an LHR drops out of the routers' lists, on the way to the source.
+func (t *Tree) followLHR(lhr netip.Addr) {
 	if !slices.ContainsFunc(t.Routers, func(r *Router) bool { return r.lists(lhr) }) {
 		if at := slices.IndexFunc(t.Routers, func(r *Router) bool { return r.Identity == lhr }); at >= 0 {
-			t.find(LHRMissing, nil, t.Routers[at], "%v is %s, which serves no listener to this channel or has LHR discovery off", lhr, t.Routers[at].Name)
+			t.addFinding(LHRMissing, nil, t.Routers[at], "%v is %s, which serves no listener to this channel or has LHR discovery off", lhr, t.Routers[at].Name)
 		} else {
-			t.find(LHRMissing, nil, nil, "no router that answered lists %v; ask those nearer to it", lhr)
+			t.addFinding(LHRMissing, nil, nil, "no router that answered lists %v; ask those nearer to it", lhr)
 		}
 	}
 	for _, r := range t.Routers {
 		// The list of (*,G) ends at the RP, which is on the source's own tree.
-		switch p := r.parent; {
+		p := r.parent
+		switch {
 		case !slices.Contains(r.LHRs, lhr) || p != nil && p.lists(lhr):
 		case p == nil && slices.Contains([]string{"CONNECTED", "LOCAL", "AT_RP"}, r.State):
 		case p == nil:
-			t.find(LHRMissing, nil, r, "%v gets no further than %s", lhr, r.Name)
+			t.addFinding(LHRMissing, nil, r, "%v gets no further than %s", lhr, r.Name)
 		case p.Unasked:
-			t.find(LHRMissing, p, r, "%v is known as far as %s, whose upstream neighbour %s did not answer or was not asked", lhr, r.Name, p.Name)
+			t.addFinding(LHRMissing, p, r, "%v is known as far as %s, whose upstream neighbour %s did not answer or was not asked", lhr, r.Name, p.Name)
 		default:
-			t.find(LHRMissing, p, r, "%v disappears between %s, which lists it, and %s", lhr, r.Name, p.Name)
+			t.addFinding(LHRMissing, p, r, "%v disappears between %s, which lists it, and %s", lhr, r.Name, p.Name)
 		}
 	}
 }
