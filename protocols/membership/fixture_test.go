@@ -28,6 +28,8 @@ type router struct {
 	wants   map[inet.Channel]engine.Want
 	queries []wire.Query // the specific ones
 	general []wire.Query
+
+	complaints int
 }
 
 func newRouter(f inet.Family, config membership.Config) *router {
@@ -61,6 +63,7 @@ func letters(sources []netip.Addr) string {
 
 func (r *router) flush() {
 	out := r.Flush()
+	r.complaints += len(out.Complaints)
 	for _, c := range out.Groups {
 		r.groups[c.Key.Group] = c.State
 		if c.State == nil {
@@ -68,7 +71,9 @@ func (r *router) flush() {
 		}
 	}
 	for _, c := range out.Interfaces {
-		r.link = *c.State
+		if c.State != nil {
+			r.link = *c.State
+		}
 	}
 	for _, in := range out.Interests {
 		r.wants[in.Channel] = in.Want

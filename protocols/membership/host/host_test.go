@@ -45,8 +45,9 @@ func records(text string) engine.Records {
 type fixture struct {
 	*host.Engine
 
-	t   *testing.T
-	now engine.Instant
+	t     *testing.T
+	now   engine.Instant
+	state host.InterfaceState
 }
 
 func start(t *testing.T, format host.Format) *fixture {
@@ -79,17 +80,29 @@ func (f *fixture) kernel(kind wire.RecordType, list string) *fixture {
 	return f
 }
 
+// flush returns the messages that are ready.
+func (f *fixture) flush() (sent []wire.Message) {
+	out := f.Flush()
+	for _, c := range out.Interfaces {
+		if c.State != nil {
+			f.state = *c.State
+		}
+	}
+	for _, p := range out.Packets {
+		m, err := wire.Accept(p.Datagram, true)
+		testkit.Must(f.t, err)
+		if len(p.Marshal()) > link.MTU {
+			f.t.Fatalf("a report of %d octets", len(p.Marshal()))
+		}
+		sent = append(sent, m)
+	}
+	return sent
+}
+
 // run returns the messages of the next while.
 func (f *fixture) run(d time.Duration) (sent []wire.Message) {
 	for end := f.now.Add(d); ; f.Advance(f.now) {
-		for _, p := range f.Flush().Packets {
-			m, err := wire.Accept(p.Datagram, true)
-			testkit.Must(f.t, err)
-			if len(p.Marshal()) > link.MTU {
-				f.t.Fatalf("a report of %d octets", len(p.Marshal()))
-			}
-			sent = append(sent, m)
-		}
+		sent = append(sent, f.flush()...)
 		f.now = min(end, f.Deadline())
 		if f.Deadline() > end {
 			return sent
