@@ -1,10 +1,10 @@
-// Package engine is what the protocol engines have in common.
+// Package engine holds the types that the protocol engines share, and says how to drive one.
 //
 // An engine has no goroutine, socket, clock or lock. Each of its methods takes
 // an event and the current [Instant]. Flush then returns what the events since
-// the last Flush call for: packets to send, and the entries that changed.
-// Its slices are valid until the next call, since garbage is most of what a
-// channel costs to install. Deadline says when to call Advance.
+// the last Flush call for: packets to send, and the entries that changed. The
+// engine reuses those slices, so they are valid only until its next call.
+// Deadline says when to call Advance, which runs the timers.
 package engine
 
 import (

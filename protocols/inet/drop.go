@@ -40,7 +40,12 @@ var dropText = [dropReasons]string{
 	DropWrongRP:     "meant for an RP that the group does not have here",
 }
 
-func (d Drop) Error() string { return dropText[d] }
+func (d Drop) Error() string {
+	if d >= dropReasons {
+		return "unknown reason"
+	}
+	return dropText[d]
+}
 
-// Drops counts drops by reason.
-type Drops [dropReasons]uint64
+// Drops counts drops by reason. It has room for more reasons, so that its type can stay the same.
+type Drops [32]uint64

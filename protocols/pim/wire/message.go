@@ -1,5 +1,8 @@
 // Package wire is the codec for PIM version 2 (RFC 7761 §4.9, RFC 5059 §4,
 // RFC 3973 §4.7, RFC 5015 §3.7), over IPv4 and IPv6.
+//
+// [Decode] turns an [inet.Datagram] into a [Message], and [Encode] does the reverse. The
+// codec keeps no state, so it also serves programs that only watch or test PIM.
 package wire
 
 import (
