@@ -101,7 +101,7 @@ func TestUpgradeOfEachRouterAndProxyLosesNothing(t *testing.T) {
 
 		// The state that was taken over is live: the leaves prune it.
 		for _, s := range streams {
-			await(n.t, "the prune of "+s.Channel.String(), "", func() string {
+			await(n.t, "the prune of "+s.String(), "", func() string {
 				return strings.Trim(n.get("rp", routePath(s.Channel, "state/outgoing-interfaces")), "[]")
 			})
 		}
