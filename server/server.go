@@ -30,8 +30,8 @@ const (
 	DefaultRunDir   = "/run/coppice"
 )
 
-// ErrRestart, as the cause that cancels the context of [Run], leaves the dataplane
-// forwarding for the next Run with the same directories to take over.
+// ErrRestart is a cause with which to cancel the context of [Run]. It leaves the dataplane
+// forwarding, for the next Run with the same directories to take over.
 var ErrRestart = errors.New("the daemon is to be restarted")
 
 // Options configure [Run]. The zero value runs with the saved configuration in the

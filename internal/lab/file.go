@@ -102,7 +102,7 @@ func withPath(doc *yaml.Node, err error) error {
 		if len(steps) != 1 {
 			break
 		}
-		path = path + steps[0]
+		path += steps[0]
 		doc = inner
 	}
 	if path == "" {

@@ -74,7 +74,7 @@ func extractSchema(source []byte) ([]byte, error) {
 		return nil, errors.New("the source has no schema")
 	}
 	var zipped []byte
-	for _, word := range bytes.Fields(literal[1]) {
+	for word := range bytes.FieldsSeq(literal[1]) {
 		octet, err := strconv.ParseUint(string(bytes.TrimSuffix(word, []byte(","))), 0, 8)
 		if err != nil {
 			return nil, err

@@ -57,8 +57,8 @@ func (t *Top) Next(at time.Time, root *tree.Node, most int) View {
 		if r.Packets > old.Packets {
 			rate := Rate{c, r.Incoming, r.Outgoing, float64(r.Packets-old.Packets) / seconds, 8 * float64(r.Octets-min(r.Octets, old.Octets)) / seconds}
 			view.Busiest = append(view.Busiest, rate)
-			view.Packets = view.Packets + rate.Packets
-			view.Bits = view.Bits + rate.Bits
+			view.Packets += rate.Packets
+			view.Bits += rate.Bits
 		}
 	}
 	t.at = at

@@ -84,10 +84,10 @@ func typeOf(leaf *yang.Entry) *yang.YangType {
 
 // names returns those of an enumeration or an identityref.
 func names(y *yang.YangType) (all []string) {
-	switch y.Kind {
-	case yang.Yenum:
+	if y.Kind == yang.Yenum {
 		all = y.Enum.Names()
-	case yang.Yidentityref:
+	}
+	if y.Kind == yang.Yidentityref {
 		for _, identity := range y.IdentityBase.Values {
 			all = append(all, identity.Name)
 		}

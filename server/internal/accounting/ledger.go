@@ -218,7 +218,7 @@ func (l *Ledger) write(openToo bool) error {
 	defer l.mu.Unlock()
 	l.finished = l.finished[written:]
 	l.stale = l.stale || stale && err != nil
-	l.health.Written = l.health.Written + uint64(written)
+	l.health.Written += uint64(written)
 	l.health.Waiting = uint64(len(l.finished))
 	l.publish.SetHealth(l.health)
 	return err

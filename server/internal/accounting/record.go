@@ -82,7 +82,7 @@ func Read(dir string, each func(Record)) (damaged int, err error) {
 	numbers, err := parts(dir)
 	for _, n := range numbers {
 		more, failure := readFile(part(dir, n), each)
-		damaged = damaged + more
+		damaged += more
 		err = errors.Join(err, failure)
 	}
 	return damaged, err

@@ -23,7 +23,7 @@ func (r *Router) rate() string {
 	unit := "kbit/s"
 	for _, larger := range []string{"Mbit/s", "Gbit/s"} {
 		if value >= 1000 {
-			value = value / 1000
+			value /= 1000
 			unit = larger
 		}
 	}
