@@ -137,7 +137,8 @@ func (s *story) hostDoes(h *sim.Host, verb string, args []string) {
 		h.Speak(host.DefaultConfig())
 		return
 	}
-	switch group := s.addr(args[0]); verb {
+	group := s.addr(args[0])
+	switch verb {
 	case "hints": // GROUP CODE SOURCE...
 		records := h.Socket(1, group)
 		records.Hints = engine.HintsFor(engine.TreeOf(uint16(s.number(args[1]))), s.addrs(args[2:]))
@@ -253,7 +254,9 @@ func (s *story) setProxy(r *sim.Router, link, key, value string) {
 }
 
 func (s *story) setGlobal(r *sim.Router, key, value string) {
-	switch c, all := &r.Config.PIM, s.Family.AllGroups(); key {
+	c := &r.Config.PIM
+	all := s.Family.AllGroups()
+	switch key {
 	case "max-routes":
 		c.MaxRoutes = s.number(value)
 	case "make-before-break":

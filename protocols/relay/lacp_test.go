@@ -22,7 +22,8 @@ func (w *world) port(system string, n int) lacp.PortState { return w.systems[sys
 func (w *world) pdus(system, wire string) (pdus []lacpwire.PDU) {
 	s := w.systems[system]
 	for _, f := range s.sent {
-		if m, _ := lacpwire.Decode(f.Payload); f.Interface == wire {
+		m, _ := lacpwire.Decode(f.Payload)
+		if f.Interface == wire {
 			if pdu, ok := m.(lacpwire.PDU); ok {
 				pdus = append(pdus, pdu)
 			}

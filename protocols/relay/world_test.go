@@ -75,7 +75,8 @@ func newWorld(t failer, wires string) *world {
 	for name := range strings.FieldsSeq(wires) {
 		w.wires[name] = &wire{delay: time.Millisecond}
 		for _, end := range []string{name[:1], name[2:3]} {
-			if s := w.system(end); name[1] == '-' {
+			s := w.system(end)
+			if name[1] == '-' {
 				s.LACP.Members[name] = lacp.Member{Priority: 32768}
 			} else {
 				s.Portal.IPPs[name] = drcp.IPP{Neighbor: w.system(far(name, end)).Portal.Number}

@@ -166,7 +166,8 @@ func (o Options) complete(config Config) Config {
 		if c.LACP.System.MAC == (lag.MAC{}) {
 			c.LACP.System.MAC = o.address(name)
 		}
-		if sum := sha256.Sum256([]byte(name)); c.LACP.Key == 0 {
+		sum := sha256.Sum256([]byte(name))
+		if c.LACP.Key == 0 {
 			c.LACP.Key = max(1, binary.BigEndian.Uint16(sum[:])>>2) // the top bits would pass for a portal's
 		}
 		whole[name] = c

@@ -124,7 +124,8 @@ func (m JoinPrune) Pack(mtu int) (messages []JoinPrune) {
 			if len(set.Joins) == 0 { // or they would come before the (*,G) Join that undoes them
 				packed.Prunes = take(&set.Prunes)
 			}
-			if count := len(last.Groups) + 1; uncut != nil && len(packed.Joins)+len(packed.Prunes) == entries {
+			count := len(last.Groups) + 1
+			if uncut != nil && len(packed.Joins)+len(packed.Prunes) == entries {
 				last.Groups = uncut[:count:count]
 			} else {
 				last.Groups, uncut = append(last.Groups, packed), nil

@@ -39,7 +39,8 @@ func (m Register) Channel() inet.Channel {
 	}
 	r := octets.NewReader(m.Packet)
 	r.Bytes(offset)
-	if c := (inet.Channel{Source: r.Addr(f), Group: r.Addr(f)}); !r.Short() {
+	c := inet.Channel{Source: r.Addr(f), Group: r.Addr(f)}
+	if !r.Short() {
 		return c
 	}
 	return inet.Channel{}

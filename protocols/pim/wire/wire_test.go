@@ -129,7 +129,8 @@ func drawMetric(t *rapid.T) wire.Metric {
 }
 
 func drawMessage(t *rapid.T, f inet.Family) wire.Message {
-	switch addr := testkit.Addr(f); rapid.IntRange(0, 10).Draw(t, "kind") {
+	addr := testkit.Addr(f)
+	switch rapid.IntRange(0, 10).Draw(t, "kind") {
 	case 7:
 		return wire.Graft(drawJoinPrune(t, f, 4))
 	case 8:
