@@ -25,7 +25,8 @@ func (t *Table[K, V]) From(key K) func() (K, V, bool) {
 			if !found {
 				return key, value, false
 			}
-			first, ahead = next, ^uint64(0)
+			first = next
+			ahead = ^uint64(0)
 		}
 		place := Place(bits.TrailingZeros64(t.taken(first) & ahead))
 		ahead = ^uint64(1) << place
@@ -37,7 +38,8 @@ func (t *Table[K, V]) From(key K) func() (K, V, bool) {
 
 func (t *Table[K, V]) pageAfter(first K) (next K, found bool) {
 	t.order.Ascend(first, func(other K) bool {
-		next, found = other, other != first
+		next = other
+		found = other != first
 		return !found
 	})
 	return next, found

@@ -2,38 +2,37 @@
 package table
 
 import (
-	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/inet"
-
 	"iter"
-	"maps"
 	"math/bits"
 	"net/netip"
 	"slices"
 
 	"github.com/tidwall/btree"
+
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A Table is a map in which neighbouring groups share a page. Operators number their
 // channels in blocks, so an entry mostly costs no more than its value. A plain map of
 // a million channels is ten times as large, and misses the CPU's cache at every step.
 type Table[K comparable, V any] struct {
-	keys  Keys[K]
-	pages map[K]*page[V] // both by the key of place zero
-	alone map[K]loner[V]
-	order *btree.BTreeG[K] // of those keys, in a sorted table
-	len   int
+	keys    Keys[K]
+	pages   map[K]*page[V] // by the key of place zero
+	singles map[K]single[V]
+	order   *btree.BTreeG[K] // of those keys, in a sorted table
+	len     int
 }
 
 const pageSize = 64
 
 type page[V any] struct {
 	taken  uint64 // a bit for each place
-	values []V    // of those
+	values []V    // of the places that are taken, in order
 }
 
-// A loner has had no neighbour yet, and so is spared the cost of a page.
-type loner[V any] struct {
+// A single is an entry that has had no neighbour yet, and so is spared the cost of a page.
+type single[V any] struct {
 	place Place
 	value V
 }
@@ -78,7 +77,7 @@ func New[V any, K comparable](keys Keys[K]) Table[K, V] {
 	if keys.Move == nil {
 		keys.Move = func(key K, _ Place) (K, Place) { return key, 0 }
 	}
-	return Table[K, V]{keys: keys, pages: map[K]*page[V]{}, alone: map[K]loner[V]{}}
+	return Table[K, V]{keys: keys, pages: map[K]*page[V]{}, singles: map[K]single[V]{}}
 }
 
 func (p *page[V]) search(place Place) (at int, found bool) {
@@ -101,7 +100,7 @@ func (t *Table[K, V]) lookup(first K, place Place) (none V, found bool) {
 		if at, found := p.search(place); found {
 			return p.values[at], true
 		}
-	} else if l, found := t.alone[first]; found && l.place == place {
+	} else if l, found := t.singles[first]; found && l.place == place {
 		return l.value, true
 	}
 	return none, false
@@ -118,7 +117,7 @@ func (t *Table[K, V]) Set(key K, value V) {
 	first, place := t.keys.Move(key, 0)
 	p := t.pages[first]
 	if p == nil {
-		l, found := t.alone[first]
+		l, found := t.singles[first]
 		if !found {
 			t.len++
 		}
@@ -126,17 +125,18 @@ func (t *Table[K, V]) Set(key K, value V) {
 			t.order.Set(first)
 		}
 		if !found || l.place == place {
-			t.alone[first] = loner[V]{place, value}
+			t.singles[first] = single[V]{place, value}
 			return
 		}
 		p = &page[V]{1 << l.place, []V{l.value}}
 		t.pages[first] = p
-		delete(t.alone, first)
+		delete(t.singles, first)
 	}
 	if at, found := p.search(place); found {
 		p.values[at] = value
 	} else {
-		p.taken, p.values = p.taken|1<<place, slices.Insert(p.values, at, value)
+		p.taken |= 1 << place
+		p.values = slices.Insert(p.values, at, value)
 		t.len++
 	}
 }
@@ -149,7 +149,7 @@ func (t *Table[K, V]) Delete(key K) {
 	first, place := t.keys.Move(key, 0)
 	p := t.pages[first]
 	if p == nil {
-		if l, found := t.alone[first]; found && l.place == place {
+		if l, found := t.singles[first]; found && l.place == place {
 			t.deleteLast(first)
 		}
 		return
@@ -163,8 +163,9 @@ func (t *Table[K, V]) Delete(key K) {
 		return
 	}
 	t.len--
-	p.taken, p.values = p.taken&^(1<<place), slices.Delete(p.values, at, at+1)
-	if len(p.values) < cap(p.values)/4 { // or one listener could hold on to a whole page
+	p.taken &^= 1 << place
+	p.values = slices.Delete(p.values, at, at+1)
+	if len(p.values) < cap(p.values)/4 { // so that a few entries do not keep the memory of a full page
 		p.values = slices.Clone(p.values)
 	}
 }
@@ -172,7 +173,7 @@ func (t *Table[K, V]) Delete(key K) {
 // deleteLast removes the only entry of a page.
 func (t *Table[K, V]) deleteLast(first K) {
 	t.len--
-	delete(t.alone, first)
+	delete(t.singles, first)
 	delete(t.pages, first)
 	if t.order != nil {
 		t.order.Delete(first)
@@ -184,13 +185,14 @@ func (t *Table[K, V]) taken(first K) uint64 {
 	if p := t.pages[first]; p != nil {
 		return p.taken
 	}
-	if l, found := t.alone[first]; found {
+	if l, found := t.singles[first]; found {
 		return 1 << l.place
 	}
 	return 0
 }
 
-// All yields the entries in no set order, to a loop that leaves the table alone.
+// All yields the entries in no set order. If the table changes meanwhile, an entry that is
+// there throughout comes at least once, and none that is gone does.
 func (t *Table[K, V]) All() iter.Seq2[K, V] { return t.walk(t.firsts) }
 
 // Ordered yields the entries in the order of their pages, which for groups is their own. The
@@ -199,13 +201,19 @@ func (t *Table[K, V]) Ordered() iter.Seq2[K, V] {
 	return t.walk(slices.Values(slices.SortedFunc(t.firsts, t.keys.Compare)))
 }
 
+// firsts yields the key of each page. Single entries come first, since one may move into a
+// page meanwhile, and none moves back.
 func (t *Table[K, V]) firsts(yield func(K) bool) {
+	for first := range t.singles {
+		if !yield(first) {
+			return
+		}
+	}
 	for first := range t.pages {
 		if !yield(first) {
 			return
 		}
 	}
-	maps.Keys(t.alone)(yield)
 }
 
 func (t *Table[K, V]) walk(firsts iter.Seq[K]) iter.Seq2[K, V] {

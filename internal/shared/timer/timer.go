@@ -2,10 +2,10 @@
 package timer
 
 import (
-	"github.com/coppice-net/coppice/protocols/engine"
-
 	"container/heap"
 	"time"
+
+	"github.com/coppice-net/coppice/protocols/engine"
 )
 
 // A Timer lives inside the entry that it belongs to. The zero Timer is stopped, and so is nil.
@@ -15,11 +15,12 @@ type Timer struct {
 	expire     func()
 }
 
-// A moment is the timers of one instant, in the order of their starts. The entries of
-// one message share it, so a refresh moves each of them in constant time.
+// A moment is a list of the timers that expire at one instant, in the order of their starts.
+// The heap holds moments, not timers. So when one message refreshes many entries, each
+// moves in constant time.
 type moment struct {
 	at   engine.Instant
-	ring Timer // stands between the last and the first
+	ring Timer // the list's sentinel
 	slot int   // in the heap
 }
 
@@ -39,7 +40,7 @@ type Clock struct {
 	now     engine.Instant
 	moments momentHeap
 	byTime  map[engine.Instant]*moment
-	spare   *moment // the last to end, since most timers start again
+	spare   *moment // the last to become empty, kept for reuse
 }
 
 // Now returns the time of the event being handled.
@@ -82,23 +83,28 @@ func (c *Clock) StartAt(t *Timer, at engine.Instant, expire func()) {
 	c.Stop(t)
 	m := c.moment(at)
 	*t = Timer{moment: m, prev: m.ring.prev, next: &m.ring, expire: expire}
-	t.prev.next, t.next.prev = t, t
+	t.prev.next = t
+	t.next.prev = t
 }
 
-// moment returns the moment, which is new and must be given a timer if there was none.
+// moment finds or adds the moment of an instant. The caller must put a timer in it.
 func (c *Clock) moment(at engine.Instant) *moment {
-	m := c.byTime[at]
-	if m == nil {
-		if c.byTime == nil {
-			c.byTime = map[engine.Instant]*moment{}
-		}
-		m, c.spare = c.spare, nil
-		if m == nil {
-			m = &moment{}
-		}
-		m.at, m.ring.prev, m.ring.next, c.byTime[at] = at, &m.ring, &m.ring, m
-		heap.Push(&c.moments, m)
+	if m := c.byTime[at]; m != nil {
+		return m
 	}
+	if c.byTime == nil {
+		c.byTime = map[engine.Instant]*moment{}
+	}
+	m := c.spare
+	c.spare = nil
+	if m == nil {
+		m = &moment{}
+	}
+	m.at = at
+	m.ring.prev = &m.ring
+	m.ring.next = &m.ring
+	c.byTime[at] = m
+	heap.Push(&c.moments, m)
 	return m
 }
 
@@ -131,8 +137,9 @@ func (c *Clock) Stop(t *Timer) {
 		return
 	}
 	m := t.moment
-	t.prev.next, t.next.prev = t.next, t.prev
-	*t = (Timer{})
+	t.prev.next = t.next
+	t.next.prev = t.prev
+	*t = Timer{}
 	if m.ring.next == &m.ring {
 		heap.Remove(&c.moments, m.slot)
 		delete(c.byTime, m.at)
