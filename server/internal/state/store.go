@@ -25,8 +25,8 @@ type Dataplane interface {
 	Hook() forward.Hook
 }
 
-// A Store is safe for concurrent use. No reader holds up a writer for longer
-// than it takes to copy a table's pointers.
+// A Store is safe for concurrent use. However large its tables are, no reader holds
+// up a writer for longer than it takes to copy [copyStep] pointers.
 type Store struct {
 	dataplane Dataplane
 	epoch     time.Time
@@ -93,15 +93,17 @@ func (s *Store) SetConfig(root *tree.Node) {
 // Snapshot returns every row that the selection may reach.
 func (s *Store) Snapshot(selection tree.Selection) iter.Seq[Row] {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	return snapshot(s.reached(selection), selection)
+	finish := s.beginSnapshot(s.reached(selection), selection)
+	s.mu.Unlock()
+	return finish()
 }
 
 // Configuration returns the rows that hold configuration.
 func (s *Store) Configuration() iter.Seq[Row] {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	return snapshot([]anyTable{s.system.config, s.system.links, s.system.lacp, s.system.daemon}, tree.All())
+	finish := s.beginSnapshot([]anyTable{s.system.config, s.system.links, s.system.lacp, s.system.daemon}, tree.All())
+	s.mu.Unlock()
+	return finish()
 }
 
 func (s *Store) reached(selection tree.Selection) (tables []anyTable) {
@@ -113,32 +115,14 @@ func (s *Store) reached(selection tree.Selection) (tables []anyTable) {
 	return tables
 }
 
-func snapshot(tables []anyTable, selection tree.Selection) iter.Seq[Row] {
-	return pick(tables, func(t anyTable) rows { return t.snapshot(selection) })
-}
-
-func pick(tables []anyTable, from func(anyTable) rows) iter.Seq[Row] {
-	var picked []rows
-	for _, t := range tables {
-		picked = append(picked, from(t))
-	}
-	return func(yield func(Row) bool) {
-		for _, some := range picked {
-			for row := range some {
-				if !yield(row) {
-					return
-				}
-			}
-		}
-	}
-}
-
 // A Watch gathers the rows that change.
 type Watch struct {
 	store     *Store
 	tables    []anyTable
 	ready     chan<- struct{}
 	selection tree.Selection
+	// forSnapshot keeps a row among the changed ones even if it has changed back.
+	forSnapshot bool
 }
 
 // Watch starts a watch. It signals each change on ready, which needs a buffer
@@ -168,14 +152,20 @@ func (w *Watch) Changes() iter.Seq[Row] {
 }
 
 func (w *Watch) changes() iter.Seq[Row] {
-	return pick(w.tables, func(t anyTable) rows { return t.changes(w) })
+	var parts []rows
+	for _, t := range w.tables {
+		parts = append(parts, t.changes(w))
+	}
+	return concat(parts)
 }
 
 // Snapshot returns the changes, and all rows as they are after just those.
 func (w *Watch) Snapshot() (changes, all iter.Seq[Row]) {
 	w.store.mu.Lock()
-	defer w.store.mu.Unlock()
-	return w.changes(), snapshot(w.tables, w.selection)
+	changes = w.changes()
+	finish := w.store.beginSnapshot(w.tables, w.selection)
+	w.store.mu.Unlock()
+	return changes, finish()
 }
 
 // Stop ends the watch.
@@ -194,6 +184,7 @@ func (s *Store) wallTime(t engine.Instant) *uint64 {
 		return nil
 	}
 	now := time.Now()
-	step := (now.Round(0).Sub(s.epoch.Round(0)) - now.Sub(s.epoch)).Round(time.Second)
+	byWallClock := now.Round(0).Sub(s.epoch.Round(0)) // Round(0) drops the monotonic reading
+	step := (byWallClock - now.Sub(s.epoch)).Round(time.Second)
 	return new(uint64(s.epoch.Add(step).UnixNano() + int64(t)))
 }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"slices"
+	"sync"
 
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/shared/table"
@@ -17,7 +18,7 @@ type Row struct {
 	New func(live bool) *tree.Node
 }
 
-// rows yields rows that were picked while the lock was held.
+// rows yields rows as they were at one moment. It needs no lock.
 type rows func(yield func(Row) bool)
 
 // A rowTable holds the latest value of each row of one kind. Values are never
@@ -27,8 +28,8 @@ type rowTable[K comparable, V any] struct {
 	compare func(a, b K) int
 	path    func(K) tree.Path
 	render  func(n *tree.Node, key K, value *V, live bool)
-	// key, if set, undoes path, or else returns zero. It spares a large table a search
-	// for the rows that a client names.
+	// key, if set, returns the key of a row's path, or zero if that is malformed. It
+	// spares a large table a search for the rows that a client names.
 	key func(tree.Path) K
 	// move, if set, packs a table of many groups: see [table.Keys].
 	move func(K, table.Place) (K, table.Place)
@@ -36,28 +37,32 @@ type rowTable[K comparable, V any] struct {
 	shared bool
 
 	values table.Table[K, *V]
-	// pending holds, for each watch, the value that it last saw of each row
-	// that has changed since. However slow a client is, that is one per row.
-	pending map[*Watch]map[K]*V
+	// pending holds, for each watch, the rows that have changed since it last saw them.
+	// However slow a client is, that is one entry per row.
+	pending map[*Watch]map[K]change[V]
 }
+
+// A change is a row as a watch last saw it, and as it is now. Nil is absent.
+type change[V any] struct{ old, next *V }
 
 // anyTable is a table of any types.
 type anyTable interface {
 	root() *tree.Schema
-	snapshot(selection tree.Selection) rows
+	snapshot(selection tree.Selection, lock sync.Locker) (finish func() rows)
 	watch(w *Watch)
 	unwatch(w *Watch)
 	changes(w *Watch) rows
 }
 
 func add[K comparable, V any](s *Store, t rowTable[K, V]) *rowTable[K, V] {
-	t.values, t.pending = table.New[*V](table.Keys[K]{Compare: t.compare, Move: t.move}), map[*Watch]map[K]*V{}
+	t.values = table.New[*V](table.Keys[K]{Compare: t.compare, Move: t.move})
+	t.pending = map[*Watch]map[K]change[V]{}
 	s.tables = append(s.tables, &t)
 	return &t
 }
 
 func (t *rowTable[K, V]) root() *tree.Schema { return t.schema }
-func (t *rowTable[K, V]) watch(w *Watch)     { t.pending[w] = map[K]*V{} }
+func (t *rowTable[K, V]) watch(w *Watch)     { t.pending[w] = map[K]change[V]{} }
 func (t *rowTable[K, V]) unwatch(w *Watch)   { delete(t.pending, w) }
 
 // set removes the row if the value is nil.
@@ -69,15 +74,15 @@ func (t *rowTable[K, V]) set(key K, value *V) {
 		t.values.Set(key, value)
 	}
 	for w, pending := range t.pending {
-		seen, waiting := pending[key]
-		if !waiting {
-			seen = old
+		seen := old
+		if earlier, waiting := pending[key]; waiting {
+			seen = earlier.old
 		}
-		if seen == value {
+		if seen == value && !w.forSnapshot {
 			delete(pending, key)
 			continue
 		}
-		pending[key] = seen
+		pending[key] = change[V]{seen, value}
 		w.wake()
 	}
 }
@@ -87,52 +92,29 @@ type version[K, V any] struct {
 	old, next *V
 }
 
-// named returns the rows of a selection, unless that may have more than it names.
-func (t *rowTable[K, V]) named(selection tree.Selection) (picked []version[K, V], all bool) {
-	seen := map[K]bool{}
-	for _, p := range selection {
-		if !(tree.Selection{p}).Reaches(t.schema) {
-			continue
-		}
-		end := 1 + slices.IndexFunc(p, func(s tree.Step) bool { return s.Schema == t.schema })
-		if t.key == nil || end == 0 || p[end-1].IsWild() {
-			return nil, false
-		}
-		if key := t.key(p[:end]); key == *new(K) {
-			return nil, false
-		} else if !seen[key] && t.values.Get(key) != nil {
-			picked, seen[key] = append(picked, version[K, V]{key: key, next: t.values.Get(key)}), true
-		}
-	}
-	return picked, true
-}
-
-func (t *rowTable[K, V]) snapshot(selection tree.Selection) rows {
-	if picked, all := t.named(selection); all {
-		return t.rows(picked)
-	}
-	picked := make([]version[K, V], 0, t.values.Len())
-	for key, value := range t.values.All() {
-		picked = append(picked, version[K, V]{key: key, next: value})
-	}
-	return t.rows(picked)
-}
-
+// changes takes a watch's pending rows. It only swaps a map, and leaves the rest to the reader.
 func (t *rowTable[K, V]) changes(w *Watch) rows {
-	var picked []version[K, V]
-	for key, seen := range t.pending[w] {
-		picked = append(picked, version[K, V]{key: key, old: seen, next: t.values.Get(key)})
+	pending := t.pending[w]
+	if len(pending) == 0 {
+		return t.rows(nil)
 	}
-	if picked != nil {
-		t.pending[w] = map[K]*V{}
+	t.watch(w)
+	return func(yield func(Row) bool) {
+		picked := make([]version[K, V], 0, len(pending))
+		for key, c := range pending {
+			picked = append(picked, version[K, V]{key, c.old, c.next})
+		}
+		t.rows(picked)(yield)
 	}
-	return t.rows(picked)
 }
 
 func (t *rowTable[K, V]) rows(picked []version[K, V]) rows {
 	return func(yield func(Row) bool) {
 		slices.SortFunc(picked, func(a, b version[K, V]) int { return t.compare(a.key, b.key) })
-		for _, v := range picked {
+		for n, v := range picked {
+			if n > 0 && v.key == picked[n-1].key { // a copy in steps may meet a row twice
+				continue
+			}
 			path := t.path(v.key)
 			row := Row{
 				Path: path,
