@@ -7,48 +7,45 @@
 package journal
 
 import (
-	"bufio"
-	"bytes"
 	"cmp"
-	"context"
 	"errors"
-	"fmt"
 	"hash/maphash"
-	"io/fs"
-	"math"
 	"os"
 	"sync"
-	"time"
 )
 
 const (
 	header = "coppice-journal 1\n"
-
-	tidyPeriod = 2 * time.Second
-	leastTidy  = 256 << 10 // octets of waste that are worth a merge
-	spill      = 64 << 10  // octets that do not wait for a flush
+	// maxPending is how many octets may wait for a flush.
+	maxPending = 64 << 10
 )
 
-// The files, in the order in which they are read.
-const merged, closed, open, draft = "", ".old", ".new", ".tmp"
+// The files' suffixes. The first three are read, in this order.
+const (
+	merged = ""
+	closed = ".old"
+	open   = ".new"
+	draft  = ".tmp"
+)
 
-// A Journal takes changes from one goroutine, while [Journal.Run] tidies up.
+// A Journal takes changes from one goroutine, while [Journal.Run] compacts its files.
 type Journal struct {
-	name      string
-	pending   []byte
-	waste     int // that it makes
-	lastValue int // its length stands for that of a value which is undone
-	// seen has a bit for the hash of each key. It tells a table that grows from one that churns.
+	name           string
+	pending        []byte
+	pendingGarbage int
+	// seen has a bit for the hash of each key. It tells a new key from one that is replaced.
 	seen []uint64
 	seed maphash.Seed
+	// lastLength is that of the last value. It stands in for that of a value that is replaced.
+	lastLength int
+	failure    error // that no flush has reported yet
 
-	failure error // that no flush has reported yet
-
-	mu           sync.Mutex
-	file         *os.File // nil until the first write
-	size, wasted int      // of all the files; and what later lines have undone, by estimate
-	begun        bool     // the files are ours
-	failed       bool
+	mu        sync.Mutex
+	file      *os.File // nil until the first write
+	size      int      // of all the files
+	garbage   int      // an estimate of the octets that later lines have replaced
+	committed bool     // the first flush has replaced the earlier files
+	failed    bool
 }
 
 // New returns a journal that replaces the files of a name at its first flush.
@@ -56,136 +53,102 @@ func New(name string) *Journal {
 	return &Journal{name: name, seen: make([]uint64, 1<<16), seed: maphash.MakeSeed()}
 }
 
-// Put notes a change. Neither part may hold a tab or a line break.
+// Put records a change. Neither part may hold a tab or a line break.
 func (j *Journal) Put(key, value []byte) {
-	j.pending = append(append(append(append(j.pending, key...), '\t'), value...), '\n')
-	hash := maphash.Bytes(j.seed, key)
-	word, bit := &j.seen[hash>>6%uint64(len(j.seen))], uint64(1)<<(hash%64)
-	if *word&bit != 0 {
-		j.waste += len(key) + max(len(value), j.lastValue)
-	}
-	j.lastValue = cmp.Or(len(value), j.lastValue)
-	*word |= bit
-	if len(j.pending) >= spill {
+	j.pending = append(j.pending, key...)
+	j.pending = append(j.pending, '\t')
+	j.pending = append(j.pending, value...)
+	j.pending = append(j.pending, '\n')
+	j.estimateGarbage(key, value)
+	if len(j.pending) >= maxPending {
 		j.write(false)
 	}
 }
 
+func (j *Journal) estimateGarbage(key, value []byte) {
+	hash := maphash.Bytes(j.seed, key)
+	word := &j.seen[hash/64%uint64(len(j.seen))]
+	bit := uint64(1) << (hash % 64)
+	if *word&bit != 0 {
+		j.pendingGarbage += len(key) + max(len(value), j.lastLength)
+	}
+	*word |= bit
+	j.lastLength = cmp.Or(len(value), j.lastLength)
+}
+
 // Flush writes the changes so far. A table that lacks some is worse than none, so
 // after an error the files are gone and the journal does nothing more.
-func (j *Journal) Flush() (err error) {
-	if len(j.pending) > 0 || !j.begun {
+func (j *Journal) Flush() error {
+	if len(j.pending) > 0 || !j.committed {
 		j.write(true)
 	}
-	err, j.failure = j.failure, nil
+	err := j.failure
+	j.failure = nil
 	return err
 }
 
 func (j *Journal) write(flush bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	var err error
 	if !j.failed {
-		err = j.save(flush)
+		err := j.writePending()
+		if err == nil && flush && !j.committed {
+			err = j.commit()
+		}
+		j.failure = j.failOn(err)
 	}
-	j.size, j.wasted, j.waste = j.size+len(j.pending), j.wasted+j.waste, 0
+	j.size += len(j.pending)
+	j.garbage += j.pendingGarbage
+	j.pendingGarbage = 0
 	j.pending = j.pending[:0]
-	if cap(j.pending) > 2*spill {
+	if cap(j.pending) > 2*maxPending {
 		j.pending = nil
 	}
-	j.failure = cmp.Or(j.failure, j.check(err))
 }
 
-// save writes to a draft until the first flush. That leaves a whole table at every
-// step: the old files undo nothing but what has changed since they were read.
-func (j *Journal) save(flush bool) (err error) {
+// writePending writes to a draft until the first flush, so that a crash finds the earlier table whole.
+func (j *Journal) writePending() (err error) {
 	if j.file == nil {
-		err = j.begin(draft)
-	}
-	if err == nil {
-		_, err = j.file.Write(j.pending)
-	}
-	if err != nil || j.begun || !flush {
-		return err
-	}
-	j.begun = true
-	return errors.Join(j.file.Close(), os.Rename(j.name+draft, j.name+merged), os.RemoveAll(j.name+closed), j.begin(open))
-}
-
-func (j *Journal) begin(which string) (err error) {
-	j.file, err = os.OpenFile(j.name+which, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600)
-	if err == nil {
-		_, err = j.file.WriteString(header)
-	}
-	return err
-}
-
-func (j *Journal) check(err error) error {
-	if err != nil {
-		j.failed = true
-		err = errors.Join(err, Remove(j.name))
-	}
-	return err
-}
-
-// Run keeps the files from growing, until ctx ends or something fails.
-func (j *Journal) Run(ctx context.Context) error {
-	for tick := time.Tick(tidyPeriod); ; {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-tick:
-		}
-		if err := j.Tidy(); err != nil {
+		j.file, err = create(j.name + draft)
+		if err != nil {
 			return err
 		}
 	}
+	_, err = j.file.Write(j.pending)
+	return err
 }
 
-// Tidy merges the changes, if half of the files is waste.
-func (j *Journal) Tidy() error {
-	j.mu.Lock()
-	if j.failed || !j.begun || j.wasted < max(leastTidy, j.size/2) {
-		j.mu.Unlock()
+// commit replaces the earlier files with the draft. A crash between its steps leaves some
+// of those to be read after it, which undoes only what has changed since they were loaded.
+func (j *Journal) commit() error {
+	j.committed = true
+	errs := []error{j.file.Close()}
+	errs = append(errs, os.Rename(j.name+draft, j.name+merged))
+	errs = append(errs, os.RemoveAll(j.name+closed))
+	file, err := create(j.name + open)
+	j.file = file
+	return errors.Join(append(errs, err)...)
+}
+
+// create returns an empty file with its header.
+func create(name string) (*os.File, error) {
+	file, err := os.OpenFile(name, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := file.WriteString(header); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
+
+// failOn removes the files, and writes no more, if there is an error.
+func (j *Journal) failOn(err error) error {
+	if err == nil {
 		return nil
 	}
-	err := errors.Join(j.file.Close(), os.Rename(j.name+open, j.name+closed))
-	if err == nil {
-		err = j.begin(open)
-	}
-	j.size, j.wasted = 0, 0
-	j.mu.Unlock()
-
-	var size int
-	if err == nil {
-		size, err = merge(j.name)
-	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	j.size += size
-	if j.failed {
-		return Remove(j.name)
-	}
-	return j.check(err)
-}
-
-func merge(name string) (size int, err error) {
-	file, err := os.OpenFile(name+draft, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600)
-	if err != nil {
-		return 0, err
-	}
-	out := bufio.NewWriter(file)
-	_, _ = out.WriteString(header) // Flush reports any error
-	err = latest([]string{name + merged, name + closed}, func(line []byte) error {
-		size += len(line)
-		_, err := out.Write(line)
-		return err
-	})
-	err = errors.Join(err, out.Flush(), file.Close())
-	if err != nil {
-		return 0, err
-	}
-	return size, errors.Join(os.Rename(name+draft, name+merged), os.Remove(name+closed))
+	j.failed = true
+	return errors.Join(err, Remove(j.name))
 }
 
 // Close leaves the files as they are.
@@ -196,75 +159,7 @@ func (j *Journal) Close() error {
 	return j.file.Close()
 }
 
-// Read yields the changes that some process left, in order. A removal has an empty value.
-// With no files there are none.
-func Read(name string, each func(key string, value []byte) error) error {
-	return scan([]string{name + merged, name + closed, name + open}, func(_ int, key, value, _ []byte) error { return each(string(key), value) })
-}
-
 // Remove deletes the files.
 func Remove(name string) error {
 	return errors.Join(os.RemoveAll(name+merged), os.RemoveAll(name+closed), os.RemoveAll(name+open), os.RemoveAll(name+draft))
-}
-
-// latest yields the last line of each key. It reads twice, so as to hold only a
-// digest of each key.
-func latest(files []string, each func(line []byte) error) error {
-	seeds, last := [2]maphash.Seed{maphash.MakeSeed(), maphash.MakeSeed()}, map[[2]uint64]int{}
-	digest := func(key []byte) [2]uint64 {
-		return [2]uint64{maphash.Bytes(seeds[0], key), maphash.Bytes(seeds[1], key)}
-	}
-	err := scan(files, func(n int, key, value, _ []byte) error {
-		if len(value) == 0 {
-			delete(last, digest(key))
-		} else {
-			last[digest(key)] = n
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return scan(files, func(n int, key, _, line []byte) error {
-		if last[digest(key)] != n {
-			return nil
-		}
-		return each(line)
-	})
-}
-
-// scan numbers the lines from 1. It skips one that a crash cut short.
-func scan(files []string, each func(n int, key, value, line []byte) error) error {
-	n := 0
-	one := func(name string) error {
-		file, err := os.Open(name)
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		lines := bufio.NewScanner(file)
-		lines.Buffer(make([]byte, 1<<16), math.MaxInt32)
-		lines.Split(func(text []byte, _ bool) (int, []byte, error) {
-			if end := bytes.IndexByte(text, '\n') + 1; end > 0 {
-				return end, text[:end], nil
-			}
-			return 0, nil, nil
-		})
-		if lines.Scan() && lines.Text() != header {
-			return fmt.Errorf("%s starts with %.40q, and this release reads %q", name, lines.Text(), header)
-		}
-		for err == nil && lines.Scan() {
-			line := lines.Bytes()
-			key, value, _ := bytes.Cut(line[:len(line)-1], []byte{'\t'})
-			n++
-			err = each(n, key, value, line)
-		}
-		return errors.Join(err, lines.Err())
-	}
-	for _, name := range files {
-		if err := one(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
-		}
-	}
-	return nil
 }

@@ -30,7 +30,7 @@ func read(name string) (map[string]string, error) {
 
 func TestWhatWasFlushedIsReadBackAndTheFilesStaySmall(t *testing.T) {
 	dir := t.TempDir()
-	name := filepath.Join(dir, "notes")
+	name := filepath.Join(dir, "journal")
 	rapid.Check(t, func(t *rapid.T) {
 		j, want := journal.New(name), map[string]string{} // over the files of the last case
 		defer j.Close()
@@ -41,7 +41,7 @@ func TestWhatWasFlushedIsReadBackAndTheFilesStaySmall(t *testing.T) {
 				delete(want, key)
 			}
 			j.Put([]byte(key), []byte(want[key]))
-			if j.Flush() != nil || j.Tidy() != nil {
+			if j.Flush() != nil || j.Compact() != nil {
 				t.Fatal("cannot write")
 			}
 		}
@@ -61,10 +61,10 @@ func TestWhatWasFlushedIsReadBackAndTheFilesStaySmall(t *testing.T) {
 }
 
 func TestLargeFlushIsWholeAndTheFirstReplacesNothingEarly(t *testing.T) {
-	const notes = 20_000
-	name := filepath.Join(t.TempDir(), "notes")
+	const records = 20_000
+	name := filepath.Join(t.TempDir(), "journal")
 	fill := func(j *journal.Journal, value string) {
-		for n := range notes {
+		for n := range records {
 			j.Put(fmt.Append(nil, n), []byte(value))
 		}
 	}
@@ -73,8 +73,8 @@ func TestLargeFlushIsWholeAndTheFirstReplacesNothingEarly(t *testing.T) {
 		got, err := read(name)
 		testkit.Must(t, err)
 		maps.DeleteFunc(got, func(_, v string) bool { return v != value })
-		if len(got) != notes {
-			t.Fatalf("%d notes say %q, want %d", len(got), value, notes)
+		if len(got) != records {
+			t.Fatalf("%d records say %q, want %d", len(got), value, records)
 		}
 	}
 	old, next := journal.New(name), journal.New(name)
@@ -86,12 +86,12 @@ func TestLargeFlushIsWholeAndTheFirstReplacesNothingEarly(t *testing.T) {
 	testkit.Must(t, old.Close())
 	fill(next, "third")
 	expect("second")
-	testkit.Must(t, errors.Join(next.Tidy(), next.Flush(), next.Close()))
+	testkit.Must(t, errors.Join(next.Compact(), next.Flush(), next.Close()))
 	expect("third")
 }
 
 func TestTornLineIsSkippedAndAnotherVersionRefused(t *testing.T) {
-	name := filepath.Join(t.TempDir(), "notes")
+	name := filepath.Join(t.TempDir(), "journal")
 	testkit.Must(t, os.WriteFile(name, []byte("coppice-journal 1\na\t1\nb\t2\n"), 0o600))
 	testkit.Must(t, os.WriteFile(name+".new", []byte("coppice-journal 1\nb\t\na\t3"), 0o600))
 	if got, err := read(name); err != nil || !maps.Equal(got, map[string]string{"a": "1"}) {
