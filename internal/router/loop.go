@@ -129,7 +129,7 @@ func (l *loop) do(job func()) error {
 }
 
 // run takes turns until a job calls [loop.stop].
-func (l *loop) run(in inputs) error {
+func (l *loop) run(in inputs) {
 	defer close(l.stopped)
 	// Packets wait in their queues until there is a configuration to judge them by.
 	for l.phase == starting {
@@ -152,7 +152,6 @@ func (l *loop) run(in inputs) error {
 			runtime.Gosched()
 		}
 	}
-	return nil
 }
 
 // nextEvent waits for one. Requests go first, since a change of route is one of them.

@@ -151,7 +151,10 @@ func (r *Router) Run(ctx context.Context, publish func(Report)) error {
 	in.shared = r.aggregates.Shared()
 	in.newcomers = r.aggregates.Newcomers()
 	tasks, ctx := errgroup.WithContext(ctx)
-	tasks.Go(func() error { return r.loop.run(in) })
+	tasks.Go(func() error {
+		r.loop.run(in)
+		return nil
+	})
 	tasks.Go(func() error { return r.reports.Run(ctx, r.reportPolicer.admit, in.reports) })
 	tasks.Go(func() error { return r.pim.Run(ctx, r.pimPolicer.admit, in.pim) })
 	tasks.Go(func() error { return r.unicast.Run(ctx, r.pimPolicer.admit, in.unicast) })

@@ -23,6 +23,7 @@ type Paths struct {
 	names   map[int]string
 	tracked table.Table[netip.Addr, *trackedPath]
 	scans   scanQueue
+	ask     func(netip.Addr) *trackedPath // the kernel, but for tests
 }
 
 type trackedPath struct {
@@ -45,7 +46,9 @@ func NewPaths() (*Paths, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
-	return &Paths{socket: &nl.SocketHandle{Socket: s}, tracked: table.NewSorted[*trackedPath](table.GroupKeys())}, nil
+	p := &Paths{socket: &nl.SocketHandle{Socket: s}, tracked: table.NewSorted[*trackedPath](table.GroupKeys())}
+	p.ask = p.askKernel
+	return p, nil
 }
 
 // Close closes the socket.
@@ -73,7 +76,13 @@ func (p *Paths) SetLinks(links map[string]Link) {
 }
 
 func (p *Paths) lookup(addr netip.Addr) *trackedPath {
-	t := &trackedPath{serial: p.scans.serial}
+	t := p.ask(addr)
+	t.serial = p.scans.serial
+	return t
+}
+
+func (p *Paths) askKernel(addr netip.Addr) *trackedPath {
+	t := &trackedPath{}
 	head, attrs := p.get(addr, unix.RTM_F_FIB_MATCH)
 	if head == nil || head.Type != unix.RTN_UNICAST && head.Type != unix.RTN_LOCAL {
 		return t
