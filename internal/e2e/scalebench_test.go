@@ -29,73 +29,151 @@ func BenchmarkScale(b *testing.B) {
 			b.Run(fmt.Sprint("IPv4/", channels), func(b *testing.B) { scale(b, inet.IPv4, channels, 1) })
 		}
 		b.Run("IPv6/100000", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 1) })
-		b.Run("IPv6/scattered", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 257) }) // no two in a page of an table.Table
+		b.Run("IPv6/scattered", func(b *testing.B) { scale(b, inet.IPv6, 100_000, 257) }) // no two in a page of a table.Table
 	}
 }
 
+// longestTurn is reset by any Set.
+const longestTurn = "/dataplane/state/counters/longest-turn"
+
+// A scaleRun is one size of BenchmarkScale. The router under test is r2.
+type scaleRun struct {
+	*network
+
+	row      string
+	family   inet.Family
+	channels string          // how many
+	last     inet.Channel    // of those
+	reports  []inet.Datagram // for them all
+}
+
+// One collection costs more than a round of the light work, so that is a mean of enough rounds to bear its share.
+const lightRounds = 8
+
 func scale(b *testing.B, f inet.Family, channels, stride int) {
-	n, row := start(b, twoWays), fmt.Sprint(channels, " ", f, map[bool]string{true: ", scattered"}[stride > 1])
-	n.setAll("PIM/global/config/maximum-routes", "1000000", makeBeforeBreak+"config/switch-timeout", "1", on("PIM", "a", "config/join-prune-interval"), "255",
+	r := &scaleRun{network: start(b, twoWays), row: fmt.Sprint(channels, " ", f), family: f, channels: strconv.Itoa(channels)}
+	if stride > 1 {
+		r.row += ", scattered"
+	}
+	r.setAll("PIM/global/config/maximum-routes", "1000000", makeBeforeBreak+"config/switch-timeout", "1", on("PIM", "a", "config/join-prune-interval"), "255",
 		on("PIM", "b", "config/join-prune-interval"), "255", "/dataplane/config/hold-time", "600")
 	// Nobody answers the queries, so the sweep after the restart must not come within the run.
-	n.set("r2", on(listeners(f), "tv", "config"), `{"maximum-groups": 1000000, "maximum-sources": 1000000, "query-interval": 600, "query-response-interval": 60000}`)
-	d, source := n.Daemons["r2"], n.addr("src", "src-r1", f)
+	r.set("r2", on(listeners(f), "tv", "config"), `{"maximum-groups": 1000000, "maximum-sources": 1000000, "query-interval": 600, "query-response-interval": 60000}`)
 	groups := someGroups(f, 0, channels, stride)
-	all, pid, count := reports(stranger(f), source, wire.IsInclude, groups), d.Process.Pid, strconv.Itoa(channels)
-	measure := func(what string, times int, work func(round int)) {
-		before := n.quiet(pid)
-		for round := range times {
-			work(round)
-			n.quiet(pid)
-		}
-		sample("Growth: CPU", "ms", row, what, milliseconds(cpuTime(pid)-before)/float64(times))
-	}
-	// One collection costs more than a round of the light work, so that is a mean of enough rounds to bear its share.
-	const rounds = 8
-	measure("install", 1, func(int) {
-		n.feed(all)
-		n.awaitValue("r1", routeCount, count)
-	})
-	// A new period has every Join sent, as the end of a period does.
-	measure("refresh", rounds, func(round int) {
-		joins := func() int {
-			return n.number("r2", on("PIM", "a", []string{"", "ipv6/"}[f]+"state/counters/join-prunes-sent"))
-		}
-		before := joins()
-		n.set("r2", on("PIM", "a", "config/join-prune-interval"), strconv.Itoa(254+round%2))
-		await(b, "the Joins", true, func() bool { return joins() > before })
-	})
-	measure("answers", rounds, func(int) { n.feed(all) })
-	measure("no move", rounds, func(round int) {
-		verb := []string{"add", "del"}[round%2]
-		n.ip("r2", "route %s %v via %v", verb, []string{"192.0.2.0/24", "2001:db8::/32"}[f], n.addr("r1", "b", f))
-		n.ip("r2", "route %s %v via %v", verb, netip.PrefixFrom(source, source.BitLen()), n.addr("r1", "a", f))
-	})
-	sample("Growth: memory", "MB", row, "resident", memory("VmHWM", pid)/1e6)
-	sample("Growth: memory", "MB", row, "eBPF maps", float64(sum(fmt.Sprintf("/proc/%d/fdinfo/*", pid), field("memlock")))/1e6)
-	last := inet.Channel{Source: source, Group: groups[channels-1]}
-	measure("move all", 1, func(int) {
-		n.ip("r2", "route replace %v via %v", netip.PrefixFrom(source, source.BitLen()), n.addr("r1", "b", f))
-		n.awaitValue("r2", makeBeforeBreak+"state/counters/switches", count)
-		n.awaitValue("r2", routePath(last, "state/switch/phase"), "")
-	})
-	sample("Growth: memory", "MB", row, "resident, at the move", memory("VmHWM", pid)/1e6)
+	r.last = inet.Channel{Source: r.addr("src", "src-r1", f), Group: groups[channels-1]}
+	r.reports = reports(stranger(f), r.last.Source, wire.IsInclude, groups)
 
-	n.awaitValue("r1", routePath(last, "state/outgoing-interfaces"), `["b"]`)
-	tv := n.join("tv", n.stream("src", last.Group), traffic.Named).flows()
-	n.must(d.Stop(syscall.SIGKILL))
+	r.installAndKeep()
+	r.moveAll()
+	r.setUnrelatedLeaves()
+	r.killAndRestart()
+	r.loseLinks()
+	for _, d := range r.Daemons {
+		r.must(d.Stop(syscall.SIGKILL))
+	}
+}
+
+func (r *scaleRun) pid() int { return r.Daemons["r2"].Process.Pid }
+
+// measure reports the mean CPU time of some rounds of work, and the longest turn in any.
+func (r *scaleRun) measure(what string, rounds int, work func(round int)) {
+	r.set("r2", hostname, "r2")
+	r.quiet(r.pid())
+	var spent, longest time.Duration
+	for round := range rounds {
+		before := cpuTime(r.pid())
+		work(round)
+		spent += r.quiet(r.pid()) - before
+		longest = max(longest, time.Duration(r.number("r2", longestTurn))*time.Microsecond)
+	}
+	sample("Growth: CPU", "ms", r.row, what, milliseconds(spent)/float64(rounds))
+	sample("Growth: longest turn", "ms", r.row, what, milliseconds(longest))
+}
+
+func (r *scaleRun) sampleMemory(what string) {
+	sample("Growth: memory", "MB", r.row, what, memory("VmHWM", r.pid())/1e6)
+}
+
+func (r *scaleRun) sourcePrefix() netip.Prefix {
+	return netip.PrefixFrom(r.last.Source, r.last.Source.BitLen())
+}
+
+func (r *scaleRun) installAndKeep() {
+	f := r.family
+	r.measure("install", 1, func(int) {
+		r.feed(r.reports)
+		r.awaitValue("r1", routeCount, r.channels)
+	})
+	joins := func() int {
+		return r.number("r2", on("PIM", "a", []string{"", "ipv6/"}[f]+"state/counters/join-prunes-sent"))
+	}
+	// A new period has every Join sent, as the end of a period does.
+	r.measure("refresh", lightRounds, func(round int) {
+		before := joins()
+		r.set("r2", on("PIM", "a", "config/join-prune-interval"), strconv.Itoa(254+round%2))
+		await(r.t, "the Joins", true, func() bool { return joins() > before })
+	})
+	r.measure("answers", lightRounds, func(int) { r.feed(r.reports) })
+	r.measure("no move", lightRounds, func(round int) {
+		verb := []string{"add", "del"}[round%2]
+		r.ip("r2", "route %s %v via %v", verb, []string{"192.0.2.0/24", "2001:db8::/32"}[f], r.addr("r1", "b", f))
+		r.ip("r2", "route %s %v via %v", verb, r.sourcePrefix(), r.addr("r1", "a", f))
+	})
+	r.sampleMemory("resident")
+	sample("Growth: memory", "MB", r.row, "eBPF maps", float64(sum(fmt.Sprintf("/proc/%d/fdinfo/*", r.pid()), field("memlock")))/1e6)
+}
+
+func (r *scaleRun) moveAll() {
+	r.measure("move all", 1, func(int) {
+		r.ip("r2", "route replace %v via %v", r.sourcePrefix(), r.addr("r1", "b", r.family))
+		r.awaitValue("r2", makeBeforeBreak+"state/counters/switches", r.channels)
+		r.awaitValue("r2", routePath(r.last, "state/switch/phase"), "")
+	})
+	r.sampleMemory("resident, at the move")
+	r.awaitValue("r1", routePath(r.last, "state/outgoing-interfaces"), `["b"]`)
+}
+
+// setUnrelatedLeaves changes settings of PIM that concern none of the channels.
+func (r *scaleRun) setUnrelatedLeaves() {
+	r.measure("Set the switch timeout", lightRounds, func(round int) {
+		r.set("r2", makeBeforeBreak+"config/switch-timeout", strconv.Itoa(2-round%2))
+	})
+	rp := fmt.Sprintf("PIM/global/rendezvous-points/rendezvous-point[address=%v]", r.addr("r1", "src-r1", r.family))
+	r.measure("Set an RP for other groups", lightRounds, func(round int) {
+		if round%2 == 0 {
+			r.set("r2", rp+"/config/multicast-groups", []string{"239.0.0.0/8", "ff0e::/16"}[r.family])
+		} else {
+			r.unset("r2", rp)
+		}
+	})
+}
+
+func (r *scaleRun) killAndRestart() {
+	d := r.Daemons["r2"]
+	tv := r.join("tv", r.stream("src", r.last.Group), traffic.Named).flows()
+	r.must(d.Stop(syscall.SIGKILL))
 	began := time.Now()
-	n.must(d.Start(b.Context()))
-	sample("Restart", "ms until it answers", row, bench.Ours, milliseconds(time.Since(began)))
-	sample("Growth: CPU", "ms", row, "restart", milliseconds(n.quiet(d.Process.Pid)))
-	sample("Growth: memory", "MB", row, "resident, after the restart", memory("VmHWM", d.Process.Pid)/1e6)
+	r.must(d.Start(r.t.Context()))
+	sample("Restart", "ms until it answers", r.row, bench.Ours, milliseconds(time.Since(began)))
+	sample("Growth: CPU", "ms", r.row, "restart", milliseconds(r.quiet(r.pid())))
+	r.sampleMemory("resident, after the restart")
 	tv.flows().leavesWhole()
-	if n.get("r2", routeCount) != count {
-		b.Error("routes were lost in the restart")
+	if r.get("r2", routeCount) != r.channels {
+		r.t.Error("routes were lost in the restart")
 	}
-	for _, d := range n.Daemons {
-		n.must(d.Stop(syscall.SIGKILL))
-	}
+}
+
+func (r *scaleRun) loseLinks() {
+	watched := r.last
+	watched.Group = nthGroup(r.family, 0) // the restart's viewer has left the last group
+	r.measure("upstream link down", 1, func(int) {
+		r.ip("r2", "link set dev b down")
+		r.awaitValue("r1", routePath(watched, "state/outgoing-interfaces"), `["a"]`)
+	})
+	r.measure("listeners' link down", 1, func(int) {
+		r.ip("r2", "link set dev tv down")
+		r.awaitValue("r2", routeCount, "0")
+	})
 }
 
 // A probe times one more join at a router that has ten subscribers.
@@ -169,7 +247,7 @@ func BenchmarkBusyRouter(b *testing.B) {
 			note("a join is forwarded", who, forwarded)
 			note("all have heard of it", who, told)
 			began := time.Now()
-			p.set("r2", hostname, fmt.Sprint("r", round))
+			p.set("r2", makeBeforeBreak+"config/switch-timeout", strconv.Itoa(1+round%2))
 			note("a Set of one leaf", who, time.Since(began))
 			began = time.Now()
 			p.get("r2", routePath(inet.Channel{Source: p.addr("src", "src-r1", inet.IPv4), Group: nthGroup(inet.IPv4, p.joined-1)}, "state"))
