@@ -179,7 +179,8 @@ func expectSameState(t *rapid.T, got, want *router) {
 		t.Fatalf("the link counts %d of %d groups, and %d of %d sources", got.link.Groups, len(got.groups), got.link.Sources, want.link.Sources)
 	}
 	for addr, g := range got.groups {
-		if !tracked(g).Equal(tracked(want.groups[addr])) {
+		// A static channel keeps its group, and so the hosts, only if it came before a filter.
+		if !g.Static && !tracked(g).Equal(tracked(want.groups[addr])) {
 			t.Fatalf("%v has the hosts %+v, want %+v", addr, g.Hosts, want.groups[addr].Hosts)
 		}
 	}
@@ -203,5 +204,31 @@ func TestTurningTrackingOffForgetsTheHostsOfEveryGroup(t *testing.T) {
 		if g := r.groups[nthGroup(n)]; g == nil || len(g.Hosts) > 0 {
 			t.Fatalf("group %d is %+v", n, g)
 		}
+	}
+}
+
+func TestStaticChannelsThatStayAreNotInterrupted(t *testing.T) {
+	r := newRouter(inet.IPv4, membership.DefaultConfig())
+	setStatic := func(first, end int) {
+		config := membership.DefaultConfig()
+		for n := first; n < end; n++ {
+			config.Static = append(config.Static, inet.AnySource(nthGroup(n)))
+		}
+		r.setLink(true, config)
+	}
+	setStatic(0, manyGroups)
+	r.finishSweeps()
+	setStatic(100, manyGroups+100)
+	setStatic(200, manyGroups) // while the last change is under way
+	for r.Busy() {
+		r.turn()
+		for n := 200; n < manyGroups; n++ {
+			if r.wants[inet.AnySource(nthGroup(n))] != engine.Wanted {
+				t.Fatalf("group %d is not forwarded", n)
+			}
+		}
+	}
+	if len(r.wants) != manyGroups-200 {
+		t.Errorf("%d channels are forwarded, want %d", len(r.wants), manyGroups-200)
 	}
 }
