@@ -1,4 +1,8 @@
-// Package dataplane forwards packets as the routing engines say.
+// Package dataplane is the seam between the routing engines and whatever forwards their
+// packets. The engines return forwarding entries, and the router hands them to a [Backend].
+//
+// Package forward is the back end that runs in the kernel, as eBPF. Package bundle is the
+// dataplane of link aggregation, which has tables of its own.
 package dataplane
 
 import (

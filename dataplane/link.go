@@ -6,5 +6,6 @@ type Link struct {
 	Index, MTU int
 	// Ethernet is false for a link with no Ethernet header, such as PPPoE, tun or GRE.
 	Ethernet bool
+	Loopback bool
 	MAC      [6]byte
 }

@@ -7,6 +7,7 @@ import (
 	"github.com/coppice-net/coppice/dataplane/bundle"
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/linux/veth"
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
@@ -20,23 +21,24 @@ func TestAnAggregatesTablesChangeAllAtOnce(t *testing.T) {
 	defer dataplane.Close()
 	var links map[string]rtnl.Link
 	n.must(n.Nodes["a"].Do(func() (err error) {
-		err = bundle.Create("lag0", lag.MAC{2, 1})
+		err = veth.Create("lag0", lag.MAC{2, 1})
 		if err == nil {
 			links, err = rtnl.Links()
 		}
 		if err == nil {
-			_, err = dataplane.Attach(links["b"])
+			_, err = dataplane.Attach(links["b"].Device())
 		}
 		return err
 	}))
 	n.ip("a", "link set lag0 up")
-	n.ip("a", "link set %s up", bundle.FarEnd("lag0"))
+	n.ip("a", "link set %s up", veth.FarEnd("lag0"))
 
-	aggregate := dataplane.Add("lag0")
+	aggregate := dataplane.Add(veth.FarEnd("lag0"))
+	devices := rtnl.Devices(links)
 	write := func(gateway lag.Direction, collecting bool) {
 		tables := &lag.Tables{Gateways: lag.Directions{gateway}}
 		tables.Members[0] = lag.Member{Interface: "b", Collecting: collecting}
-		n.must(aggregate.Write(tables, links))
+		n.must(aggregate.Write(tables, devices))
 	}
 	n.must(aggregate.Renew(time.Hour))
 	write(lag.Nowhere, true)

@@ -169,7 +169,7 @@ func Bridged(index int) bool {
 
 // Device returns the link as a dataplane sees it.
 func (l Link) Device() dataplane.Link {
-	return dataplane.Link{Name: l.Name, Index: l.Index, MTU: l.MTU, Ethernet: l.Ethernet, MAC: l.MAC}
+	return dataplane.Link{Name: l.Name, Index: l.Index, MTU: l.MTU, Ethernet: l.Ethernet, Loopback: l.Loopback, MAC: l.MAC}
 }
 
 // Devices returns some links as a dataplane sees them.

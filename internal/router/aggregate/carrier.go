@@ -12,44 +12,48 @@ import (
 // to announce the loss of carrier on anything but a port of its own bonds.
 const pollPeriod = 10 * time.Millisecond
 
-// A watch asks the drivers of some interfaces for their carrier.
-type watch struct {
+// A carrierPoller asks the drivers of some interfaces for their carrier.
+type carrierPoller struct {
 	cards *ethtool.Ethtool
 	names chan []string
 }
 
-func newWatch(cards *ethtool.Ethtool) *watch { return &watch{cards, make(chan []string, 1)} }
+func newCarrierPoller(cards *ethtool.Ethtool) *carrierPoller {
+	return &carrierPoller{cards, make(chan []string, 1)}
+}
 
-// set is for one goroutine at a time.
-func (w *watch) set(names []string) {
+// setNames replaces any list that run has not taken yet. It is for one goroutine at a time.
+func (p *carrierPoller) setNames(names []string) {
 	select {
-	case <-w.names:
+	case <-p.names:
 	default:
 	}
-	w.names <- names
+	p.names <- names
 }
 
 // run sends the interfaces with no carrier, whenever they change.
-func (w *watch) run(ctx context.Context, changes chan<- map[string]bool) {
+func (p *carrierPoller) run(ctx context.Context, changes chan<- map[string]bool) {
 	var names []string
-	var told map[string]bool
-	for tick := time.NewTimer(0); ; {
+	var reported map[string]bool
+	tick := time.NewTimer(0)
+	for {
 		select {
 		case <-ctx.Done():
 			return
-		case names = <-w.names:
+		case names = <-p.names:
 		case <-tick.C:
 		}
 		lost := map[string]bool{}
 		for _, name := range names {
-			if up, err := w.cards.LinkState(name); err == nil && up == 0 {
+			up, err := p.cards.LinkState(name)
+			if err == nil && up == 0 {
 				lost[name] = true
 			}
 		}
-		if !maps.Equal(lost, told) {
+		if !maps.Equal(lost, reported) {
 			select {
 			case changes <- lost:
-				told = lost
+				reported = lost
 			case <-ctx.Done():
 			}
 		}

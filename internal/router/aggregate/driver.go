@@ -1,18 +1,17 @@
 // Package aggregate drives LACP and DRCP, apart from the multicast protocols, so
 // that no storm of joins can make a partner time out.
 //
-// The loop (loop.go) owns the control planes and their tables, and waits for
-// nothing. Whatever may wait, for the kernel's lock on interfaces, for a disk or
-// for telemetry, is the keeper's (keeper.go) or the carrier watch's (carrier.go).
+// The loop (loop.go) runs each aggregate's engine and writes its tables. It never blocks.
+// The reconciler (reconciler.go) does whatever may: it changes interfaces, writes the
+// memo file and publishes telemetry. The loop reaches it through a mailbox (mailbox.go).
+// A third goroutine polls the members for carrier (carrier.go).
 package aggregate
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/binary"
 	"errors"
-	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/safchain/ethtool"
@@ -25,7 +24,6 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	drcpwire "github.com/coppice-net/coppice/protocols/drcp/wire"
 	lacpwire "github.com/coppice-net/coppice/protocols/lacp/wire"
-	"github.com/coppice-net/coppice/protocols/lag"
 	"github.com/coppice-net/coppice/protocols/relay"
 )
 
@@ -57,53 +55,71 @@ type Options struct {
 
 // A Driver runs the aggregates of its network namespace.
 type Driver struct {
-	*keeper
-
-	closers []func() error
+	loop       *loop
+	reconciler *reconciler
+	poller     *carrierPoller
+	monitor    *rtnl.Monitor
+	cards      *ethtool.Ethtool
 }
 
 // New opens the sockets. The dataplane is loaded when it is first needed.
 func New(o Options) (*Driver, error) {
-	k := &keeper{Options: o, ports: map[string]*bundle.Port{}, states: map[string]*State{}, memory: memory{file: journal.File[memoryForm]{Name: filepath.Join(o.RunDir, "aggregates.json")}}}
-	d := &Driver{keeper: k}
-	k.loop = newLoop(o.Epoch)
+	d := &Driver{loop: newLoop(o.Epoch)}
+	if err := d.open(); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	d.poller = newCarrierPoller(d.cards)
+	d.reconciler = &reconciler{
+		log:      o.Log,
+		stateDir: o.StateDir,
+		loop:     d.loop,
+		poller:   d.poller,
+		cards:    d.cards,
+		ports:    map[string]*bundle.Port{},
+		states:   map[string]*State{},
+		memory:   memory{file: journal.File[memoryForm]{Name: filepath.Join(o.RunDir, "aggregates.json")}},
+	}
+	return d, nil
+}
+
+func (d *Driver) open() (err error) {
 	for _, etherType := range []uint16{lacpwire.EtherType, drcpwire.EtherType} {
 		frames, err := socket.NewFrames(etherType)
 		if err != nil {
-			return nil, errors.Join(err, d.Close())
+			return err
 		}
-		k.loop.sockets[etherType], d.closers = frames, append(d.closers, frames.Close)
+		d.loop.sockets[etherType] = frames
 	}
-	var err error
-	k.monitor, err = rtnl.NewLinkMonitor()
-	if err == nil {
-		d.closers = append(d.closers, k.monitor.Close)
-		k.cards, err = ethtool.NewEthtool()
-	}
+	d.monitor, err = rtnl.NewLinkMonitor()
 	if err != nil {
-		return nil, errors.Join(err, d.Close())
+		return err
 	}
-	k.watch = newWatch(k.cards)
-	return d, nil
+	d.cards, err = ethtool.NewEthtool()
+	return err
 }
 
 // Close closes the sockets. Only an empty configuration removes the aggregates.
 func (d *Driver) Close() error {
+	var errs []error
+	for _, s := range d.loop.sockets {
+		errs = append(errs, s.Close())
+	}
+	if d.monitor != nil {
+		errs = append(errs, d.monitor.Close())
+	}
 	if d.cards != nil {
 		d.cards.Close()
 	}
-	var errs []error
-	for _, closer := range d.closers {
-		errs = append(errs, closer())
-	}
-	if d.dataplane != nil {
-		errs = append(errs, d.dataplane.Close())
+	if d.reconciler != nil && d.reconciler.dataplane != nil {
+		errs = append(errs, d.reconciler.dataplane.Close())
 	}
 	return errors.Join(errs...)
 }
 
 // SetPublisher comes before [Driver.Run]. A nil state means that an aggregate is gone.
-func (d *Driver) SetPublisher(publish func(name string, state *State)) { d.publish = publish }
+func (d *Driver) SetPublisher(publish func(name string, state *State)) {
+	d.reconciler.publish = publish
+}
 
 // Run runs until ctx ends.
 func (d *Driver) Run(ctx context.Context) error {
@@ -112,17 +128,20 @@ func (d *Driver) Run(ctx context.Context) error {
 		tasks.Go(func() error { return s.Run(ctx, d.loop.frames) })
 	}
 	tasks.Go(func() error { return d.monitor.Run(ctx) })
-	for _, task := range []func(context.Context){d.loop.run, d.keep, func(ctx context.Context) { d.watch.run(ctx, d.loop.lost) }} {
-		tasks.Go(func() error {
-			task(ctx)
-			return nil
-		})
-	}
+	var loops sync.WaitGroup
+	loops.Go(func() { d.loop.run(ctx) })
+	loops.Go(func() { d.reconciler.run(ctx, d.monitor) })
+	loops.Go(func() { d.poller.run(ctx, d.loop.carrierLosses) })
 	err := tasks.Wait()
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.passOn()
+	loops.Wait()
+	d.reconciler.handleMail() // to store the memos of the loop's last PDUs
 	return err
+}
+
+// Configure moves to a new configuration, wholly or not at all. It calls rest once
+// the new interfaces exist, and gives up if that fails.
+func (d *Driver) Configure(config Config, rest func() error) error {
+	return d.reconciler.configure(config, rest)
 }
 
 // SetHoldTime says how long an aggregate outside a portal goes on with no daemon.
@@ -137,40 +156,10 @@ func (d *Driver) Shared() <-chan Report { return d.loop.inbound }
 // Newcomers delivers the name of an aggregate when a system joins its portal.
 func (d *Driver) Newcomers() <-chan string { return d.loop.newcomers }
 
-// offer drops what does not fit.
+// offer sends without waiting, and drops the item if the queue is full.
 func offer[T any](queue chan<- T, item T) {
 	select {
 	case queue <- item:
 	default:
 	}
-}
-
-// address returns one that is the aggregate's own, and the same at every start.
-func (o Options) address(name string) lag.MAC {
-	machine, _ := os.ReadFile("/etc/machine-id")
-	if len(machine) == 0 {
-		host, _ := os.Hostname()
-		machine = []byte(host)
-	}
-	dir, _ := filepath.Abs(o.StateDir)
-	sum := sha256.Sum256(append(machine, "\x00"+dir+"\x00"+name...))
-	const group, local = 1, 2
-	sum[0] = sum[0]&^group | local
-	return lag.MAC(sum[:])
-}
-
-// complete chooses what the settings leave open.
-func (o Options) complete(config Config) Config {
-	whole := Config{}
-	for name, c := range config {
-		if c.LACP.System.MAC == (lag.MAC{}) {
-			c.LACP.System.MAC = o.address(name)
-		}
-		sum := sha256.Sum256([]byte(name))
-		if c.LACP.Key == 0 {
-			c.LACP.Key = max(1, binary.BigEndian.Uint16(sum[:])>>2) // the top bits would pass for a portal's
-		}
-		whole[name] = c
-	}
-	return whole
 }

@@ -10,11 +10,9 @@ import (
 	"github.com/coppice-net/coppice/protocols/lacp"
 )
 
-var muxNames = [...]string{lacp.Detached: "detached", lacp.Waiting: "waiting", lacp.Attached: "attached", lacp.Collecting: "collecting", lacp.Distributing: "distributing"}
-
-func (k *keeper) logChanges(name string, old, s *State) {
+func (r *reconciler) logChanges(name string, old, s *State) {
 	write := func(level slog.Level, message string, attrs ...slog.Attr) {
-		k.Log.Write(logging.Aggregates, level, message, append([]slog.Attr{logging.On(name)}, attrs...)...)
+		r.log.Write(logging.Aggregates, level, message, append([]slog.Attr{logging.On(name)}, attrs...)...)
 	}
 	for message, describe := range troubles {
 		if text := describe(s); text != "" && text != describe(old) {
@@ -23,7 +21,7 @@ func (k *keeper) logChanges(name string, old, s *State) {
 	}
 	for _, p := range s.Ports {
 		if !slices.ContainsFunc(old.Ports, func(was lacp.PortState) bool { return was.Name == p.Name && was.Mux == p.Mux }) {
-			write(slog.LevelDebug, "a member has changed", slog.String("member", p.Name), slog.String("state", muxNames[p.Mux]))
+			write(slog.LevelDebug, "a member has changed", slog.String("member", p.Name), slog.String("state", strings.ToLower(p.Mux.String())))
 		}
 	}
 	if s.Up != old.Up {
@@ -31,28 +29,43 @@ func (k *keeper) logChanges(name string, old, s *State) {
 	}
 }
 
-// troubles are logged when they change. Each has its own allowance in the log.
+// troubles are logged when their description changes. They have different messages, since
+// the log limits the rate of each message apart.
 var troubles = map[string]func(*State) string{
-	"a neighbour in the portal has other settings": func(s *State) string { return problems(s, true) },
-	"the portal is not whole":                      func(s *State) string { return problems(s, false) },
-	"the partner gives frames to other links than we do": func(s *State) string {
-		if at := slices.IndexFunc(s.Ports, func(p lacp.PortState) bool { return p.Disagreement != "" }); at >= 0 {
-			return s.Ports[at].Disagreement
-		}
-		return ""
-	},
+	"a neighbour in the portal has other settings":       portalMismatch,
+	"the portal is not whole":                            portalFault,
+	"the partner gives frames to other links than we do": partnerDisagreement,
 }
 
-func problems(s *State, mismatched bool) string {
-	p := s.Portal
-	if p == nil || slices.ContainsFunc(p.IPPs, func(i drcp.IPPState) bool { return i.Receive == drcp.Mismatched }) != mismatched || !mismatched && p.Status == drcp.Forming {
+func hasMismatch(p *drcp.State) bool {
+	return slices.ContainsFunc(p.IPPs, func(i drcp.IPPState) bool { return i.Receive == drcp.Mismatched })
+}
+
+func portalMismatch(s *State) string {
+	if s.Portal == nil || !hasMismatch(s.Portal) {
 		return ""
 	}
-	return strings.Join(p.Problems, "; ")
+	return strings.Join(s.Portal.Problems, "; ")
 }
 
-func (k *keeper) report(err error) {
+func portalFault(s *State) string {
+	if s.Portal == nil || hasMismatch(s.Portal) || s.Portal.Status == drcp.Forming {
+		return ""
+	}
+	return strings.Join(s.Portal.Problems, "; ")
+}
+
+func partnerDisagreement(s *State) string {
+	for _, p := range s.Ports {
+		if p.Disagreement != "" {
+			return p.Disagreement
+		}
+	}
+	return ""
+}
+
+func (r *reconciler) report(err error) {
 	if err != nil {
-		k.Log.Write(logging.Aggregates, slog.LevelWarn, "cannot keep up an aggregate", logging.Because(err))
+		r.log.Write(logging.Aggregates, slog.LevelWarn, "cannot keep up an aggregate", logging.Because(err))
 	}
 }

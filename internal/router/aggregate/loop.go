@@ -7,19 +7,21 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/bundle"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/internal/linux/veth"
 	"github.com/coppice-net/coppice/protocols/drcp"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/lag"
 	"github.com/coppice-net/coppice/protocols/relay"
 )
 
+// renewal is how often the loop renews the dataplane's leases.
 const renewal = 250 * time.Millisecond
 
 // An update is the settings and the interfaces. Nobody writes to its maps again.
@@ -32,80 +34,69 @@ type update struct {
 	done      chan struct{}
 }
 
+// The loop feeds the engines their frames, links and timers, and carries out what they return.
 type loop struct {
 	epoch   time.Time
-	sockets map[uint16]*socket.Frames
+	sockets map[uint16]*socket.Frames // by EtherType
 
 	updates           chan update
 	frames            chan socket.Frame
-	lost              chan map[string]bool
+	carrierLosses     chan map[string]bool
 	outbound, inbound chan Report
 	newcomers         chan string
 	stopped           chan struct{}
-	news              news
+	mail              *mailbox
 	holdTime          atomic.Int64 // the lease outside a portal
 
 	// The rest belongs to its goroutine.
-	update
-
-	units     map[string]*unit
-	users     map[int][]user // by an interface's index
+	links     map[string]rtnl.Link
+	devices   map[string]dataplane.Link // the same
+	bridged   map[string]bool
 	noCarrier map[string]bool
+	instances map[string]*instance
+	receivers map[int][]receiver // by an interface's index
 	renewed   engine.Instant
 }
 
-type unit struct {
-	*relay.Engine
+// An instance is one aggregate.
+type instance struct {
+	name     string
+	inPortal bool
+	engine   *relay.Engine
+	kernel   *bundle.Aggregate
+	tables   *lag.Tables
+	systems  int // in the last view that its portal agreed on
 
-	name    string
-	kernel  *bundle.Aggregate
-	tables  *lag.Tables
-	systems int
-	touched bool
-	rewrite bool // since its interfaces may have changed
+	needsFlush bool
+	needsWrite bool // its tables or its interfaces have changed
 }
 
-type user struct {
-	*unit
-
-	link string
-}
-
-// news is what the loop has for the keeper: the latest of each aggregate.
-type news struct {
-	mu      sync.Mutex
-	states  map[string]*State
-	failure error
-	ready   chan struct{}
-}
-
-func (n *news) post(edit func()) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	edit()
-	offer(n.ready, struct{}{})
-}
-
-func (n *news) take() (states map[string]*State, failure error) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	states, failure, n.states, n.failure = n.states, n.failure, map[string]*State{}, nil
-	return states, failure
+// A receiver is an aggregate that has some interface as a member or an IPP.
+type receiver struct {
+	instance *instance
+	link     string
 }
 
 func newLoop(epoch time.Time) *loop {
 	const queue = 1024
 	return &loop{
-		epoch: epoch, sockets: map[uint16]*socket.Frames{}, units: map[string]*unit{},
-		updates: make(chan update), frames: make(chan socket.Frame, queue), lost: make(chan map[string]bool), stopped: make(chan struct{}),
-		outbound: make(chan Report, queue), inbound: make(chan Report, queue), newcomers: make(chan string, bundle.MaxAggregates),
-		news: news{states: map[string]*State{}, ready: make(chan struct{}, 1)},
+		epoch:         epoch,
+		sockets:       map[uint16]*socket.Frames{},
+		updates:       make(chan update),
+		frames:        make(chan socket.Frame, queue),
+		carrierLosses: make(chan map[string]bool),
+		outbound:      make(chan Report, queue),
+		inbound:       make(chan Report, queue),
+		newcomers:     make(chan string, bundle.MaxAggregates),
+		stopped:       make(chan struct{}),
+		mail:          newMailbox(),
+		instances:     map[string]*instance{},
 	}
 }
 
 func (l *loop) now() engine.Instant { return engine.Instant(time.Since(l.epoch)) }
 
-// give returns when the update is in the tables.
+// give is for the reconciler. It returns when the update is in the tables.
 func (l *loop) give(u update) {
 	u.done = make(chan struct{})
 	select {
@@ -117,7 +108,8 @@ func (l *loop) give(u update) {
 
 func (l *loop) run(ctx context.Context) {
 	defer close(l.stopped)
-	for timer := time.NewTimer(0); ; {
+	timer := time.NewTimer(0)
+	for {
 		select {
 		case <-ctx.Done():
 			l.handOver()
@@ -126,7 +118,7 @@ func (l *loop) run(ctx context.Context) {
 			l.apply(u)
 			l.flush()
 			close(u.done)
-		case l.noCarrier = <-l.lost:
+		case l.noCarrier = <-l.carrierLosses:
 			l.setLinks()
 		case f := <-l.frames:
 			l.receive(f)
@@ -140,143 +132,167 @@ func (l *loop) run(ctx context.Context) {
 		for range len(l.outbound) {
 			l.share(<-l.outbound)
 		}
-		timer.Reset(l.flush().Sub(l.now()))
+		deadline := l.flush()
+		timer.Reset(deadline.Sub(l.now()))
 	}
 }
 
-// handOver gives the next daemon all the time that partners and neighbours allow.
+// handOver sends a last PDU on every link. That gives the next daemon all the time that
+// partners and neighbours allow.
 func (l *loop) handOver() {
 	l.flush()
-	for name, u := range l.units {
-		u.Refresh()
-		if l.config[name].Portal != nil {
-			l.report(u.kernel.Renew(drcp.LastLease))
+	for _, a := range l.instances {
+		a.engine.Refresh()
+		if a.inPortal {
+			l.mail.postFailure(a.kernel.Renew(drcp.LastLease))
 		}
-		l.flushUnit(u)
+		l.flushInstance(a)
 	}
 }
 
-func (l *loop) apply(next update) {
-	if len(l.units) == 0 { // so no lease can have run out
+func (l *loop) apply(u update) {
+	if len(l.instances) == 0 { // so no lease can have run out
 		l.renewed = l.now()
 	}
-	for name, u := range l.units {
-		if _, stays := next.config[name]; !stays {
-			u.SetConfig(l.now(), relay.Config{})
-			l.flushUnit(u)
-			l.report(u.kernel.Remove())
-			delete(l.units, name)
-			l.news.post(func() { l.news.states[name] = nil })
+	for name, a := range l.instances {
+		if _, stays := u.config[name]; !stays {
+			l.remove(a)
 		}
 	}
-	l.update, l.users = next, map[int][]user{}
-	for name, c := range l.config {
-		if l.units[name] == nil {
+	l.links = u.links
+	l.devices = rtnl.Devices(u.links)
+	l.bridged = u.bridged
+	l.receivers = map[int][]receiver{}
+	for name, c := range u.config {
+		a := l.instances[name]
+		if a == nil {
 			random := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
-			l.units[name] = &unit{Engine: relay.New(name, l.memos[name], random), name: name, kernel: l.dataplane.Add(name), tables: &lag.Tables{}}
+			a = &instance{name: name, engine: relay.New(name, u.memos[name], random), kernel: u.dataplane.Add(veth.FarEnd(name)), tables: &lag.Tables{}}
+			l.instances[name] = a
 		}
-		u := l.units[name]
-		u.SetConfig(l.now(), c)
-		u.rewrite = true
+		a.engine.SetConfig(l.now(), c)
+		a.inPortal = c.Portal != nil
+		a.needsWrite = true
 		for _, link := range c.Interfaces() {
 			index := l.links[link].Index
-			l.users[index] = append(l.users[index], user{u, link})
+			l.receivers[index] = append(l.receivers[index], receiver{a, link})
 		}
 	}
 	l.setLinks()
 }
 
-func (l *loop) setLinks() {
-	link := func(name string) relay.Link {
-		k := l.links[name]
-		return relay.Link{Enabled: k.Enabled, Link: drcp.Link{Up: k.Running && !l.noCarrier[name], MAC: k.MAC, Blocked: !l.bridged[name]}}
+func (l *loop) remove(a *instance) {
+	a.engine.SetConfig(l.now(), relay.Config{})
+	l.flushInstance(a)
+	l.mail.postFailure(a.kernel.Remove())
+	l.mail.postState(a.name, nil)
+	delete(l.instances, a.name)
+}
+
+func (l *loop) link(name string) relay.Link {
+	link := l.links[name]
+	return relay.Link{
+		Enabled: link.Enabled,
+		Link:    drcp.Link{Up: link.Running && !l.noCarrier[name], MAC: link.MAC, Blocked: !l.bridged[name]},
 	}
-	for _, u := range l.units {
-		u.SetLinks(l.now(), link)
-		u.touched = true
+}
+
+func (l *loop) setLinks() {
+	for _, a := range l.instances {
+		a.engine.SetLinks(l.now(), l.link)
+		a.needsFlush = true
 	}
 }
 
 func (l *loop) receive(f socket.Frame) {
-	for _, u := range l.users[f.Ifindex] {
-		u.touched = true
-		if c := u.Receive(l.now(), f.Peer, lag.Frame{Interface: u.link, EtherType: f.EtherType, Payload: f.Payload}); c != nil {
-			offer(l.inbound, Report{Aggregate: u.name, VID: c.VID, Packet: c.Packet})
+	for _, r := range l.receivers[f.Ifindex] {
+		a := r.instance
+		a.needsFlush = true
+		report := a.engine.Receive(l.now(), f.Peer, lag.Frame{Interface: r.link, EtherType: f.EtherType, Payload: f.Payload})
+		if report != nil {
+			offer(l.inbound, Report{Aggregate: a.name, VID: report.VID, Packet: report.Packet})
 		}
 	}
 }
 
 func (l *loop) share(r Report) {
-	if u := l.units[r.Aggregate]; u != nil {
-		u.ShareReport(r.VID, r.Packet)
-		u.touched = true
+	if a := l.instances[r.Aggregate]; a != nil {
+		a.engine.ShareReport(r.VID, r.Packet)
+		a.needsFlush = true
 	}
 }
 
 // flush returns when it is next needed.
 func (l *loop) flush() engine.Instant {
-	now, next := l.now(), engine.Never
-	if stall := now.Sub(l.renewed); stall > drcp.Lease { // the neighbours may have taken over
-		l.rejoin(now, stall)
+	now := l.now()
+	sinceRenewal := now.Sub(l.renewed)
+	if sinceRenewal > drcp.Lease {
+		l.rejoin(now, sinceRenewal)
 	}
-	due := now.Sub(l.renewed) >= renewal
-	if due {
+	renewAll := sinceRenewal >= renewal
+	if renewAll {
 		l.renewed = now
 	}
-	for name, u := range l.units {
-		renew := due || u.rewrite
-		if u.touched || u.Deadline() <= now {
-			l.flushUnit(u)
+	deadline := engine.Never
+	for _, a := range l.instances {
+		renew := renewAll || a.needsWrite
+		if a.needsFlush || a.engine.Deadline() <= now {
+			l.flushInstance(a)
 		}
-		if renew && l.config[name].Portal != nil {
-			l.report(u.kernel.Renew(drcp.Lease))
-		} else if renew {
-			l.report(u.kernel.Renew(max(drcp.Lease, time.Duration(l.holdTime.Load()))))
+		if renew {
+			l.mail.postFailure(a.kernel.Renew(l.lease(a)))
 		}
-		next = min(next, u.Deadline(), l.renewed.Add(renewal))
+		deadline = min(deadline, a.engine.Deadline(), l.renewed.Add(renewal))
 	}
-	return next
+	return deadline
 }
 
+func (l *loop) lease(a *instance) time.Duration {
+	if a.inPortal {
+		return drcp.Lease
+	}
+	return max(drcp.Lease, time.Duration(l.holdTime.Load()))
+}
+
+// rejoin follows a stall that outlasted the portals' leases, so their neighbours may have
+// taken over.
 func (l *loop) rejoin(now engine.Instant, stall time.Duration) {
 	var portals []string
-	for _, name := range slices.Sorted(maps.Keys(l.units)) {
-		l.units[name].Rejoin(now)
-		if l.config[name].Portal != nil {
+	for _, name := range slices.Sorted(maps.Keys(l.instances)) {
+		if a := l.instances[name]; a.inPortal {
+			a.engine.Rejoin(now)
 			portals = append(portals, name)
 		}
 	}
 	l.setLinks()
 	if len(portals) > 0 {
-		l.report(fmt.Errorf("the daemon was held up for %v, so %s stopped forwarding and must join afresh", stall.Round(time.Millisecond), strings.Join(portals, ", ")))
+		l.mail.postFailure(fmt.Errorf("the daemon was held up for %v, so %s stopped forwarding and must join afresh",
+			stall.Round(time.Millisecond), strings.Join(portals, ", ")))
 	}
 }
 
-func (l *loop) flushUnit(u *unit) {
-	out := u.Flush(l.now())
+// flushInstance writes the tables first, since the PDUs tell the neighbours that they are in force.
+func (l *loop) flushInstance(a *instance) {
+	out := a.engine.Flush(l.now())
 	if out.Tables != nil {
-		u.tables, u.rewrite = out.Tables, true
+		a.tables = out.Tables
+		a.needsWrite = true
 	}
-	if u.rewrite {
-		l.report(u.kernel.Write(u.tables, l.links))
+	if a.needsWrite {
+		l.mail.postFailure(a.kernel.Write(a.tables, l.devices))
 	}
-	u.touched, u.rewrite = false, false
+	a.needsFlush, a.needsWrite = false, false
 	for _, f := range out.Frames {
-		if l.sockets[f.EtherType].Send(socket.Frame{Ifindex: l.links[f.Interface].Index, Peer: f.To, Payload: f.Payload}) != nil {
-			u.SendFailed(f.Interface)
+		err := l.sockets[f.EtherType].Send(socket.Frame{Ifindex: l.links[f.Interface].Index, Peer: f.To, Payload: f.Payload})
+		if err != nil {
+			a.engine.SendFailed(f.Interface)
 		}
 	}
 	if p := out.State.Portal; p != nil && p.Agreed {
-		if len(p.Systems) > max(1, u.systems) {
-			offer(l.newcomers, u.name)
+		if len(p.Systems) > max(1, a.systems) {
+			offer(l.newcomers, a.name)
 		}
-		u.systems = len(p.Systems)
+		a.systems = len(p.Systems)
 	}
-	l.news.post(func() { l.news.states[u.name] = &State{State: *out.State, Drops: u.kernel.Drops} })
-}
-
-func (l *loop) report(err error) {
-	if err != nil {
-		l.news.post(func() { l.news.failure = err })
-	}
+	l.mail.postState(a.name, &State{State: *out.State, Drops: a.kernel.Drops})
 }

@@ -11,21 +11,21 @@ import (
 
 const memoryVersion = 1
 
-// memory is the file by which the ports go on after a crash as if there had been none.
+// memory is the file of the engines' memos, from which the next daemon goes on.
 type memory struct {
-	file   journal.File[memoryForm]
-	loaded map[string]relay.Memo
-	flaps  flaps // as loaded, and then as they are
+	file           journal.File[memoryForm]
+	loaded         map[string]relay.Memo
+	carrierChanges carrierChanges // as loaded, and then as they are
 }
 
 type memoryForm struct {
-	Version    int                   `json:"version"`
-	Aggregates map[string]relay.Memo `json:"aggregates"`
-	Flaps      flaps                 `json:"carrier-changes,omitempty"`
+	Version        int                   `json:"version"`
+	Aggregates     map[string]relay.Memo `json:"aggregates"`
+	CarrierChanges carrierChanges        `json:"carrier-changes,omitempty"`
 }
 
-// flaps holds how often the carrier of each IPP has changed.
-type flaps map[string]uint32
+// carrierChanges holds how often the carrier of each IPP has changed.
+type carrierChanges map[string]uint32
 
 func (m *memory) load() error {
 	form, err := m.file.Load(memoryVersion)
@@ -33,14 +33,16 @@ func (m *memory) load() error {
 		return fmt.Errorf("LACP starts afresh, without %w", err)
 	}
 	if form != nil {
-		m.loaded, m.flaps = form.Aggregates, form.Flaps
+		m.loaded = form.Aggregates
+		m.carrierChanges = form.CarrierChanges
 	}
 	return nil
 }
 
 // take returns what was loaded, once.
 func (m *memory) take() (memos map[string]relay.Memo) {
-	memos, m.loaded = m.loaded, nil
+	memos = m.loaded
+	m.loaded = nil
 	return memos
 }
 
@@ -48,32 +50,35 @@ func (m *memory) save(states map[string]*State) error {
 	if len(states) == 0 {
 		return m.file.Remove()
 	}
-	form := memoryForm{Version: memoryVersion, Aggregates: map[string]relay.Memo{}, Flaps: m.flaps}
+	form := memoryForm{Version: memoryVersion, Aggregates: map[string]relay.Memo{}, CarrierChanges: m.carrierChanges}
 	for name, s := range states {
 		form.Aggregates[name] = s.Memo
 	}
 	return m.file.Save(&form)
 }
 
-// countFlaps makes a portal start afresh if an IPL went and came back while no daemon ran.
-// The neighbour has taken over then, so neither the memo nor the old programs may go on.
-func (k *keeper) countFlaps() (err error) {
-	now := flaps{}
-	for name, c := range k.config {
+// countCarrierChanges makes a portal start afresh if an IPL went and came back while no
+// daemon ran. The neighbour has then taken over, so neither the portal's memo nor the old
+// programs may go on.
+func (r *reconciler) countCarrierChanges() (err error) {
+	counts := carrierChanges{}
+	for name, c := range r.config {
 		if c.Portal == nil {
 			continue
 		}
 		for ipp := range c.Portal.IPPs {
-			// An aggregate's own carrier stands still without a daemon.
-			for _, link := range append(k.config[ipp].Interfaces(), ipp) {
-				now[ipp] += rtnl.CarrierChanges(k.links[link].Index)
+			// An IPP may itself be an aggregate. Without a daemon its own carrier does not
+			// change, so its members' count too.
+			for _, link := range append(r.config[ipp].Interfaces(), ipp) {
+				counts[ipp] += rtnl.CarrierChanges(r.links[link].Index)
 			}
-			if memo, had := k.memory.loaded[name]; had && k.links[ipp].Running && now[ipp] != k.memory.flaps[ipp] {
-				k.memory.loaded[name] = relay.Memo{Ports: memo.Ports}
-				err = errors.Join(err, k.attach(Config{name: c}, true))
+			memo, had := r.memory.loaded[name]
+			if had && r.links[ipp].Running && counts[ipp] != r.memory.carrierChanges[ipp] {
+				r.memory.loaded[name] = relay.Memo{Ports: memo.Ports}
+				err = errors.Join(err, r.attach(Config{name: c}, replaceAdopted))
 			}
 		}
 	}
-	k.memory.flaps = now
+	r.memory.carrierChanges = counts
 	return err
 }

@@ -1,4 +1,7 @@
-package bundle
+// Package veth makes the interface of an aggregate, which is one end of a veth pair. Users
+// put their addresses and VLANs on that end. The far end is ours: the eBPF programs run
+// there, and it is up exactly when the aggregate is to have carrier.
+package veth
 
 import (
 	"crypto/sha256"
@@ -12,11 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
-	"github.com/coppice-net/coppice/protocols/lag"
 )
-
-// An aggregate is one end of a veth. The far end is ours: the programs run there,
-// and it is up exactly when the aggregate is to have carrier.
 
 // FarEnd returns the name of an aggregate's far end.
 func FarEnd(name string) string {
@@ -36,21 +35,23 @@ func Exists(name string, links map[string]rtnl.Link) bool {
 }
 
 // Create makes an aggregate, which is down and has no carrier.
-func Create(name string, mac lag.MAC) error {
+func Create(name string, mac [6]byte) error {
 	pair := &netlink.Veth{LinkAttrs: netlink.NewLinkAttrs(), PeerName: FarEnd(name)}
-	pair.Name, pair.HardwareAddr = name, mac[:]
-	switch err := netlink.LinkAdd(pair); {
+	pair.Name = name
+	pair.HardwareAddr = mac[:]
+	err := netlink.LinkAdd(pair)
+	switch {
 	case errors.Is(err, unix.EEXIST):
 		return errors.New("an interface of this name exists, and an aggregate is one that Coppice makes")
 	case err != nil:
 		return fmt.Errorf("make a veth (CONFIG_VETH): %w", err)
 	}
 	far := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: pair.PeerName}}
-	// It must say nothing of its own. This fails only where there is no IPv6 to silence.
+	// The far end must send no packets of its own. This fails only on a kernel without IPv6.
 	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+far.Name+"/disable_ipv6", []byte("1"), 0)
 	const noAddresses = 1 // IN6_ADDR_GEN_MODE_NONE, for a /proc that is read-only
 	_ = netlink.LinkSetIP6AddrGenMode(far, noAddresses)
-	err := errors.Join(netlink.LinkSetARPOff(far), netlink.LinkSetMTU(far, math.MaxUint16), netlink.LinkSetAlias(far, "the far end of "+name))
+	err = errors.Join(netlink.LinkSetARPOff(far), netlink.LinkSetMTU(far, math.MaxUint16), netlink.LinkSetAlias(far, "the far end of "+name))
 	if err != nil {
 		return errors.Join(err, netlink.LinkDel(pair))
 	}
