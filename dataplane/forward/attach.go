@@ -21,7 +21,9 @@ const (
 	Clsact
 )
 
-func (h Hook) String() string { return [...]string{"auto", "tcx", "clsact"}[h] }
+func (h Hook) String() string {
+	return [...]string{"auto", "tcx", "clsact", "unknown"}[min(h, Clsact+1)]
+}
 
 // Hook returns the hook in use.
 func (f *Forwarder) Hook() Hook { return f.hook }
@@ -29,8 +31,9 @@ func (f *Forwarder) Hook() Hook { return f.hook }
 // chooseHook tries TCX on an interface that cannot exist.
 func (f *Forwarder) chooseHook() error {
 	const noSuchIndex = 1<<31 - 1
-	_, err := link.AttachTCX(link.TCXOptions{Interface: noSuchIndex, Program: f.loaded[ethernet].In, Attach: ebpf.AttachTCXIngress})
-	switch missing := errors.Is(err, ebpf.ErrNotSupported); {
+	_, err := link.AttachTCX(link.TCXOptions{Interface: noSuchIndex, Program: f.loader.loaded[ethernet].In, Attach: ebpf.AttachTCXIngress})
+	missing := errors.Is(err, ebpf.ErrNotSupported)
+	switch {
 	case missing && f.hook == TCX:
 		return errors.New("the kernel lacks TCX, which came with Linux 6.6")
 	case missing:
@@ -42,7 +45,7 @@ func (f *Forwarder) chooseHook() error {
 }
 
 func (f *Forwarder) attach(l dataplane.Link) (a *tc.Attachment, err error) {
-	programs, err := f.programs(l)
+	programs, err := f.loader.programs(l)
 	switch {
 	case err != nil:
 		return nil, err

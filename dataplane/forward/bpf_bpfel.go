@@ -78,15 +78,15 @@ const (
 type bpfFlag uint16
 
 const (
-	bpfFlagMERGE     bpfFlag = 1
-	bpfFlagACCEPT    bpfFlag = 2
-	bpfFlagSUCCESSOR bpfFlag = 4
-	bpfFlagANNOUNCE  bpfFlag = 8
-	bpfFlagSILENT    bpfFlag = 16
-	bpfFlagREGISTER  bpfFlag = 32
-	bpfFlagOPEN      bpfFlag = 64
-	bpfFlagTREATED   bpfFlag = 128
-	bpfFlagTWO_WAY   bpfFlag = 256
+	bpfFlagMERGE              bpfFlag = 1
+	bpfFlagACCEPT             bpfFlag = 2
+	bpfFlagSUCCESSOR          bpfFlag = 4
+	bpfFlagREPORT_SECOND      bpfFlag = 8
+	bpfFlagREPORT             bpfFlag = 16
+	bpfFlagREGISTER           bpfFlag = 32
+	bpfFlagFORWARD_AND_REPORT bpfFlag = 64
+	bpfFlagRESERVED           bpfFlag = 128
+	bpfFlagFORWARD_SOURCES    bpfFlag = 256
 )
 
 type bpfHostKey struct {
@@ -112,7 +112,7 @@ const (
 	bpfKindOVERSIZE        bpfKind = 4
 	bpfKindARRIVAL         bpfKind = 5
 	bpfKindTO_REGISTER     bpfKind = 6
-	bpfKindUNASKED         bpfKind = 7
+	bpfKindDISCOVERY       bpfKind = 7
 	bpfKindFLIPPED         bpfKind = 8
 )
 
@@ -138,7 +138,7 @@ type bpfRoute struct {
 	Counter  uint32
 	Copies   uint16
 	Incoming uint16
-	Standby  uint16
+	Second   uint16
 	Flags    uint16
 	Serial   uint32
 	Accepted uint32
@@ -159,7 +159,7 @@ type bpfStat uint32
 
 const (
 	bpfStatNO_ROUTE    bpfStat = 0
-	bpfStatWRONG_WAY   bpfStat = 1
+	bpfStatRPF_FAILED  bpfStat = 1
 	bpfStatTTL_EXPIRED bpfStat = 2
 	bpfStatSEND_FAILED bpfStat = 3
 	bpfStatSIGNAL_LOST bpfStat = 4

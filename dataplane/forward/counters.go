@@ -14,16 +14,16 @@ import (
 type Stats struct {
 	NoRoute, WrongInterface, TTLExpired, SendFailed, SignalsLost uint64
 	Fragmented, TooBig                                           uint64
-	// Merged counts second copies dropped, and MergeFull the packets that could not be judged.
+	// Merged counts second copies dropped, and MergeFull the packets that the merge had no room for.
 	Merged, MergeFull uint64
 	Routes            int
 }
 
-// Counters live apart from routes, so that replacing a route loses no count.
+// A counterTable keeps the counters apart from the routes, so that replacing a route loses no count.
 type counterTable struct {
-	kernel   *ebpf.Memory // a handover reads each twice, which is too many system calls
+	kernel   *ebpf.Memory // mapped, since a system call for each of a million routes is too slow
 	numbers  numberPool
-	replayed map[uint32]inet.Traffic // by the daemon
+	replayed map[uint32]inet.Traffic // by the slow path
 }
 
 // counter is struct counter: packets, and then octets.
@@ -47,6 +47,15 @@ func (t *counterTable) acquire() (uint32, error) {
 func (t *counterTable) release(number uint32) {
 	delete(t.replayed, number)
 	t.numbers.give(number)
+}
+
+func (t *counterTable) addReplayed(number uint32, packets []inet.Transit) {
+	total := t.replayed[number]
+	for _, packet := range packets {
+		total.Packets++
+		total.Octets += uint64(packet.Len())
+	}
+	t.replayed[number] = total
 }
 
 func (t *counterTable) read(number uint32) inet.Traffic {
@@ -74,7 +83,7 @@ func (f *Forwarder) Stats() Stats {
 	stats.Routes = f.routes.Len()
 	for stat, total := range map[bpfStat]*uint64{
 		bpfStatNO_ROUTE:    &stats.NoRoute,
-		bpfStatWRONG_WAY:   &stats.WrongInterface,
+		bpfStatRPF_FAILED:  &stats.WrongInterface,
 		bpfStatTTL_EXPIRED: &stats.TTLExpired,
 		bpfStatSEND_FAILED: &stats.SendFailed,
 		bpfStatMERGED:      &stats.Merged,
@@ -82,7 +91,7 @@ func (f *Forwarder) Stats() Stats {
 		bpfStatSIGNAL_LOST: &stats.SignalsLost,
 	} {
 		var perCPU []uint64
-		if f.objects.Stats.Lookup(uint32(stat), &perCPU) == nil {
+		if err := f.objects.Stats.Lookup(uint32(stat), &perCPU); err == nil {
 			for _, n := range perCPU {
 				*total += n
 			}

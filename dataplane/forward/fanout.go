@@ -46,19 +46,22 @@ func (t *fanoutTable) acquire(names []string) (id uint32, err error) {
 		t.unused = append(t.unused, fan)
 		return 0, err
 	}
-	t.byKey[key], t.byID[fan.id] = fan, fan
+	t.byKey[key] = fan
+	t.byID[fan.id] = fan
 	return fan.id, nil
 }
 
 func (t *fanoutTable) fill(fan *fanout, names []string) error {
 	for some := range slices.Chunk(names, chunkPorts) {
-		key, chunk := bpfChunkKey{Fanout: fan.id, Index: uint32(len(fan.ports) / chunkPorts)}, bpfChunk{}
+		key := bpfChunkKey{Fanout: fan.id, Index: uint32(len(fan.ports) / chunkPorts)}
+		var chunk bpfChunk
 		for n, name := range some {
 			p, err := t.ports.acquire(name)
 			if err != nil {
 				return err
 			}
-			fan.ports, chunk.Ports[n] = append(fan.ports, p), p.number
+			fan.ports = append(fan.ports, p)
+			chunk.Ports[n] = p.number
 		}
 		if err := t.kernel.Put(&key, &chunk); err != nil {
 			return fmt.Errorf("write a list of outgoing interfaces: %w", err)
@@ -90,6 +93,7 @@ func (t *fanoutTable) sweep() error {
 		}
 		t.ports.release(fan.ports...)
 	}
-	t.expiring, t.unused = t.unused, nil
+	t.expiring = t.unused
+	t.unused = nil
 	return errors.Join(errs...)
 }

@@ -17,7 +17,7 @@ func fingerprint(p inet.Transit, r bpfRoute) uint64 {
 	const block, offsetMask = 128, 0x1fff
 	// The programs do not look past the fixed header of IPv6.
 	protocol, payload := p.AfterFixedHeader()
-	hash := mix(uint64(r.Counter)<<32|(uint64(r.Incoming)+uint64(r.Standby)), uint64(p.Identity())<<32|uint64(len(payload)))
+	hash := mix(uint64(r.Counter)<<32|(uint64(r.Incoming)+uint64(r.Second)), uint64(p.Identity())<<32|uint64(len(payload)))
 	padded := make([]byte, (len(payload)+block-1)/block*block)
 	copy(padded, payload)
 	if protocol == inet.UDP && p.Identity()&offsetMask == 0 && len(padded) > 0 {
@@ -29,23 +29,32 @@ func fingerprint(p inet.Transit, r bpfRoute) uint64 {
 	return mix(mix(hash, 0), 0)
 }
 
-// admit asks the programs' own table whether a packet that came by the daemon
-// is the first of its copies.
-func (f *Forwarder) admit(p inet.Transit, r bpfRoute, byStandby bool) bool {
-	byNewPath := byStandby && r.has(bpfFlagSUCCESSOR)
+// admit is the function of that name in bpf/merge.h, for a packet of the slow path. It
+// reports whether the packet is the first of its copies.
+func (f *Forwarder) admit(p inet.Transit, r bpfRoute, bySecond bool) bool {
+	byNewPath := bySecond && r.has(bpfFlagSUCCESSOR)
 	if r.has(bpfFlagMERGE) {
-		const frame = 16 // the kernel runs a program on no less than a header
-		question := binary.NativeEndian.AppendUint64(make([]byte, frame, 2*frame), fingerprint(p, r))
-		question = question[:2*frame]
-		if byStandby == (r.Standby > r.Incoming) {
-			question[frame+8] = 1
-		}
-		if byNewPath {
-			question[frame+9] = 1
-		}
-		if verdict, _, err := f.objects.Ask.Test(question); err == nil && bpfVerdict(verdict) != bpfVerdictTABLE_FULL {
-			return bpfVerdict(verdict) == bpfVerdictFIRST
+		side := bySecond == (r.Second > r.Incoming)
+		verdict, err := f.askMerge(fingerprint(p, r), side, byNewPath)
+		if err == nil && verdict != bpfVerdictTABLE_FULL {
+			return verdict == bpfVerdictFIRST
 		}
 	}
-	return !byStandby || byNewPath
+	return !bySecond || byNewPath
+}
+
+// askMerge runs the program ask, which uses the same table as the attached ones.
+func (f *Forwarder) askMerge(hash uint64, side, byNewPath bool) (bpfVerdict, error) {
+	const header = 16 // the kernel runs a program only on something as long as a frame's header
+	var frame [header + 16]byte
+	question := frame[header:]
+	binary.NativeEndian.PutUint64(question, hash)
+	if side {
+		question[8] = 1
+	}
+	if byNewPath {
+		question[9] = 1
+	}
+	verdict, _, err := f.objects.Ask.Test(frame[:])
+	return bpfVerdict(verdict), err
 }

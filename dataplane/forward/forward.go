@@ -1,6 +1,14 @@
-// Package forward replicates multicast packets in the kernel, with the eBPF
-// programs in the folder bpf. Only the first packets of a new source, and those
-// too big for a link, come up to the daemon.
+// Package forward is the [dataplane.Backend] that replicates multicast in the kernel, with
+// the eBPF programs in the folder bpf. Only a few packets come up to the daemon, each as
+// a [Signal]: the first of a new source, those that a route asks to hear of, and those
+// too big for a link.
+//
+// To start, call [New], [Forwarder.SetPort] for each interface, [Forwarder.Apply] with the
+// first routes, [Forwarder.Renew] and [Forwarder.TakeOver]. Then keep [Forwarder.Run]
+// running, and renew the lease before it ends. The programs outlive the process for that
+// long, so that the next one can take over without losing a packet.
+//
+// It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
 //go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
@@ -40,7 +48,7 @@ type Forwarder struct {
 		bpfVariables
 		Ask *ebpf.Program `ebpf:"ask"`
 	}
-	loader
+	loader loader
 	sender *socket.Sender
 	hook   Hook
 
@@ -60,8 +68,8 @@ type Forwarder struct {
 	routes    table.Table[inet.Channel, bpfRoute]
 	counters  counterTable
 	treated   map[dataplane.ReservationKey]*port
-	slow      Stats // what the daemon itself did
-	serial    uint32
+	slow      Stats  // of the slow path
+	serial    uint32 // of the latest switchover
 	discovery [inet.Families]uint8
 	batch     struct {
 		keys   []bpfChannel
@@ -120,7 +128,7 @@ func (f *Forwarder) Send(ifindex int, to netip.Addr, packet []byte) error {
 	return f.sender.Send(ifindex, to, packet)
 }
 
-// Run delivers signals and serves the slow path until ctx ends.
+// Run delivers signals, reclaims unused tables and serves the slow path until ctx ends.
 func (f *Forwarder) Run(ctx context.Context, signals chan<- Signal) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	deliver := func(s Signal) {

@@ -14,9 +14,8 @@ import (
 	"github.com/coppice-net/coppice/dataplane/internal/tc"
 )
 
-// The kernel's check of the programs is most of a start. So those for links with no
-// Ethernet header wait until there is such a link.
-
+// A loader loads the programs for links with no Ethernet header only when there is such a
+// link, since the verifier takes most of the time of a start.
 type loader struct {
 	cookies [2]uint64 // of the daemon's sockets
 	shared  map[string]*ebpf.Map
@@ -39,11 +38,11 @@ func (f *Forwarder) load() error {
 		return errors.New("the kernel lacks eBPF for tc, or its bpf_loop helper: " +
 			"Linux 5.17 or later with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF is needed")
 	}
-	f.cookies = f.sender.Cookies()
-	f.loaded = map[framing]tc.Programs{}
-	all, err := f.loadKind(ethernet)
+	f.loader.cookies = f.sender.Cookies()
+	f.loader.loaded = map[framing]tc.Programs{}
+	all, err := f.loader.loadPrograms(ethernet)
 	if err == nil {
-		f.shared = maps.Clone(all.Maps)
+		f.loader.shared = maps.Clone(all.Maps)
 		err = all.Assign(&f.objects)
 	}
 	if err != nil {
@@ -52,7 +51,7 @@ func (f *Forwarder) load() error {
 	return nil
 }
 
-func (l *loader) loadKind(kind framing) (*ebpf.Collection, error) {
+func (l *loader) loadPrograms(kind framing) (*ebpf.Collection, error) {
 	spec, err := loadBpf()
 	if err == nil {
 		err = spec.Variables["own_sockets"].Set(l.cookies)
@@ -61,7 +60,8 @@ func (l *loader) loadKind(kind framing) (*ebpf.Collection, error) {
 		return nil, err
 	}
 	maps.DeleteFunc(spec.Programs, func(name string, _ *ebpf.ProgramSpec) bool {
-		return !strings.HasPrefix(name, string(kind)) && (name != "ask" || kind == bare)
+		needed := strings.HasPrefix(name, string(kind)) || name == "ask" && kind == ethernet
+		return !needed
 	})
 	all, err := ebpf.NewCollectionWithOptions(spec, ebpf.CollectionOptions{MapReplacements: l.shared})
 	if err != nil {
@@ -81,13 +81,16 @@ func (l *loader) loadKind(kind framing) (*ebpf.Collection, error) {
 }
 
 func (l *loader) programs(link dataplane.Link) (tc.Programs, error) {
-	kind := map[bool]framing{true: ethernet, false: bare}[link.Ethernet]
+	kind := bare
+	if link.Ethernet {
+		kind = ethernet
+	}
 	if l.loaded[kind].In == nil {
-		copies, err := l.loadKind(kind)
+		copies, err := l.loadPrograms(kind)
 		if err != nil {
 			return tc.Programs{}, fmt.Errorf("load the eBPF dataplane: %w", err)
 		}
-		copies.Close()
+		copies.Close() // it holds duplicates of the shared maps' descriptors
 	}
 	if l.save != nil && l.saved < len(l.ids) {
 		if err := l.save(l.ids); err != nil {
@@ -98,13 +101,13 @@ func (l *loader) programs(link dataplane.Link) (tc.Programs, error) {
 	return l.loaded[kind], nil
 }
 
-// Close lets go of the programs. They stay wherever they are still attached.
+// Close releases the programs. They stay wherever they are still attached.
 func (f *Forwarder) Close() error {
 	errs := []error{f.objects.Heartbeat.Set(uint64(0)), f.objects.Ask.Close(), f.sender.Close()}
-	for _, p := range f.loaded {
+	for _, p := range f.loader.loaded {
 		errs = append(errs, p.In.Close(), p.Out.Close())
 	}
-	for _, m := range f.shared {
+	for _, m := range f.loader.shared {
 		errs = append(errs, m.Close())
 	}
 	return errors.Join(errs...)

@@ -18,7 +18,7 @@ type port struct {
 	users      int // routes, fanouts and the attachment
 	value      bpfPort
 	attachment *tc.Attachment
-	holds      [inet.Families]bool
+	holds      [inet.Families]bool // the kernel's reports
 }
 
 type portTable struct {
@@ -42,13 +42,14 @@ func (t *portTable) acquire(name string) (*port, error) {
 			return nil, fmt.Errorf("the dataplane is full at %d interfaces", t.kernel.MaxEntries())
 		}
 		p = &port{name: name, number: uint16(number)}
-		t.byName[name], t.byNumber[p.number] = p, p
+		t.byName[name] = p
+		t.byNumber[p.number] = p
 	}
 	p.users++
 	return p, nil
 }
 
-// acquireIncoming returns what a route calls an interface. The name may be empty.
+// acquireIncoming returns a port's number, or fromNowhere for an empty name.
 func (t *portTable) acquireIncoming(name string) (uint16, error) {
 	if name == "" {
 		return fromNowhere, nil
@@ -110,14 +111,15 @@ func (f *Forwarder) SetPort(l dataplane.Link) error {
 	return f.ports.write(p, bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners})
 }
 
-// RemovePorts lets go of some interfaces. Routes may still name them.
+// RemovePorts detaches the programs from some interfaces. Routes may still name them.
 func (f *Forwarder) RemovePorts(names ...string) error {
 	var errs []error
 	var attached []*tc.Attachment
 	f.mu.Lock()
 	for _, name := range names {
 		if p := f.ports.byName[name]; p != nil && p.attachment != nil {
-			attached, p.attachment = append(attached, p.attachment), nil
+			attached = append(attached, p.attachment)
+			p.attachment = nil
 			errs = append(errs, f.hold(p, inet.IPv4, false), f.hold(p, inet.IPv6, false), f.ports.write(p, bpfPort{}))
 			f.ports.release(p)
 		}
@@ -176,7 +178,8 @@ type numberPool struct {
 func (p *numberPool) take() (number uint32, reused bool) {
 	const reserve = 64
 	if len(p.free) > reserve {
-		number, p.free = p.free[0], p.free[1:]
+		number = p.free[0]
+		p.free = p.free[1:]
 		return number, true
 	}
 	p.next++

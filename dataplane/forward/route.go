@@ -23,12 +23,12 @@ func flagsOf(e *forwarding.Entry) (flags bpfFlag) {
 	set(bpfFlagMERGE, e.Second.Merge)
 	set(bpfFlagACCEPT, e.Second.Accept)
 	set(bpfFlagSUCCESSOR, e.Second.Successor)
-	set(bpfFlagANNOUNCE, e.Second.Report)
-	set(bpfFlagSILENT, e.Report)
+	set(bpfFlagREPORT_SECOND, e.Second.Report)
+	set(bpfFlagREPORT, e.Report)
 	set(bpfFlagREGISTER, e.Register)
-	set(bpfFlagOPEN, e.Sources == forwarding.ForwardAndReportSources)
-	set(bpfFlagTWO_WAY, e.Sources == forwarding.ForwardSources)
-	set(bpfFlagTREATED, e.Reserved)
+	set(bpfFlagFORWARD_AND_REPORT, e.Sources == forwarding.ForwardAndReportSources)
+	set(bpfFlagFORWARD_SOURCES, e.Sources == forwarding.ForwardSources)
+	set(bpfFlagRESERVED, e.Reserved)
 	return flags
 }
 
@@ -84,11 +84,12 @@ func (f *Forwarder) set(c inet.Channel, e *forwarding.Entry) error {
 		if err != nil {
 			return err
 		}
-		old = bpfRoute{Counter: counter, Incoming: fromNowhere, Standby: fromNowhere}
+		old = bpfRoute{Counter: counter, Incoming: fromNowhere, Second: fromNowhere}
 	}
 	next, err := f.acquire(e)
 	next.Counter, next.Serial = old.Counter, old.Serial
-	if next.Standby != old.Standby || next.has(bpfFlagSUCCESSOR) && !old.has(bpfFlagSUCCESSOR) { // an earlier flip does not count
+	newSwitchover := next.Second != old.Second || next.has(bpfFlagSUCCESSOR) && !old.has(bpfFlagSUCCESSOR)
+	if newSwitchover {
 		f.serial++
 		next.Serial = f.serial
 	}
@@ -102,10 +103,11 @@ func (f *Forwarder) set(c inet.Channel, e *forwarding.Entry) error {
 	f.routes.Set(c, next)
 	f.release(old)
 	if next != old {
-		f.batch.keys, f.batch.values = append(f.batch.keys, keyOf(c)), append(f.batch.values, next)
+		f.batch.keys = append(f.batch.keys, keyOf(c))
+		f.batch.values = append(f.batch.values, next)
 	}
-	const most = 1024
-	if len(f.batch.keys) == most {
+	const batchSize = 1024
+	if len(f.batch.keys) == batchSize {
 		return f.commit()
 	}
 	return nil
@@ -118,8 +120,10 @@ func (f *Forwarder) commit() error {
 		return nil
 	}
 	f.batch.keys, f.batch.values = keys[:0], values[:0]
-	if done, err := f.objects.Routes.BatchUpdate(keys, values, nil); err != nil {
-		for _, key := range keys[done:] { // what the kernel has of them may name a list that is about to go
+	done, err := f.objects.Routes.BatchUpdate(keys, values, nil)
+	if err != nil {
+		// The kernel still has the old versions of the rest, whose fanouts are about to go.
+		for _, key := range keys[done:] {
 			_ = f.remove(key.channel())
 		}
 		return fmt.Errorf("install %d routes: %w", len(keys)-done, err)
@@ -141,15 +145,15 @@ func (f *Forwarder) remove(c inet.Channel) error {
 	return nil
 }
 
-// acquire returns what must be released, even with an error.
+// acquire takes an entry's ports and fanouts. The route must be released even after an error.
 func (f *Forwarder) acquire(e *forwarding.Entry) (bpfRoute, error) {
-	next := bpfRoute{Incoming: fromNowhere, Standby: fromNowhere, Flags: uint16(flagsOf(e)), Copies: uint16(len(e.Outgoing)), Accepts: uint32(len(e.Accepted))}
+	next := bpfRoute{Incoming: fromNowhere, Second: fromNowhere, Flags: uint16(flagsOf(e)), Copies: uint16(len(e.Outgoing)), Accepts: uint32(len(e.Accepted))}
 	var errs [4]error
 	next.Fanout, errs[0] = f.fanouts.acquire(e.Outgoing)
 	if len(e.Accepted) > 0 {
 		next.Accepted, errs[1] = f.fanouts.acquire(e.Accepted)
 	}
-	next.Standby, errs[2] = f.ports.acquireIncoming(e.Second.Interface)
+	next.Second, errs[2] = f.ports.acquireIncoming(e.Second.Interface)
 	if e.Local {
 		next.Incoming = fromLocal
 	} else {
@@ -161,5 +165,5 @@ func (f *Forwarder) acquire(e *forwarding.Entry) (bpfRoute, error) {
 func (f *Forwarder) release(r bpfRoute) {
 	f.fanouts.release(r.Fanout)
 	f.fanouts.release(r.Accepted)
-	f.ports.release(f.ports.byNumber[r.Incoming], f.ports.byNumber[r.Standby])
+	f.ports.release(f.ports.byNumber[r.Incoming], f.ports.byNumber[r.Second])
 }

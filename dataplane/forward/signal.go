@@ -28,7 +28,7 @@ const (
 	ToRegister = Kind(bpfKindTO_REGISTER)
 	// LocalReport is an IGMP or MLD packet that this machine sent.
 	LocalReport = Kind(bpfKindLOCAL_REPORT)
-	// HeldReport is one that it meant to send. See [dataplane.HoldReports].
+	// HeldReport is one that the programs kept off the link, for the option HoldReports.
 	HeldReport = Kind(bpfKindHELD_REPORT)
 
 	oversize = Kind(bpfKindOVERSIZE)
@@ -39,7 +39,7 @@ type Signal struct {
 	Kind      Kind
 	Interface string
 	Channel   inet.Channel
-	Packet    []byte // from the IP header on
+	Packet    []byte // from the IP header on; empty for WrongInterface and Arrival
 
 	segment  int
 	outbound bool
@@ -54,9 +54,11 @@ func (f *Forwarder) readRing(ctx context.Context, ring *ebpf.Map, handle func(Si
 	defer context.AfterFunc(ctx, func() { _ = reader.Close() })()
 	var record ringbuf.Record
 	for {
-		if err := reader.ReadInto(&record); errors.Is(err, ringbuf.ErrClosed) {
+		err := reader.ReadInto(&record)
+		if errors.Is(err, ringbuf.ErrClosed) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return fmt.Errorf("read a ring buffer: %w", err)
 		}
 		if s, ok := f.decodeSignal(record.RawSample); ok {
@@ -80,7 +82,8 @@ func (f *Forwarder) decodeSignal(b []byte) (Signal, bool) {
 	}, true
 }
 
-// Packets returns the packets that the signal stands for on a wire.
+// Packets returns the signal's packet as it would be on a wire. That is several if a local
+// sender left the segmentation to the network card.
 func (s Signal) Packets() []inet.Transit {
 	packets, _ := inet.ParseTransit(s.Packet, s.segment) // a broken one stands for none
 	return packets

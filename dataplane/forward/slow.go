@@ -9,24 +9,24 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// muteTime is how long a source that came to nothing goes unreported.
+// muteTime is how long the programs keep quiet about a source that was given no route.
 const muteTime = 2 * time.Second
 
 // Replay is the slow path. It forwards a [NewFlow] packet, now that it may have
 // a route, or an oversize one to the links that the programs had to skip.
 func (f *Forwarder) Replay(s Signal) {
 	packets, targets := f.route(s)
-	var did Stats
+	var counts Stats
 	for _, to := range targets {
 		for _, packet := range packets {
-			f.sendTransit(packet, to, &did)
+			f.sendTransit(packet, to, &counts)
 		}
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.slow.Fragmented += did.Fragmented
-	f.slow.TooBig += did.TooBig
-	f.slow.SendFailed += did.SendFailed
+	f.slow.Fragmented += counts.Fragmented
+	f.slow.TooBig += counts.TooBig
+	f.slow.SendFailed += counts.SendFailed
 }
 
 // route does for a signal what the programs do for a packet.
@@ -37,25 +37,20 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 	r, exists := f.routes.Lookup(s.Channel)
 	if !exists {
 		r = f.routes.Get(inet.AnySource(s.Channel.Group))
-		if !r.has(bpfFlagTWO_WAY) {
+		if !r.has(bpfFlagFORWARD_SOURCES) {
 			f.mute(s)
 			return nil, nil
 		}
 	}
-	cameBy := func(p *port) bool { return p != nil && p.name == s.Interface }
-	byStandby := cameBy(f.ports.byNumber[r.Standby]) && r.has(bpfFlagACCEPT)
-	byIncoming := cameBy(f.ports.byNumber[r.Incoming]) || r.Incoming == fromLocal && s.outbound
-	if !byStandby && !byIncoming && (r.Accepts == 0 || !slices.ContainsFunc(f.fanouts.byID[r.Accepted].ports, cameBy)) {
+	accepted, bySecond := f.checkRPF(s, r)
+	if !accepted {
 		return nil, nil
 	}
-	if s.Kind != oversize {
-		packets = slices.DeleteFunc(packets, func(p inet.Transit) bool { return r.Standby != fromNowhere && !f.admit(p, r, byStandby) })
-		counted := f.counters.replayed[r.Counter]
-		for _, packet := range packets {
-			counted.Packets++
-			counted.Octets += uint64(packet.Len())
+	if s.Kind != oversize { // which the programs have merged and counted already
+		if r.Second != fromNowhere {
+			packets = slices.DeleteFunc(packets, func(p inet.Transit) bool { return !f.admit(p, r, bySecond) })
 		}
-		f.counters.replayed[r.Counter] = counted
+		f.counters.addReplayed(r.Counter, packets)
 	}
 	if len(packets) == 0 {
 		return nil, nil
@@ -65,36 +60,47 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 		return nil, nil
 	}
 	for _, p := range f.fanouts.byID[r.Fanout].ports {
-		if p.value.Ifindex != 0 && p.name != s.Interface && (s.Kind != oversize || packets[0].Len() > int(p.value.Mtu)) {
+		sentAlready := s.Kind == oversize && packets[0].Len() <= int(p.value.Mtu)
+		if p.value.Ifindex != 0 && p.name != s.Interface && !sentAlready {
 			targets = append(targets, p.value)
 		}
 	}
 	return packets, targets
 }
 
+// checkRPF reports whether a route accepts a signal's packet, and whether by its second path.
+func (f *Forwarder) checkRPF(s Signal, r bpfRoute) (accepted, bySecond bool) {
+	cameBy := func(p *port) bool { return p != nil && p.name == s.Interface }
+	bySecond = cameBy(f.ports.byNumber[r.Second]) && r.has(bpfFlagACCEPT)
+	byIncoming := cameBy(f.ports.byNumber[r.Incoming]) || r.Incoming == fromLocal && s.outbound
+	byFurther := r.Accepts > 0 && slices.ContainsFunc(f.fanouts.byID[r.Accepted].ports, cameBy)
+	return bySecond || byIncoming || byFurther, bySecond
+}
+
+// mute uses up the source's budget of signals.
 func (f *Forwarder) mute(s Signal) {
 	if p := f.ports.byName[s.Interface]; p != nil {
 		f.slow.NoRoute++
-		key := bpfBudgetKey{Channel: keyOf(s.Channel), Where: p.value.Ifindex, Kind: uint32(bpfKindUNASKED)}
+		key := bpfBudgetKey{Channel: keyOf(s.Channel), Where: p.value.Ifindex, Kind: uint32(bpfKindDISCOVERY)}
 		_ = f.objects.Budgets.Put(&key, &bpfBudget{Renewal: monotonic.FromNow(muteTime), Spent: math.MaxUint32}) // at worst it is reported again
 	}
 }
 
-func (f *Forwarder) sendTransit(packet inet.Transit, to bpfPort, did *Stats) {
+func (f *Forwarder) sendTransit(packet inet.Transit, to bpfPort, counts *Stats) {
 	pieces := packet.Forward(int(to.Mtu))
 	switch {
 	case len(pieces) > 1:
-		did.Fragmented++
+		counts.Fragmented++
 	case len(pieces) == 0:
-		did.TooBig++
+		counts.TooBig++
 		// IPv4 allows no error about a multicast packet: RFC 1812 §4.3.2.7.
 		if packet.Family() == inet.IPv6 {
 			f.sender.SendICMPv6Error(packet.PacketTooBig(int(to.Mtu)))
 		}
 	}
 	for _, piece := range pieces {
-		if f.sender.Send(int(to.Ifindex), packet.Dst, piece) != nil {
-			did.SendFailed++
+		if err := f.sender.Send(int(to.Ifindex), packet.Dst, piece); err != nil {
+			counts.SendFailed++
 		}
 	}
 }

@@ -9,9 +9,10 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 )
 
-// Programs outlive their daemon. The next one shares no map with them, so its layout
-// is free. It attaches its own in front, where they only watch until their tables are
-// whole. One store then has them forward, and keep from the old ones what they do.
+// The programs outlive their daemon. The next daemon shares no map with them, so it is
+// free to change the layout. It attaches its own programs in front of the old ones, where
+// they only watch until their tables are complete. One write to a variable then has them
+// forward, and hide from the old programs every packet that they have handled.
 
 // TakeOver starts to forward, and detaches the earlier programs from some interfaces.
 // Call [Forwarder.Settle] once no packet can be on its way to those.
@@ -19,7 +20,7 @@ func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 	if len(f.predecessors) == 0 {
 		return f.objects.Acting.Set(bpfRoleSETTLED)
 	}
-	if f.merges() { // so as to know what the old programs have let through
+	if f.merges() { // our merge must first learn what the old programs have let through
 		time.Sleep(f.window)
 	}
 	errs := []error{f.objects.Acting.Set(bpfRoleSOLE)}
@@ -29,11 +30,7 @@ func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 	for name, l := range links {
 		old = append(old, tc.LeftoverTCX(l.Index, f.predecessors))
 		if p := f.ports.byName[name]; f.hook == Clsact && p != nil && p.attachment != nil {
-			programs, err := f.programs(l)
-			if err == nil {
-				_, err = programs.Clsact(l.Index, tc.Routing)
-			}
-			errs, p.attachment = append(errs, err), tc.Leftover(l.Index, tc.Routing)
+			errs = append(errs, f.replaceOldFilters(p, l))
 		} else {
 			old = append(old, tc.Leftover(l.Index, tc.Routing))
 		}
@@ -43,11 +40,22 @@ func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 	return errors.Join(append(errs, tc.Detach(old...))...)
 }
 
+// replaceOldFilters puts our programs at the usual priority too, which replaces the old
+// ones in one step. The priority in front is then free for the next daemon.
+func (f *Forwarder) replaceOldFilters(p *port, l dataplane.Link) error {
+	programs, err := f.loader.programs(l)
+	if err == nil {
+		_, err = programs.Clsact(l.Index, tc.Routing)
+	}
+	p.attachment = tc.Leftover(l.Index, tc.Routing)
+	return err
+}
+
 func (f *Forwarder) merges() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, r := range f.routes.All() {
-		if r.Standby != fromNowhere && r.has(bpfFlagMERGE) {
+		if r.Second != fromNowhere && r.has(bpfFlagMERGE) {
 			return true
 		}
 	}
@@ -74,7 +82,8 @@ func (f *Forwarder) Detach() error {
 	defer f.mu.Unlock()
 	var attached []*tc.Attachment
 	for _, p := range f.ports.byName {
-		attached, p.attachment = append(attached, p.attachment), nil
+		attached = append(attached, p.attachment)
+		p.attachment = nil
 	}
 	return tc.Detach(attached...)
 }

@@ -19,7 +19,7 @@
 // A frame that came by a link shared by time carries its aggregate through the bridge.
 #define CAME_BY_NETWORK 0xc000
 
-static __always_inline enum way refuse(const struct aggregate *a, enum drop why)
+static __always_inline enum direction refuse(const struct aggregate *a, enum drop why)
 {
 	struct drops *d = bpf_map_lookup_elem(&drops, &a->number);
 
@@ -59,9 +59,9 @@ static __always_inline bool for_bridges(struct __sk_buff *skb)
 	return word_at(skb, 0) == 0x0180c200 && word_at(skb, 4) >> 20 == 0;
 }
 
-static __always_inline bool is_ipl(enum way way)
+static __always_inline bool is_ipl(enum direction direction)
 {
-	return way >= FIRST_IPL && way < FIRST_MEMBER;
+	return direction >= FIRST_IPL && direction < FIRST_MEMBER;
 }
 
 static __always_inline struct station station_at(struct __sk_buff *skb, const struct aggregate *a, __u32 offset)
@@ -72,13 +72,14 @@ static __always_inline struct station station_at(struct __sk_buff *skb, const st
 	return s;
 }
 
-// Each table returns a way, or else NOWHERE once it has counted the reason.
+// Each table returns a direction, or else NOWHERE once it has counted the reason.
 
-static __always_inline enum way from_gateway(struct __sk_buff *skb, const struct aggregate *a)
+static __always_inline enum direction from_gateway(struct __sk_buff *skb, const struct aggregate *a)
 {
 	if (gateway_of(skb, a) != MY_GATEWAY)
 		return refuse(a, NO_GATEWAY);
-	// Whatever the neighbour floods to us, it floods to its own members too.
+	// What the neighbour floods to us, it has flooded to its own members too. So of its
+	// frames we send only those for a station that is known to be behind ours.
 	if (a->ipls[0].use == NETWORK && skb->tc_index == (CAME_BY_NETWORK | a->number)) {
 		struct station destination = station_at(skb, a, 0);
 
@@ -88,7 +89,7 @@ static __always_inline enum way from_gateway(struct __sk_buff *skb, const struct
 	return port_of(skb, a) ?: refuse(a, NO_PORT);
 }
 
-static __always_inline enum way from_member(struct __sk_buff *skb, const struct aggregate *a, const struct entry *member)
+static __always_inline enum direction from_member(struct __sk_buff *skb, const struct aggregate *a, const struct entry *member)
 {
 	if (!a->collecting[member->place & (MAX_MEMBERS - 1)])
 		return refuse(a, NOT_COLLECTING);
@@ -103,18 +104,19 @@ static __always_inline enum way from_member(struct __sk_buff *skb, const struct 
 	return gateway_of(skb, a) ?: refuse(a, NO_GATEWAY);
 }
 
-static __always_inline enum way from_ipl(struct __sk_buff *skb, const struct aggregate *a, const struct entry *ipp)
+static __always_inline enum direction from_ipl(struct __sk_buff *skb, const struct aggregate *a, const struct entry *ipp)
 {
 	const struct ipl *ipl = ipl_at(a, ipp->place);
-	enum way back = FIRST_IPL + ipp->place, way;
+	enum direction back = FIRST_IPL + ipp->place, direction;
 
 	if (ipl->use != OPEN || (ipl->method == BY_TAG && untag(skb, ipp->number)) ||
 	    (ipl->method > BY_TAG && decapsulate(skb, ipl->method)))
 		return refuse(a, IPL_FAILED);
-	if ((way = gateway_of(skb, a)) != back)
-		return way ?: refuse(a, NO_GATEWAY);
-	way = port_of(skb, a);
-	return way && way != back ? way : refuse(a, NO_PORT);
+	direction = gateway_of(skb, a);
+	if (direction != back)
+		return direction ?: refuse(a, NO_GATEWAY);
+	direction = port_of(skb, a);
+	return direction && direction != back ? direction : refuse(a, NO_PORT);
 }
 
 // to_ipl is a global function, so that the verifier looks at it once.
@@ -135,16 +137,16 @@ __noinline int to_ipl(struct __sk_buff *skb, __u32 index, __u32 place)
 	return send(skb, ipl->ifindex);
 }
 
-static __always_inline int go(struct __sk_buff *skb, const struct aggregate *a, enum way way)
+static __always_inline int dispatch(struct __sk_buff *skb, const struct aggregate *a, enum direction direction)
 {
-	__u64 member = way - FIRST_MEMBER;
+	__u64 member = direction - FIRST_MEMBER;
 
-	if (way == NOWHERE)
+	if (direction == NOWHERE)
 		return DROP;
-	if (way == MY_GATEWAY)
+	if (direction == MY_GATEWAY)
 		return bpf_redirect(a->gateway, 0);
-	if (is_ipl(way))
-		return to_ipl(skb, a->index, way - FIRST_IPL);
+	if (is_ipl(direction))
+		return to_ipl(skb, a->index, direction - FIRST_IPL);
 	barrier_var(member);
 	return send(skb, a->members[member & (MAX_MEMBERS - 1)]);
 }
@@ -164,13 +166,17 @@ SEC("tc") int ingress(struct __sk_buff *skb)
 
 	if (!e)
 		return PASS;
-	if (e->role == GATEWAY ? skb->protocol == bpf_htons(ETH_P_SLOW) : stays_on_link(skb, e->role >= IPP))
-		return e->role == GATEWAY ? DROP : PASS;
+	if (e->role == GATEWAY && skb->protocol == bpf_htons(ETH_P_SLOW))
+		return DROP;
+	if (e->role != GATEWAY && stays_on_link(skb, e->role >= IPP))
+		return PASS;
 	if (e->role == IPP && for_network(skb, e)) {
 		skb->tc_index = CAME_BY_NETWORK | e->aggregate;
 		return PASS;
 	}
-	if (e->role == SHARED && !(e = claim(skb))) {
+	if (e->role == SHARED)
+		e = find_ipl(skb);
+	if (!e) { // the network's frame, on a shared link
 		e = translation(skb, NETWORK_IN);
 		return e && retag(skb, e->number) ? DROP : PASS;
 	}
@@ -180,7 +186,16 @@ SEC("tc") int ingress(struct __sk_buff *skb)
 
 	if (!a || lapsed)
 		return DROP;
-	return go(skb, a, e->role == GATEWAY ? from_gateway(skb, a) : e->role >= IPP ? from_ipl(skb, a, e) : from_member(skb, a, e));
+
+	enum direction direction;
+
+	if (e->role == GATEWAY)
+		direction = from_gateway(skb, a);
+	else if (e->role >= IPP)
+		direction = from_ipl(skb, a, e);
+	else
+		direction = from_member(skb, a, e);
+	return dispatch(skb, a, direction);
 }
 
 SEC("tc") int egress(struct __sk_buff *skb)
@@ -196,8 +211,9 @@ SEC("tc") int egress(struct __sk_buff *skb)
 		return e->role == IPP && for_network(skb, e) ? PASS : DROP;
 	if (lift_tag(skb))
 		return DROP;
-	if ((e = translation(skb, NETWORK_OUT)))
+	e = translation(skb, NETWORK_OUT);
+	if (e)
 		return retag(skb, e->number) ? DROP : PASS;
-	// The other end would take these for something else.
-	return claim(skb) || translation(skb, NETWORK_IN) ? DROP : PASS;
+	// The other end would take these for an IPL's frames, or for translated ones.
+	return find_ipl(skb) || translation(skb, NETWORK_IN) ? DROP : PASS;
 }

@@ -95,14 +95,14 @@ __noinline int conversation(struct __sk_buff *skb, __u32 algorithm, __u32 aggreg
 	}
 }
 
-static __always_inline enum way gateway_of(struct __sk_buff *skb, const struct aggregate *a)
+static __always_inline enum direction gateway_of(struct __sk_buff *skb, const struct aggregate *a)
 {
 	if (a->gateway_algorithm == UNSPECIFIED)
 		return a->gateways[0];
 	return a->gateways[conversation(skb, a->gateway_algorithm, a->number) & (CONVERSATIONS - 1)];
 }
 
-static __always_inline enum way port_of(struct __sk_buff *skb, const struct aggregate *a)
+static __always_inline enum direction port_of(struct __sk_buff *skb, const struct aggregate *a)
 {
 	return a->ports[conversation(skb, a->port_algorithm, a->number) & (CONVERSATIONS - 1)];
 }

@@ -11,7 +11,7 @@
 #define MAX_MEMBERS 64
 #define CONVERSATIONS 4096
 
-enum way : __u8 {
+enum direction : __u8 {
 	NOWHERE,
 	MY_GATEWAY,
 	FIRST_IPL,
@@ -51,14 +51,14 @@ struct lease {
 // What an entry is for, and what its key then holds.
 enum kind : __u16 {
 	LINK,        // an interface's index
-	IPL_TAG,     // that, and a VID which stands for a conversation on an IPL
-	IPL_B_VID,   // that, and the id of an IPL's encapsulation
+	IPL_TAG,     // an interface's index, and a VID which stands for a conversation on an IPL
+	IPL_B_VID,   // an interface's index, and the id of an IPL's encapsulation
 	IPL_I_SID,   // likewise
 	IPL_LABEL,   // likewise
-	NETWORK_IN,  // that, and a network's VID on the link
-	NETWORK_OUT, // that, and a network's own VID
+	NETWORK_IN,  // an interface's index, and a network's VID on the link
+	NETWORK_OUT, // an interface's index, and a network's own VID
 	SERVICE,     // an aggregate's number, and an I-SID
-	TAG_OUT,     // that, and a conversation, plus CONVERSATIONS for the second IPL
+	TAG_OUT,     // an aggregate's number, and a conversation, plus CONVERSATIONS for the second IPL
 };
 
 struct key {

@@ -106,8 +106,8 @@ static __always_inline long decapsulate(struct __sk_buff *skb, enum method metho
 	return 0;
 }
 
-// claim returns the IPL that a frame on a shared link belongs to, if any.
-static __always_inline struct entry *claim(struct __sk_buff *skb)
+// find_ipl returns the IPL that a frame on a shared link belongs to, if any.
+static __always_inline struct entry *find_ipl(struct __sk_buff *skb)
 {
 	bool i_tag = skb->protocol == bpf_htons(ETH_P_8021AH);
 
@@ -125,9 +125,9 @@ static __always_inline struct entry *claim(struct __sk_buff *skb)
 }
 
 // translation returns the entry for a network's frame whose VID must change.
-static __always_inline struct entry *translation(struct __sk_buff *skb, enum kind direction)
+static __always_inline struct entry *translation(struct __sk_buff *skb, enum kind kind)
 {
-	return skb->vlan_present ? find(direction, skb->ifindex, skb->vlan_tci & VID_MASK) : NULL;
+	return skb->vlan_present ? find(kind, skb->ifindex, skb->vlan_tci & VID_MASK) : NULL;
 }
 
 // lift_tag moves a tag to the metadata, if a packet socket wrote it into the frame.

@@ -1,9 +1,9 @@
 // Multicast replication on tc.
 //
 // A packet that has a route is edited in place, cloned to each outgoing port,
-// and put back as it was. Every packet then goes on to other programs and to
-// local sockets, as if these were not here, but for the reports that the daemon
-// sends in the kernel's place.
+// and put back as it was. It then goes on to other tc programs and to local
+// sockets, like every other packet. The only ones dropped are the kernel's own
+// membership reports, where the daemon reports in its place.
 
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
@@ -63,7 +63,8 @@ struct walk {
 	bool found, treated;
 };
 
-// nth_number must be asked in order. It returns one that no port has, if there is none.
+// nth_number returns the number of a fanout's nth port, and must be called in order.
+// If the fanout is gone, it returns a number that no port has.
 static __always_inline __u32 nth_number(struct walk *w, __u32 n)
 {
 	__u64 place = n % CHUNK_PORTS;
@@ -81,7 +82,7 @@ static __always_inline __u32 nth_number(struct walk *w, __u32 n)
 	return w->chunk.ports[place % CHUNK_PORTS];
 }
 
-// send_copy finds any port that the packet is too big for.
+// send_copy sends to the nth port. It sets w->found instead if the packet is too big.
 static long send_copy(__u32 n, struct walk *w)
 {
 	const struct packet *p = &w->packet;
@@ -113,8 +114,8 @@ static long find_arrival(__u32 n, struct walk *w)
 	return w->found;
 }
 
-// lists reports whether a fanout has the port that the packet came by.
-static __always_inline bool lists(struct walk *w, __u32 fanout, __u32 length)
+// came_by_any reports whether a fanout has the port that the packet came by.
+static __always_inline bool came_by_any(struct walk *w, __u32 fanout, __u32 length)
 {
 	w->fanout = fanout;
 	bpf_loop(length, find_arrival, w, 0);
@@ -135,7 +136,7 @@ static __always_inline void replicate(struct walk *w, const struct route *route)
 		return;
 	}
 	w->fanout = route->fanout;
-	w->treated = route->flags & TREATED;
+	w->treated = route->flags & RESERVED;
 	bpf_loop(route->copies, send_copy, w, 0);
 	set_hops(p, 0);
 	bpf_skb_store_bytes(p->skb, 0, &eth, sizeof(eth), 0);
@@ -143,31 +144,31 @@ static __always_inline void replicate(struct walk *w, const struct route *route)
 		punt(&streams, p, OVERSIZE);
 }
 
-// discover reports a source that may need registering. The daemon uses up the
-// budget of one that does not.
+// discover tells whether to report a source in a group with no route, since it may
+// need registering. To mute one that does not, the daemon uses up its budget.
 static __always_inline bool discover(const struct packet *p)
 {
 	enum discovery wanted = discoveries[family(p)];
-	struct budget_key key = { p->channel, p->skb->ifindex, UNASKED };
+	struct budget_key key = { p->channel, p->skb->ifindex, DISCOVERY };
 
-	if (wanted == NO_SOURCES || (wanted == OUTSIDE_SSM && is_ssm(p)) || !afford(&key, 256, 100 * MILLISECOND))
+	if (wanted == NO_SOURCES || (wanted == OUTSIDE_SSM && is_ssm(p)) || !spend_budget(&key, 256, 100 * MILLISECOND))
 		return false;
-	key = (struct budget_key){ .kind = UNASKED };
-	return afford(&key, 1024, 100 * MILLISECOND);
+	key = (struct budget_key){ .kind = DISCOVERY };
+	return spend_budget(&key, 1024, 100 * MILLISECOND);
 }
 
-static __always_inline void announce(const struct packet *p)
+static __always_inline void report_arrival(const struct packet *p)
 {
 	struct budget_key key = { p->channel, p->skb->ifindex, ARRIVAL };
 
-	if (afford(&key, 1, 50 * MILLISECOND))
+	if (spend_budget(&key, 1, 50 * MILLISECOND))
 		emit(&signals, p, ARRIVAL, 0, 0);
 }
 
-// miss reports a new source. Each group with listeners has its own budget, so
+// handle_miss reports a new source. Each group with listeners has its own budget, so
 // that a busy one cannot hide another. It returns true with a (*,G) route that
 // forwards the packet.
-static __always_inline bool miss(const struct packet *p, struct route *route)
+static __always_inline bool handle_miss(const struct packet *p, struct route *route)
 {
 	struct budget_key group = { .kind = NEW_FLOW };
 
@@ -176,14 +177,14 @@ static __always_inline bool miss(const struct packet *p, struct route *route)
 
 	if (listened) {
 		*route = *listened;
-		if (route->flags & TWO_WAY)
+		if (route->flags & FORWARD_SOURCES)
 			return true;
 	}
-	bool report = listened ? afford(&group, 256, 100 * MILLISECOND) : discover(p);
+	bool report = listened ? spend_budget(&group, 256, 100 * MILLISECOND) : discover(p);
 
-	if (listened && route->flags & OPEN && !p->outbound && is_port(route->incoming, p->skb)) {
+	if (listened && route->flags & FORWARD_AND_REPORT && !p->outbound && is_port(route->incoming, p->skb)) {
 		if (report)
-			announce(p);
+			report_arrival(p);
 		return true;
 	}
 	if (report)
@@ -193,14 +194,14 @@ static __always_inline bool miss(const struct packet *p, struct route *route)
 	return false;
 }
 
-// wrong_way reports a packet on an outgoing port: another router forwards there too.
-static __always_inline void wrong_way(struct walk *w, const struct route *route)
+// wrong_interface reports a packet on an outgoing port: another router forwards there too.
+static __always_inline void wrong_interface(struct walk *w, const struct route *route)
 {
 	const struct packet *p = &w->packet;
 	struct budget_key key = { p->channel, p->skb->ifindex, WRONG_INTERFACE };
 
-	count(WRONG_WAY);
-	if (!(route->flags & TWO_WAY) && lists(w, route->fanout, route->copies) && afford(&key, 1, 250 * MILLISECOND))
+	count(RPF_FAILED);
+	if (!(route->flags & FORWARD_SOURCES) && came_by_any(w, route->fanout, route->copies) && spend_budget(&key, 1, 250 * MILLISECOND))
 		emit(&signals, p, WRONG_INTERFACE, 0, 0);
 }
 
@@ -222,20 +223,20 @@ static __always_inline void forward(struct walk *w)
 
 	if (!p->routable || bpf_ktime_get_coarse_ns() > lease)
 		return;
-	if (!find_route(p, &route) && !miss(p, &route))
+	if (!find_route(p, &route) && !handle_miss(p, &route))
 		return;
-	bool by_standby = is_port(route.standby, skb);
-	if (!by_standby && !is_port(route.incoming, skb) && !(p->outbound && route.incoming == FROM_LOCAL) &&
-	    !(route.accepts && lists(w, route.accepted, route.accepts))) {
+	bool by_second = is_port(route.second, skb);
+	if (!by_second && !is_port(route.incoming, skb) && !(p->outbound && route.incoming == FROM_LOCAL) &&
+	    !(route.accepts && came_by_any(w, route.accepted, route.accepts))) {
 		if (!p->outbound)
-			wrong_way(w, &route);
+			wrong_interface(w, &route);
 		return;
 	}
-	if (by_standby && !(route.flags & ACCEPT))
+	if (by_second && !(route.flags & ACCEPT))
 		return;
-	if (route.flags & SILENT || (by_standby && route.flags & ANNOUNCE))
-		announce(p);
-	if (route.standby != FROM_NOWHERE && !admit(p, &route, by_standby))
+	if (route.flags & REPORT || (by_second && route.flags & REPORT_SECOND))
+		report_arrival(p);
+	if (route.second != FROM_NOWHERE && !admit(p, &route, by_second))
 		return;
 	if (route.flags & REGISTER)
 		punt(&streams, p, TO_REGISTER);
@@ -253,8 +254,8 @@ static __always_inline void forward(struct walk *w)
 		count(TTL_EXPIRED);
 	else if (p->network)
 		replicate(w, &route);
-	// A header can be added but not taken off, so that is done to a clone.
-	// A positive result only tells that we dropped it afterwards.
+	// The link has no Ethernet header. One can be added but not taken off again, so a
+	// clone goes to bare_egress for that. A positive result is only our own drop there.
 	else if (clone_with_note(skb, skb->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0)
 		count(SEND_FAILED);
 }
@@ -264,11 +265,11 @@ static __always_inline void watch(const struct packet *p)
 {
 	struct route route;
 
-	if (!p->routable || !find_route(p, &route) || route.standby == FROM_NOWHERE)
+	if (!p->routable || !find_route(p, &route) || route.second == FROM_NOWHERE)
 		return;
-	bool by_standby = is_port(route.standby, p->skb);
-	if (by_standby ? route.flags & ACCEPT : is_port(route.incoming, p->skb))
-		admit(p, &route, by_standby);
+	bool by_second = is_port(route.second, p->skb);
+	if (by_second ? route.flags & ACCEPT : is_port(route.incoming, p->skb))
+		admit(p, &route, by_second);
 }
 
 // done is for a packet that an earlier daemon's programs must not handle again.
@@ -298,7 +299,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 static __always_inline bool hold_report(const struct packet *p)
 {
 	struct host_key key = { p->skb->ifindex, p->ipv6 };
-	bool held = bpf_map_lookup_elem(&hosts, &key) && is_new_report(p) && bpf_ktime_get_coarse_ns() <= heartbeat;
+	bool held = bpf_map_lookup_elem(&hosts, &key) && is_v3_report(p) && bpf_ktime_get_coarse_ns() <= heartbeat;
 
 	return punt(&signals, p, held ? HELD_REPORT : LOCAL_REPORT) && held;
 }
@@ -353,12 +354,12 @@ SEC("tc") int bare_egress(struct __sk_buff *skb)
 
 	if (bpf_skb_change_head(skb, ETH_HLEN, 0))
 		count(SEND_FAILED);
-	else if (parse(&w.packet) && (find_route(&w.packet, &route) || miss(&w.packet, &route)))
+	else if (parse(&w.packet) && (find_route(&w.packet, &route) || handle_miss(&w.packet, &route)))
 		replicate(&w, &route);
 	return DROP;
 }
 
-// The daemon runs this one itself, for a packet that came by its slow path.
+// ask is attached nowhere. The daemon runs it to merge a packet of its slow path.
 SEC("tc") int ask(struct __sk_buff *skb)
 {
 	struct {
@@ -368,7 +369,7 @@ SEC("tc") int ask(struct __sk_buff *skb)
 
 	if (bpf_skb_load_bytes(skb, 16, &question, sizeof(question)))
 		return TABLE_FULL;
-	enum verdict verdict = judge(question.hash, question.side, question.by_new_path);
+	enum verdict verdict = merge_packet(question.hash, question.side, question.by_new_path);
 	if (verdict != FIRST)
 		count(verdict == REPEAT ? MERGED : MERGE_FULL);
 	return verdict;

@@ -43,27 +43,28 @@ struct channel {
 	__u8 group[16];
 };
 
+// These stand for the fields of forwarding.Entry.
 enum flag : __u16 {
-	MERGE = 1,      // by fingerprint
-	ACCEPT = 2,     // from the standby port too
-	SUCCESSOR = 4,  // which is to replace the incoming one
-	ANNOUNCE = 8,   // report what comes by the standby port
-	SILENT = 16,    // report what comes by either
-	REGISTER = 32,  // hand every packet to the daemon too
-	OPEN = 64,      // a (*,G) route that forwards sources which have no route yet
-	TREATED = 128,  // some port may have a treatment for it
-	TWO_WAY = 256,  // a (*,G) route that forwards all its sources
+	MERGE = 1,               // drop the later copy of each packet, by its fingerprint
+	ACCEPT = 2,              // forward what comes by the second port too
+	SUCCESSOR = 4,           // the second port is to replace the incoming one
+	REPORT_SECOND = 8,       // report what comes by the second port
+	REPORT = 16,             // report what comes by either
+	REGISTER = 32,           // hand every packet to the daemon too
+	FORWARD_AND_REPORT = 64, // (*,G): forward sources that have no route yet, and report them
+	RESERVED = 128,          // some outgoing port may have a treatment for it
+	FORWARD_SOURCES = 256,   // (*,G): forward all sources and report none
 };
 
 struct route {
-	__u32 fanout;
-	__u32 counter;
-	__u16 copies; // the length of the fanout
-	__u16 incoming;
-	__u16 standby;
+	__u32 fanout;   // the outgoing ports
+	__u32 counter;  // its place in the map of that name
+	__u16 copies;   // the length of the fanout
+	__u16 incoming; // the RPF port
+	__u16 second;   // the second path's port, during a switchover
 	__u16 flags;
-	__u32 serial; // of this pair of ports
-	__u32 accepted; // a fanout of further ways in, for TWO_WAY
+	__u32 serial;   // changes with each switchover, so that an earlier flip does not count
+	__u32 accepted; // a fanout of further incoming ports, for FORWARD_SOURCES
 	__u32 accepts;  // its length
 };
 
@@ -105,7 +106,7 @@ enum kind : __u8 {
 	ARRIVAL,
 	TO_REGISTER,
 	// These two only tell apart the keys of budgets.
-	UNASKED,
+	DISCOVERY,
 	FLIPPED,
 };
 
@@ -119,6 +120,7 @@ struct signal {
 	__u8 outbound;
 };
 
+// A budget limits the signals of one kind, for a channel on an interface.
 struct budget_key {
 	struct channel channel;
 	__u32 where;
@@ -126,15 +128,16 @@ struct budget_key {
 };
 
 struct budget {
-	__u64 renewal;
+	__u64 renewal; // when the count starts again
 	__u64 spent;
 };
 
+// A record is what the merge knows of one fingerprint. The two paths are its sides.
 struct record {
 	__u64 hash;
-	__s32 lead;    // of side 1; negative if side 0 leads
-	__u32 seen[2]; // when, by each side
-	__u32 latest;  // of those
+	__s32 lead;    // by how many copies side 1 leads; negative if side 0 does
+	__u32 seen[2]; // when each side last brought one
+	__u32 latest;  // the later of those times
 	__u32 gap;     // between the latest copy and the one before on its side
 };
 
@@ -152,7 +155,7 @@ enum discovery : __u8 {
 
 enum stat : __u32 {
 	NO_ROUTE,
-	WRONG_WAY,
+	RPF_FAILED,
 	TTL_EXPIRED,
 	SEND_FAILED,
 	SIGNAL_LOST,
@@ -193,14 +196,14 @@ RING(streams, 2 << 20);
 
 // Forwarding stops at this monotonic time, unless the daemon moves it on.
 volatile __u64 lease;
-// Until this one the daemon is taken to be alive.
+// Until this time the daemon is taken to be alive, so the kernel's reports are held back.
 volatile __u64 heartbeat;
 
 // The programs start out in front of an earlier daemon's: see takeover.go.
 enum role : __u8 {
-	WATCHING,
-	SOLE,
-	SETTLED,
+	WATCHING, // the earlier programs forward, and ours only feed the merge
+	SOLE,     // ours forward, and pass multicast to no further program
+	SETTLED,  // the earlier programs are gone
 };
 
 volatile enum role acting;

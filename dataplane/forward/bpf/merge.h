@@ -52,8 +52,8 @@ static __always_inline __u64 fingerprint(const struct packet *p, const struct ro
 		.mask = udp ? bpf_cpu_to_be64(~0xffffULL) : ~0ULL,
 	};
 
-	// The sum of the ports is the same whichever of them is the way in.
-	d.hash = mix((__u64)route->counter << 32 | (route->incoming + route->standby),
+	// The sum of the ports is the same whichever of them is the incoming one.
+	d.hash = mix((__u64)route->counter << 32 | (route->incoming + route->second),
 		     (__u64)bpf_ntohl(p->identity) << 32 | d.length);
 	bpf_loop((d.length + BLOCK - 1) / BLOCK, digest_block, &d, 0);
 	return mix(mix(d.hash, 0), 0); // so that the last octets reach the bits that pick a bucket
@@ -69,11 +69,12 @@ const enum verdict *unused_verdict __attribute__((unused));
 
 // realign handles a path that brings a packet for the first time in a window,
 // while the other has brought it many times. Those copies will never be matched,
-// since this path was not delivering then. Nothing in them tells which is this
-// one's twin, so it is taken to be the nearest in time.
+// since this path was not delivering then. Nothing tells which of them, if any, is
+// the same packet as this one, so it is taken to be the nearest in time.
 //
-// A lone copy is the twin at any age if the path is new, since a router on it may
-// hold a source's first packets. Should that be wrong, the old path is still open.
+// On a new path, a lone copy counts as the same packet at any age, since
+// a router there may hold a source's first packets. If that guess is wrong, the
+// old path still delivers the packet.
 static __always_inline __s32 realign(const struct record *r, __s32 behind, __u32 age, bool by_new_path)
 {
 	if (age > window)
@@ -83,8 +84,9 @@ static __always_inline __s32 realign(const struct record *r, __s32 behind, __u32
 	return behind;
 }
 
+// merge_packet counts a copy that came by one side, and tells whether it is the first.
 // A record stays for a window, and after that until it is the oldest in a full bucket.
-static __always_inline enum verdict judge(__u64 hash, bool side, bool by_new_path)
+static __always_inline enum verdict merge_packet(__u64 hash, bool side, bool by_new_path)
 {
 	__u32 index = hash % BUCKETS, now = bpf_ktime_get_ns() >> TICK_SHIFT, oldest = window + SKEW;
 	struct bucket *bucket = bpf_map_lookup_elem(&buckets, &index);
@@ -99,8 +101,10 @@ static __always_inline enum verdict judge(__u64 hash, bool side, bool by_new_pat
 
 		if (way->hash == hash)
 			r = way;
-		else if (age > oldest)
-			unused = way, oldest = age;
+		else if (age > oldest) {
+			unused = way;
+			oldest = age;
+		}
 	}
 	if (!r && !unused) {
 		bpf_spin_unlock(&bucket->lock);
@@ -130,16 +134,16 @@ static __always_inline enum verdict judge(__u64 hash, bool side, bool by_new_pat
 	return behind > 0 ? REPEAT : FIRST;
 }
 
-// admit decides on a packet of a route with two ways in. With no window, or once
+// admit decides on a packet of a route with two paths. With no window, or once
 // the table has been full, it flips to the new path at its first packet.
-static __always_inline bool admit(const struct packet *p, const struct route *route, bool by_standby)
+static __always_inline bool admit(const struct packet *p, const struct route *route, bool by_second)
 {
 	struct budget_key flip = { p->channel, route->serial, FLIPPED };
 	bool flipped = route->flags & SUCCESSOR && bpf_map_lookup_elem(&budgets, &flip);
 
 	if (route->flags & MERGE && !flipped) {
-		bool side = by_standby == (route->standby > route->incoming);
-		enum verdict verdict = judge(fingerprint(p, route), side, by_standby && route->flags & SUCCESSOR);
+		bool side = by_second == (route->second > route->incoming);
+		enum verdict verdict = merge_packet(fingerprint(p, route), side, by_second && route->flags & SUCCESSOR);
 
 		if (verdict == REPEAT)
 			count(MERGED);
@@ -147,7 +151,7 @@ static __always_inline bool admit(const struct packet *p, const struct route *ro
 			return verdict == FIRST;
 		count(MERGE_FULL);
 	}
-	if (!by_standby)
+	if (!by_second)
 		return !flipped;
 	if (route->flags & SUCCESSOR && !flipped)
 		bpf_map_update_elem(&budgets, &flip, &(struct budget){}, BPF_ANY);

@@ -116,8 +116,8 @@ static __always_inline bool is_membership(const struct packet *p)
 	return p->ttl == 1 && p->protocol == (p->ipv6 ? IPPROTO_HOPOPTS : IPPROTO_IGMP);
 }
 
-// is_new_report tells IGMPv3 and MLDv2 reports from the kernel's other membership packets.
-static __always_inline bool is_new_report(const struct packet *p)
+// is_v3_report tells IGMPv3 and MLDv2 reports from the kernel's other membership packets.
+static __always_inline bool is_v3_report(const struct packet *p)
 {
 	const __u32 hop_by_hop = 8; // with the Router Alert
 	__u8 type;

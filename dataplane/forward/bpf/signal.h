@@ -5,8 +5,8 @@
 
 #define MILLISECOND 1000000ULL
 
-// afford spends one of so many signals per period.
-static __always_inline bool afford(const struct budget_key *key, __u64 limit, __u64 period)
+// spend_budget counts a signal, and reports whether it is within the limit for a period.
+static __always_inline bool spend_budget(const struct budget_key *key, __u64 limit, __u64 period)
 {
 	__u64 now = bpf_ktime_get_coarse_ns();
 	struct budget *budget = bpf_map_lookup_elem(&budgets, key);

@@ -18,8 +18,8 @@ static __always_inline struct treatment *find_treatment(const struct packet *p, 
 	return bpf_map_lookup_elem(&treatments, &key);
 }
 
-// conforms keeps the bucket as the time at which it will be empty. Two CPUs can
-// lose a packet's worth only when they both find it so.
+// conforms keeps the bucket as the time at which it will be empty. If two CPUs find
+// it empty at once, one packet may go uncounted.
 static __always_inline bool conforms(struct treatment *t, __u64 octets)
 {
 	__u64 now = bpf_ktime_get_ns();

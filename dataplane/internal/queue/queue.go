@@ -1,7 +1,7 @@
 // Package queue protects reserved streams from other traffic, with the kernel's HTB.
 //
 // An interface gets one class for its whole bandwidth. Below that are a class for
-// each stream, and one for all else, which is sure only of what cannot be reserved.
+// each stream, and one for all else, which is guaranteed only what cannot be reserved.
 // Any class may borrow what the others leave, in the order of their priorities.
 package queue
 
@@ -51,9 +51,9 @@ type link struct {
 	index   int // of the interface that has them, or zero
 	mtu     int
 	classes map[inet.Channel]*class
-	next    uint16
+	next    uint16 // minor number; zero once all have been used
 	free    []uint16
-	// inherited holds the classes of an earlier daemon. It is nil unless the root was that one's too.
+	// inherited holds the classes of an earlier daemon. It is nil unless we kept that one's root.
 	inherited map[uint16]bool
 }
 
@@ -124,7 +124,9 @@ func (l *link) follow(settings Link, device dataplane.Link, pause func()) error 
 		return nil
 	}
 	old := l.index
-	l.Link, l.index, l.mtu = settings, index, device.MTU
+	l.Link = settings
+	l.index = index
+	l.mtu = device.MTU
 	if index != old {
 		if err := l.moveRoot(old); err != nil {
 			l.index = 0
@@ -143,7 +145,8 @@ func (l *link) follow(settings Link, device dataplane.Link, pause func()) error 
 	return errors.Join(errs...)
 }
 
-// moveRoot keeps one that an earlier daemon left, since its streams are still in there.
+// moveRoot takes the root qdisc from the old interface and gives the new one its own. It
+// keeps one that an earlier daemon left there, since that still has streams in it.
 func (l *link) moveRoot(old int) error {
 	if l.inherited != nil {
 		old = 0 // a start that fails must leave it too
@@ -158,10 +161,10 @@ func (l *link) moveRoot(old int) error {
 					l.inherited[minor] = true
 				}
 			}
-			return errors.Join(err, remove(old))
+			return errors.Join(err, removeRoot(old))
 		}
 	}
-	return errors.Join(remove(old), remove(l.index), l.addRoot())
+	return errors.Join(removeRoot(old), removeRoot(l.index), l.addRoot())
 }
 
 // Sweep removes the queues of an earlier daemon, once no packet is in them.
@@ -170,7 +173,7 @@ func (q *Queues) Sweep(links map[string]dataplane.Link) error {
 	for name, device := range links {
 		l := q.links[name]
 		if l == nil || l.index == 0 {
-			errs = append(errs, remove(device.Index))
+			errs = append(errs, removeRoot(device.Index))
 			continue
 		}
 		for minor := range l.inherited {
@@ -186,7 +189,7 @@ func (q *Queues) Sweep(links map[string]dataplane.Link) error {
 	return errors.Join(errs...)
 }
 
-func remove(index int) error {
+func removeRoot(index int) error {
 	if index != 0 {
 		if root := rootOf(index); root != nil && ours(root) {
 			return netlink.QdiscDel(root)
@@ -245,11 +248,13 @@ func (q *Queues) Set(name string, channel inet.Channel, s Stream) error {
 		c = &class{minor: l.next}
 		l.next++
 	case len(l.free) > 0:
-		c, l.free = &class{minor: l.free[0]}, l.free[1:]
+		c = &class{minor: l.free[0]}
+		l.free = l.free[1:]
 	default:
 		return fmt.Errorf("%s has no room for another queue", name)
 	}
-	c.Stream, l.classes[channel] = s, c
+	c.Stream = s
+	l.classes[channel] = c
 	return l.write(c.minor, s)
 }
 

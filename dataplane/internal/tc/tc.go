@@ -19,8 +19,8 @@ type Priority uint16
 
 // Coppice's places.
 const (
-	Bundling Priority = 0x40
-	Routing  Priority = 0xc0
+	Bundling Priority = 0x40 // the aggregates
+	Routing  Priority = 0xc0 // multicast
 	// Succeeding is for programs that are about to replace those at Routing.
 	Succeeding = Routing - 1
 )
@@ -52,7 +52,8 @@ func filter(index int, parent uint32, priority Priority, fd int) *netlink.BpfFil
 // Clsact attaches the programs as filters.
 func (p Programs) Clsact(index int, priority Priority) (*Attachment, error) {
 	a := &Attachment{}
-	switch err := netlink.QdiscAdd(clsact(index)); {
+	err := netlink.QdiscAdd(clsact(index))
+	switch {
 	case err == nil:
 		a.undo = append(a.undo, func() error { return removeIfUnused(index) })
 	case !errors.Is(err, unix.EEXIST):
@@ -96,7 +97,8 @@ func Leftover(index int, priority Priority) (a *Attachment) {
 // removeIfUnused leaves a qdisc that others have since put filters on.
 func removeIfUnused(index int) error {
 	for _, parent := range parents {
-		if filters, err := netlink.FilterList(rtnl.ByIndex(index), parent); err != nil || len(filters) > 0 {
+		filters, err := netlink.FilterList(rtnl.ByIndex(index), parent)
+		if err != nil || len(filters) > 0 {
 			return err
 		}
 	}
@@ -116,8 +118,7 @@ func (a *Attachment) detach() error {
 	return errors.Join(errs...)
 }
 
-// Detach skips nil entries. Each detach waits for the kernel, and some of that
-// waiting can be shared.
+// Detach skips nil entries. Each detach waits for the kernel, so several run at once.
 func Detach(all ...*Attachment) error {
 	var tasks errgroup.Group
 	tasks.SetLimit(16)

@@ -61,17 +61,20 @@ func LeftoverTCX(index int, ids []ebpf.ProgramID) *Attachment {
 	return a
 }
 
-// detachNext names a program by those before it. To open it by its own ID would need
-// CAP_SYS_ADMIN, and package link detaches only what is open.
+// detachNext detaches the program that follows some others in a chain.
+// To open it by its own ID would need CAP_SYS_ADMIN, and package link detaches only
+// what is open.
 func detachNext(index int, direction ebpf.AttachType, before []link.AttachedProgram, revision uint64) error {
 	attr := struct {
 		target, program, direction, flags, replaced, relative uint32
 		revision                                              uint64
 	}{target: uint32(index), direction: uint32(direction), flags: unix.BPF_F_BEFORE, revision: revision}
 	if len(before) > 0 {
-		attr.flags, attr.relative = unix.BPF_F_AFTER|unix.BPF_F_ID, uint32(before[len(before)-1].ID)
+		attr.flags = unix.BPF_F_AFTER | unix.BPF_F_ID
+		attr.relative = uint32(before[len(before)-1].ID)
 	}
-	if _, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_DETACH, uintptr(unsafe.Pointer(&attr)), unsafe.Sizeof(attr)); errno != 0 {
+	_, _, errno := unix.Syscall(unix.SYS_BPF, unix.BPF_PROG_DETACH, uintptr(unsafe.Pointer(&attr)), unsafe.Sizeof(attr))
+	if errno != 0 {
 		return errno
 	}
 	return nil

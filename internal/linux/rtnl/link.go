@@ -142,7 +142,8 @@ func Counters(index int) *LinkCounters {
 
 // linkAttributes is for those that package netlink leaves out. An interface that is gone has none.
 func linkAttributes(index int) map[uint16][]byte {
-	request, head := nl.NewNetlinkRequest(unix.RTM_GETLINK, unix.NLM_F_ACK), nl.NewIfInfomsg(unix.AF_UNSPEC)
+	request := nl.NewNetlinkRequest(unix.RTM_GETLINK, unix.NLM_F_ACK)
+	head := nl.NewIfInfomsg(unix.AF_UNSPEC)
 	head.Index = int32(index)
 	request.AddData(head)
 	replies, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWLINK)
@@ -164,7 +165,8 @@ func CarrierChanges(index int) uint32 {
 func Bridged(index int) bool {
 	const forwarding = "\x03" // BR_STATE_FORWARDING
 	info := attributes(linkAttributes(index)[unix.IFLA_LINKINFO])
-	return string(info[unix.IFLA_INFO_SLAVE_KIND]) == "bridge\x00" && string(attributes(info[unix.IFLA_INFO_SLAVE_DATA])[unix.IFLA_BRPORT_STATE]) == forwarding
+	port := attributes(info[unix.IFLA_INFO_SLAVE_DATA])
+	return string(info[unix.IFLA_INFO_SLAVE_KIND]) == "bridge\x00" && string(port[unix.IFLA_BRPORT_STATE]) == forwarding
 }
 
 // Device returns the link as a dataplane sees it.
@@ -181,8 +183,8 @@ func Devices(links map[string]Link) map[string]dataplane.Link {
 	return devices
 }
 
-// For returns the link as a family's engines see it. They speak from the first
-// IPv4 address, or from a link-local IPv6 one: the previous, while it lasts.
+// For returns the link as a family's engines see it. They send from its first IPv4
+// address, or from a link-local IPv6 one, but keep the previous address while it lasts.
 func (l Link) For(f inet.Family, previous netip.Addr) engine.Link {
 	link := engine.Link{Name: l.Name, MTU: l.MTU}
 	for _, a := range l.Addrs {

@@ -18,8 +18,8 @@ import (
 // maxPrefixes is where a list of changed routes turns into "all of them".
 const maxPrefixes = 65536
 
-// Changes says what to read from the kernel again. Notifications are only ever
-// hints of that, so losing some costs time and never correctness.
+// Changes says what to read from the kernel again. No state is taken from the
+// notifications themselves, so losing some costs only time.
 type Changes struct {
 	Links     bool
 	AllRoutes bool
@@ -50,7 +50,7 @@ func subscribe(to ...uint) (*Monitor, error) {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
 	m := &Monitor{socket: os.NewFile(uintptr(fd), "netlink socket"), ready: make(chan struct{}, 1)}
-	// After an overrun the links are read again, which waits for whoever is changing routes.
+	// An overrun is costly: reading the links again waits for whoever is changing routes.
 	socket.ExpectBursts(fd)
 	var groups uint32
 	for _, group := range to {
@@ -96,7 +96,8 @@ func (c *Changes) note(m syscall.NetlinkMessage) {
 		}
 		fallthrough
 	default: // a rule or a next-hop object
-		c.AllRoutes, c.Routes = true, nil
+		c.AllRoutes = true
+		c.Routes = nil
 	}
 }
 

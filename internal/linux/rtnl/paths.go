@@ -87,7 +87,9 @@ func (p *Paths) askKernel(addr netip.Addr) *trackedPath {
 	if head == nil || head.Type != unix.RTN_UNICAST && head.Type != unix.RTN_LOCAL {
 		return t
 	}
-	t.Local, t.Preference, t.Cost = head.Type == unix.RTN_LOCAL, preference(head.Protocol), number(attrs[unix.RTA_PRIORITY])
+	t.Local = head.Type == unix.RTN_LOCAL
+	t.Preference = preference(head.Protocol)
+	t.Cost = number(attrs[unix.RTA_PRIORITY])
 	t.Default = head.Dst_len == 0
 	if attrs[unix.RTA_OIF] == nil && attrs[unix.RTA_MULTIPATH] == nil {
 		// With nexthop_compat_mode off the route only names its next-hop object.

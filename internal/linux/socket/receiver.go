@@ -136,7 +136,8 @@ func (r *Receiver) Run(ctx context.Context, admit Gate, packets chan<- Packet) e
 	for _, socket := range r.sockets {
 		tasks.Go(func() error {
 			return Read(ctx, socket, maxPacket, func(m Message) error {
-				if link, ok := m.From.(*unix.SockaddrLinklayer); ok && admit(link.Ifindex, sender(m.Data)) {
+				link, ok := m.From.(*unix.SockaddrLinklayer)
+				if ok && admit(link.Ifindex, sender(m.Data)) {
 					select {
 					case packets <- Packet{Ifindex: link.Ifindex, Data: slices.Clone(m.Data)}:
 					case <-ctx.Done():

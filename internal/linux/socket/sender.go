@@ -60,9 +60,9 @@ func (s *Sender) open() (err error) {
 	return unix.SetsockoptICMPv6Filter(s.icmp, unix.SOL_ICMPV6, unix.ICMPV6_FILTER, &blockAll)
 }
 
-// enlarge settles for the system's limit if it may not exceed that.
+// enlarge sets a buffer's size. Without the privilege to force it, the system's limit applies.
 func enlarge(fd, forced, limited int) {
-	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, bufferSize) != nil {
+	if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, forced, bufferSize); err != nil {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, limited, bufferSize)
 	}
 }

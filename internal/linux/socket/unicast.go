@@ -52,9 +52,14 @@ func (u *Unicast) Send(d inet.Datagram) error {
 	if err != nil {
 		return err
 	}
-	from, to := unix.PktInfo6(&unix.Inet6Pktinfo{Addr: d.Src.As16()}), unix.Sockaddr(&unix.SockaddrInet6{Addr: d.Dst.As16()})
+	var from []byte
+	var to unix.Sockaddr
 	if d.Dst.Is4() {
-		from, to = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: d.Src.As4()}), &unix.SockaddrInet4{Addr: d.Dst.As4()}
+		from = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: d.Src.As4()})
+		to = &unix.SockaddrInet4{Addr: d.Dst.As4()}
+	} else {
+		from = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: d.Src.As16()})
+		to = &unix.SockaddrInet6{Addr: d.Dst.As16()}
 	}
 	var refusal error
 	err = conn.Control(func(fd uintptr) { refusal = unix.Sendmsg(int(fd), d.Payload, from, to, 0) })
@@ -64,11 +69,15 @@ func (u *Unicast) Send(d inet.Datagram) error {
 // Run delivers datagrams until ctx ends.
 func (u *Unicast) Run(ctx context.Context, admit Gate, datagrams chan<- inet.Datagram) error {
 	tasks, ctx := errgroup.WithContext(ctx)
-	for _, socket := range slices.DeleteFunc(slices.Clone(u.sockets[:]), func(s *os.File) bool { return s == nil }) {
+	for _, socket := range u.sockets {
+		if socket == nil {
+			continue
+		}
 		tasks.Go(func() error {
-			// An error here is only ICMP's word on something that we sent.
+			// A read fails only to report an ICMP error for something that we sent.
 			return Read(ctx, socket, maxPacket, func(m Message) error {
-				if d, ok := m.datagram(); ok && !d.Dst.IsMulticast() && admit(0, d.Src) {
+				d, ok := m.datagram()
+				if ok && !d.Dst.IsMulticast() && admit(0, d.Src) {
 					select {
 					case datagrams <- d:
 					case <-ctx.Done():
