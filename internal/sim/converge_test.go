@@ -216,8 +216,8 @@ func TestTreesConverge(t *testing.T) {
 			h.Listen(w.group, sim.Filter{})
 		}
 		w.Run(10 * time.Second)
-		w.hosts[0].Hush(w.group)
-		w.hosts[1].Hush(w.group)
+		w.hosts[0].StopSending(w.group)
+		w.hosts[1].StopSending(w.group)
 		w.Run(30 * time.Minute)
 		for _, r := range w.routers {
 			if !r.Idle() {

@@ -22,7 +22,7 @@ type dual struct {
 	sockets map[netip.Addr]map[host.Socket]engine.Records
 }
 
-// Speak gives the host dual records, or changes their settings.
+// Speak has the host run the real engine, which has dual records, or changes its settings.
 func (h *Host) Speak(config host.Config) {
 	if h.dual == nil {
 		h.dual = &dual{engine: host.New(h.Family, rand.New(rand.NewPCG(h.rand.Uint64(), 0))), sockets: map[netip.Addr]map[host.Socket]engine.Records{}}
@@ -36,7 +36,7 @@ func (h *Host) Socket(socket host.Socket, group netip.Addr) engine.Records {
 	return h.dual.sockets[group][socket]
 }
 
-// SetSocket replaces that. The host's filter follows.
+// SetSocket replaces what a socket wants, and updates the host's filter.
 func (h *Host) SetSocket(socket host.Socket, group netip.Addr, records engine.Records) {
 	if h.dual.sockets[group] == nil {
 		h.dual.sockets[group] = map[host.Socket]engine.Records{}
@@ -80,7 +80,7 @@ type Probe struct {
 func (n *Network) Probe(name string) *Probe { return &Probe{node: n.newNode(name)} }
 
 // Send sends a message on the probe's link.
-func (p *Probe) Send(m wire.Message) { p.ports[0].sendControl(wire.Encode(p.ports[0].speaks, m)) }
+func (p *Probe) Send(m wire.Message) { p.ports[0].sendControl(wire.Encode(p.ports[0].controlAddr, m)) }
 
 // After calls f when some time has passed.
 func (p *Probe) After(d time.Duration, f func()) { p.after(d, f) }

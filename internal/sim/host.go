@@ -63,12 +63,13 @@ func (h *Host) Send(group netip.Addr) {
 		h.ports[0].sendData(dataPacket{channel: inet.Channel{Source: h.Addr(), Group: group}, number: int(h.Now().Sub(0) / Period), ttl: ttl})
 		h.clock.Start(timer, Period, send)
 	}
-	h.streams[group], h.starts[group] = timer, int(h.Now().Sub(0)/Period)
+	h.streams[group] = timer
+	h.starts[group] = int(h.Now().Sub(0) / Period)
 	send()
 }
 
-// Hush ends a stream.
-func (h *Host) Hush(group netip.Addr) {
+// StopSending ends a stream.
+func (h *Host) StopSending(group netip.Addr) {
 	h.clock.Stop(h.streams[group])
 	delete(h.streams, group)
 }
@@ -76,7 +77,7 @@ func (h *Host) Hush(group netip.Addr) {
 // Report sends any records at all.
 func (h *Host) Report(records ...wire.Record) { h.send(wire.Report{Records: records}) }
 
-func (h *Host) send(m wire.Message) { h.ports[0].sendControl(wire.Encode(h.ports[0].speaks, m)) }
+func (h *Host) send(m wire.Message) { h.ports[0].sendControl(wire.Encode(h.ports[0].controlAddr, m)) }
 
 func (h *Host) setFilter(group netip.Addr, next Filter) {
 	h.Filters[group] = next
@@ -95,7 +96,7 @@ func (h *Host) Listen(group netip.Addr, next Filter) {
 	if h.dual != nil {
 		records := engine.Records{Include: next.Sources, Hints: h.Socket(1, group).Hints}
 		if next.Exclude {
-			records.Include, records.Exclude, records.HasExclude = nil, next.Sources, true
+			records = engine.Records{Exclude: next.Sources, HasExclude: true, Hints: records.Hints}
 		}
 		h.SetSocket(1, group, records)
 		return
@@ -108,8 +109,10 @@ func (h *Host) Listen(group netip.Addr, next Filter) {
 	case h.Version == wire.V2 && !old.empty():
 		h.send(wire.Leave{Group: group})
 	case h.Version < wire.V3:
-	case old.Exclude != next.Exclude:
-		h.Report(wire.Record{Type: map[bool]wire.RecordType{false: wire.ToInclude, true: wire.ToExclude}[next.Exclude], Group: group, Sources: next.Sources})
+	case next.Exclude && !old.Exclude:
+		h.Report(wire.Record{Type: wire.ToExclude, Group: group, Sources: next.Sources})
+	case old.Exclude && !next.Exclude:
+		h.Report(wire.Record{Type: wire.ToInclude, Group: group, Sources: next.Sources})
 	default:
 		named := slices.Concat(old.Sources, next.Sources)
 		allow := keep(named, func(s netip.Addr) bool { return next.Wants(s) && !old.Wants(s) })

@@ -78,8 +78,8 @@ func (w *world) checkExtensions(r *sim.Router, c inet.Channel, route *pim.RouteS
 func TestListsAndReservationsConverge(t *testing.T) {
 	checkEachMode(t, func(t *rapid.T, w *world) {
 		hush := func() {
-			w.hosts[0].Hush(w.group)
-			w.hosts[1].Hush(w.group)
+			w.hosts[0].StopSending(w.group)
+			w.hosts[1].StopSending(w.group)
 		}
 		if w.mode != pim.Dense { // which has no tree without data
 			hush()

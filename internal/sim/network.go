@@ -1,5 +1,10 @@
 // Package sim runs routers' control planes and simple hosts on a virtual network
 // with virtual time. A seed decides everything, so a failure can be repeated.
+//
+// A [Router] runs the daemon's own control plane over a model of the dataplane. Control
+// packets cross a [Link] in their wire format, and data packets are only numbers. Unicast
+// routing is a shortest-path search that converges at once. The stories in
+// testdata/stories are played on such a network.
 package sim
 
 import (
@@ -26,12 +31,13 @@ type Network struct {
 	routers []*Router
 	hosts   []*Host
 	nodes   int
-	known   map[netip.Addr]map[*Router]int // distances, until the topology changes
+
+	distanceCache map[netip.Addr]map[*Router]int // valid until the topology changes
 }
 
 // New returns an empty network.
 func New(f inet.Family, seed uint64) *Network {
-	return &Network{Family: f, known: map[netip.Addr]map[*Router]int{}, rand: rand.New(rand.NewPCG(seed, 0))}
+	return &Network{Family: f, distanceCache: map[netip.Addr]map[*Router]int{}, rand: rand.New(rand.NewPCG(seed, 0))}
 }
 
 // Now returns the simulated time.
@@ -50,10 +56,14 @@ func (n *Network) after(d time.Duration, f func()) { n.clock.Start(&timer.Timer{
 
 // Group returns the i-th group of the SSM range, or of a range outside it.
 func (n *Network) Group(ssm bool, i int) netip.Addr {
-	if n.Family == inet.IPv4 {
-		return netip.AddrFrom4([4]byte{map[bool]byte{true: 232, false: 239}[ssm], 1, byte(i >> 8), byte(i)})
+	v4, v6 := byte(239), "ff0e"
+	if ssm {
+		v4, v6 = 232, "ff3e"
 	}
-	return netip.MustParseAddr(fmt.Sprintf("%s::%x", map[bool]string{true: "ff3e", false: "ff0e"}[ssm], i))
+	if n.Family == inet.IPv4 {
+		return netip.AddrFrom4([4]byte{v4, 1, byte(i >> 8), byte(i)})
+	}
+	return netip.MustParseAddr(fmt.Sprintf("%s::%x", v6, i))
 }
 
 // A Node is a [Router], a [Host] or a [Probe].
@@ -82,9 +92,10 @@ func (n *Network) newNode(name string) node {
 type port struct {
 	link  *Link
 	owner Node
-	// A higher node has higher addresses. In IPv6, speaks is link-local.
-	addr, speaks netip.Addr
-	prefix       netip.Prefix
+	// A node that was added later has higher addresses.
+	addr        netip.Addr
+	controlAddr netip.Addr // the source of control packets, which is link-local in IPv6
+	prefix      netip.Prefix
 }
 
 // A Link is a LAN.
@@ -105,9 +116,10 @@ type Link struct {
 	ports   []*port
 	cost    int
 	down    bool
-	last    engine.Instant // of a delivery, to keep packets in order
-	second  engine.Instant // in which it has carried so many packets of data
-	carried int
+
+	lastDelivery engine.Instant // to keep packets in order
+	second       engine.Instant // the one that carried is for
+	carried      int            // packets of data
 }
 
 // A Message is a control packet that crossed a link.
@@ -123,14 +135,18 @@ func (n *Network) Link(name string, nodes ...Node) *Link {
 	l := &Link{Name: name, MTU: 1500, Delay: time.Millisecond, Mute: map[string]bool{}, Copies: map[inet.Channel]int{}, network: n, cost: 1}
 	n.links = append(n.links, l)
 	for _, owner := range nodes {
-		p, number := &port{link: l, owner: owner}, owner.base().number
+		p := &port{link: l, owner: owner}
+		number := owner.base().number
 		p.prefix = netip.MustParsePrefix(fmt.Sprintf("fd00:%x::%x/64", len(n.links), number))
-		p.addr, p.speaks = p.prefix.Addr(), netip.MustParseAddr(fmt.Sprintf("fe80::%x", number))
+		p.addr = p.prefix.Addr()
+		p.controlAddr = netip.MustParseAddr(fmt.Sprintf("fe80::%x", number))
 		if n.Family == inet.IPv4 {
 			p.addr = netip.AddrFrom4([4]byte{10, byte(len(n.links)), byte(number >> 8), byte(number)})
-			p.speaks, p.prefix = p.addr, netip.PrefixFrom(p.addr, 16)
+			p.controlAddr = p.addr
+			p.prefix = netip.PrefixFrom(p.addr, 16)
 		}
-		l.ports, owner.base().ports = append(l.ports, p), append(owner.base().ports, p)
+		l.ports = append(l.ports, p)
+		owner.base().ports = append(owner.base().ports, p)
 	}
 	return l
 }
@@ -146,7 +162,7 @@ func (l *Link) Vacant() netip.Addr {
 // SetUp takes the link down or brings it up.
 func (l *Link) SetUp(up bool) {
 	l.down = !up
-	clear(l.network.known)
+	clear(l.network.distanceCache)
 	for _, p := range l.ports {
 		if r, ok := p.owner.(*Router); ok && r.plane != nil {
 			r.plane.SetLink(r.Now(), p.engineLink())
@@ -164,7 +180,7 @@ func (l *Link) SetCost(cost int) {
 func (p *port) engineLink() engine.Link {
 	link := engine.Link{Name: p.link.Name, MTU: p.link.MTU, Prefixes: []netip.Prefix{p.prefix}}
 	if !p.link.down {
-		link.Addr = p.speaks
+		link.Addr = p.controlAddr
 	}
 	return link
 }
@@ -174,8 +190,8 @@ func (p *port) broadcast(deliver func(to *port)) {
 	if l.down {
 		return
 	}
-	l.last = max(l.last+1, l.network.Now().Add(l.Delay))
-	l.network.after(l.last.Sub(l.network.Now()), func() {
+	l.lastDelivery = max(l.lastDelivery+1, l.network.Now().Add(l.Delay))
+	l.network.after(l.lastDelivery.Sub(l.network.Now()), func() {
 		for _, to := range l.ports {
 			if to != p && !l.down {
 				deliver(to)
@@ -187,13 +203,19 @@ func (p *port) broadcast(deliver func(to *port)) {
 // sendControl goes through the wire format, as a real packet would.
 func (p *port) sendControl(d inet.Datagram) {
 	from := p.owner.base()
-	if p.link.Mute[from.Name] || d.Protocol == inet.PIM && p.link.Loss > 0 && from.rand.Float64() < p.link.Loss {
+	if p.link.Mute[from.Name] {
+		return
+	}
+	lost := d.Protocol == inet.PIM && p.link.Loss > 0 && from.rand.Float64() < p.link.Loss
+	if lost {
 		return
 	}
 	p.link.Messages = append(p.link.Messages, Message{Datagram: d, From: from.Name, At: from.Now()})
 	packet := d.Marshal()
 	p.broadcast(func(to *port) {
-		if d, err := inet.Parse(slices.Clone(packet)); err == nil && len(packet) <= p.link.MTU && (d.Dst.IsMulticast() || d.Dst == to.speaks) {
+		d, err := inet.Parse(slices.Clone(packet))
+		addressed := d.Dst.IsMulticast() || d.Dst == to.controlAddr
+		if err == nil && addressed && len(packet) <= p.link.MTU {
 			to.owner.control(to, d)
 		}
 	})
@@ -203,7 +225,8 @@ func (p *port) sendData(packet dataPacket) {
 	// Two designated forwarders on a link make a loop. Only the links' speed bounds its copies.
 	const perSecond = 10_000
 	if second := p.link.network.Now() / engine.Instant(time.Second); second != p.link.second {
-		p.link.second, p.link.carried = second, 0
+		p.link.second = second
+		p.link.carried = 0
 	}
 	p.link.carried++
 	if p.link.down || p.link.Cut || p.link.carried > perSecond {

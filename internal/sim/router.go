@@ -71,13 +71,13 @@ func (n *Network) Router(name string) *Router {
 func (r *Router) Enable() {
 	for _, p := range r.ports {
 		r.Config.PIMInterfaces[p.link.Name] = pim.DefaultInterfaceConfig()
-		if slices.ContainsFunc(p.link.ports, func(p *port) bool { _, is := p.owner.(*Host); return is }) {
+		if slices.ContainsFunc(p.link.ports, (*port).belongsToHost) {
 			r.Config.Membership[p.link.Name] = membership.DefaultConfig()
 		}
 	}
 }
 
-// Proxy makes the router a proxy with no PIM. The routers above it listen.
+// Proxy makes the router a proxy with no PIM, and turns on membership at the routers above it.
 func (r *Router) Proxy(upstreams ...string) {
 	r.Config.Routing = false
 	clear(r.Config.PIMInterfaces)
@@ -86,7 +86,8 @@ func (r *Router) Proxy(upstreams ...string) {
 	}
 	for _, name := range upstreams {
 		delete(r.Config.Membership, name)
-		r.Config.Hosts[name], r.Config.Upstreams[name] = host.DefaultConfig(), proxy.Upstream{}
+		r.Config.Hosts[name] = host.DefaultConfig()
+		r.Config.Upstreams[name] = proxy.Upstream{}
 		for _, p := range r.port(name).link.ports {
 			if above, ok := p.owner.(*Router); ok && above.Config.Routing {
 				above.Config.Membership[name] = membership.DefaultConfig()
@@ -95,11 +96,11 @@ func (r *Router) Proxy(upstreams ...string) {
 	}
 }
 
-// Running reports whether the router is.
+// Running reports whether the router's daemon runs.
 func (r *Router) Running() bool { return r.plane != nil }
 
 // Addr returns the source of the router's control packets on a link.
-func (r *Router) Addr(link string) netip.Addr { return r.port(link).speaks }
+func (r *Router) Addr(link string) netip.Addr { return r.port(link).controlAddr }
 
 // Loopback returns an address for a router or an anycast set, on no link.
 func (n *Network) Loopback(number int) netip.Addr {
@@ -108,10 +109,11 @@ func (n *Network) Loopback(number int) netip.Addr {
 
 // Start boots the router, or else applies a changed configuration.
 func (r *Router) Start() {
-	clear(r.known)
+	clear(r.distanceCache)
 	var memo *control.Memo
 	if r.orphaned {
-		memo, r.orphaned = control.NewMemo(), false
+		r.orphaned = false
+		memo = control.NewMemo()
 		for key, value := range r.journal {
 			if err := memo.Read(r.Family, key, value); err != nil {
 				panic(err)
@@ -131,8 +133,11 @@ func (r *Router) Start() {
 	}
 	r.plane.SetAddresses(r.Now(), own)
 	config := r.Config
-	config.Membership, config.PIMInterfaces = maps.Clone(config.Membership), maps.Clone(config.PIMInterfaces)
-	config.Hosts, config.Upstreams, config.AlwaysForward = maps.Clone(config.Hosts), maps.Clone(config.Upstreams), maps.Clone(config.AlwaysForward)
+	config.Membership = maps.Clone(config.Membership)
+	config.PIMInterfaces = maps.Clone(config.PIMInterfaces)
+	config.Hosts = maps.Clone(config.Hosts)
+	config.Upstreams = maps.Clone(config.Upstreams)
+	config.AlwaysForward = maps.Clone(config.AlwaysForward)
 	r.plane.Configure(r.Now(), config)
 	if memo != nil {
 		r.plane.Restore(r.Now(), memo)
@@ -163,7 +168,7 @@ func (r *Router) turn() {
 	r.flush()
 }
 
-// Crash stops without a word.
+// Crash stops the whole machine, which sends nothing more.
 func (r *Router) Crash() {
 	r.Kill()
 	r.orphaned = false
@@ -173,7 +178,8 @@ func (r *Router) Crash() {
 
 // Kill stops the daemon alone. The next [Router.Start] goes on from its journal.
 func (r *Router) Kill() {
-	r.plane, r.orphaned = nil, true
+	r.plane = nil
+	r.orphaned = true
 	r.clock.Stop(&r.timer)
 }
 
@@ -202,13 +208,18 @@ func (r *Router) forget() {
 			delete(r.journal, string(key))
 		}
 	})
-	r.Routes, r.Sources = map[inet.Channel]*pim.RouteState{}, map[netip.Addr]*pim.SourceState{}
-	r.Routing, r.Listening = map[string]*pim.InterfaceState{}, map[string]*membership.InterfaceState{}
-	r.Groups, r.Requested = map[engine.GroupKey]*membership.GroupState{}, map[engine.GroupKey]*engine.Records{}
+	r.Routes = map[inet.Channel]*pim.RouteState{}
+	r.Sources = map[netip.Addr]*pim.SourceState{}
+	r.Routing = map[string]*pim.InterfaceState{}
+	r.Listening = map[string]*membership.InterfaceState{}
+	r.Groups = map[engine.GroupKey]*membership.GroupState{}
+	r.Requested = map[engine.GroupKey]*engine.Records{}
 	r.ProxyRoutes = map[inet.Channel]*proxy.RouteState{}
 	r.tracked = map[netip.Addr]bool{}
 	r.Dataplane = newDataplane(r.Family, func(out string, packet dataPacket) { r.port(out).sendData(packet) })
-	r.LHRs, r.Reservations, r.OpenUsage = map[pim.LHRKey]*pim.LHRState{}, map[pim.ReservationKey]*pim.ReservationState{}, map[pim.LHRKey]bool{}
+	r.LHRs = map[pim.LHRKey]*pim.LHRState{}
+	r.Reservations = map[pim.ReservationKey]*pim.ReservationState{}
+	r.OpenUsage = map[pim.LHRKey]bool{}
 }
 
 func (r *Router) addrs() []netip.Addr {
@@ -308,4 +319,9 @@ func (r *Router) data(p *port, packet dataPacket) {
 			r.flush()
 		}
 	})
+}
+
+func (p *port) belongsToHost() bool {
+	_, isHost := p.owner.(*Host)
+	return isHost
 }

@@ -146,7 +146,7 @@ func (s *story) hostDoes(h *sim.Host, verb string, args []string) {
 	case "sends":
 		h.Send(group)
 	case "hushes":
-		h.Hush(group)
+		h.StopSending(group)
 	case "includes", "excludes", "leaves":
 		h.Listen(group, sim.Filter{Exclude: verb == "excludes", Sources: s.addrs(args[1:])})
 	default:

@@ -12,7 +12,7 @@ import (
 
 // reroute stands for a routing protocol that converges at once.
 func (n *Network) reroute() {
-	clear(n.known)
+	clear(n.distanceCache)
 	for _, r := range n.routers {
 		if r.plane == nil {
 			continue
@@ -24,8 +24,8 @@ func (n *Network) reroute() {
 	}
 }
 
-// routes reports whether the machine is up, with or without its daemon.
-func (r *Router) routes() bool { return r.plane != nil || r.orphaned }
+// isUp reports whether the machine is up, with or without its daemon.
+func (r *Router) isUp() bool { return r.plane != nil || r.orphaned }
 
 // path returns all shortest paths over the routers that are running.
 func (r *Router) path(to netip.Addr) engine.Path {
@@ -54,15 +54,17 @@ func (r *Router) path(to netip.Addr) engine.Path {
 	return path
 }
 
+// distances returns the cost to an address from each router that can reach it.
 func (n *Network) distances(to netip.Addr) map[*Router]int {
-	if n.known[to] != nil {
-		return n.known[to]
+	if n.distanceCache[to] != nil {
+		return n.distanceCache[to]
 	}
 	distance := map[*Router]int{}
 	var changed []*Router
 	reach := func(r *Router, d int) {
-		if old, known := distance[r]; r != nil && r.routes() && (!known || d < old) {
-			distance[r], changed = d, append(changed, r)
+		if old, known := distance[r]; r != nil && r.isUp() && (!known || d < old) {
+			distance[r] = d
+			changed = append(changed, r)
 		}
 	}
 	for _, r := range n.routers {
@@ -79,14 +81,14 @@ func (n *Network) distances(to netip.Addr) map[*Router]int {
 			}
 		}
 	}
-	n.known[to] = distance
+	n.distanceCache[to] = distance
 	return distance
 }
 
 // route carries a unicast packet, which takes the delays of the links on its way.
 func (r *Router) route(d inet.Datagram) {
 	var delay time.Duration
-	for at := r; at != nil && at.routes(); {
+	for at := r; at != nil && at.isUp(); {
 		path := at.path(d.Dst)
 		if path.Local {
 			r.after(delay, func() {
@@ -105,7 +107,8 @@ func (r *Router) route(d inet.Datagram) {
 			return
 		}
 		link.Messages = append(link.Messages, Message{Datagram: d, From: r.Name, At: r.Now()})
-		at, delay = nil, delay+link.Delay
+		delay += link.Delay
+		at = nil
 		for _, p := range link.ports {
 			if p.addr == hop.Gateway || p.addr == d.Dst {
 				at, _ = p.owner.(*Router)

@@ -3,6 +3,7 @@ package membership_test
 import (
 	"net/netip"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -137,7 +138,7 @@ func TestOurQueriesCarryTheSettings(t *testing.T) {
 			{Version: wire.V3, Robustness: 3, Interval: time.Minute, Group: r.family.Zero(), MaxResponse: 4 * time.Second},
 			{Version: wire.V3, Robustness: 3, Interval: time.Minute, Group: r.group, MaxResponse: 300 * time.Millisecond, Sources: []netip.Addr{r.source('a')}},
 		}
-		if got := append(r.general, r.queries...); !reflect.DeepEqual(got, want) {
+		if got := slices.Concat(r.general, r.queries); !reflect.DeepEqual(got, want) {
 			t.Errorf("got  %+v\nwant %+v", got, want)
 		}
 	})
