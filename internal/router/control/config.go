@@ -37,7 +37,8 @@ func (c Config) Interfaces() []string {
 	return slices.Compact(names)
 }
 
-// routed returns an interface's part in routing, if it has one.
+// routed returns PIM's settings for an interface, and whether PIM forwards on it. One that
+// has only listeners is passive.
 func (c Config) routed(name string) (pim.InterfaceConfig, bool) {
 	listeners, listened := c.Membership[name]
 	settings, speaks := c.PIMInterfaces[name]

@@ -47,17 +47,20 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 // Configure moves to new settings, and disturbs nothing that is the same. The
 // zero Config withdraws from every protocol.
 func (p *Plane) Configure(now engine.Instant, config Config) {
-	old, proxying := p.config, config.proxy()
+	old := p.config
+	proxying := config.proxy()
 	config.PIM.Proxied = proxying.Groups(p.family)
-	redivided := !slices.Equal(config.PIM.Proxied, old.PIM.Proxied)
-	if redivided && p.transfer != nil {
+	// Some groups may pass between PIM and the proxy, but only one set of them at a time.
+	ownersChange := !slices.Equal(config.PIM.Proxied, old.PIM.Proxied)
+	if ownersChange && p.transfer != nil {
 		p.deferred = new(config)
 		return
 	}
-	if redivided && (old.Routing || len(old.Upstreams) > 0) {
+	if ownersChange && (old.Routing || len(old.Upstreams) > 0) {
 		p.transfer = newTransfer(config.PIM.Proxied)
 	}
-	p.config, p.deferred = config, nil
+	p.config = config
+	p.deferred = nil
 	p.membership.SetSSM(now, config.SSM)
 	p.proxy.SetConfig(now, proxying)
 	if config.Routing {
@@ -65,13 +68,15 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	} else {
 		// Candidacies are withdrawn while there are still interfaces to say so on.
 		last := old.PIM
-		last.CandidateBSR, last.CandidateRP, last.Proxied = pim.CandidateBSR{}, pim.CandidateRP{}, config.PIM.Proxied
+		last.CandidateBSR = pim.CandidateBSR{}
+		last.CandidateRP = pim.CandidateRP{}
+		last.Proxied = config.PIM.Proxied
 		p.pim.SetConfig(now, last)
 		defer p.pim.Reset(now, config.PIM.Proxied)
 	}
 	for _, name := range config.Interfaces() {
 		p.apply(now, name)
-		if redivided {
+		if ownersChange {
 			p.membership.Republish(now, name)
 		}
 	}
@@ -116,12 +121,15 @@ func (p *Plane) apply(now engine.Instant, name string) {
 	if settings, hosted := p.config.Hosts[name]; hosted {
 		p.host.SetInterface(now, p.Link(name), settings)
 	}
-	if settings, routed := p.config.routed(name); routed && p.pim.SetInterface(now, p.Link(name), settings) {
-		p.membership.Republish(now, name)
+	if settings, routed := p.config.routed(name); routed {
+		needsInterests := p.pim.SetInterface(now, p.Link(name), settings)
+		if needsInterests {
+			p.membership.Republish(now, name)
+		}
 	}
 }
 
-// ShareBudget comes first, so that both families reserve out of the same bandwidth.
+// ShareBudget lets both families reserve out of the same bandwidth. Call it before any other method.
 func (p *Plane) ShareBudget(budget qos.Budget) { p.pim.ShareBudget(budget) }
 
 // Receive handles a control packet.
@@ -186,7 +194,7 @@ func (p *Plane) Busy() bool {
 	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.deferred != nil
 }
 
-// Deadline returns when [Plane.Advance] next has work to do. That is past while the plane is busy.
+// Deadline returns when [Plane.Advance] next has work to do. While the plane is busy, that is now or earlier.
 func (p *Plane) Deadline() engine.Instant {
 	if p.deferred != nil {
 		return 0

@@ -16,7 +16,7 @@ import (
 // Output is what the events since the last [Plane.Flush] call for.
 type Output struct {
 	Packets                   []engine.Packet
-	Complaints, PIMComplaints []engine.Complaint // the first of all else
+	Complaints, PIMComplaints []engine.Complaint // of IGMP or MLD and the proxy, and of PIM
 
 	// For the dataplane, from PIM and the proxy alike.
 	Entries      []engine.Change[inet.Channel, forwarding.Entry]
@@ -34,15 +34,15 @@ type Output struct {
 	Routing     []engine.Change[string, pim.InterfaceState]
 	Global      *pim.GlobalState // nil if it is the same
 
-	// For a restart, with the same rule.
+	// For a restart. A channel changes in only one of these too.
 	RouteMemos []engine.Change[inet.Channel, pim.RouteMemo]
 	ProxyMemos []engine.Change[inet.Channel, proxy.RouteMemo]
 
 	pim.Extras
 }
 
-// Flush passes the listeners' wishes to PIM and the proxy, and the proxy's to the
-// host. It hands over the output of them all.
+// Flush passes the memberships to PIM and the proxy, and the proxy's requests to the
+// host. It returns the output of them all.
 func (p *Plane) Flush(now engine.Instant) Output {
 	m := p.membership.Flush()
 	for _, c := range m.Groups { // first, so that a request is judged before its stream flows
@@ -55,11 +55,20 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	}
 	r := p.pim.Flush()
 	out := Output{
-		Packets: append(r.Packets, m.Packets...), Complaints: m.Complaints, PIMComplaints: r.Complaints,
-		Entries: r.Entries, Discovery: r.Discovery, Decapsulated: r.Decapsulated,
-		Groups: m.Groups, Listening: m.Interfaces,
-		Routes: r.Routes, Sources: r.Sources, Routing: r.Interfaces, Global: r.Global,
-		RouteMemos: r.RouteMemos, Extras: r.Extras,
+		Packets:       append(r.Packets, m.Packets...),
+		Complaints:    m.Complaints,
+		PIMComplaints: r.Complaints,
+		Entries:       r.Entries,
+		Discovery:     r.Discovery,
+		Decapsulated:  r.Decapsulated,
+		Groups:        m.Groups,
+		Listening:     m.Interfaces,
+		Routes:        r.Routes,
+		Sources:       r.Sources,
+		Routing:       r.Interfaces,
+		Global:        r.Global,
+		RouteMemos:    r.RouteMemos,
+		Extras:        r.Extras,
 	}
 	p.runProxy(now, &out)
 	p.addProxyOutput(&out)
@@ -72,7 +81,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 // runProxy tells the proxy what membership has put out, and adds the host's output.
 func (p *Plane) runProxy(now engine.Instant, out *Output) {
 	for _, c := range out.Listening {
-		if _, hosted := p.config.Hosts[c.Key]; hosted { // membership is only leaving it
+		if _, hosted := p.config.Hosts[c.Key]; hosted { // it has become a host, and this is the router side's last word
 			continue
 		}
 		var status proxy.Status
@@ -100,7 +109,8 @@ func (p *Plane) runProxy(now engine.Instant, out *Output) {
 
 // flushProxy passes the proxy's requests to the host, and keeps the rest for addProxyOutput.
 func (p *Plane) flushProxy(now engine.Instant) {
-	out, kept := p.proxy.Flush(), &p.proxyOutput
+	out := p.proxy.Flush()
+	kept := &p.proxyOutput
 	for _, r := range out.Requests {
 		p.host.Listen(now, host.Proxy, r.Interface, r.Group, r.Records)
 	}
@@ -133,17 +143,20 @@ func (p *Plane) addProxyOutput(out *Output) {
 	} else {
 		out.Entries = append(out.Entries, proxied.Entries...)
 	}
-	out.ProxyRoutes, out.ProxyMemos = proxied.Routes, proxied.RouteMemos
+	out.ProxyRoutes = proxied.Routes
+	out.ProxyMemos = proxied.RouteMemos
 	out.Complaints = append(out.Complaints, proxied.Complaints...)
 }
 
-// flushHost reports whether it had news of an interface.
+// flushHost adds the host's output, and reports whether any of its interfaces changed.
 func (p *Plane) flushHost(now engine.Instant, out *Output) bool {
 	h := p.host.Flush()
-	out.Packets, out.Complaints = append(out.Packets, h.Packets...), append(out.Complaints, h.Complaints...)
-	out.Requested, out.Hosting = append(out.Requested, h.Groups...), append(out.Hosting, h.Interfaces...)
+	out.Packets = append(out.Packets, h.Packets...)
+	out.Complaints = append(out.Complaints, h.Complaints...)
+	out.Requested = append(out.Requested, h.Groups...)
+	out.Hosting = append(out.Hosting, h.Interfaces...)
 	for _, c := range h.Interfaces {
-		if _, listened := p.config.Membership[c.Key]; listened { // the host is only leaving it
+		if _, listened := p.config.Membership[c.Key]; listened { // it has become a router, and this is the host side's last word
 			continue
 		}
 		var status proxy.Status

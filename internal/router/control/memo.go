@@ -43,43 +43,60 @@ type recent[M any] struct {
 
 // Read takes the next record of a family. It skips a kind that only a later release knows.
 func (m *Memo) Read(f inet.Family, key string, value []byte) error {
-	words := append(strings.Split(key, " "), "", "", "")
-	var wrong error
-	addr := func(n int, valid func(netip.Addr) bool) netip.Addr {
-		a, err := netip.ParseAddr(words[n])
-		if err != nil || inet.FamilyOf(a) != f || !valid(a) {
-			wrong = fmt.Errorf("%q is not a fitting address", words[n])
-		}
-		return a
-	}
-	channel := func() inet.Channel {
-		return inet.Channel{Group: addr(1, inet.IsRoutableGroup), Source: addr(2, func(a netip.Addr) bool { return a.IsUnspecified() || inet.IsRoutableSource(a) })}
-	}
+	k := parsedKey{family: f, words: strings.Split(key, " ")}
 	var err error
-	switch words[0] {
+	switch k.word(0) {
 	case "global":
 		m.pim.Global = pim.GlobalMemo{}
 		err = json.Unmarshal(value, &m.pim.Global)
 	case "listening":
-		err = read(&m.membership.Interfaces, words[1], value)
+		err = read(&m.membership.Interfaces, k.word(1), value)
 	case "hosting":
-		err = read(&m.hosts, words[1], value)
+		err = read(&m.hosts, k.word(1), value)
 	case "routing":
-		err = read(&m.pim.Interfaces, words[1], value)
+		err = read(&m.pim.Interfaces, k.word(1), value)
 	case "group":
-		err = share(&m.lastGroup, &m.groups, engine.GroupKey{Group: addr(1, inet.IsRoutableGroup), Interface: words[2]}, value)
+		err = readShared(&m.lastGroup, &m.groups, engine.GroupKey{Group: k.addr(1, inet.IsRoutableGroup), Interface: k.word(2)}, value)
 	case "route":
-		err = share(&m.lastRoute, &m.routes, channel(), value)
+		err = readShared(&m.lastRoute, &m.routes, k.channel(), value)
 	case "lhr":
-		err = read(&m.pim.LHRs, pim.LHRKey{Channel: channel(), LHR: addr(3, inet.IsRoutableSource)}, value)
+		err = read(&m.pim.LHRs, pim.LHRKey{Channel: k.channel(), LHR: k.addr(3, inet.IsRoutableSource)}, value)
 	}
-	err = errors.Join(wrong, err)
+	err = errors.Join(k.err, err)
 	if err != nil {
-		return fmt.Errorf("the note %q: %w", key, err)
+		return fmt.Errorf("the record %q: %w", key, err)
 	}
 	return nil
 }
 
+// A parsedKey is the words of a record's key. It keeps the last error in reading them.
+type parsedKey struct {
+	family inet.Family
+	words  []string
+	err    error
+}
+
+func (k *parsedKey) word(n int) string {
+	if n >= len(k.words) {
+		return ""
+	}
+	return k.words[n]
+}
+
+func (k *parsedKey) addr(n int, valid func(netip.Addr) bool) netip.Addr {
+	a, err := netip.ParseAddr(k.word(n))
+	if err != nil || inet.FamilyOf(a) != k.family || !valid(a) {
+		k.err = fmt.Errorf("%q is not a fitting address", k.word(n))
+	}
+	return a
+}
+
+func (k *parsedKey) channel() inet.Channel {
+	anyOrRoutable := func(a netip.Addr) bool { return a.IsUnspecified() || inet.IsRoutableSource(a) }
+	return inet.Channel{Group: k.addr(1, inet.IsRoutableGroup), Source: k.addr(2, anyOrRoutable)}
+}
+
+// read sets or removes an entry of a map.
 func read[K comparable, M any](table *map[K]M, key K, value []byte) error {
 	if len(value) == 0 {
 		delete(*table, key)
@@ -94,7 +111,8 @@ func read[K comparable, M any](table *map[K]M, key K, value []byte) error {
 	return err
 }
 
-func share[K comparable, M any](last *recent[M], table *table.Table[K, *M], key K, value []byte) (err error) {
+// readShared is read for a large table, in which equal values that follow each other share one copy.
+func readShared[K comparable, M any](last *recent[M], table *table.Table[K, *M], key K, value []byte) (err error) {
 	if len(value) == 0 {
 		table.Delete(key)
 		return nil

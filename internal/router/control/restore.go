@@ -17,7 +17,8 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 	for _, name := range slices.Sorted(maps.Keys(m.hosts)) {
 		p.host.Restore(now, name, m.hosts[name])
 	}
-	p.memo = new(m.pim) // the rest is garbage before the routes are built
+	// These are copies, so that the groups' records can be collected before the routes are built.
+	p.memo = new(m.pim)
 	routes := m.routes
 	p.memo.Routes = routes.Ordered()
 }
@@ -25,7 +26,7 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 // Postpone tells how long after [Plane.Restore] the first packets go out.
 func (p *Plane) Postpone(d time.Duration) { p.membership.Postpone(d) }
 
-// restoreProxy gives the proxy back the sources that nobody names. The journal has one
+// restoreProxy gives the proxy back the sources that it had learnt from their data. The journal has one
 // kind of record for all routes, and the proxy's fields are among PIM's.
 func (p *Plane) restoreProxy(now engine.Instant) {
 	if len(p.config.Upstreams) == 0 {

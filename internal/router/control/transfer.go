@@ -26,7 +26,7 @@ func newTransfer(proxied inet.Ranges) *transfer {
 	return &transfer{proxied: proxied, entries: empty(), routes: empty(), memos: empty()}
 }
 
-// arbitrate leaves at most one engine's changes of each channel, so their order is of no account.
+// arbitrate leaves at most one engine's changes of each channel, so their order does not matter.
 func arbitrate[P, Q any](proxied inet.Ranges, published *channelSet, pims *[]engine.Change[inet.Channel, P], proxys *[]engine.Change[inet.Channel, Q]) {
 	pimOwns := func(c inet.Channel) bool { return !proxied.Contains(c.Group) }
 	proxyOwns := func(c inet.Channel) bool { return proxied.Contains(c.Group) }

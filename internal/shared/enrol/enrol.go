@@ -77,7 +77,8 @@ type Reply struct {
 // Records checks a request, and returns what it asks for.
 func (r Request) Records() (engine.Records, error) {
 	const maxName = 15
-	all, tree := slices.Concat(r.Include, r.Exclude, r.Hinted), engine.TreeOf(r.Tree)
+	all := slices.Concat(r.Include, r.Exclude, r.Hinted)
+	tree := engine.TreeOf(r.Tree)
 	switch {
 	case r.Version != Version:
 		return engine.Records{}, fmt.Errorf("the request has version %d, and the daemon knows only %d", r.Version, Version)

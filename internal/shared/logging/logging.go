@@ -58,11 +58,11 @@ func (l *Log) SetLevels(levels Levels) {
 	}
 }
 
-// Debugging reports whether it is worth making up a topic's lines of that level.
+// Debugging reports whether it is worth building a topic's DEBUG lines.
 func (l *Log) Debugging(t Topic) bool { return l.levels[t].Level() <= slog.LevelDebug }
 
-// Write needs a message from a fixed set. Each has its own allowance, so that a common
-// one does not hide a rare one.
+// Write logs a line at a limited rate. The message must be from a fixed set: each has its
+// own allowance, so that a common one does not hide a rare one.
 func (l *Log) Write(t Topic, level slog.Level, message string, attrs ...slog.Attr) {
 	if level < l.levels[t].Level() {
 		return
@@ -83,7 +83,7 @@ func (l *Log) allow(message string, level slog.Level) (skipped int, allowed bool
 	if a == nil {
 		a = &allowance{limiter: rate.NewLimiter(rate.Every(10*time.Second), 5)}
 		l.allowances[message] = a
-		if level < slog.LevelWarn { // events are many, and each is news
+		if level < slog.LevelWarn { // unlike a repeated warning, each event says something new
 			a.limiter = rate.NewLimiter(20, 500)
 		}
 	}
@@ -91,7 +91,8 @@ func (l *Log) allow(message string, level slog.Level) (skipped int, allowed bool
 		a.skipped++
 		return 0, false
 	}
-	skipped, a.skipped = a.skipped, 0
+	skipped = a.skipped
+	a.skipped = 0
 	return skipped, true
 }
 

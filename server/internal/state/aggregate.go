@@ -22,7 +22,9 @@ func renderAggregation(n *tree.Node, a *aggregate.State, live bool) {
 	}
 	for _, p := range a.Ports {
 		link := out.GetOrCreateLink(p.Name)
-		link.Status, link.LinkNumber, link.Conversations = linkStatus(p), &p.Link, optional(p.Mask.String())
+		link.Status = linkStatus(p)
+		link.LinkNumber = &p.Link
+		link.Conversations = optional(p.Mask.String())
 		out.Member = append(out.Member, p.Name)
 	}
 	n.Mirror()
@@ -69,19 +71,25 @@ func portal(p *drcp.State) *gen.Interface_Aggregation_Portal {
 	}
 	for _, s := range p.Systems {
 		system := out.GetOrCreateSystem(s.Number)
-		system.Via, system.Gateway, system.Links = optional(s.Via), &s.Gateway, s.Links
-		system.GatewayConversations, system.PortConversations = optional(s.Gateways.String()), optional(s.Ports.String())
+		system.Via = optional(s.Via)
+		system.Gateway = &s.Gateway
+		system.Links = s.Links
+		system.GatewayConversations = optional(s.Gateways.String())
+		system.PortConversations = optional(s.Ports.String())
 		if s.Partner != (lag.Partner{}) {
-			system.PartnerId, system.PartnerKey = new(s.Partner.System.MAC.String()), &s.Partner.Key
+			system.PartnerId = new(s.Partner.System.MAC.String())
+			system.PartnerKey = &s.Partner.Key
 		}
 	}
 	for _, i := range p.IPPs {
 		ipp := out.GetOrCreateIpp(i.Name)
-		ipp.Receive, ipp.Use = ippReceives[i.Receive], ippUses[i.Use]
+		ipp.Receive = ippReceives[i.Receive]
+		ipp.Use = ippUses[i.Use]
 		ipp.Counters = &gen.Interface_Aggregation_Portal_Ipp_Counters{InPkts: &i.Received, OutPkts: &i.Sent, Illegal: &i.Illegal}
 		for _, m := range i.Mismatches {
 			mismatch := ipp.GetOrCreateMismatch(m.Field)
-			mismatch.Ours, mismatch.Theirs = &m.Ours, &m.Theirs
+			mismatch.Ours = &m.Ours
+			mismatch.Theirs = &m.Theirs
 		}
 	}
 	return out

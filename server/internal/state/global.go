@@ -71,7 +71,9 @@ func (t *pimTables) setGlobal(f inet.Family, next *pim.GlobalState) {
 }
 
 func (s *Store) renderTotals(n *tree.Node, t *pimTotals, _ bool) {
-	v4, v6, stats := t.families[inet.IPv4], t.families[inet.IPv6], s.dataplane.Stats()
+	v4 := t.families[inet.IPv4]
+	v6 := t.families[inet.IPv6]
+	stats := s.dataplane.Stats()
 	var dropped inet.Drops
 	for reason := range dropped {
 		dropped[reason] = v4.Drops[reason] + v6.Drops[reason]

@@ -57,7 +57,7 @@ var trees = [...]gen.E_CoppiceTypes_Tree{
 	engine.ShortestPath: gen.CoppiceTypes_Tree_SHORTEST_PATH, engine.RouterPolicy: gen.CoppiceTypes_Tree_ROUTER_POLICY, engine.SharedTree: gen.CoppiceTypes_Tree_SHARED_TREE,
 }
 
-// hints serves any node that uses the grouping.
+// hints renders the YANG grouping, for a host's membership and a router's group alike.
 func hints(group netip.Addr, list engine.Hints) *gen.NetworkInstance_Protocol_Igmp_Interface_Host_Membership {
 	out := &gen.NetworkInstance_Protocol_Igmp_Interface_Host_Membership{}
 	for _, h := range list {

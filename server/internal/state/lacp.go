@@ -36,7 +36,9 @@ func (s *Store) renderLACP(n *tree.Node, name string, l *link, _ bool) {
 	}
 	out := &gen.Lacp_Interface{Name: &name}
 	if a := l.aggregate; l.speaksLACP() {
-		out.SystemIdMac, out.SystemPriority, out.Key = new(a.System.MAC.String()), &a.System.Priority, &a.Key
+		out.SystemIdMac = new(a.System.MAC.String())
+		out.SystemPriority = &a.System.Priority
+		out.Key = &a.Key
 		for _, p := range a.Ports {
 			*out.GetOrCreateMember(p.Name) = s.member(p)
 		}
@@ -59,8 +61,14 @@ func (s *Store) member(p lacp.PortState) gen.Lacp_Interface_Member {
 		},
 	}
 	if partner := p.Partner; p.PartnerVersion != 0 {
-		m.PartnerId, m.PartnerKey, m.PartnerPortNum, m.PartnerPortPriority = new(partner.System.MAC.String()), &partner.Key, &partner.Port.Number, &partner.Port.Priority
-		m.PartnerVersion, m.PartnerIsolated, m.MasksAgree, m.Disagreement = &p.PartnerVersion, &p.PartnerIsolated, &p.MasksAgree, optional(p.Disagreement)
+		m.PartnerId = new(partner.System.MAC.String())
+		m.PartnerKey = &partner.Key
+		m.PartnerPortNum = &partner.Port.Number
+		m.PartnerPortPriority = &partner.Port.Priority
+		m.PartnerVersion = &p.PartnerVersion
+		m.PartnerIsolated = &p.PartnerIsolated
+		m.MasksAgree = &p.MasksAgree
+		m.Disagreement = optional(p.Disagreement)
 	}
 	return m
 }

@@ -55,7 +55,8 @@ func (t systemTables) configureLinks(root *tree.Node) {
 	}
 	for _, name := range names {
 		t.editLink(name, func(l *link) {
-			l.config, l.lacp = root.Find(tree.At("interfaces/interface", name)...), root.Find(tree.At("lacp/interfaces/interface", name)...)
+			l.config = root.Find(tree.At("interfaces/interface", name)...)
+			l.lacp = root.Find(tree.At("lacp/interfaces/interface", name)...)
 		})
 	}
 }
@@ -131,8 +132,12 @@ func renderLink(n *tree.Node, name string, l *link, live bool) {
 		if k.Ethernet && !k.Loopback {
 			i.GetOrCreateEthernet().MacAddress = new(lag.MAC(k.MAC).String())
 		}
-		i.Ifindex, i.Type, i.Enabled, i.Logical = new(uint32(k.Index)), l.kind(), &k.Enabled, new(k.Kind != "device" || k.Loopback)
-		i.Description, i.AdminStatus = optional(k.Alias), gen.Interface_AdminStatus_DOWN
+		i.Ifindex = new(uint32(k.Index))
+		i.Type = l.kind()
+		i.Enabled = &k.Enabled
+		i.Logical = new(k.Kind != "device" || k.Loopback)
+		i.Description = optional(k.Alias)
+		i.AdminStatus = gen.Interface_AdminStatus_DOWN
 		if k.Enabled {
 			i.AdminStatus = gen.Interface_AdminStatus_UP
 		}
@@ -166,10 +171,13 @@ func linkCounters(c *rtnl.LinkCounters) *gen.Interface_Counters {
 }
 
 func renderAddress(sub *gen.Interface_Subinterface, a rtnl.Address) {
-	ip, length := a.Prefix.Addr(), new(uint8(a.Prefix.Bits()))
+	ip := a.Prefix.Addr()
+	length := new(uint8(a.Prefix.Bits()))
 	if ip.Is4() {
 		v4 := sub.GetOrCreateIpv4().GetOrCreateAddress(ip.String())
-		v4.PrefixLength, v4.Type, v4.Origin = length, gen.Ipv4_Address_Type_PRIMARY, gen.Ipv4_Address_Origin_DHCP
+		v4.PrefixLength = length
+		v4.Type = gen.Ipv4_Address_Type_PRIMARY
+		v4.Origin = gen.Ipv4_Address_Origin_DHCP
 		if a.Secondary {
 			v4.Type = gen.Ipv4_Address_Type_SECONDARY
 		}
@@ -179,10 +187,12 @@ func renderAddress(sub *gen.Interface_Subinterface, a rtnl.Address) {
 		return
 	}
 	v6 := sub.GetOrCreateIpv6().GetOrCreateAddress(ip.String())
-	v6.PrefixLength, v6.Type = length, gen.Ipv6_Address_Type_GLOBAL_UNICAST
+	v6.PrefixLength = length
+	v6.Type = gen.Ipv6_Address_Type_GLOBAL_UNICAST
 	switch {
 	case ip.IsLinkLocalUnicast():
-		v6.Type, v6.Origin = gen.Ipv6_Address_Type_LINK_LOCAL_UNICAST, gen.Ipv6_Address_Origin_LINK_LAYER
+		v6.Type = gen.Ipv6_Address_Type_LINK_LOCAL_UNICAST
+		v6.Origin = gen.Ipv6_Address_Origin_LINK_LAYER
 	case a.Permanent:
 		v6.Origin = gen.Ipv6_Address_Origin_STATIC
 	default:

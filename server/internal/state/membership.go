@@ -84,11 +84,14 @@ func (s *Store) group(key engine.GroupKey, g *membership.GroupState) *gen.Networ
 		out.Source = addr(g.Include[0])
 	}
 	if g.Exclude != nil {
-		out.Records.Requested, out.Records.Excluded = addrs(g.Exclude.Requested), addrs(g.Exclude.Excluded)
+		out.Records.Requested = addrs(g.Exclude.Requested)
+		out.Records.Excluded = addrs(g.Exclude.Excluded)
 	}
 	for _, h := range g.Hosts {
 		host := out.GetOrCreateHost(h.Addr.String())
-		host.Include, host.HasExclude, host.Excluded = addrs(h.Include), &h.HasExclude, addrs(h.Exclude)
+		host.Include = addrs(h.Include)
+		host.HasExclude = &h.HasExclude
+		host.Excluded = addrs(h.Exclude)
 	}
 	return out
 }

@@ -68,14 +68,14 @@ func (t *pimTables) publish(f inet.Family, out control.Output) {
 	setRoutes(t.routes, out.ProxyRoutes, proxyRoute)
 	setAll(t.lhrs, out.LHRs)
 	t.publishQoS(out.Extras)
-	if f == inet.IPv4 { // OpenConfig's list holds no others
+	if f == inet.IPv4 { // OpenConfig's list is for IPv4 only
 		setAll(t.sources, out.Sources)
 	}
 	if out.Global != nil {
 		t.setGlobal(f, out.Global)
 	}
 	for _, c := range out.Routing {
-		if c.State != nil && c.State.Passive { // it may have no entry to belong to
+		if c.State != nil && c.State.Passive { // PIM's list of interfaces need not have it
 			c.State = nil
 		}
 		old := cmp.Or(t.interfaces[f].values.Get(c.Key), &pim.InterfaceState{})
@@ -127,16 +127,24 @@ func (s *Store) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_
 		},
 	}
 	if i.Addr.IsValid() {
-		out.Address, out.DrAddress, out.GenerationId = addr(i.Addr), addr(i.DR), &i.GenerationID
+		out.Address = addr(i.Addr)
+		out.DrAddress = addr(i.DR)
+		out.GenerationId = &i.GenerationID
 		out.DrReason = drReasons[i.DRReason]
 	}
 	for _, n := range i.Neighbors {
 		neighbor := out.GetOrCreateNeighbor(n.Addr.String())
-		neighbor.DrAddress, neighbor.Mode = addr(i.DR), modes[i.Mode]
-		neighbor.NeighborEstablished, neighbor.NeighborExpires = s.wallTime(n.Since), s.wallTime(n.Expires)
-		neighbor.DrPriority, neighbor.GenerationId, neighbor.SecondaryAddresses = n.DRPriority, n.GenerationID, addrs(n.Addresses)
-		neighbor.StickyDr, neighbor.JoinAttributes = &n.Sticky, &n.JoinAttributes
-		neighbor.LhrDiscovery, neighbor.Qos = new(n.Common.LHR != 0), new(n.Common.QoS != 0)
+		neighbor.DrAddress = addr(i.DR)
+		neighbor.Mode = modes[i.Mode]
+		neighbor.NeighborEstablished = s.wallTime(n.Since)
+		neighbor.NeighborExpires = s.wallTime(n.Expires)
+		neighbor.DrPriority = n.DRPriority
+		neighbor.GenerationId = n.GenerationID
+		neighbor.SecondaryAddresses = addrs(n.Addresses)
+		neighbor.StickyDr = &n.Sticky
+		neighbor.JoinAttributes = &n.JoinAttributes
+		neighbor.LhrDiscovery = new(n.Common.LHR != 0)
+		neighbor.Qos = new(n.Common.QoS != 0)
 		if n.InterfaceID != nil {
 			neighbor.RouterId = addr(n.InterfaceID.RouterID)
 		}

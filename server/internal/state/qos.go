@@ -68,7 +68,10 @@ func (t qosTables) publishQoS(out pim.Extras) {
 	none := &pim.ReservationState{}
 	for _, c := range out.Reservations {
 		name := c.Key.Interface
-		rate := *cmp.Or(t.reserved.values.Get(name), new(uint64)) + uint64(cmp.Or(c.State, none).Charged) - uint64(cmp.Or(t.reservations.values.Get(c.Key), none).Charged)
+		old := cmp.Or(t.reservations.values.Get(c.Key), none)
+		next := cmp.Or(c.State, none)
+		rate := *cmp.Or(t.reserved.values.Get(name), new(uint64))
+		rate += uint64(next.Charged) - uint64(old.Charged)
 		t.reserved.set(name, either(rate > 0, &rate, nil))
 		t.reservations.set(c.Key, c.State)
 	}

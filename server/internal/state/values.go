@@ -30,6 +30,6 @@ func addrs(list []netip.Addr) (texts []string) {
 func counter32(n uint64) *uint32 { return new(uint32(n)) }
 
 func parseAddr(text string) netip.Addr {
-	a, _ := netip.ParseAddr(text) // what is no address names no row
+	a, _ := netip.ParseAddr(text) // the zero address matches no row
 	return a
 }
