@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"syscall"
 
 	"github.com/vishvananda/netlink/nl"
-	"github.com/vishvananda/netns"
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/internal/shared/table"
@@ -19,7 +19,8 @@ import (
 // each, and keeps no copy of the routing table: that would cost memory for a
 // million routes to serve a few sources, and would miss the policy rules.
 type Paths struct {
-	socket  *nl.SocketHandle
+	socket  int
+	buffer  []byte // for the replies
 	names   map[int]string
 	tracked table.Table[netip.Addr, *trackedPath]
 	scans   scanQueue
@@ -42,20 +43,17 @@ type PathChange struct {
 
 // NewPaths opens a netlink socket.
 func NewPaths() (*Paths, error) {
-	s, err := nl.GetNetlinkSocketAt(netns.None(), netns.None(), unix.NETLINK_ROUTE)
+	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)
 	if err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
-	p := &Paths{socket: &nl.SocketHandle{Socket: s}, tracked: table.NewSorted[*trackedPath](table.GroupKeys())}
+	p := &Paths{socket: fd, buffer: make([]byte, 1<<16), tracked: table.NewSorted[*trackedPath](table.GroupKeys())}
 	p.ask = p.askKernel
 	return p, nil
 }
 
 // Close closes the socket.
-func (p *Paths) Close() error {
-	p.socket.Close()
-	return nil
-}
+func (p *Paths) Close() error { return unix.Close(p.socket) }
 
 // Track returns the path to an address, and starts to follow it.
 func (p *Paths) Track(addr netip.Addr) engine.Path {
@@ -123,21 +121,39 @@ func (p *Paths) askKernel(addr netip.Addr) *trackedPath {
 }
 
 // get returns nil if there is no route. Each kind of rejecting route has an
-// error of its own, and all mean that.
+// error of its own, and all mean that. The result is valid until the next call.
 func (p *Paths) get(addr netip.Addr, flags uint32) (*nl.RtMsg, map[uint16][]byte) {
 	family := uint8(unix.AF_INET)
 	if addr.Is6() {
 		family = unix.AF_INET6
 	}
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
-	request.Sockets = map[int]*nl.SocketHandle{unix.NETLINK_ROUTE: p.socket}
 	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: family, Dst_len: uint8(addr.BitLen()), Flags: flags}})
 	request.AddData(nl.NewRtAttr(unix.RTA_DST, addr.AsSlice()))
-	replies, err := request.Execute(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE)
-	if err != nil || len(replies) == 0 {
+	reply := p.exchange(request)
+	if reply.Header.Type != unix.RTM_NEWROUTE || len(reply.Data) < unix.SizeofRtMsg {
 		return nil, nil
 	}
-	return nl.DeserializeRtMsg(replies[0]), attributes(replies[0][unix.SizeofRtMsg:])
+	return nl.DeserializeRtMsg(reply.Data), attributes(reply.Data[unix.SizeofRtMsg:])
+}
+
+// exchange returns the reply to a request, or the zero message. The kernel answers within
+// the write, so two system calls do. Package nl's Execute takes several times as long,
+// and a turn may look up hundreds of new sources.
+func (p *Paths) exchange(request *nl.NetlinkRequest) (none syscall.NetlinkMessage) {
+	if _, err := unix.Write(p.socket, request.Serialize()); err != nil {
+		return none
+	}
+	for {
+		n, err := unix.Read(p.socket, p.buffer)
+		if err != nil {
+			return none
+		}
+		replies, _ := syscall.ParseNetlinkMessage(p.buffer[:n])
+		if len(replies) > 0 && replies[0].Header.Seq == request.Seq {
+			return replies[0]
+		}
+	}
 }
 
 func attributes(b []byte) map[uint16][]byte {
