@@ -28,7 +28,8 @@ type Update struct {
 	// Discovery is nil if it is the same.
 	Discovery  *forwarding.Discovery
 	Interfaces []InterfaceChange
-	// Reservations take effect before the entries, which may rely on them.
+	// Reservations take effect before the entries, which may rely on them. Only the queues
+	// of a great many may come later.
 	Reservations []engine.Change[ReservationKey, Reservation]
 	// Each packet sees either the old entry of its channel or the new one.
 	Entries []engine.Change[inet.Channel, forwarding.Entry]

@@ -56,6 +56,8 @@ type Forwarder struct {
 	predecessors []ebpf.ProgramID
 	window       time.Duration
 
+	queuesBusy bool // belongs to the goroutine that applies updates
+
 	// queuesMu is apart from mu, since the kernel takes long to change a queue.
 	queuesMu     sync.Mutex
 	queues       queue.Queues

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"runtime"
+	"time"
 
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/internal/queue"
@@ -55,9 +56,17 @@ func (f *Forwarder) pauseQueues() {
 	f.queuesMu.Lock()
 }
 
+// queueWriteTime is how long one update may spend on the kernel's queues.
+const queueWriteTime = time.Millisecond
+
+// Busy reports whether some reservations still wait for their queues. Each further
+// [Forwarder.Apply], even of an empty update, writes some more. Until then such a channel
+// is policed and marked, and shares the queue of the unreserved traffic.
+func (f *Forwarder) Busy() bool { return f.queuesBusy }
+
 // reserve makes the queues first, since a source may be put in that of its group.
 func (f *Forwarder) reserve(changes []engine.Change[dataplane.ReservationKey, dataplane.Reservation]) error {
-	if len(changes) == 0 {
+	if len(changes) == 0 && !f.queuesBusy {
 		return nil
 	}
 	f.queuesMu.Lock()
@@ -75,6 +84,8 @@ func (f *Forwarder) reserve(changes []engine.Change[dataplane.ReservationKey, da
 		}
 		errs = append(errs, f.queues.Set(c.Key.Interface, c.Key.Channel, stream))
 	}
+	errs = append(errs, f.queues.WriteSome(queueWriteTime))
+	f.queuesBusy = f.queues.Busy()
 	for _, c := range changes {
 		errs = append(errs, f.treat(c.Key))
 	}

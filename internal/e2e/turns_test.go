@@ -33,3 +33,23 @@ func TestWorkOfManyTurnsEndsBeforeTheAnswerAndThePortGoesLast(t *testing.T) {
 	n.wantMatches("the metrics", n.scrape("r2"), `# TYPE coppice_dataplane_longest_turn_seconds gauge\ncoppice_dataplane_longest_turn_seconds \d\.\d*[1-9]`,
 		`\ncoppice_dataplane_turns_total [1-9]`, `\ncoppice_dataplane_slow_turns_total \d`)
 }
+
+func TestQueuesOfManyReservationsAreThereWhenTheSetIsAnswered(t *testing.T) {
+	t.Parallel()
+	const channels, otherClasses = 300, 2
+	n := start(t, single)
+	n.inject("tv", "r1", reports(stranger(inet.IPv4), n.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1))...)
+	n.awaitValue("r1", routeCount, strconv.Itoa(channels))
+	wantClasses := func(want int) {
+		t.Helper()
+		out, err := n.command("r1", "tc", "class", "show", "dev", "tv")
+		n.must(err)
+		if got := strings.Count(out, "class htb"); got != want {
+			t.Errorf("there are %d classes, want %d", got, want)
+		}
+	}
+	n.set("r1", qosPath+"config/enabled", "true", policy(inet.IPv4, "minimum-bandwidth"), "10", offer("tv", "link-bandwidth"), "100000", offer("tv", "reservable-bandwidth"), "50000")
+	wantClasses(channels + otherClasses)
+	n.set("r1", on("IGMP", "tv", "config/filter-prefixes"), "239.0.0.0/8")
+	wantClasses(otherClasses)
+}

@@ -71,6 +71,7 @@ type forwarder interface {
 	Send(ifindex int, to netip.Addr, packet []byte) error
 	Replay(forward.Signal)
 	Renew(holdTime time.Duration) error
+	Busy() bool
 }
 
 // pathTracker is the loop's part of an [rtnl.Paths].
@@ -200,12 +201,12 @@ func (l *loop) turn(handleEvent func(), in inputs) {
 
 // busy reports whether some large work has slices left.
 func (l *loop) busy() bool {
-	return l.planes[inet.IPv4].Busy() || l.planes[inet.IPv6].Busy() || l.paths.Busy()
+	return l.planes[inet.IPv4].Busy() || l.planes[inet.IPv6].Busy() || l.paths.Busy() || l.forwarder.Busy()
 }
 
 // deadline returns when the next turn is due, if no event comes.
 func (l *loop) deadline() engine.Instant {
-	if l.paths.Busy() {
+	if l.busy() {
 		return 0
 	}
 	return min(l.planes[inet.IPv4].Deadline(), l.planes[inet.IPv6].Deadline())

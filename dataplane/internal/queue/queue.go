@@ -42,7 +42,8 @@ type Queues struct {
 	// Pause is called after each class in a pass over all. It may call [Queues.Set].
 	Pause func()
 
-	links map[string]*link
+	links   map[string]*link
+	backlog backlog
 }
 
 type link struct {
@@ -227,6 +228,7 @@ func (l *link) write(minor uint16, s Stream) error {
 }
 
 // Set gives a channel a class on an interface or, with the zero Stream, takes it away.
+// The kernel learns of it in [Queues.WriteSome].
 func (q *Queues) Set(name string, channel inet.Channel, s Stream) error {
 	l := q.link(name)
 	c := l.classes[channel]
@@ -239,10 +241,8 @@ func (q *Queues) Set(name string, channel inet.Channel, s Stream) error {
 	case s == Stream{}:
 		delete(l.classes, channel)
 		l.free = append(l.free, c.minor)
-		if l.index == 0 {
-			return nil
-		}
-		return netlink.ClassDel(l.kernelClass(c.minor, c.Stream))
+		q.backlog.add(classID{l, c.minor}, s)
+		return nil
 	case c != nil:
 	case l.next != 0: // so that a number is not soon used again
 		c = &class{minor: l.next}
@@ -255,7 +255,8 @@ func (q *Queues) Set(name string, channel inet.Channel, s Stream) error {
 	}
 	c.Stream = s
 	l.classes[channel] = c
-	return l.write(c.minor, s)
+	q.backlog.add(classID{l, c.minor}, s)
+	return nil
 }
 
 // Class returns what a packet's priority must be for it to join a channel's class, or
