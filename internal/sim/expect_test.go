@@ -143,7 +143,7 @@ func (s *story) expectRoute(at *sim.Router, c inet.Channel, facts []string) {
 	}
 	if r := at.Routes[c]; r != nil {
 		got = fmt.Sprintf(" in=%s out=%s state=%s ", r.Incoming, strings.Join(r.Outgoing(), ","), upstreamNames[r.Upstream])
-		got += fmt.Sprintf("shared=%v phase=%s other=%s register=%s ", r.Shared, r.Switch.Phase, r.Switch.Interface, registerNames[r.Register])
+		got += fmt.Sprintf("shared=%v phase=%s other=%s register=%s ", !r.SPTBit, r.Switch.Phase, r.Switch.Interface, registerNames[r.Register])
 		for name, router := range s.routers {
 			if r.RP == router.Loopbacks[0] {
 				got += "rp=" + name + " "

@@ -31,7 +31,7 @@ func joins(route *pim.RouteState, c inet.Channel, link string, neighbor netip.Ad
 		return route.Switch.Neighbor == neighbor
 	case route.Upstream != pim.Joined || route.Incoming != link:
 		return false
-	case route.Shared && !c.IsAnySource():
+	case !route.SPTBit && !c.IsAnySource():
 		// Until an Assert, the state names the shared tree's neighbour on this link.
 		return route.Switch.Interface == "" && route.Neighbor != neighbor
 	}
@@ -43,8 +43,8 @@ func (w *world) below(r *sim.Router, c inet.Channel, above ...*sim.Router) (lhrs
 	if slices.Contains(above, r) {
 		w.failf("the Joins for %v go round in a circle at %s", c, r.Name)
 	}
-	for _, b := range r.Routes[c].Branches {
-		if b.Listened && b.Forwarding && (b.Interface != r.Routes[c].Incoming || r.Routes[c].Upstream == pim.AtRP) {
+	for _, b := range r.Routes[c].Downstream {
+		if b.Listeners && b.Forwarding && (b.Interface != r.Routes[c].Incoming || r.Routes[c].Upstream == pim.AtRP) {
 			lhrs = append(lhrs, r.Loopbacks[0])
 		}
 		for _, other := range w.routers {
@@ -58,10 +58,10 @@ func (w *world) below(r *sim.Router, c inet.Channel, above ...*sim.Router) (lhrs
 }
 
 func (w *world) checkExtensions(r *sim.Router, c inet.Channel, route *pim.RouteState) {
-	if got, want := listed(r, c), w.below(r, c); !slices.Equal(got, want) || route.Census.Count != len(want) {
+	if got, want := listed(r, c), w.below(r, c); !slices.Equal(got, want) || route.LHRs.Count != len(want) {
 		w.failf("%s lists %v for %v, want %v", r.Name, got, c, want)
 	}
-	if (w.ssm || w.mode != pim.Sparse) && !route.Census.Complete {
+	if (w.ssm || w.mode != pim.Sparse) && !route.LHRs.Complete {
 		w.failf("%s takes its list for %v to be incomplete", r.Name, c)
 	}
 	for _, name := range route.Outgoing() {

@@ -4,201 +4,140 @@ import (
 	"cmp"
 	"net/netip"
 
-	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
-// The Assert machines, which leave one forwarder on a LAN: RFC 7761 §4.6.1 and
-// §4.6.2. That of (*,G) differs only in the RPT bit of its metric.
+// The macros of the Assert machines, and their events: RFC 7761 §4.6, RFC 3973 §4.6.
 
-type assert struct {
-	winner *neighbor // nil if we are
-	claim  claim     // the winner's
-	timer  timer.Timer
+func (d *downstream) AssertMetric() assert.Metric {
+	path := &d.route.root.path
+	metric := wire.Metric{RPT: d.route.wildcard, Preference: path.Preference, Cost: path.Cost}
+	return assert.Metric{Metric: metric, Addr: d.iface.link.Addr}
 }
 
-// A claim is a router's metric, and the address that breaks a tie (§4.6.3).
-type claim struct {
-	wire.Metric
-
-	addr netip.Addr
-}
-
-func (c claim) beats(d claim) bool {
-	if c.RPT != d.RPT {
-		return d.RPT
+// CouldAssert counts an interface that is asked for the source by name even before the
+// SPT bit is set, since we forward on that already.
+func (d *downstream) CouldAssert() bool {
+	r := d.route
+	if !d.iface.hello.Speaks() || d.isUpstream() {
+		return false
 	}
-	return cmp.Or(cmp.Compare(d.Preference, c.Preference), cmp.Compare(d.Cost, c.Cost), c.addr.Compare(d.addr)) > 0
+	if d.dense() { // RFC 3973 §4.6.4: a winner stays one while it is pruned
+		return r.flow != nil && (r.hop.leadsOn() || r.root.path.Local)
+	}
+	if !d.requested() && (r.onRPT() || !d.requestedAsAny()) {
+		return false
+	}
+	return r.wildcard || carriesData(r)
 }
 
-func (b *branch) role() AssertRole {
+// carriesData reports whether a route has had data, and has somewhere to get more. Few
+// routes are ever asked, so it reads the counter, and no first packet has to be reported.
+func carriesData(r *route) bool {
+	r.hadData = r.hadData || r.packets() > 0
+	return r.hadData && (r.hop.iface != nil || r.onRPT() || r.root.path.Local)
+}
+
+// isUpstream reports whether it is an incoming interface of the route, or is to become one.
+func (d *downstream) isUpstream() bool {
+	return d.iface == d.route.hop.iface || d.route.takesFrom(d.iface)
+}
+
+func (d *downstream) AssertTrackingDesired() bool {
+	r := d.route
+	if d.dense() && r.inUse || d.requested() || d.requestedAsAny() || d.isUpstream() && r.joinDesired() {
+		return true
+	}
+	all := r.parent()
+	return all != nil && all.hop.iface == d.iface && all.joined() && (r.onRPT() || !r.joined())
+}
+
+func (d *downstream) SendAssert(source netip.Addr, m wire.Metric) {
+	d.iface.send(wire.Assert{Group: d.route.group, Source: cmp.Or(source, d.route.source()), Metric: m})
+}
+
+func (d *downstream) AssertChanged(previous assert.State) {
+	d.route.mark()
 	switch {
-	case b.assert == nil:
-		return NoAssert
-	case b.assert.winner == nil:
-		return AssertWinner
+	case previous == assert.NoInfo:
+		d.iface.tib.asserts++
+	case d.assert.State() == assert.NoInfo:
+		d.iface.tib.asserts--
 	}
-	return AssertLoser
 }
 
-// ownClaim is spt_assert_metric or rpt_assert_metric.
-func (b *branch) ownClaim() claim {
-	path := b.route.origin.path
-	return claim{wire.Metric{RPT: b.route.wildcard, Preference: path.Preference, Cost: path.Cost}, b.iface.link.Addr}
-}
-
-// losesTo compares my_assert_metric(S,G,I), which is infinite unless we could assert.
-func (b *branch) losesTo(c claim) bool {
-	if b.couldAssert() {
-		return c.beats(b.ownClaim())
+// assertWinner returns the neighbour to which we have lost, or nil.
+func (d *downstream) assertWinner() *peer {
+	if d.assert.State() != assert.Loser {
+		return nil
 	}
-	return c.Metric != wire.InfiniteMetric()
+	return d.iface.peers[d.assert.Winner().Addr]
 }
 
-// couldAssert counts a branch that is asked for by name even before the SPT bit
-// is set, since we forward on that already.
-func (b *branch) couldAssert() bool {
-	r := b.route
-	if b.dense() { // RFC 3973 §4.6.4: a winner stays one while it is pruned
-		return r.flow != nil && b.iface.speaks() && !b.upstream() && (r.hop.leadsOn() || r.origin.path.Local)
-	}
-	return (b.asked() || !r.shared && b.inherits()) && b.iface.speaks() && !b.upstream() && (r.wildcard || r.carries())
-}
-
-// upstream reports whether the branch is on a way in, present or to come.
-func (b *branch) upstream() bool { return b.iface == b.route.hop.iface || b.route.takesFrom(b.iface) }
-
-func (b *branch) lostAssert() bool {
-	return b.role() == AssertLoser && b.iface != b.route.hop.iface && b.assert.claim.beats(b.ownClaim())
-}
-
-func (b *branch) trackingDesired() bool {
-	r, p := b.route, b.route.parent()
-	return b.dense() && r.held || b.needed() || b.upstream() && r.joinDesired() ||
-		p != nil && p.hop.iface == b.iface && p.upstream.any() && (r.shared || !r.upstream.any())
-}
-
-// receiveAssert offers the message to (S,G) first, and to (*,G) only if that has
-// no state and gains none (§4.6.2).
-func (i *iface) receiveAssert(from *neighbor, m wire.Assert) {
-	c, theirs := inet.Channel{Source: m.Source, Group: m.Group}, claim{m.Metric, from.addr}
-	all, mode := i.find(inet.AnySource(m.Group)), i.modeOf(m.Group)
+// receiveAssert offers the message to (S,G) first, and to (*,G) only if that has no
+// Assert state and gains none (§4.6.2).
+func (p *peer) receiveAssert(m wire.Assert) {
+	i := p.iface
+	t := i.tib
+	c := inet.Channel{Source: m.Source, Group: m.Group}
+	mode := t.modeOf(m.Group)
 	if mode == Bidir {
 		return
 	}
-	if i.routable(c) && (i.find(c) != nil || all != nil && !m.Metric.RPT && i.hasRoom(c)) {
-		b := i.route(c).branch(i)
-		busy := b.assert != nil
-		b.hearAssert(from, theirs)
-		if busy || b.assert != nil {
+	t.freshen(c)
+
+	all := t.find(inet.AnySource(m.Group))
+	if t.routable(c) && (t.find(c) != nil || all != nil && !m.Metric.RPT && t.admits(c)) {
+		d := t.obtain(c).obtainOn(i)
+		before := d.assert.State()
+		d.receiveAssert(p, m.Metric)
+		if before != assert.NoInfo || d.assert.State() != assert.NoInfo {
 			return
 		}
 	}
 	if all != nil && m.Metric.RPT && mode == Sparse {
-		all.branch(i).hearAssert(from, theirs)
+		all.obtainOn(i).receiveAssert(p, m.Metric)
 	}
 }
 
-func (b *branch) hearAssert(from *neighbor, theirs claim) {
-	switch a := b.assert; {
-	case b.role() == AssertLoser && a.winner != from:
-		if theirs.beats(a.claim) {
-			b.loseAssert(from, theirs)
-		}
-	case theirs.RPT == b.route.wildcard && b.losesTo(theirs):
-		if a != nil || b.trackingDesired() {
-			b.loseAssert(from, theirs)
-		}
-	case b.role() == AssertLoser:
-		b.endAssert()
-	case b.couldAssert():
-		b.winAssert()
+func (d *downstream) receiveAssert(from *peer, m wire.Metric) {
+	lost := d.assert.ReceiveAssert(d, assert.Metric{Metric: m, Addr: from.Addr})
+	if lost && d.dense() && !d.isUpstream() { // or the winner would flood the link for our sake
+		from.request(d.route.request(outbox.Prune))
 	}
 }
 
-// hearData handles a packet that another router has forwarded onto the link.
-func (b *branch) hearData() {
-	switch all := b.parent(); {
-	case b.role() != NoAssert:
-	case b.couldAssert():
-		b.winAssert()
-	case b.route.shared && b.inherits() && all.couldAssert():
-		// It names the source, so that a router on that source's tree answers.
-		all.claimFor(b.route.source())
+// receiveData handles a packet that another router has forwarded onto the link.
+func (d *downstream) receiveData() {
+	source := d.route.source()
+	d.assert.ReceiveData(d, source)
+	if d.assert.State() == assert.NoInfo && d.route.onRPT() && d.requestedAsAny() {
+		all := d.parent()
+		all.assert.ReceiveData(all, source)
 	}
 }
 
-// winAssert is the actions A1 and A3.
-func (b *branch) winAssert() { b.claimFor(b.route.source()) }
-
-func (b *branch) claimFor(source netip.Addr) {
-	a := b.startAssert(nil, b.ownClaim())
-	b.iface.send(wire.Assert{Group: b.route.group, Source: source, Metric: a.claim.Metric})
-	b.iface.clock.Start(&a.timer, assertTime-assertOverrideInterval, b.winAssert)
-}
-
-// loseAssert is the actions A2 and A6.
-func (b *branch) loseAssert(winner *neighbor, c claim) {
-	b.iface.clock.Start(&b.startAssert(winner, c).timer, assertTime, b.endAssert)
-	if b.dense() && !b.upstream() { // or the winner would flood the link for our sake
-		b.iface.request(winner.addr, b.route.request(true))
+// remindOfAssert has the winner speak up, for a neighbour that has missed it (RFC 3973 §4.6.4).
+func (d *downstream) remindOfAssert() {
+	if d.lostAssert() {
+		d.SendAssert(d.route.source(), d.AssertMetric().Metric)
 	}
 }
 
-func (b *branch) startAssert(winner *neighbor, c claim) *assert {
-	if b.assert == nil {
-		b.assert = &assert{}
-		b.iface.asserts++
-	}
-	b.assert.winner, b.assert.claim = winner, c
-	b.route.unsettle()
-	return b.assert
-}
-
-// endAssert is the action A5.
-func (b *branch) endAssert() {
-	if b.assert != nil {
-		b.iface.clock.Stop(&b.assert.timer)
-		b.assert = nil
-		b.iface.asserts--
-		b.route.unsettle()
-	}
-}
-
-// reviewAsserts reports whether any has ended.
-func (r *route) reviewAsserts(previous *iface) (ended bool) {
-	for _, b := range r.branches {
-		if b.assert == nil {
+// reviewAsserts follows a route's macros, and reports whether any Assert has ended.
+func reviewAsserts(r *route, previousRPF *iface) (ended bool) {
+	for _, d := range r.downstream {
+		if d.assert.State() == assert.NoInfo {
 			continue
 		}
-		if b.iface == previous && !b.upstream() { // "RPF_interface stops being I"
-			b.endAssert()
+		if d.iface == previousRPF && !d.isUpstream() { // "RPF_interface stops being I"
+			d.assert.Clear(d)
 		}
-		b.reviewAssert()
-		ended = ended || b.assert == nil
+		d.assert.Review(d)
+		ended = ended || d.assert.State() == assert.NoInfo
 	}
 	return ended
-}
-
-// reviewAssert makes the transitions that a change of our own state calls for.
-func (b *branch) reviewAssert() {
-	switch role := b.role(); {
-	case role == AssertWinner && (!b.couldAssert() || b.iface.removed):
-		b.iface.send(wire.Assert{Group: b.route.group, Source: b.route.source(), Metric: wire.InfiniteMetric()}) // A4
-		b.endAssert()
-	case role == AssertWinner && b.assert.claim != b.ownClaim():
-		b.winAssert() // so that a loser with a better route now need not wait
-	case role == AssertLoser && (!b.trackingDesired() || !b.losesTo(b.assert.claim) || b.iface.removed):
-		b.endAssert()
-	}
-}
-
-// forgetAsserts follows the death or the restart of a winner.
-func (i *iface) forgetAsserts(n *neighbor) {
-	for b := range i.branches.All() {
-		if b.assert != nil && b.assert.winner == n {
-			b.endAssert()
-		}
-	}
 }

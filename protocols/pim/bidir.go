@@ -3,144 +3,206 @@ package pim
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/addrset"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/df"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
-// Bidirectional groups: RFC 5015 §3.3, §3.4. The (*,G) route forwards every source.
-// It takes packets from the RP's side, and from each link where we are the designated
-// forwarder (forwarder.go). It always sends them towards the RP.
+// Bidirectional groups: RFC 5015 §3.3, §3.4. The (*,G) route forwards every source. It
+// takes packets from the RP's side, and from each link where we are the designated
+// forwarder. It always sends them towards the RP.
 
-// A rendezvous is the address of a bidirectional RP, which need be no router's.
-type rendezvous struct {
-	*origin
+// maxRPAs bounds the bidirectional RPs, each of which has an election on every link.
+const maxRPAs = 64
 
-	rootward hop  // its neighbour is not the one to join
-	root     bool // we have the address, or a link to it
-	contests map[*iface]*contest
-	accepted []string // where we are the DF; shared with published states
+// An rpa is the address of a bidirectional RP, which need be no router's.
+type rpa struct {
+	root      *root
+	upstream  hop  // RPF_interface(RPA); it names no neighbour, since the DF is the one to join
+	atRoot    bool // we have the address, or are on its link
+	elections map[*iface]*df.Election
+	dfLinks   []string // where we are the DF; shared with published states
 }
 
-// twoWay reports whether it is the (*,G) route of a bidirectional group.
-func (r *route) twoWay() bool { return r.mode == Bidir && r.wildcard }
+// rpaTable holds the RPAs of the RP-Set.
+type rpaTable struct {
+	tib    *tib
+	byAddr map[netip.Addr]*rpa
+	stale  bool // the RPs, the links or the routes to those RPs have changed
+}
 
-// rootward reports whether the branch carries senders' packets towards the RP.
-func (b *branch) rootward() bool { return b.route.twoWay() && b.iface == b.route.hop.iface }
+func (t *rpaTable) review() {
+	wanted := map[netip.Addr]bool{}
+	for _, m := range t.tib.rps.Mappings() {
+		if m.Bidir && len(wanted) < maxRPAs {
+			wanted[m.RP] = true
+		}
+	}
+	for _, addr := range addrset.Keys(t.byAddr) {
+		if a := t.byAddr[addr]; !wanted[addr] {
+			a.holdElections(nil)
+			delete(t.byAddr, addr)
+			t.tib.sweeps.root(a.root)
+			t.tib.roots.release(a.root)
+		}
+	}
+	for _, addr := range addrset.Keys(wanted) {
+		if t.byAddr[addr] == nil {
+			t.byAddr[addr] = &rpa{root: t.tib.roots.obtain(addr), elections: map[*iface]*df.Election{}}
+		}
+		t.byAddr[addr].review()
+	}
+	t.stale = false
+}
 
-// hop leads to RPF_DF(RPA). It is the zero hop for an RP that is over the limit.
-func (v *rendezvous) hop() hop {
-	if v == nil {
+// election returns nil if there is none for an RP on an interface.
+func (t *rpaTable) election(addr netip.Addr, i *iface) *df.Election {
+	if a := t.byAddr[addr]; a != nil {
+		return a.elections[i]
+	}
+	return nil
+}
+
+// isDF is I_am_DF(RPA,I).
+func (t *rpaTable) isDF(addr netip.Addr, i *iface) bool {
+	e := t.election(addr, i)
+	return e != nil && e.IsDF()
+}
+
+// rpfDF leads to RPF_DF(RPA). It is the zero hop for an RP that is over the limit.
+func (t *rpaTable) rpfDF(addr netip.Addr) hop {
+	a := t.byAddr[addr]
+	if a == nil {
 		return hop{}
 	}
-	h := v.rootward
-	if c := v.contests[h.iface]; c != nil {
-		h.neighbor = h.iface.neighbors[c.df.addr]
+	h := a.upstream
+	if e := a.elections[h.iface]; e != nil {
+		h.neighbor = h.iface.peers[e.DF()]
 	}
 	return h
 }
 
-func (v *rendezvous) forwardsOn(i *iface) bool {
-	return v != nil && v.contests[i] != nil && v.contests[i].acting()
+// announceOn tells a link's new neighbour where we are the DF.
+func (t *rpaTable) announceOn(i *iface) {
+	for _, addr := range addrset.Keys(t.byAddr) {
+		if e := t.election(addr, i); e != nil {
+			e.Announce()
+		}
+	}
 }
 
-// gatherNamed gives the whole group to listeners that name its sources. Their own
-// machines filter it.
-func (r *route) gatherNamed() {
-	for _, b := range r.branches {
-		b.named = false
+// forwardersOn returns the DF for each RP that has an election on a link.
+func (t *rpaTable) forwardersOn(i *iface) (forwarders []Forwarder) {
+	for _, addr := range addrset.Keys(t.byAddr) {
+		if e := t.election(addr, i); e != nil {
+			forwarders = append(forwarders, Forwarder{RP: addr, DF: e.DF()})
+		}
 	}
-	for _, child := range r.children() {
-		for _, b := range child.branches {
-			if b.want == engine.Wanted {
-				r.branch(b.iface).named = true
+	return forwarders
+}
+
+func (a *rpa) review() {
+	t := a.root.tib
+	addr := a.root.addr
+	links := slices.DeleteFunc(t.interfaces.sorted(), func(i *iface) bool { return !i.link.Up() })
+	previousDF, wasAtRoot := t.rpas.rpfDF(addr), a.atRoot
+
+	best := a.root.choose(addr, nil)
+	a.upstream = hop{iface: best.iface, direct: best.direct}
+	onSubnet := slices.IndexFunc(links, func(i *iface) bool { return i.link.OnSubnet(addr) })
+	if a.root.path.Local && onSubnet >= 0 {
+		a.upstream = hop{iface: links[onSubnet], direct: true}
+	}
+	a.atRoot = a.root.path.Local || a.upstream.direct || a.onLinkWithoutPIM()
+	if a.upstream.direct { // the RP's link has no DF (§3.5)
+		links = slices.DeleteFunc(links, func(i *iface) bool { return i == a.upstream.iface })
+	}
+	a.holdElections(links)
+	if a.atRoot != wasAtRoot || t.rpas.rpfDF(addr) != previousDF {
+		t.sweeps.root(a.root)
+	}
+}
+
+// onLinkWithoutPIM holds for a phantom RP whose subnet is on a dummy interface or the like.
+func (a *rpa) onLinkWithoutPIM() bool {
+	path := a.root.path
+	return !path.Default && slices.ContainsFunc(path.Hops, func(h engine.Hop) bool {
+		return !h.Gateway.IsValid() && a.root.tib.interfaces.byName[h.Interface] == nil
+	})
+}
+
+// holdElections has elections on exactly some links, and gives each our present metric.
+func (a *rpa) holdElections(links []*iface) {
+	ended := false
+	for i, e := range a.elections {
+		if !slices.Contains(links, i) {
+			e.Stop()
+			delete(a.elections, i)
+			ended = true
+		}
+	}
+	for _, i := range links {
+		if a.elections[i] == nil {
+			a.elections[i] = df.New(i.tib.clock, electionLink{i}, a.root.addr, a.dfChanged)
+		}
+		a.elections[i].Update(assert.Metric{Metric: a.metricOn(i), Addr: i.link.Addr})
+	}
+	if ended {
+		a.dfChanged()
+	}
+}
+
+func (a *rpa) metricOn(i *iface) wire.Metric {
+	if i == a.upstream.iface || !a.atRoot && a.upstream.iface == nil {
+		return df.NoPath()
+	}
+	return wire.Metric{Preference: a.root.path.Preference, Cost: a.root.path.Cost}
+}
+
+func (a *rpa) dfChanged() {
+	t := a.root.tib
+	a.dfLinks = nil
+	for _, i := range t.interfaces.sorted() {
+		i.touch()
+		if e := a.elections[i]; e != nil && e.IsDF() {
+			a.dfLinks = append(a.dfLinks, i.link.Name)
+		}
+	}
+	t.sweeps.root(a.root)
+}
+
+// receiveElection ignores an RP that we have not heard of yet. The DF will tell us again.
+func (p *peer) receiveElection(m wire.Election) {
+	if e := p.iface.tib.rpas.election(m.RP, p.iface); e != nil {
+		e.Receive(p.Addr, m)
+	}
+}
+
+// gatherSourceListeners gives a whole bidirectional group to the listeners that name its
+// sources. Their own machines filter it.
+func gatherSourceListeners(all *route) {
+	for _, d := range all.downstream {
+		d.sourceListeners = false
+	}
+	for _, r := range all.sources() {
+		for _, d := range r.downstream {
+			if d.want == engine.Wanted && !d.iface.removed {
+				all.obtainOn(d.iface).sourceListeners = true
 			}
 		}
 	}
 }
 
-// rootwardNeeds is what the tree below asks for. Where there are only senders no Join
-// brings a request, so the router's own policy stands in.
-func (r *route) rootwardNeeds() (all, own wire.Needs) {
-	all = r.needs()
-	if all.Options() == 0 && r.flow != nil {
-		own = wire.Needs{Request: r.qosPolicy().Tidy(), Station: r.origin.config.QoS.Station}
-		all = own
-	}
-	return all, own
-}
+// electionLink is the [df.Link] of an interface.
+type electionLink struct{ iface *iface }
 
-// reviewRendezvous follows a change of the RPs, the links, or the routes to those RPs.
-func (e *Engine) reviewRendezvous() {
-	wanted := map[netip.Addr]bool{}
-	for _, m := range e.mappings {
-		if m.Bidir && len(wanted) < maxRendezvous {
-			wanted[m.RP] = true
-		}
-	}
-	for _, addr := range addrset.Keys(e.rendezvous) {
-		if v := e.rendezvous[addr]; !wanted[addr] {
-			v.holdContests(nil)
-			delete(e.rendezvous, addr)
-			v.unsettleRoutes()
-			v.release()
-		}
-	}
-	for _, addr := range addrset.Keys(wanted) {
-		if e.rendezvous[addr] == nil {
-			e.rendezvous[addr] = &rendezvous{origin: e.origin(addr), contests: map[*iface]*contest{}}
-		}
-		e.rendezvous[addr].review()
-	}
-	e.rendezvousStale = false
-}
-
-func (v *rendezvous) review() {
-	links := slices.DeleteFunc(v.sortedIfaces(), func(i *iface) bool { return !i.link.Up() })
-	before := v.hop()
-	best := v.choose(v.addr, nil)
-	v.rootward = hop{iface: best.iface, direct: best.direct}
-	if at := slices.IndexFunc(links, func(i *iface) bool { return i.link.OnSubnet(v.addr) }); v.path.Local && at >= 0 {
-		v.rootward = hop{iface: links[at], direct: true}
-	}
-	// A phantom RP's subnet may be on a link that has no PIM, such as a dummy one.
-	phantom := !v.path.Default && slices.ContainsFunc(v.path.Hops, func(h engine.Hop) bool { return !h.Gateway.IsValid() && v.ifaces[h.Interface] == nil })
-	root := v.path.Local || v.rootward.direct || phantom
-	if v.rootward.direct { // the RP's link has no DF (§3.5)
-		links = slices.DeleteFunc(links, func(i *iface) bool { return i == v.rootward.iface })
-	}
-	moved := root != v.root
-	v.root = root
-	v.holdContests(links)
-	if moved || v.hop() != before {
-		v.unsettleRoutes()
-	}
-}
-
-func (v *rendezvous) holdContests(links []*iface) {
-	for i, c := range v.contests {
-		if !slices.Contains(links, i) {
-			v.clock.Stop(&c.timer)
-			delete(v.contests, i)
-			defer v.forwardersChanged()
-		}
-	}
-	for _, i := range links {
-		if v.contests[i] == nil {
-			v.contests[i] = &contest{iface: i, rendezvous: v}
-		}
-		v.contests[i].review()
-	}
-}
-
-func (v *rendezvous) forwardersChanged() {
-	v.accepted = nil
-	for _, i := range v.sortedIfaces() {
-		i.touch()
-		if v.forwardsOn(i) {
-			v.accepted = append(v.accepted, i.link.Name)
-		}
-	}
-	v.unsettleRoutes()
-}
+func (l electionLink) SendElection(m wire.Election)    { l.iface.send(m) }
+func (l electionLink) IsNeighbor(addr netip.Addr) bool { return l.iface.peers[addr] != nil }
+func (l electionLink) HasNeighbors() bool              { return len(l.iface.peers) > 0 }
+func (l electionLink) Passive() bool                   { return l.iface.settings.Passive }
+func (l electionLink) HelloInterval() time.Duration    { return l.iface.settings.HelloInterval }
+func (l electionLink) HelloHoldTime() time.Duration    { return l.iface.settings.helloHoldTime() }

@@ -7,33 +7,9 @@ import (
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim/internal/neighbor"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
-)
-
-// Timers of RFC 7761 §4.11 that are not settings.
-const (
-	assertTime             = 180 * time.Second
-	assertOverrideInterval = 3 * time.Second
-	keepalivePeriod        = 210 * time.Second
-	registerSuppression    = 60 * time.Second
-	registerProbe          = 5 * time.Second
-	defaultPropagation     = 500 * time.Millisecond
-	defaultOverride        = 2500 * time.Millisecond
-
-	// The RFC allows 5 s, during which a new neighbour could not join us.
-	triggeredHelloDelay = 200 * time.Millisecond
-)
-
-// Bounds on what the network can make the engine store.
-const (
-	maxNeighbors       = 1024 // per interface
-	maxAddresses       = 32   // per Hello
-	maxSourcesPerGroup = 16384
-	maxFlows           = 65536
-	maxZones           = 16
-	maxRendezvous      = 64   // bidirectional RPs
-	maxMappings        = 2048 // per zone
 )
 
 // Config holds the settings that all interfaces share.
@@ -57,9 +33,10 @@ type Config struct {
 	SPT      []SPTPolicy
 	LiveLive []LivePolicy
 
+	// MakeBeforeBreak keeps a channel's old path until its new one delivers.
 	MakeBeforeBreak bool
-	MergeWindow     time.Duration
-	SwitchTimeout   time.Duration
+	MergeWindow     time.Duration // must exceed the difference between two paths' delays
+	SwitchTimeout   time.Duration // how long to wait for the new path
 
 	DROption uint16 // the sticky DR's Hello option
 
@@ -68,6 +45,20 @@ type Config struct {
 	ExtensionOption uint16 // the Hello option that announces those two
 }
 
+// extensions returns the numbers of those that are enabled.
+func (c *Config) extensions() (x wire.Extensions) {
+	if c.LHR.Enabled {
+		x.LHR = c.LHR.Attribute
+	}
+	if c.QoS.Enabled {
+		x.QoS = c.QoS.Attribute
+		x.Failure = c.QoS.FailureType
+	}
+	return x
+}
+
+func (c *Config) anyExtension() bool { return c.extensions() != wire.Extensions{} }
+
 // LHRConfig holds the settings of last-hop router discovery.
 type LHRConfig struct {
 	Enabled   bool
@@ -75,19 +66,15 @@ type LHRConfig struct {
 	Addr      netip.Addr // ours; optional
 	// ChangesOnly refreshes a list by its summary alone.
 	ChangesOnly bool
-	// Important is what we say of ourselves. ImportantOnly passes on only those that
-	// say so, or have one of some groups or addresses.
-	Important, ImportantOnly       bool
+	// Important marks this router as an important LHR.
+	Important bool
+	// ImportantOnly passes on only the LHRs that are so marked, or that match one of the lists.
+	ImportantOnly                  bool
 	ImportantGroups, ImportantLHRs []netip.Prefix
 	// These bound the LHRs and the Joins that neighbours can make us store.
 	Max, MaxPerNeighbor int
 	// Checkpoint is how often the usage of present LHRs is told, or zero.
 	Checkpoint time.Duration
-}
-
-func (c *LHRConfig) reports(group, lhr netip.Addr, important bool) bool {
-	within := func(list inet.AllowList, a netip.Addr) bool { return len(list) > 0 && list.Admits(a) }
-	return !c.ImportantOnly || important || within(c.ImportantGroups, group) || within(c.ImportantLHRs, lhr)
 }
 
 // QoSConfig holds the settings of quality of service.
@@ -101,9 +88,11 @@ type QoSConfig struct {
 
 	Station netip.Addr // named in our own listeners' requests; optional
 	Notify  Audience
-	// Allowed holds whom we tell of faults, and hear of them from. Empty is nobody.
+	// Allowed holds those with whom failure messages are exchanged. Empty means nobody.
 	Allowed inet.AllowList
 }
+
+func (c *QoSConfig) allows(a netip.Addr) bool { return len(c.Allowed) > 0 && c.Allowed.Admits(a) }
 
 // A QoSPolicy is a request on behalf of the listeners to some groups.
 type QoSPolicy struct {
@@ -111,6 +100,8 @@ type QoSPolicy struct {
 
 	Groups netip.Prefix
 }
+
+func (p QoSPolicy) groups() netip.Prefix { return p.Groups }
 
 // LinkQoS is what an interface has to offer.
 type LinkQoS struct {
@@ -161,27 +152,44 @@ type SPTPolicy struct {
 	Threshold uint64 // bits per second
 }
 
-// A LivePolicy keeps a second branch joined. Without an interface in Spare,
-// that is the next of the equal-cost hops.
+func (p SPTPolicy) groups() netip.Prefix { return p.Groups }
+
+// A LivePolicy keeps a second path joined. Without an interface in Spare, that is the
+// next of the equal-cost hops.
 type LivePolicy struct {
 	Groups netip.Prefix
 	Spare  engine.Hop
 }
 
+func (p LivePolicy) groups() netip.Prefix { return p.Groups }
+
 // DefaultConfig returns the settings of a new engine.
 func DefaultConfig(f inet.Family) Config {
 	return Config{
-		MaxRoutes: 500_000, SSM: inet.SSMRanges(f), EmbeddedRP: f == inet.IPv6, StateRefresh: time.Minute,
-		MakeBeforeBreak: true, MergeWindow: 200 * time.Millisecond, SwitchTimeout: 5 * time.Second, DROption: 37, ExtensionOption: 65101,
-		LHR: LHRConfig{Attribute: 61, Max: 1_000_000, MaxPerNeighbor: 500_000},
-		QoS: QoSConfig{Attribute: 62, FailureType: wire.DefaultFailureType, MaxPriority: 47},
+		MaxRoutes:       500_000,
+		SSM:             inet.SSMRanges(f),
+		EmbeddedRP:      f == inet.IPv6,
+		StateRefresh:    time.Minute,
+		MakeBeforeBreak: true,
+		MergeWindow:     200 * time.Millisecond,
+		SwitchTimeout:   5 * time.Second,
+		DROption:        37,
+		ExtensionOption: 65101,
+		LHR:             LHRConfig{Attribute: 61, Max: 1_000_000, MaxPerNeighbor: 500_000},
+		QoS:             QoSConfig{Attribute: 62, FailureType: wire.DefaultFailureType, MaxPriority: 47},
 	}
 }
 
+// A policy is a setting for a range of groups.
+type policy interface {
+	comparable
+	groups() netip.Prefix
+}
+
 // longestMatch returns the policy for a group, or the zero value.
-func longestMatch[P any](policies []P, group netip.Addr, groups func(P) netip.Prefix) (best P) {
+func longestMatch[P policy](policies []P, group netip.Addr) (best P) {
 	for _, p := range policies {
-		if groups(p).Contains(group) && groups(p).Bits() > groups(best).Bits() {
+		if p.groups().Contains(group) && p.groups().Bits() > best.groups().Bits() {
 			best = p
 		}
 	}
@@ -225,8 +233,8 @@ func DefaultInterfaceConfig() InterfaceConfig {
 		DRPriority:        1,
 		HelloInterval:     30 * time.Second,
 		JoinPruneInterval: 60 * time.Second,
-		Propagation:       defaultPropagation,
-		Override:          defaultOverride,
+		Propagation:       neighbor.DefaultPropagation,
+		Override:          neighbor.DefaultOverride,
 		WaitTime:          105 * time.Second,
 	}
 }

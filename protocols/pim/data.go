@@ -1,170 +1,225 @@
 package pim
 
 import (
+	"net/netip"
+	"time"
+
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim/internal/register"
 )
 
 // What data packets do to the state: RFC 7761 §4.2.
 
-// A flow is a source that is heard from. The dataplane forwards by (S,G) alone,
-// so every source on the shared tree has one, and not only those that the RFC
-// gives a Keepalive Timer.
-type flow struct {
-	timer   timer.Timer
-	packets uint64 // when last looked at
-	since   engine.Instant
+const (
+	keepalivePeriod = 210 * time.Second
+	// meterPeriod is the time over which a source's rate is held against a threshold.
+	meterPeriod = time.Second
+)
 
-	keepalive bool // it is the RFC's timer too
-	vouched   bool // a Register or a State Refresh has come since the last look
-	// refusedUntil is when the Registers that crossed our Register-Stop have all come.
-	refusedUntil engine.Instant
+// A flow is a source that is sending. The dataplane forwards by (S,G) alone, so every
+// source on the shared tree has one, and not only those that the RFC gives a Keepalive Timer.
+type flow struct {
+	route *route
+	since engine.Instant
+
+	// The dataplane reports only a first packet, so the timer looks at the route's counter.
+	timer     timer.Timer
+	packets   uint64 // when it last looked
+	refreshed bool   // by a Register or a State Refresh, since then
+	keepalive bool   // KeepaliveTimer(S,G) counts as running
 
 	meter  timer.Timer
-	octets uint64
+	octets uint64 // when that started
 
-	register
+	register register.Machine
+	// stoppedBy lists the anycast peers that need no more Registers.
+	stoppedBy []netip.Addr
+	// refusedUntil is when the Registers that crossed our Register-Stop have all come.
+	refusedUntil engine.Instant
 }
 
-// Data tells of a packet that the dataplane was asked to report: the first of a
-// source, the first by a new path, or one that came in by an outgoing interface.
-func (e *Engine) Data(now engine.Instant, name string, c inet.Channel) {
-	e.clock.Tick(now)
-	i := e.ifaces[name]
-	if i == nil || !e.routable(c) {
+func (t *tib) receiveData(i *iface, c inet.Channel) {
+	t.freshen(c)
+	if t.modeOf(c.Group) == Bidir {
+		t.admitFlow(inet.AnySource(c.Group), i, c.Source)
 		return
 	}
-	if e.modeOf(c.Group) == Bidir {
-		if e.newFlow(inet.AnySource(c.Group), nil) == nil {
-			i.drop(c.Source, inet.DropLimit)
-		}
-		return
+	r := t.find(c)
+	if r == nil && t.wantsSource(i, c) {
+		r = t.admitFlow(c, i, c.Source)
 	}
-	r := e.find(c)
-	if r == nil {
-		r = i.discover(c)
-		if r == nil {
-			return
-		}
+	switch {
+	case r == nil:
+	case r.takesFrom(i) || r.root.path.Local:
+		t.receiveFromUpstream(r, i)
+	default:
+		r.obtainOn(i).receiveData()
 	}
-	if r.takesFrom(i) || r.origin.path.Local {
-		r.heard(i)
-	} else {
-		r.branch(i).hearData()
-	}
-	e.settle()
 }
 
-// discover makes a route for a new source that has listeners, or needs registering or flooding.
-func (i *iface) discover(c inet.Channel) *route {
-	if i.find(inet.AnySource(c.Group)) == nil && i.modeOf(c.Group) != Dense {
-		if !i.rpOf(c.Group).IsValid() {
-			return nil
-		}
-		o := i.origin(c.Source)
-		defer o.release()
-		if h := o.choose(c.Group, nil); !o.path.Local && (!h.direct || h.iface != i) {
-			return nil
-		}
+// wantsSource reports whether a new source has listeners, or needs flooding or registering.
+func (t *tib) wantsSource(i *iface, c inet.Channel) bool {
+	if t.find(inet.AnySource(c.Group)) != nil || t.modeOf(c.Group) == Dense {
+		return true
 	}
-	r := i.newFlow(c, i)
+	if !t.rps.Of(c.Group).IsValid() {
+		return false
+	}
+	path := t.roots.peek(c.Source, c.Group)
+	return path.local || path.hop.direct && path.hop.iface == i
+}
+
+// admitFlow is [tib.obtainFlow] for a data packet, which is counted if it is refused.
+func (t *tib) admitFlow(c inet.Channel, i *iface, source netip.Addr) *route {
+	r := t.obtainFlow(c, i)
 	if r == nil {
-		i.drop(c.Source, inet.DropLimit)
+		i.drop(source, inet.DropLimit)
 	}
 	return r
 }
 
-// newFlow returns a settled route with a flow, or nil if the limits forbid that.
-func (e *Engine) newFlow(c inet.Channel, by *iface) *route {
-	r := e.find(c)
-	if r != nil && r.flow != nil {
+// obtainFlow returns a reviewed route that has a flow, or nil if the limits forbid that.
+// The flow has come by an interface, or in a Register if that is nil.
+func (t *tib) obtainFlow(c inet.Channel, by *iface) *route {
+	if r := t.find(c); r != nil && r.flow != nil {
 		return r
 	}
-	if e.flows >= maxFlows || r == nil && !e.hasRoom(c) {
+	if t.flows >= maxFlows || !t.admits(c) {
 		return nil
 	}
-	r = e.route(c)
-	r.startFlow()
+	r := t.obtain(c)
+	startFlow(r)
 	if r.flood != nil {
 		r.flood.arrivedBy = by
 	}
-	e.settle()
+	t.reviewMarked()
 	if r.flow == nil {
 		return nil
 	}
 	return r
 }
 
-func (r *route) startFlow() {
-	e := r.origin.Engine
-	r.flow = &flow{since: e.clock.Now(), packets: r.carried()}
-	e.flows++
-	e.clock.Start(&r.flow.timer, keepalivePeriod, r.checkFlow)
-	r.unsettle()
-}
-
-// heard tells of a packet on one of the route's ways in.
-func (r *route) heard(on *iface) {
-	if r.flow == nil && r.needsFlow() {
-		r.origin.newFlow(r.channel(), on)
+// receiveFromUpstream handles a packet on one of a route's incoming interfaces.
+func (t *tib) receiveFromUpstream(r *route, i *iface) {
+	if r.flow == nil && needsFlow(r) {
+		t.obtainFlow(r.channel(), i)
 	}
-	r.pruneUnwanted()
-	if _, h := r.inputs(); h == nil || h.other.iface != on {
-		return
+	if r.flood != nil {
+		r.flood.graft.ReceiveData(r.rpfNeighbor(r.hop))
 	}
-	if r.handover != nil {
-		r.delivered()
-	} else {
-		r.parent().delivered()
+	if _, s := r.inputs(); s != nil && s.second.iface == i {
+		s.machine.Delivered()
 	}
 }
 
-// needsFlow reports whether anything depends on the source being active.
-func (r *route) needsFlow() bool {
+// needsFlow reports whether anything depends on a route's source being active.
+func needsFlow(r *route) bool {
 	if r.wildcard || r.mode != Sparse {
-		return r.flood != nil || r.twoWay()
+		return r.flood != nil || r.bidirectional()
 	}
-	rp := r.origin.rpOf(r.group)
-	return r.parent() != nil || rp.IsValid() && (r.hop.direct || r.origin.path.Local || r.origin.own[rp])
+	if r.parent() != nil {
+		return true
+	}
+	rp := r.rp()
+	return rp.IsValid() && (r.hop.direct || r.root.path.Local || r.tib().rps.IsOurs(rp))
 }
 
-// carries reports whether the route has had data. Few routes are ever asked, so
-// it is read off the counter when one is, and no first packet has to be reported.
-func (r *route) carries() bool {
-	r.flowing = r.flowing || r.carried() > 0
-	return r.flowing && (r.hop.iface != nil || r.shared || r.origin.path.Local)
+func startFlow(r *route) {
+	t := r.tib()
+	r.flow = &flow{route: r, since: t.clock.Now(), packets: r.packets()}
+	t.flows++
+	t.clock.Start(&r.flow.timer, keepalivePeriod, r.flow.checkActivity)
+	r.mark()
 }
 
-func (r *route) checkFlow() {
-	f, packets := r.flow, r.carried()
-	if packets == f.packets && !f.vouched {
-		r.endFlow()
-		r.unsettle()
+func (f *flow) checkActivity() {
+	packets := f.route.packets()
+	if packets == f.packets && !f.refreshed {
+		f.end()
 		return
 	}
-	f.packets, f.vouched = packets, false
-	r.origin.clock.Start(&f.timer, keepalivePeriod, r.checkFlow)
+	f.packets = packets
+	f.refreshed = false
+	f.Clock().Start(&f.timer, keepalivePeriod, f.checkActivity)
 }
 
-func (r *route) endFlow() {
-	e := r.origin.Engine
-	e.clock.Stop(&r.flow.timer)
-	e.clock.Stop(&r.flow.meter)
-	e.clock.Stop(&r.flow.register.timer)
-	e.flows--
-	r.flow = nil
+func (f *flow) end() {
+	f.Clock().Stop(&f.timer)
+	f.Clock().Stop(&f.meter)
+	f.register.Stop(f)
+	f.route.tib().flows--
+	f.route.flow = nil
+	f.route.mark()
 }
 
-func (r *route) reviewFlow() {
-	switch f := r.flow; {
-	case f == nil:
-	case !r.needsFlow():
-		r.endFlow()
-	case f.keepalive, r.twoWay():
-	case r.flood != nil, !r.shared && r.upstream.any():
+func (f *flow) review() {
+	r := f.route
+	switch {
+	case !needsFlow(r):
+		f.end()
+	case f.keepalive, r.bidirectional():
+	case r.flood != nil, r.sptBit && r.joined():
 		f.keepalive = true
 	default:
-		r.checkSwitchToSPT()
+		f.checkSwitchToSPT()
 	}
+}
+
+// checkSwitchToSPT is CheckSwitchToSpt(S,G) of §4.2.1. Starting the Keepalive Timer makes
+// the source's own tree desired.
+func (f *flow) checkSwitchToSPT() {
+	r := f.route
+	policy := longestMatch(r.tib().config.SPT, r.group)
+	switch f.wantedTree() {
+	case engine.ShortestPath:
+		f.keepalive = true
+	case engine.RouterPolicy:
+		f.applyPolicy(policy)
+	case engine.NoHint, engine.SharedTree:
+	}
+}
+
+func (f *flow) applyPolicy(policy SPTPolicy) {
+	switch {
+	case policy.Never:
+	case policy.Threshold == 0:
+		f.keepalive = true
+	case !f.meter.Running():
+		f.octets = f.carriedOctets()
+		f.Clock().Start(&f.meter, meterPeriod, f.readMeter)
+	}
+}
+
+func (f *flow) carriedOctets() uint64 { return f.route.tib().kernel.Traffic(f.route.channel()).Octets }
+
+func (f *flow) readMeter() {
+	r := f.route
+	policy := longestMatch(r.tib().config.SPT, r.group)
+	bits := 8 * (f.carriedOctets() - f.octets)
+	if bits >= policy.Threshold && !policy.Never && f.wantedTree() == engine.RouterPolicy {
+		f.keepalive = true
+	}
+	r.mark()
+}
+
+// wantedTree returns the strongest hint of the listeners that we serve from the shared
+// tree. One that gives none leaves it to the router's policy.
+func (f *flow) wantedTree() (tree engine.Tree) {
+	r := f.route
+	if _, available := r.rptHop(); !available {
+		return engine.NoHint
+	}
+	for d := range r.interfaces {
+		if !d.includedAsAny() || !d.parent().responsible() {
+			continue
+		}
+		hint := d.iface.hints[r.group].For(r.source())
+		if hint == engine.NoHint {
+			hint = engine.RouterPolicy
+		}
+		tree = max(tree, hint)
+	}
+	return tree
 }

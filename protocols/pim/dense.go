@@ -2,180 +2,131 @@ package pim
 
 import (
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/pim/internal/dense"
+	"github.com/coppice-net/coppice/protocols/pim/internal/joinprune"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
-// Flood and prune: RFC 3973 §4.4. A dense route is a sparse one that every neighbour
-// has joined until it says otherwise. Its own Join is a Graft, and is repeated only
-// to a neighbour that takes LHR lists or QoS from it.
-
-const graftRetry = 3 * time.Second
+// Flood and prune: RFC 3973 §4.4. A dense route is a sparse one that every neighbour has
+// joined until it says otherwise. Its own Join is a Graft.
 
 // A flood is what an (S,G) route has in dense mode.
 type flood struct {
 	route *route
-	slot  slots.Slot // in the engine
+	slot  slots.Slot // in the TIB
 
-	arrivedBy *iface      // unasked, until the route first settles
-	unacked   []*neighbor // the state AckPending
-	prunedAt  *neighbor
-	limit     timer.Timer // on Prunes to that
+	graft     *dense.Graft[*peer]
+	arrivedBy *iface // where the stream came unasked, until the route is next reviewed
 
-	refresh   timer.Timer
-	refreshes int
-	relayed   engine.Instant
+	// For State Refresh.
+	refreshTimer timer.Timer
+	originated   int
+	lastRelayed  engine.Instant
 }
 
-func (f *flood) Slot() *slots.Slot { return &f.slot }
+func newFlood(r *route) *flood {
+	f := &flood{route: r, graft: dense.NewGraft(graftActions{upstreamActions{r}}, &r.upstream)}
+	r.tib().floods.Add(f)
+	return f
+}
 
 func (r *route) endFlood() {
 	if f := r.flood; f != nil {
-		r.origin.clock.Stop(&f.limit)
-		r.origin.clock.Stop(&f.refresh)
-		r.origin.floods.Remove(f)
+		f.graft.CancelPruneLimit()
+		r.tib().clock.Stop(&f.refreshTimer)
+		r.tib().floods.Remove(f)
 		r.flood = nil
 	}
 }
 
-// flooded is pim_nbrs (-) prunes(S,G).
-func (b *branch) flooded() bool {
-	return b.route.flood != nil && b.route.stands(b.iface) && !b.pruned()
-}
+// Slot is for the TIB's set.
+func (f *flood) Slot() *slots.Slot { return &f.slot }
 
-// refreshes reports whether a neighbour is sent periodic Joins.
-func (r *route) refreshes(n *neighbor) bool {
-	return !r.dense(n.iface) || n.common() != wire.Extensions{}
-}
+func (f *flood) awaitsAck(p *peer) bool { return f.graft.State(p) == dense.AckPending }
 
-func (r *route) awaitsAck(n *neighbor) bool {
-	return r != nil && r.flood != nil && slices.Contains(r.flood.unacked, n)
-}
-
-// reviewGrafts follows a change of the joined neighbours. It reports whether the
-// stream has just come from the only one, which then needs no word from us.
-func (f *flood) reviewGrafts(old upstream) (needless bool) {
-	r, u := f.route, &f.route.upstream
-	f.unacked = slices.DeleteFunc(f.unacked, func(n *neighbor) bool { return !u.has(n) || !r.dense(n.iface) })
-	for _, n := range u.joined {
-		switch {
-		case n == nil || old.has(n) || !r.dense(n.iface):
-		case n.iface == f.arrivedBy:
-			needless = u.joined[1] == nil && !r.refreshes(n)
-		default:
-			f.unacked = append(f.unacked, n)
+// reviewGraft follows the neighbours from which the route wants the stream.
+func (f *flood) reviewGraft(wanted joinprune.Neighbors[*peer]) {
+	var flooding *peer
+	for p := range wanted.All {
+		if p.iface == f.arrivedBy {
+			flooding = p
 		}
-	}
-	switch n := r.rpfNeighbor(r.hop); {
-	case !u.any() && old.has(n):
-		f.limitPrunes(n)
-	case u.any() || n != f.prunedAt:
-		r.origin.clock.Stop(&f.limit)
 	}
 	f.arrivedBy = nil
-	return needless
+	f.graft.Update(wanted, f.route.rpfNeighbor(f.route.hop), flooding)
 }
 
-// wouldPrune reports whether the next packet calls for a Prune.
-func (r *route) wouldPrune() bool {
-	return r.flood != nil && !r.upstream.any() && !r.flood.limit.Running() && r.dense(r.hop.iface) && r.rpfNeighbor(r.hop) != nil
-}
-
-func (r *route) pruneUnwanted() {
-	if r.wouldPrune() {
-		n := r.rpfNeighbor(r.hop)
-		n.iface.request(n.addr, r.request(true))
-		r.flood.limitPrunes(n)
-		r.unsettle()
+// review follows the route's hop, once that is chosen.
+func (f *flood) review() {
+	if d := f.route.on(f.route.hop.iface); d != nil { // "RPF_Interface(S) becomes I"
+		d.prune.Clear(d)
 	}
+	f.reviewOriginator()
 }
 
-func (f *flood) limitPrunes(n *neighbor) {
-	f.prunedAt = n
-	n.iface.clock.Start(&f.limit, n.iface.settings.joinHoldTime(), f.route.unsettle)
+// graftActions carries out what a route's Graft machine decides.
+type graftActions struct{ upstreamActions }
+
+// SendGraft relies on [route.repeatJoin], which knows a Join from a Graft.
+func (a graftActions) SendGraft(to *peer) { a.SendJoin(to) }
+
+func (a graftActions) Floods(p *peer) bool { return a.route.denseOn(p.iface) }
+
+func (a graftActions) PruneLimit(p *peer) time.Duration { return p.iface.settings.joinHoldTime() }
+
+func (a graftActions) PruneLimitChanged() { a.route.mark() }
+
+// mayFlood reports whether any group can be dense on the link.
+func (i *iface) mayFlood() bool { return i.settings.Dense || len(i.tib.config.Dense) > 0 }
+
+// denseFor reports whether the link would flood a group, if that is in dense mode.
+func (i *iface) denseFor(group netip.Addr) bool {
+	return i.settings.Dense || i.tib.config.Dense.Contains(group)
 }
 
-// hearDensePrune keeps nothing for a silent source, which its sender is about to forget.
-func (b *branch) hearDensePrune(holdTime time.Duration) {
-	i := b.iface
-	b.remindOfAssert()
-	if b.route.flow == nil {
-		i.receivePrune(b.route.channel())
-		return
-	}
-	b.startPruning(holdTime, func() {
-		b.endJoin()
-		i.request(i.link.Addr, b.route.request(true)) // the PruneEcho
-	})
-	if b.pruned() {
-		b.endJoin()
-	}
+// floods is [route.denseOn] for a group that may have no route.
+func (i *iface) floods(group netip.Addr) bool {
+	return i.denseFor(group) && i.tib.modeOf(group) == Dense
 }
 
-// remindOfAssert has the winner speak up, for a neighbour that has missed it (§4.6.4).
-func (b *branch) remindOfAssert() {
-	if b != nil && b.lostAssert() {
-		b.iface.send(wire.Assert{Group: b.route.group, Source: b.route.source(), Metric: b.ownClaim().Metric})
-	}
-}
-
-// reflood is for a neighbour that is new or has restarted, and knows of no source.
-func (i *iface) reflood() {
-	for f := range i.floods.All() {
-		f.route.find(i).endPruning()
-		if f.route.hop.iface == i {
-			i.clock.Stop(&f.limit)
-			f.route.unsettle()
-		}
+// receiveDensePrune keeps no Prune for a silent source, which its sender is about to forget.
+func (d *downstream) receiveDensePrune(holdTime time.Duration) {
+	d.remindOfAssert()
+	if d.route.flow == nil {
+		d.join.ReceivePrune(d)
+	} else {
+		d.prune.ReceivePrune(d, holdTime)
 	}
 }
 
 // receiveGraft acknowledges even what it refuses, or the sender would never stop.
-func (i *iface) receiveGraft(from *neighbor, m wire.Graft) {
-	ack := wire.GraftAck{Upstream: from.addr}
+func (p *peer) receiveGraft(m wire.Graft) {
+	i := p.iface
 	joins := wire.JoinPrune{Upstream: i.link.Addr, HoldTime: i.settings.joinHoldTime()}
+	ack := wire.GraftAck{Upstream: p.Addr}
 	for _, set := range m.Groups {
-		echo := wire.GroupSet{Group: set.Group}
+		joins.Groups = append(joins.Groups, wire.GroupSet{Group: set.Group, Joins: set.Joins})
+		withoutAttributes := wire.GroupSet{Group: set.Group}
 		for _, s := range set.Joins {
-			echo.Joins = append(echo.Joins, wire.Source{Addr: s.Addr})
+			withoutAttributes.Joins = append(withoutAttributes.Joins, wire.Source{Addr: s.Addr})
 		}
-		ack.Groups, joins.Groups = append(ack.Groups, echo), append(joins.Groups, wire.GroupSet{Group: set.Group, Joins: set.Joins})
+		ack.Groups = append(ack.Groups, withoutAttributes)
 	}
-	i.receiveJoinPrune(from, joins)
-	i.sendTo(from.addr, ack)
+	p.receiveJoinPrune(joins)
+	i.sendTo(p.Addr, ack)
 }
 
-func (i *iface) receiveGraftAck(from *neighbor, m wire.GraftAck) {
+func (p *peer) receiveGraftAck(m wire.GraftAck) {
 	for _, set := range m.Groups {
 		for _, s := range set.Joins {
-			i.find(channelOf(set.Group.Addr(), s)).acknowledged(from)
+			if r := p.iface.tib.find(channelOf(set.Group.Addr(), s)); r != nil && r.flood != nil {
+				r.flood.graft.ReceiveGraftAck(p)
+			}
 		}
 	}
 }
-
-func (r *route) acknowledged(by *neighbor) {
-	if r.awaitsAck(by) {
-		r.flood.unacked = slices.DeleteFunc(r.flood.unacked, func(n *neighbor) bool { return n == by })
-		r.scheduleJoin()
-	}
-}
-
-// floodsGroup is [route.dense] for a route that may not exist.
-func (i *iface) floodsGroup(group netip.Addr) bool {
-	return i.denseFor(group) && i.modeOf(group) == Dense
-}
-
-// comesBy reports whether the interface is the reverse path of a channel that has no route.
-func (i *iface) comesBy(c inet.Channel) bool {
-	o := i.origin(c.Source)
-	defer o.release()
-	return o.choose(c.Group, nil).iface == i
-}
-
-func (i *iface) mayFlood() bool { return i.settings.Dense || len(i.config.Dense) > 0 }

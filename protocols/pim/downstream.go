@@ -5,168 +5,104 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/pim/wire"
+	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/dense"
+	"github.com/coppice-net/coppice/protocols/pim/internal/joinprune"
+	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
+	"github.com/coppice-net/coppice/protocols/pim/internal/rpt"
+	"github.com/coppice-net/coppice/protocols/pim/internal/timing"
 )
 
-// Receiving (*,G) and (S,G) Joins and Prunes: RFC 7761 §4.5.1, §4.5.2.
+// A downstream is a route's per-interface state (RFC 7761 §4.1.2 to §4.1.4): its local
+// membership and its downstream machines. The RPF interface has one too while there is an
+// Assert on it. Its exported methods are for those machines.
+type downstream struct {
+	route *route
+	iface *iface
 
-func (i *iface) receiveJoinPrune(from *neighbor, m wire.JoinPrune) {
-	// A point-to-point neighbour may not know our address (§4.5).
-	if !i.link.Owns(m.Upstream) && !m.Upstream.IsUnspecified() {
-		i.overhear(m)
+	join   joinprune.Downstream
+	rpt    rpt.Downstream
+	prune  dense.Prune
+	assert assert.Machine
+
+	slot slots.Slot // in the interface
+	want engine.Want
+	// sourceListeners is set in a bidirectional (*,G) if listeners name some of its sources.
+	sourceListeners bool
+}
+
+// Slot is for the interface's set.
+func (d *downstream) Slot() *slots.Slot { return &d.slot }
+
+func (d *downstream) Clock() *timing.Clock { return d.iface.tib.clock }
+
+func (d *downstream) PrunePendingTime() time.Duration { return d.iface.hello.PrunePendingTime() }
+
+func (d *downstream) SendPruneEcho() {
+	d.iface.request(d.iface.link.Addr, d.route.request(outbox.Prune))
+}
+
+func (d *downstream) JoinChanged() {
+	d.route.mark()
+	firstOrLast := !d.iface.joinedInGroup(d.route.group, d)
+	if d.joined() {
+		if firstOrLast {
+			d.iface.joinedGroups++
+		}
 		return
 	}
-	var refused []inet.Drop // counted once per message
-	var wildcards []netip.Addr
-	for _, set := range m.Groups {
-		for n, s := range slices.Concat(set.Joins, set.Prunes) {
-			join := n < len(set.Joins)
-			if err := i.receiveEntry(from, set.Group, s, join, m.HoldTime); err != nil {
-				refused = append(refused, engine.DropReason(err))
-			} else if join && s.Wildcard {
-				wildcards = append(wildcards, set.Group.Addr())
-			}
-		}
+	if firstOrLast {
+		d.iface.joinedGroups--
 	}
-	slices.SortFunc(wildcards, netip.Addr.Compare)
-	for _, group := range slices.Compact(wildcards) {
-		i.endUnrepeatedPrunes(group)
-	}
-	slices.Sort(refused)
-	for _, reason := range slices.Compact(refused) {
-		i.drop(from.addr, reason)
+	for a := range d.adjacencies {
+		a.end()
 	}
 }
 
-func (i *iface) receiveEntry(from *neighbor, groups netip.Prefix, s wire.Source, join bool, holdTime time.Duration) error {
-	c, allowed := channelOf(groups.Addr(), s), true
-	dense := i.floodsGroup(c.Group)
-	switch sharedPrune := s.RPT && !s.Wildcard; {
-	case !groups.IsSingleIP() || s.Wildcard && !s.RPT:
-		return inet.DropUnsupported
-	case !i.routable(inet.Channel{Source: s.Addr, Group: c.Group}):
-		return inet.DropBadAddress
-	case !s.Wildcard && i.modeOf(c.Group) == Bidir, s.RPT && dense:
-		return inet.DropUnsupported
-	case sharedPrune && join:
-		i.find(c).find(i).endPruning()
-	case sharedPrune:
-		allowed = i.receiveSharedPrune(c, holdTime)
-	case !join && from.asksForList(s):
-		i.find(c).resendList(from)
-	case !join:
-		i.find(c).adjacency(from).end()
-		if r := i.find(c); dense && r != nil {
-			r.branch(i).hearDensePrune(holdTime)
-		} else {
-			i.receivePrune(c)
-		}
-	case s.Wildcard && s.Addr != i.rpOf(c.Group):
-		return inet.DropWrongRP
-	case !i.admitsJoin(c):
-		return inet.DropFiltered
-	case dense && from.common() == wire.Extensions{}:
-		i.find(c).find(i).hearJoin()
-	default:
-		allowed = i.receiveJoin(c, holdTime)
-		if allowed {
-			// The stream must not depend on its attributes, so the Join stands without them.
-			if err := i.find(c).hearAttributes(from, s.Attributes, holdTime); err != nil {
-				i.drop(from.addr, engine.DropReason(err))
-			}
-		}
-	}
-	if !allowed {
-		return inet.DropLimit
-	}
-	return nil
-}
-
-func (i *iface) admitsJoin(c inet.Channel) bool {
-	return i.settings.JoinGroups.Admits(c.Group) && (c.IsAnySource() || i.settings.JoinSources.Admits(c.Source))
-}
-
-// receiveJoin reports whether the limits allowed it.
-func (i *iface) receiveJoin(c inet.Channel, holdTime time.Duration) bool {
-	r := i.find(c)
-	b := r.find(i)
-	if b == nil || !b.joined {
-		newGroup := !i.joinedIn(c.Group)
-		if r == nil && !i.hasRoom(c) || newGroup && i.settings.MaxGroups > 0 && i.joinedGroups >= i.settings.MaxGroups {
-			return false
-		}
-		if newGroup {
-			i.joinedGroups++
-		}
-		b = i.route(c).branch(i)
-		b.joined = true
-		b.route.unsettle()
-	}
-	b.cancelPrune()
-	if !i.clock.Longer(&b.expiry, holdTime) {
-		i.hold(&b.expiry, holdTime, b.endJoin)
-	}
-	b.hearJoin()
-	return true
-}
-
-// hearJoin allows for a sender that has missed an Assert (§4.6.1).
-func (b *branch) hearJoin() {
-	switch {
-	case b == nil:
-	case b.dense():
-		b.endPruning()
-		b.remindOfAssert()
-	case b.role() == AssertLoser:
-		b.endAssert()
-	}
-}
-
-func (i *iface) joinedIn(group netip.Addr) bool {
-	return slices.ContainsFunc(i.groups.Get(group), func(r *route) bool {
-		b := r.find(i)
-		return b != nil && b.joined
+// joinedInGroup reports whether a neighbour has joined any route of a group, but for one.
+func (i *iface) joinedInGroup(group netip.Addr, except *downstream) bool {
+	return slices.ContainsFunc(i.tib.groups.Get(group), func(r *route) bool {
+		d := r.on(i)
+		return d != nil && d != except && d.joined()
 	})
 }
 
-func (i *iface) receivePrune(c inet.Channel) {
-	switch b := i.find(c).find(i); {
-	case b == nil || !b.joined || b.prunePending != nil:
-	case len(i.neighbors) == 1:
-		b.endJoin()
-	default: // give the others time to override it
-		propagation, override := i.pruneDelay()
-		b.prunePending = &timer.Timer{}
-		i.clock.Start(b.prunePending, propagation+override, func() {
-			b.endJoin()
-			i.request(i.link.Addr, b.route.request(true)) // the PruneEcho
-		})
+func (d *downstream) RPTChanged() { d.route.mark() }
+
+func (d *downstream) PruneChanged() {
+	d.route.mark()
+	if d.prune.State() == dense.Pruned { // a neighbour with an extension may have joined too
+		d.join.Clear(d)
 	}
 }
 
-func (b *branch) cancelPrune() {
-	if b.prunePending != nil {
-		b.iface.clock.Stop(b.prunePending)
-		b.prunePending = nil
+// reviewPrunes ends the Prunes that have nothing left to be an exception to.
+func (d *downstream) reviewPrunes() {
+	if d.rpt.State() != rpt.NoInfo {
+		if all := d.parent(); d.dense() || all == nil || !all.joined() {
+			d.rpt.Clear(d)
+		}
+	}
+	if !d.dense() || d.route.flow == nil || len(d.iface.peers) == 0 || d.iface.removed {
+		d.prune.Clear(d)
 	}
 }
 
-// endJoin enters the state NoInfo.
-func (b *branch) endJoin() {
-	b.route.unsettle()
-	if !b.joined {
-		return
+// leaveMode follows a change of the group's mode.
+func (d *downstream) leaveMode() {
+	d.assert.Clear(d)
+	d.rpt.Clear(d)
+	d.prune.Clear(d)
+	d.sourceListeners = false
+	if d.route.dormant() {
+		d.join.Clear(d)
 	}
-	b.joined = false
-	b.cancelPrune()
-	b.iface.clock.Stop(&b.expiry)
-	for a := range b.adjacencies {
-		a.end()
-	}
-	if !b.iface.joinedIn(b.route.group) {
-		b.iface.joinedGroups--
-	}
+}
+
+func (d *downstream) empty() bool {
+	return d.want == engine.Indifferent && !d.sourceListeners && !d.route.forwardsUnasked(d.iface) &&
+		d.join.State() == joinprune.NoInfo && d.rpt.State() == rpt.NoInfo &&
+		d.prune.State() == dense.NoInfo && d.assert.State() == assert.NoInfo
 }

@@ -1,43 +1,16 @@
-// Package pim is Protocol Independent Multicast in sparse mode (RFC 7761), dense mode
-// (RFC 3973) and bidirectional (RFC 5015), with make before break, live-live, the sticky
-// DR, last-hop router discovery and QoS.
-//
-// A route is one (S,G) or (*,G) entry. It has a branch on each interface where
-// something is known about it: listeners, a Join or a Prune from a neighbour
-// (downstream.go, shared.go) or an Assert (assert.go). Routes to one source or RP
-// share an origin, which holds the reverse path (rpf.go).
-//
-// An event edits these and marks the routes that it touched. Each of those then
-// settles: it works out where its packets come in (steer.go, handover.go), where
-// they go (olist.go), and whom it joins (upstream.go). So an event costs only as
-// much as it changes.
-//
-// A (*,G) route forwards nothing itself. It lends its branches and its way in to
-// the sources that turn up in its group (data.go, register.go).
-//
-// The other two modes (mode.go) are the same routes with branches that nobody asked for.
-// dense.go and refresh.go add what floods; bidir.go and forwarder.go what goes both ways.
-//
-// LHR lists and QoS travel as join attributes, which come in by attribute.go and go out by
-// telling.go. lhr.go and census.go keep the lists; reservation.go and failure.go do QoS.
-//
-// One [Engine] serves one address family.
 package pim
 
 import (
-	"maps"
 	"math/rand/v2"
 	"net/netip"
-	"reflect"
 	"slices"
-	"strings"
 
-	"github.com/coppice-net/coppice/internal/shared/table"
-	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/pim/internal/bsr"
+	"github.com/coppice-net/coppice/protocols/pim/internal/failure"
+	"github.com/coppice-net/coppice/protocols/pim/internal/rp"
+	"github.com/coppice-net/coppice/protocols/pim/internal/timing"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
@@ -45,290 +18,188 @@ import (
 // Engine is the state machine. See package engine for how to drive it.
 type Engine struct {
 	family inet.Family
-	kernel engine.Kernel
-	rand   *rand.Rand
-	clock  timer.Clock
+	clock  timing.Clock
 	config Config
+	local  localAddresses
+	out    output
 
-	ifaces  map[string]*iface
-	groups  table.Table[netip.Addr, []*route] // sorted by source, so (*,G) is first
-	origins map[netip.Addr]*origin
-	via     map[string]map[netip.Addr]*origin // by each interface of their paths
-	tunnel  *iface                            // where Registers come in
-	own     map[netip.Addr]bool
-
-	routes, wildcards, flows, asserts int
-	handovers                         slots.Set[*handover]
-
-	zones         []*zone // the global one first
-	mappings      []Mapping
-	mappingsStale bool
-	candidacies
-
-	floods          slots.Set[*flood]
-	denseLinks      int
-	rendezvous      map[netip.Addr]*rendezvous
-	rendezvousStale bool
-
-	extended int // routes with an extension
-	stored   int // adjacencies and their LHRs
-	policy   int // counts changes to the settings for LHRs
-	budget   qos.Budget
-	notifier
-
-	state        GlobalState
-	stateChanged bool
-
-	was, now derived
-	draft    RouteState
-	latest   *RouteState // the last to be published
-
-	unsettled      []*route
-	out            Output
-	scratch        scratch
-	changedRoutes  []*route
-	changedOrigins []*origin
-	changedIfaces  []*iface
+	interfaces interfaceTable
+	rps        rp.Set
+	bsr        *bsr.Router
+	failures   *failure.Agent
+	tib        *tib
 }
 
-// Output is what the events since the last [Engine.Flush] call for.
-type Output struct {
-	Packets    []engine.Packet
-	Entries    []engine.Change[inet.Channel, forwarding.Entry]
-	RouteMemos []engine.Change[inet.Channel, RouteMemo]
-	Discovery  *forwarding.Discovery // nil if it is the same
-	Routes     []engine.Change[inet.Channel, RouteState]
-	Sources    []engine.Change[netip.Addr, SourceState]
-	Interfaces []engine.Change[string, InterfaceState]
-	Complaints []engine.Complaint
-	Global     *GlobalState // nil if it is the same
-	// Decapsulated holds packets to forward as if they came in by the tunnel.
-	Decapsulated []wire.Register
-
-	Extras
-}
-
-// Extras is the output of LHR discovery and QoS.
-type Extras struct {
-	LHRs         []engine.Change[LHRKey, LHRState]
-	Usage        []Usage
-	Reservations []engine.Change[ReservationKey, ReservationState]
-	Faults       []engine.Change[wire.Fault, FaultState]
-}
-
-// New returns an engine with no interfaces.
+// New returns an engine with the settings of [DefaultConfig] and no interfaces.
 func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Engine {
-	e := &Engine{
-		family:     f,
-		kernel:     kernel,
-		rand:       random,
-		config:     DefaultConfig(f),
-		ifaces:     map[string]*iface{},
-		groups:     table.New[[]*route](table.GroupKeys()),
-		origins:    map[netip.Addr]*origin{},
-		via:        map[string]map[netip.Addr]*origin{},
-		rendezvous: map[netip.Addr]*rendezvous{},
-		budget:     qos.Budget{},
-		notifier:   notifier{failed: map[notice]bool{}, heard: map[wire.Fault]*timer.Timer{}},
-	}
-	e.tunnel = &iface{Engine: e, link: engine.Link{Name: engine.RegisterTunnel}}
-	e.zones, e.stateChanged = []*zone{{Engine: e}}, true
+	e := &Engine{family: f, clock: timing.Clock{Rand: random}, config: DefaultConfig(f)}
+	e.interfaces.byName = map[string]*iface{}
+	e.bsr = bsr.New(f, &e.clock, bootstrapNetwork{&e.interfaces, &e.out})
+	e.failures = failure.NewAgent(&e.clock, failureSender{&e.config.QoS, &e.local, &e.out})
+	e.tib = newTIB(tibParts{
+		family: f, clock: &e.clock, config: &e.config, kernel: kernel, local: &e.local, out: &e.out,
+		interfaces: &e.interfaces, rps: &e.rps, failures: e.failures,
+	})
+	e.rps.Configure(rpConfig(&e.config))
+	e.out.globalChanged = true
 	return e
 }
 
-// SetConfig changes the settings that all interfaces share. A lowered limit
-// refuses new routes and keeps the present ones.
-func (e *Engine) SetConfig(now engine.Instant, config Config) {
-	e.clock.Tick(now)
-	old := e.config
-	if reflect.DeepEqual(old, config) {
-		return
-	}
-	e.config, e.mappingsStale, e.stateChanged = config, true, true
-	e.state.Identity = e.chooseIdentity()
-	if !reflect.DeepEqual(config.LHR, old.LHR) {
-		e.policy++
-	}
-	if config.RouterID != old.RouterID || config.DROption != old.DROption || config.ExtensionOption != old.ExtensionOption || config.extensions() != old.extensions() ||
-		config.StateRefresh != old.StateRefresh || !slices.Equal(config.Dense, old.Dense) {
-		for _, i := range e.sortedIfaces() {
-			i.sendHello()
-			i.reviewExtensions()
-			if !slices.Equal(config.Dense, old.Dense) {
-				i.rejoin(nil, 0)
-			}
-		}
-	}
-	if !config.QoS.Enabled {
-		for _, f := range slices.SortedFunc(maps.Keys(e.heard), CompareFaults) {
-			e.forgetFault(f)
-		}
-	}
-	e.reviewCandidacies()
-	if !slices.Equal(config.Proxied, old.Proxied) {
-		e.releaseProxied()
-	}
-	e.unsettleAll(true)
-	e.settle()
-}
-
-// releaseProxied empties the routes of groups that have become the proxy's.
-func (e *Engine) releaseProxied() {
-	for group, routes := range e.groups.Ordered() {
-		if !e.config.Proxied.Contains(group) {
-			continue
-		}
-		for _, r := range routes {
-			for _, b := range r.branches {
-				b.want = engine.Indifferent
-				b.iface.setHints(group, nil)
-				b.endJoin()
-				b.endAssert()
-			}
-			if r.flow != nil {
-				r.endFlow()
-			}
-		}
-	}
-}
-
-// Reset forgets the settings and the RPs, once there are no interfaces left.
-// It goes on asking the dataplane for the sources of proxied groups.
-func (e *Engine) Reset(now engine.Instant, proxied inet.Ranges) {
-	for _, z := range e.zones {
-		e.clock.Stop(&z.timer)
-		for _, l := range z.learnt {
-			e.clock.Stop(&l.expiry)
-		}
-		z.setBSR(weight{})
-	}
-	e.zones, e.mappingsStale = []*zone{{Engine: e}}, true
-	e.SetConfig(now, Config{Proxied: proxied})
-	e.settle()
-}
-
-// SetAddresses tells of all this machine's addresses, any of which may be an RP's.
-func (e *Engine) SetAddresses(now engine.Instant, own map[netip.Addr]bool) {
-	e.clock.Tick(now)
-	if !maps.Equal(own, e.own) {
-		e.own = own
-		e.global().Identity = e.chooseIdentity()
-		e.reviewCandidacies()
-		e.unsettleAll(false)
-		e.settle()
-	}
-}
-
-func (e *Engine) sortedIfaces() []*iface {
-	return slices.SortedFunc(maps.Values(e.ifaces), func(a, b *iface) int { return strings.Compare(a.link.Name, b.link.Name) })
-}
+// ShareBudget makes several engines reserve out of the same bandwidth. Call it first.
+func (e *Engine) ShareBudget(budget qos.Budget) { e.tib.budget = budget }
 
 // SetInterface adds an interface, or tells of a change to its link or settings.
 // It reports whether the interface is new, and so knows of no listeners yet.
 func (e *Engine) SetInterface(now engine.Instant, link engine.Link, config InterfaceConfig) (added bool) {
 	e.clock.Tick(now)
-	i := e.ifaces[link.Name]
+	i := e.interfaces.byName[link.Name]
 	added = i == nil
 	if added {
-		i = &iface{Engine: e, link: engine.Link{Name: link.Name}, neighbors: map[netip.Addr]*neighbor{}, needs: map[netip.Addr]qos.Request{}}
-		e.ifaces[link.Name] = i
+		i = newInterface(link.Name, e.tib, e.bsr)
+		e.interfaces.add(i)
 	}
 	i.update(link, config)
-	e.settle()
+	e.finishEvent()
 	return added
 }
 
-// RemoveInterfaces prunes what was joined through or for some interfaces, and
-// says goodbye on them.
+// RemoveInterfaces prunes what was joined through or for some interfaces, and then says
+// goodbye on them. With many routes that goes on while the engine is [Engine.Busy].
 func (e *Engine) RemoveInterfaces(now engine.Instant, names ...string) {
 	e.clock.Tick(now)
-	var leaving []*iface
 	for _, name := range names {
-		if i := e.ifaces[name]; i != nil {
-			leaving = append(leaving, i)
-			i.withdraw()
+		if i := e.interfaces.byName[name]; i != nil {
+			e.interfaces.remove(i)
 		}
 	}
-	e.settle()
-	for _, i := range leaving {
-		i.sendJoinPrunes()
-		i.sendGoodbye(i.link.Addr)
-		i.stop()
-	}
+	e.finishEvent()
 }
 
 // SetInterests tells what listeners want.
 func (e *Engine) SetInterests(now engine.Instant, interests []engine.Interest) {
 	e.clock.Tick(now)
-	e.noteInterests(interests)
-	e.settle()
+	e.tib.noteInterests(interests)
+	e.finishEvent()
 }
 
-func (e *Engine) noteInterests(interests []engine.Interest) {
-	for _, in := range interests {
-		if i := e.ifaces[in.Interface]; i != nil && !e.config.Proxied.Contains(in.Channel.Group) {
-			if in.Channel.IsAnySource() {
-				i.setHints(in.Channel.Group, in.Hints)
-			}
-			b := e.route(in.Channel).branch(i)
-			b.want = in.Want
-			b.route.unsettle()
-		}
+// SetNeeds tells what QoS the hosts on a link ask for in a group.
+func (e *Engine) SetNeeds(now engine.Instant, key engine.GroupKey, request qos.Request) {
+	e.clock.Tick(now)
+	if i := e.interfaces.byName[key.Interface]; i != nil && i.needs[key.Group] != request {
+		i.setNeeds(key.Group, request)
+		e.finishEvent()
 	}
 }
 
 // SetPath tells of a new unicast route to an address that the engine tracks.
 func (e *Engine) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 	e.clock.Tick(now)
-	if o := e.origins[addr]; o != nil {
-		o.setPath(path)
-		e.settle()
+	if root := e.tib.roots.byAddr[addr]; root != nil {
+		root.setPath(path)
+		e.finishEvent()
 	}
 }
 
-// Receive handles a PIM packet.
+// Receive handles a PIM packet from a link.
 func (e *Engine) Receive(now engine.Instant, name string, d inet.Datagram) {
 	e.clock.Tick(now)
-	if i := e.ifaces[name]; i != nil && i.speaks() && !i.link.Owns(d.Src) {
+	if i := e.interfaces.byName[name]; i != nil && i.hello.Speaks() && !i.link.Owns(d.Src) {
 		i.receive(d)
-		e.settle()
+		e.finishEvent()
 	}
 }
 
+// ReceiveUnicast handles a PIM packet that was sent to one of our addresses.
+func (e *Engine) ReceiveUnicast(now engine.Instant, d inet.Datagram) {
+	e.clock.Tick(now)
+	if err := e.receiveUnicast(d); err != nil {
+		e.out.global().Drops[engine.DropReason(err)]++
+		e.out.Complaints = append(e.out.Complaints, engine.Complaint{From: d.Src, Err: err})
+	}
+	e.finishEvent()
+}
+
+// Data tells of a packet that the dataplane was asked to report: the first of a source,
+// the first by a new path, or one that came in by an outgoing interface.
+func (e *Engine) Data(now engine.Instant, name string, c inet.Channel) {
+	e.clock.Tick(now)
+	if i := e.interfaces.byName[name]; i != nil && e.tib.routable(c) {
+		e.tib.receiveData(i, c)
+		e.finishEvent()
+	}
+}
+
+// Encapsulate sends a packet that came by an interface to the RP, if its source is being
+// registered. The packet must be ready for a wire, and one hop older.
+func (e *Engine) Encapsulate(now engine.Instant, name string, packet []byte) {
+	e.clock.Tick(now)
+	m := wire.Register{Packet: packet}
+	if !e.tib.routable(m.Channel()) {
+		return
+	}
+	if r := e.tib.find(m.Channel()); r != nil && r.flow != nil {
+		r.flow.encapsulate(e.interfaces.byName[name], m)
+	}
+}
+
+// Busy reports whether some large work is under way, so that more output is to come.
+// Each turn of [Engine.Advance] and [Engine.Flush] does a slice of it.
+func (e *Engine) Busy() bool { return e.tib.sweeps.pending() }
+
 // Deadline returns when [Engine.Advance] next has work to do.
-func (e *Engine) Deadline() engine.Instant { return e.clock.Deadline() }
+func (e *Engine) Deadline() engine.Instant {
+	if e.Busy() {
+		return e.clock.Now()
+	}
+	return e.clock.Deadline()
+}
 
 // Advance runs the timers that are due.
 func (e *Engine) Advance(now engine.Instant) {
 	e.clock.Advance(now)
-	e.settle()
+	e.finishEvent()
+}
+
+// finishEvent brings the routes into line with whatever an event has changed.
+func (e *Engine) finishEvent() {
+	if e.bsr.TakeChanged() {
+		e.followBSR()
+	}
+	e.tib.review()
+	e.interfaces.closeRemoved()
 }
 
 // Flush hands over the output gathered so far.
 func (e *Engine) Flush() Output {
-	e.out.Routes = slices.Grow(e.out.Routes, len(e.changedRoutes))
-	for _, r := range e.changedRoutes {
-		r.publish()
+	e.tib.publisher.publishRoutes()
+	e.tib.roots.publish()
+	e.interfaces.flush()
+	e.tib.publisher.joinsSent()
+	e.failures.Flush()
+	e.tib.sweeps.nextTurn()
+	if e.out.globalChanged {
+		e.out.Discovery = new(e.tib.discovery())
 	}
-	for _, o := range e.changedOrigins {
-		o.publish()
-	}
-	for _, i := range e.changedIfaces {
-		i.sendJoinPrunes()
-		i.publish()
-	}
-	for _, r := range e.changedRoutes {
-		if x := r.extension; x != nil { // the Joins have told of these
-			x.added, x.removed = nil, nil
+	return e.out.take()
+}
+
+// localAddresses is all this machine's addresses of the family.
+type localAddresses struct {
+	all map[netip.Addr]bool
+	// identity is the one by which other routers know this one as an LHR.
+	identity netip.Addr
+}
+
+// lowest returns the lowest address that is not confined to a link.
+func (l *localAddresses) lowest() netip.Addr {
+	var routable []netip.Addr
+	for a, own := range l.all {
+		if own && inet.IsRoutableSource(a) {
+			routable = append(routable, a)
 		}
 	}
-	e.sendNotices()
-	if e.stateChanged {
-		e.out.Discovery, e.stateChanged = new(e.discovery()), false
-		e.out.Global = new(e.state)
+	if len(routable) == 0 {
+		return netip.Addr{}
 	}
-	out := e.out
-	e.out = Output{Routes: slots.Reuse(out.Routes), Entries: slots.Reuse(out.Entries), RouteMemos: slots.Reuse(out.RouteMemos)}
-	e.changedRoutes, e.changedOrigins, e.changedIfaces = slots.Reuse(e.changedRoutes), nil, nil
-	return out
+	return slices.MinFunc(routable, netip.Addr.Compare)
 }

@@ -3,6 +3,7 @@ package pim_test
 import (
 	"math/rand/v2"
 	"net/netip"
+	"slices"
 	"testing"
 	"time"
 
@@ -27,8 +28,11 @@ type torment struct {
 	now     engine.Instant
 	tracked map[netip.Addr]bool
 	routes  map[inet.Channel]*pim.RouteState
+	links   map[string]*pim.InterfaceState
 	packets uint64
 }
+
+func router(n byte) netip.Addr { return netip.AddrFrom4([4]byte{10, 0, 0, n}) }
 
 var (
 	links   = []string{"a", "b", "c"}
@@ -84,13 +88,19 @@ func (x *torment) message() wire.Message {
 		wire.Register{Packet: wire.NullRegister(c).Packet, Null: x.flag()},
 		wire.RegisterStop{Group: c.Group, Source: pick(x.t, c.Source, inet.IPv4.Zero())},
 		wire.Bootstrap{NoForward: x.flag(), Priority: pick[uint8](x.t, 0, 9), BSR: c.Source, Ranges: []wire.RangeRPs{{Range: all, Total: 1, RPs: []wire.RP{rp}}}},
-		wire.CandidateRP{RP: rp})
+		wire.CandidateRP{RP: rp},
+		wire.Graft(joinPrune), wire.GraftAck(joinPrune),
+		wire.StateRefresh{Group: c.Group, Source: c.Source, Originator: c.Source, MaskLen: 32, TTL: 9, Pruned: x.flag()},
+		wire.Election{Step: pick(x.t, wire.Offer, wire.Winner, wire.Backoff, wire.Pass), RP: distant[0], Target: router(pick[byte](x.t, 2, 3))})
 }
 
 func (x *torment) configure() {
 	config, all := pim.DefaultConfig(inet.IPv4), inet.IPv4.AllGroups()
 	config.MakeBeforeBreak = pick(x.t, true, true, false)
 	config.StaticRPs = []pim.StaticRP{{Addr: pick(x.t, distant[0], distant[0], distant[1]), Groups: []netip.Prefix{all}, Anycast: pick(x.t, nil, distant[1:])}}
+	config.StaticRPs[0].Bidir = pick(x.t, false, false, false, true)
+	config.StaticRPs = pick(x.t, config.StaticRPs, config.StaticRPs, nil)
+	config.Proxied = pick(x.t, nil, nil, nil, inet.Ranges{{Prefix: netip.PrefixFrom(groups[0], 32)}})
 	config.SPT = pick(x.t, nil, []pim.SPTPolicy{{Groups: all, Never: true}}, []pim.SPTPolicy{{Groups: all, Threshold: 1}})
 	config.LiveLive = pick(x.t, nil, []pim.LivePolicy{{Groups: all, Spare: engine.Hop{Interface: "c"}}})
 	config.CandidateBSR = pim.CandidateBSR{Addr: pick(x.t, distant...), Priority: 5, Interval: time.Minute}
@@ -105,6 +115,7 @@ func (x *torment) configure() {
 func (x *torment) setLink(name string, up bool) {
 	config, link := pim.DefaultInterfaceConfig(), engine.Link{Name: name, MTU: 1500}
 	config.StickyDR, config.WaitTime = x.flag(), time.Second
+	config.Dense = x.flag()
 	if up {
 		link.Addr = router(2)
 	}
@@ -113,7 +124,8 @@ func (x *torment) setLink(name string, up bool) {
 }
 
 func (x *torment) step() {
-	switch link := pick(x.t, links...); rapid.IntRange(0, 15).Draw(x.t, "step") {
+	link := pick(x.t, links...)
+	switch rapid.IntRange(0, 15).Draw(x.t, "step") {
 	case 0, 1, 2:
 		c := x.channel()
 		x.SetInterests(x.now, []engine.Interest{{Interface: link, Channel: pick(x.t, c, inet.AnySource(c.Group)), Want: pick(x.t, engine.Wanted, engine.Wanted, engine.Unwanted, engine.Indifferent)}})
@@ -141,23 +153,40 @@ func (x *torment) step() {
 func (x *torment) flush() {
 	out := x.Flush()
 	x.apply(out.Extras)
-	for _, c := range out.Routes {
-		x.routes[c.Key] = c.State
-		if c.State == nil {
-			delete(x.routes, c.Key)
-			continue
+	apply(x.routes, out.Routes)
+	apply(x.links, out.Interfaces)
+	for c, r := range x.routes {
+		if r.Switch.Phase != 0 && r.Switch.Interface == r.Incoming && r.Incoming != "" {
+			x.t.Fatalf("%v merges an interface with itself: %+v", c, r)
 		}
-		if s := c.State; s.Switch.Phase != 0 && s.Switch.Interface == s.Incoming && s.Incoming != "" {
-			x.t.Fatalf("%v merges an interface with itself: %+v", c.Key, s)
+		if !x.Busy() && x.isStale(r) {
+			x.t.Fatalf("%v names an interface or a neighbour that is gone: %+v", c, r)
 		}
 	}
 }
 
-// No order of events makes the engine panic, or keep anything once it is stopped.
+func (x *torment) isStale(r *pim.RouteState) bool {
+	lacks := func(name string, addr netip.Addr) bool {
+		link := x.links[name]
+		return link == nil || addr.IsValid() && !slices.ContainsFunc(link.Neighbors, func(n pim.NeighborState) bool { return n.Addr == addr })
+	}
+	for _, d := range r.Downstream {
+		if lacks(d.Interface, netip.Addr{}) || d.Assert == pim.AssertLoser && lacks(d.Interface, d.AssertWinner) {
+			return true
+		}
+		if d.Joined && len(x.links[d.Interface].Neighbors) == 0 {
+			return true
+		}
+	}
+	return r.Upstream == pim.Joined && r.SPTBit && lacks(r.Incoming, r.Neighbor)
+}
+
+// No order of events makes the engine panic, miss a route in a sweep, or keep anything once it is stopped.
 func TestAnyEventsLeaveNothingBehind(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		x := &torment{t: t, extras: newExtras(), tracked: map[netip.Addr]bool{}, routes: map[inet.Channel]*pim.RouteState{}}
+		x := &torment{t: t, extras: newExtras(), tracked: map[netip.Addr]bool{}, routes: map[inet.Channel]*pim.RouteState{}, links: map[string]*pim.InterfaceState{}}
 		x.Engine = pim.New(inet.IPv4, x, rand.New(rand.NewPCG(1, 1)))
+		x.SetSlice(pick(t, 1, 1, 3, 1000)) // with a small one, events come between a sweep's steps
 		budget := qos.Budget{}
 		x.ShareBudget(budget)
 		x.configure()
@@ -174,6 +203,10 @@ func TestAnyEventsLeaveNothingBehind(t *testing.T) {
 		x.RemoveInterfaces(x.now, links...)
 		x.Reset(x.now, nil)
 		x.flush()
+		for x.Busy() {
+			x.Advance(x.now)
+			x.flush()
+		}
 		if len(x.routes)+len(x.tracked) > 0 || x.Deadline() != engine.Never {
 			t.Fatalf("left over: routes %v, paths %v, a timer at %v", x.routes, x.tracked, x.Deadline())
 		}

@@ -1,222 +1,201 @@
 package pim
 
 import (
+	"cmp"
+	"maps"
 	"net/netip"
 	"reflect"
-	"time"
+	"slices"
+	"strings"
 
 	"github.com/coppice-net/coppice/internal/shared/addrset"
-	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/pim/internal/bsr"
+	"github.com/coppice-net/coppice/protocols/pim/internal/neighbor"
+	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
 
 // An iface is the protocol on one interface.
 type iface struct {
-	*Engine
+	tib *tib
+	bsr *bsr.Router
 
 	link     engine.Link
 	settings InterfaceConfig
+	serial   int  // tells it from an earlier one of the same name
+	removed  bool // from the settings, though its routes may not all know yet
 
-	generationID uint32
-	helloTimer   timer.Timer
-	helloOwed    bool // some neighbour may not know us yet
-	unannounced  bool // we have restarted, and kept the generation ID
-	neighbors    map[netip.Addr]*neighbor
-	election
-	// Whether every neighbour can read join attributes, and whether each reports LHRs.
-	attributes, allReport bool
+	hello *neighbor.Link
+	peers map[netip.Addr]*peer
+	// These follow the neighbours.
+	isDR, allReadAttributes, allSendLHRs bool
+	// When these last happened. See catchup.go.
+	stoppedAt, desertedAt, refloodAt epoch
 
-	branches     slots.Set[*branch]
+	downstream   slots.Set[*downstream]
 	joinedGroups int
 	hints        map[netip.Addr]engine.Hints // by group
-	needs        map[netip.Addr]qos.Request  // likewise
-	outbox       map[netip.Addr][]request    // by upstream neighbour
+	needs        map[netip.Addr]qos.Request  // by group
 
-	counters         Counters
-	changed, removed bool
+	outbox   outbox.Outbox
+	counters Counters
+	changed  bool
 }
 
-func (i *iface) speaks() bool { return i.link.Up() && !i.settings.Passive }
+func newInterface(name string, t *tib, bootstrap *bsr.Router) *iface {
+	i := &iface{
+		tib:    t,
+		bsr:    bootstrap,
+		link:   engine.Link{Name: name},
+		peers:  map[netip.Addr]*peer{},
+		hints:  map[netip.Addr]engine.Hints{},
+		needs:  map[netip.Addr]qos.Request{},
+		outbox: outbox.New(&t.interfaces.buffers),
+	}
+	i.hello = neighbor.NewLink(t.family, t.clock, helloEvents{i})
+	return i
+}
 
-// update brings the interface in line with its link and settings, and disturbs
-// nothing that is the same.
+func (i *iface) compare(other *iface) int {
+	return cmp.Or(strings.Compare(i.link.Name, other.link.Name), cmp.Compare(i.serial, other.serial))
+}
+
+// update follows the link and the settings. It reviews only the routes that may depend on
+// what has changed.
 func (i *iface) update(link engine.Link, settings InterfaceConfig) {
-	oldLink, old, spoke := i.link, i.settings, i.speaks()
+	oldLink, old := i.link, i.settings
 	if reflect.DeepEqual(link, oldLink) && reflect.DeepEqual(settings, old) {
 		return
 	}
-	if spoke && link.Up() && settings.Passive {
-		i.sendGoodbye(oldLink.Addr)
+	spoke := i.hello.Speaks()
+	i.link = link
+	i.settings = settings
+	i.hello.Update(link, i.helloConfig())
+	i.touch()
+
+	sweeps := &i.tib.sweeps
+	if spoke && !i.hello.Speaks() {
+		i.stoppedAt = sweeps.nextEpoch()
+		i.outbox.Clear()
 	}
-	i.link, i.settings = link, settings
-	if settings.Dense != old.Dense {
-		i.countDense(settings.Dense)
-		i.rejoin(nil, 0)
+	linkChanged := !reflect.DeepEqual(link, oldLink) || settings.Passive != old.Passive
+	filtersChanged := !slices.Equal(settings.JoinGroups, old.JoinGroups) ||
+		!slices.Equal(settings.JoinSources, old.JoinSources) || !slices.Equal(settings.Sources, old.Sources)
+	denseChanged := settings.Dense != old.Dense
+	if linkChanged {
+		i.followTopology()
 	}
-	switch {
-	case !i.speaks():
-		i.stop()
-	case !spoke:
-		i.startWaiting()
-		i.startHellos()
-	case link.Addr != oldLink.Addr:
-		// RFC 7761 §4.3.1, but the new address first: a neighbour that finds
-		// itself alone for a moment would drop our joins.
-		if i.dr == oldLink.Addr {
-			i.dr = link.Addr
-		}
-		i.startHellos()
-		i.sendGoodbye(oldLink.Addr)
-		i.rejoin(nil, 0)
-	default:
-		i.sendHello()
-		if settings.JoinPruneInterval != old.JoinPruneInterval {
-			i.rejoin(nil, 0)
-		}
+	if linkChanged || filtersChanged || denseChanged {
+		sweeps.downstream(i)
+		sweeps.floods()
 	}
-	if spoke && settings.StickyDR && settings.Election != old.Election {
-		i.callElection()
+	if denseChanged {
+		i.tib.countDenseLink(settings.Dense)
 	}
-	i.applyFilters()
-	i.neighborsChanged()
+	if denseChanged || link.Addr != oldLink.Addr || settings.JoinPruneInterval != old.JoinPruneInterval {
+		i.rejoinAll()
+	}
 }
 
-func (e *Engine) countDense(more bool) {
-	if more {
-		e.denseLinks++
+// followGlobalConfig follows the settings that all interfaces share.
+func (i *iface) followGlobalConfig(old *Config) {
+	config := i.tib.config
+	i.hello.Update(i.link, i.helloConfig())
+	if config.extensions() != old.extensions() {
+		i.followOptions()
+	}
+	if !slices.Equal(config.Dense, old.Dense) {
+		i.rejoinAll()
+	}
+}
+
+func (i *iface) helloConfig() neighbor.Config {
+	global, s := i.tib.config, &i.settings
+	config := neighbor.Config{
+		Passive:         s.Passive,
+		Allowed:         s.Neighbors,
+		HelloInterval:   s.HelloInterval,
+		HoldTime:        s.helloHoldTime(),
+		Propagation:     s.Propagation,
+		Override:        s.Override,
+		RouterID:        global.RouterID,
+		AdvertiseIPv6:   s.AdvertiseIPv6,
+		DRPriority:      s.DRPriority,
+		StickyDR:        s.StickyDR,
+		DROption:        global.DROption,
+		WaitTime:        s.WaitTime,
+		Election:        s.Election,
+		Extensions:      global.extensions(),
+		ExtensionOption: global.ExtensionOption,
+	}
+	if i.mayFlood() {
+		config.StateRefresh = new(global.StateRefresh)
+	}
+	return config
+}
+
+func (i *iface) setHints(group netip.Addr, hints engine.Hints) {
+	if len(hints) == 0 {
+		delete(i.hints, group)
 	} else {
-		e.denseLinks--
+		i.hints[group] = hints
 	}
-	e.stateChanged = true
-	e.unsettleAll(false)
 }
 
-// applyFilters drops what the settings no longer allow.
-func (i *iface) applyFilters() {
-	for _, addr := range addrset.Keys(i.neighbors) {
-		if !i.settings.Neighbors.Admits(addr) {
-			i.forget(i.neighbors[addr])
+func (i *iface) setNeeds(group netip.Addr, request qos.Request) {
+	if request == (qos.Request{}) {
+		delete(i.needs, group)
+	} else {
+		i.needs[group] = request
+	}
+	i.tib.markGroup(group)
+}
+
+func (i *iface) admitsJoin(c inet.Channel) bool {
+	return i.settings.JoinGroups.Admits(c.Group) && (c.IsAnySource() || i.settings.JoinSources.Admits(c.Source))
+}
+
+// globalAddress names the link to routers that are not on it.
+func (i *iface) globalAddress() netip.Addr {
+	for _, p := range i.link.Prefixes {
+		if a := p.Addr(); inet.FamilyOf(a) == i.tib.family && inet.IsRoutableSource(a) {
+			return a
 		}
 	}
-	for b := range i.branches.All() {
-		b.route.unsettle()
-		if !i.admitsJoin(b.route.channel()) {
-			b.endJoin()
-		}
-	}
+	return cmp.Or(i.link.Addr, i.tib.family.Zero())
 }
 
-// withdraw takes the interface out of every route.
-func (i *iface) withdraw() {
-	i.removed = true
-	delete(i.ifaces, i.link.Name)
-	if i.settings.Dense {
-		i.countDense(false)
-	}
-	for b := range i.branches.All() {
-		b.want = engine.Indifferent
-		b.endJoin()
-	}
-	i.resolveOrigins()
-	i.touch()
-}
-
-// stop forgets all that neighbours have said.
-func (i *iface) stop() {
-	i.clock.Stop(&i.helloTimer)
-	i.resetElection()
-	for _, addr := range addrset.Keys(i.neighbors) {
-		i.forget(i.neighbors[addr])
-	}
-	for b := range i.branches.All() {
-		b.endAssert()
-	}
-	i.outbox = nil
-}
-
-func (i *iface) receive(d inet.Datagram) {
-	m, err := i.check(d)
-	if err != nil {
-		i.drop(d.Src, engine.DropReason(err))
-		return
-	}
-	i.counters.Received.count(m.Type())
-	i.touch()
-	switch m := m.(type) {
-	case wire.Hello:
-		i.receiveHello(d.Src, m)
-	case wire.JoinPrune:
-		i.receiveJoinPrune(i.neighbors[d.Src], m)
-	case wire.Assert:
-		i.receiveAssert(i.neighbors[d.Src], m)
-	case wire.Bootstrap:
-		i.receiveBootstrap(i.neighbors[d.Src], m)
-	case wire.Graft:
-		i.receiveGraft(i.neighbors[d.Src], m)
-	case wire.GraftAck:
-		i.receiveGraftAck(i.neighbors[d.Src], m)
-	case wire.StateRefresh:
-		i.receiveStateRefresh(i.neighbors[d.Src], m)
-	case wire.Election:
-		i.receiveElection(i.neighbors[d.Src], m)
-	default:
-		i.drop(d.Src, inet.DropDestination)
-	}
-}
-
-// check decodes a packet. Its destination proves that it came from the link. Grafts
-// are unicast, and have only their interface and their sender to show for that.
-func (i *iface) check(d inet.Datagram) (wire.Message, error) {
-	m, err := wire.Decode(d)
-	switch {
-	case err != nil:
-		return nil, err
-	case d.Dst != wire.AllRouters(i.family) && (!i.link.Owns(d.Dst) || m.Type() != wire.TypeGraft && m.Type() != wire.TypeGraftAck):
-		return nil, inet.DropDestination
-	case !d.Src.IsLinkLocalUnicast() && (d.Src.Is6() || !d.Src.IsGlobalUnicast()), d.Src.Is4In6():
-		return nil, inet.DropSource
-	case m.Type() != wire.TypeHello && i.neighbors[d.Src] == nil: // §4.5, §4.6
-		return nil, inet.DropNotNeighbor
-	}
-	return m, nil
-}
-
-// routable reports whether a neighbour may name a channel.
-func (e *Engine) routable(c inet.Channel) bool {
-	return inet.FamilyOf(c.Group) == e.family && inet.IsRoutableGroup(c.Group) && !e.config.Proxied.Contains(c.Group) &&
-		inet.FamilyOf(c.Source) == e.family && inet.IsRoutableSource(c.Source)
-}
-
-// send sends a message, after the Hello without which it would be ignored (§4.3.1).
-func (i *iface) send(m wire.Message) { i.sendTo(wire.AllRouters(i.family), m) }
+// send sends a message to all routers on the link.
+func (i *iface) send(m wire.Message) { i.sendTo(wire.AllRouters(i.tib.family), m) }
 
 func (i *iface) sendTo(to netip.Addr, m wire.Message) {
-	if !i.speaks() {
-		return
+	if i.hello.Speaks() {
+		i.hello.Introduce()
+		i.transmit(i.link.Addr, to, m)
 	}
-	if i.helloOwed {
-		i.sendHello()
-	}
-	i.transmit(i.link.Addr, to, m)
-}
-
-func (i *iface) sendFrom(from netip.Addr, m wire.Message) {
-	i.transmit(from, wire.AllRouters(i.family), m)
 }
 
 func (i *iface) transmit(from, to netip.Addr, m wire.Message) {
-	i.out.Packets = append(i.out.Packets, engine.Packet{Interface: i.link.Name, Datagram: wire.EncodeOnLink(from, to, m)})
+	out := i.tib.out
+	out.Packets = append(out.Packets, engine.Packet{Interface: i.link.Name, Datagram: wire.EncodeOnLink(from, to, m)})
 	i.counters.Sent.count(m.Type())
 	i.touch()
 }
 
+// request queues a Join, a Prune or a Graft for the next flush.
+func (i *iface) request(to netip.Addr, q outbox.Request) {
+	i.outbox.Add(to, q)
+	i.touch()
+}
+
 func (i *iface) drop(from netip.Addr, reason inet.Drop) {
+	out := i.tib.out
+	out.Complaints = append(out.Complaints, engine.Complaint{Interface: i.link.Name, From: from, Err: reason})
 	i.counters.Drops[reason]++
-	i.out.Complaints = append(i.out.Complaints, engine.Complaint{Interface: i.link.Name, From: from, Err: reason})
 	i.touch()
 }
 
@@ -224,20 +203,91 @@ func (i *iface) drop(from netip.Addr, reason inet.Drop) {
 func (i *iface) touch() {
 	if !i.changed {
 		i.changed = true
-		i.changedIfaces = append(i.changedIfaces, i)
+		i.tib.interfaces.changed = append(i.tib.interfaces.changed, i)
 	}
 }
 
-// random returns a duration from zero to limit.
-func (e *Engine) random(limit time.Duration) time.Duration {
-	return time.Duration(e.rand.Int64N(int64(limit) + 1))
+func (i *iface) describe() *InterfaceState {
+	dr, reason := i.hello.DR()
+	s := &InterfaceState{
+		Counters:     i.counters,
+		Addr:         i.link.Addr,
+		DR:           dr,
+		DRReason:     DRReason(reason),
+		Passive:      i.settings.Passive,
+		Forwarders:   i.tib.rpas.forwardersOn(i),
+		GenerationID: i.hello.GenerationID(),
+	}
+	if i.settings.Dense {
+		s.Mode = Dense
+	}
+	for _, addr := range addrset.Keys(i.peers) {
+		p := i.peers[addr]
+		hello := p.Hello
+		hello.Addresses = slices.Clone(hello.Addresses)
+		s.Neighbors = append(s.Neighbors, NeighborState{Hello: hello, Addr: addr, Sticky: p.Sticky, Common: p.common(), Since: p.Since, Expires: p.Expires()})
+	}
+	return s
 }
 
-// hold runs a timer for a hold time from the wire.
-func (e *Engine) hold(t *timer.Timer, d time.Duration, expire func()) {
-	if d == wire.Forever {
-		e.clock.StartAt(t, engine.Never, expire)
-	} else {
-		e.clock.Start(t, d, expire)
+// interfaceTable holds an engine's interfaces.
+type interfaceTable struct {
+	byName  map[string]*iface
+	closing []*iface // removed, and still sending Prunes
+	changed []*iface
+	added   int
+	buffers outbox.Buffers
+}
+
+func (t *interfaceTable) sorted() []*iface {
+	return slices.SortedFunc(maps.Values(t.byName), (*iface).compare)
+}
+
+func (t *interfaceTable) add(i *iface) {
+	// An earlier one of that name must say goodbye before this one says Hello.
+	t.close(func(old *iface) bool { return old.link.Name == i.link.Name })
+	t.added++
+	i.serial = t.added
+	t.byName[i.link.Name] = i
+}
+
+// remove takes an interface out of every route. It is closed once they all know.
+func (t *interfaceTable) remove(i *iface) {
+	delete(t.byName, i.link.Name)
+	t.closing = append(t.closing, i)
+	addChange(&i.tib.out.Interfaces, i.link.Name, nil)
+	if i.settings.Dense {
+		i.tib.countDenseLink(false)
 	}
+	i.followTopology()
+	i.tib.sweeps.downstream(i)
+	i.tib.sweeps.upstream(i)
+	i.removed = true
+}
+
+func (t *interfaceTable) closeRemoved() {
+	t.close(func(i *iface) bool { return !i.tib.sweeps.concern(i) })
+}
+
+func (t *interfaceTable) close(due func(*iface) bool) {
+	t.closing = slices.DeleteFunc(t.closing, func(i *iface) bool {
+		if !due(i) {
+			return false
+		}
+		i.outbox.Flush(joinSender{i})
+		i.hello.Close()
+		return true
+	})
+}
+
+// flush sends the waiting requests, and publishes the interfaces that have changed.
+func (t *interfaceTable) flush() {
+	for _, i := range t.changed {
+		i.outbox.Flush(joinSender{i})
+		i.changed = false
+		if !i.removed {
+			addChange(&i.tib.out.Interfaces, i.link.Name, i.describe())
+		}
+	}
+	t.changed = nil
 }

@@ -19,7 +19,7 @@ func sparing(c *pim.Config)     { c.LHR.Enabled, c.LHR.ChangesOnly = true, true 
 
 func (n *node) expectList(tb testing.TB, count int, complete bool) {
 	tb.Helper()
-	if c := n.route.Census; len(n.lhrs) != count || c.Count != count || c.Complete != complete {
+	if c := n.route.LHRs; len(n.lhrs) != count || c.Count != count || c.Complete != complete {
 		tb.Fatalf("%v lists %d and says %+v, want %d and %v", n.addr, len(n.lhrs), *c, count, complete)
 	}
 }
@@ -68,7 +68,7 @@ func TestLongListOnTheSharedTreeKeepsItsPrunes(t *testing.T) {
 	root := tree.nodes[0]
 	pruned := root.route
 	tree.run(5 * time.Minute)
-	if len(root.lhrs) != 200 || root.route != pruned || !pruned.Branches[0].Pruned {
+	if len(root.lhrs) != 200 || root.route != pruned || !pruned.Downstream[0].Pruned {
 		t.Errorf("%d LHRs, and the source's route went from %+v to %+v", len(root.lhrs), pruned, root.route)
 	}
 }
@@ -129,8 +129,8 @@ func TestNeighbourWithOtherNumbersGetsAndGivesNoList(t *testing.T) {
 	sent := odd.watchJoins()
 	odd.set(func(c *pim.Config) { c.LHR.Attribute = 3 }).run(time.Second)
 	root.expectList(t, 1, false)
-	if len(sent.Attributes) > 0 || !slices.Equal(middle.route.Census.Unknown, []pim.Neighbor{{Interface: "d0", Addr: odd.addr}}) {
-		t.Errorf("it sends %+v, and its neighbour says %+v", sent, middle.route.Census)
+	if len(sent.Attributes) > 0 || !slices.Equal(middle.route.LHRs.Unknown, []pim.Neighbor{{Interface: "d0", Addr: odd.addr}}) {
+		t.Errorf("it sends %+v, and its neighbour says %+v", sent, middle.route.LHRs)
 	}
 	odd.set(func(c *pim.Config) { c.LHR.Attribute = 61 }).run(time.Second)
 	root.expectList(t, 2, true)

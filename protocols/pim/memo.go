@@ -10,8 +10,8 @@ import (
 	"github.com/coppice-net/coppice/protocols/qos"
 )
 
-// A Memo is what the next daemon needs of the published state, to go on from where
-// this one was (restore.go). Its parts are stored, so their JSON must stay readable.
+// A Memo is what [Engine.Restore] needs to go on from where an earlier engine was. Its
+// parts are stored as JSON, which every later release must be able to read.
 type Memo struct {
 	Global     GlobalMemo
 	Interfaces map[string]InterfaceMemo
@@ -26,7 +26,7 @@ type GlobalMemo struct {
 	Mappings []Mapping  `json:"mappings,omitzero"`
 }
 
-// Memo leaves out what the settings say.
+// Memo returns what a restart needs. It leaves out what the settings say.
 func (s *GlobalState) Memo() GlobalMemo {
 	m := GlobalMemo{BSR: s.BSR, Priority: s.BSRPriority}
 	for _, mapping := range s.Mappings {
@@ -54,7 +54,7 @@ type NeighborMemo struct {
 	Hello []byte         `json:"hello"`
 }
 
-// Memo is the same until a neighbour says something new.
+// Memo returns what a restart needs. That is the same until a neighbour says something new.
 func (s *InterfaceState) Memo() InterfaceMemo {
 	m := InterfaceMemo{Addr: s.Addr, DR: s.DR, Elected: s.DRReason == Elected, GenerationID: s.GenerationID, Forwarders: s.Forwarders}
 	for _, n := range s.Neighbors {
@@ -63,54 +63,37 @@ func (s *InterfaceState) Memo() InterfaceMemo {
 	return m
 }
 
-// RouteMemo is a route, less what listeners want of it.
+// RouteMemo is a route, less what listeners want of it. It leaves out a switchover, which
+// begins again.
 type RouteMemo struct {
-	Since      engine.Instant `json:"since"`
-	Incoming   string         `json:"in,omitzero"`
-	Joined     netip.Addr     `json:"joined,omitzero"`
-	Shared     bool           `json:"shared,omitzero"`
-	Heard      bool           `json:"heard,omitzero"`
-	Keepalive  bool           `json:"keepalive,omitzero"`
-	Suppressed bool           `json:"suppressed,omitzero"` // its Registers
-	Branches   []BranchMemo   `json:"branches,omitzero"`
-	Joiners    []Joiner       `json:"joiners,omitzero"`
+	Since       engine.Instant   `json:"since"`
+	Incoming    string           `json:"in,omitzero"`
+	Joined      netip.Addr       `json:"joined,omitzero"` // the upstream neighbour
+	SharedTree  bool             `json:"shared,omitzero"` // the SPT bit is clear
+	Active      bool             `json:"heard,omitzero"`  // its source is sending
+	Keepalive   bool             `json:"keepalive,omitzero"`
+	Suppressed  bool             `json:"suppressed,omitzero"` // its Registers
+	Downstream  []DownstreamMemo `json:"branches,omitzero"`
+	Adjacencies []AdjacencyMemo  `json:"joiners,omitzero"`
 }
 
-// BranchMemo is what neighbours have said of a route on a link.
-type BranchMemo struct {
+// DownstreamMemo is what neighbours have said of a route on a link.
+type DownstreamMemo struct {
 	Interface string     `json:"name"`
 	Joined    bool       `json:"joined,omitzero"`
 	Pruned    bool       `json:"pruned,omitzero"`
-	Starved   bool       `json:"starved,omitzero"`
-	Winner    netip.Addr `json:"winner,omitzero"`
+	Starved   bool       `json:"starved,omitzero"` // of the bandwidth that it was asked for
+	Winner    netip.Addr `json:"winner,omitzero"`  // of an Assert
 }
 
-// A Joiner is what one neighbour's Join said, besides its LHRs.
-type Joiner struct {
+// AdjacencyMemo is what one neighbour's Join said, besides its LHRs.
+type AdjacencyMemo struct {
 	Neighbor
 
 	Needs      qos.Request `json:"needs,omitzero"`
 	Station    netip.Addr  `json:"station,omitzero"`
-	Plain      bool        `json:"plain,omitzero"`
+	Plain      bool        `json:"plain,omitzero"` // it sends no list of LHRs
 	Incomplete bool        `json:"incomplete,omitzero"`
-}
-
-// memo leaves out a handover, which begins again.
-func (s *RouteState) memo() RouteMemo {
-	m := RouteMemo{
-		Since: s.Since, Incoming: s.Incoming, Shared: s.Shared, Heard: s.Heard, Keepalive: s.Keepalive,
-		Suppressed: s.Register >= Probing, Joiners: s.Joiners,
-	}
-	if s.Upstream == Joined {
-		m.Joined = s.Neighbor
-	}
-	for _, b := range s.Branches {
-		branch := BranchMemo{Interface: b.Interface, Joined: b.JoinedItself, Pruned: b.Pruned, Starved: b.Starved, Winner: b.AssertWinner}
-		if branch != (BranchMemo{Interface: b.Interface}) {
-			m.Branches = append(m.Branches, branch)
-		}
-	}
-	return m
 }
 
 // LHRMemo is a last-hop router.
@@ -120,5 +103,5 @@ type LHRMemo struct {
 	Important bool           `json:"important,omitzero"`
 }
 
-// Memo is all of it.
+// Memo returns what a restart needs.
 func (s *LHRState) Memo() LHRMemo { return LHRMemo(*s) }

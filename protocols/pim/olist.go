@@ -1,87 +1,127 @@
 package pim
 
-import "github.com/coppice-net/coppice/protocols/engine"
+import (
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/dense"
+	"github.com/coppice-net/coppice/protocols/pim/internal/joinprune"
+)
 
-// The macros of RFC 7761 §4.1.5, one interface at a time.
+// The macros of RFC 7761 §4.1.5. Each says whether one interface is in the macro's set.
 
-// parent returns the (*,G) branch on the same interface, or nil.
-func (b *branch) parent() *branch { return b.route.parent().find(b.iface) }
-
-// listened reports whether listeners want the channel, by name or as any source.
-func (b *branch) listened() bool { return b.wanted() || b.listenedAsAny() }
-
-func (b *branch) wanted() bool { return b.want == engine.Wanted || b.named }
-
-func (b *branch) listenedAsAny() bool {
-	all := b.parent()
-	return all != nil && all.want == engine.Wanted && b.want != engine.Unwanted && b.iface.settings.Sources.Admits(b.route.source())
+// parent returns the (*,G) state on the same interface, or nil.
+func (d *downstream) parent() *downstream {
+	if p := d.route.parent(); p != nil {
+		return p.on(d.iface)
+	}
+	return nil
 }
+
+func (d *downstream) dense() bool { return d.route.denseOn(d.iface) }
+
+// joined is joins(*,G) or joins(S,G).
+func (d *downstream) joined() bool { return d.join.State() != joinprune.NoInfo }
+
+// pruned is prunes(S,G,rpt), or prunes(S,G) in dense mode.
+func (d *downstream) pruned() bool { return d.rpt.Pruned() || d.prune.State() == dense.Pruned }
 
 // joinedAsAny is joins(*,G) (-) prunes(S,G,rpt).
-func (b *branch) joinedAsAny() bool {
-	all := b.parent()
-	return all != nil && all.joined && !b.pruned() && b.iface.settings.JoinSources.Admits(b.route.source())
+func (d *downstream) joinedAsAny() bool {
+	all := d.parent()
+	return all != nil && all.joined() && !d.pruned() && d.iface.settings.JoinSources.Admits(d.route.source())
 }
 
-// serves reports whether it is for us to forward to the listeners.
-func (b *branch) serves() bool {
-	if r := b.route; r.mode == Bidir {
-		return r.wildcard && r.origin.rendezvous[r.origin.addr].forwardsOn(b.iface)
+// flooded is pim_nbrs (-) prunes(S,G), of RFC 3973 §4.1.3.
+func (d *downstream) flooded() bool {
+	return d.route.flood != nil && d.route.forwardsUnasked(d.iface) && !d.pruned()
+}
+
+// included is local_receiver_include, of the route itself.
+func (d *downstream) included() bool { return d.want == engine.Wanted || d.sourceListeners }
+
+// includedAsAny is local_receiver_include(*,G) (-) local_receiver_exclude(S,G).
+func (d *downstream) includedAsAny() bool {
+	all := d.parent()
+	return all != nil && all.want == engine.Wanted && d.want != engine.Unwanted && d.iface.settings.Sources.Admits(d.route.source())
+}
+
+func (d *downstream) hasListeners() bool { return d.included() || d.includedAsAny() }
+
+// responsible reports whether it is for us to forward to the link's listeners: as its DR,
+// as the Assert winner or as its DF. In dense mode every router is, until it loses an Assert.
+func (d *downstream) responsible() bool {
+	r := d.route
+	if r.mode == Bidir {
+		return r.wildcard && r.tib().rpas.isDF(r.root.addr, d.iface)
 	}
-	return b.iface.isDR() || b.role() == AssertWinner || b.dense()
+	return d.iface.isDR || d.assert.State() == assert.Winner || d.dense()
 }
 
-// asked is joins (+) pim_include, of the branch's own route. Beyond the RFC, the
-// winner of an active source serves listeners to any source too. If it were there
-// only for the RP's Join, the loser's Prune would end that Join, and so the Assert,
-// and the two would take turns for ever.
-func (b *branch) asked() bool {
-	if b.route.mode == Bidir {
-		return (b.joined || b.wanted()) && b.serves() && !b.refused()
+// requested is joins (+) pim_include, of the route itself, less what QoS refuses.
+func (d *downstream) requested() bool {
+	if d.route.mode == Bidir {
+		return (d.joined() || d.included()) && d.responsible() && !d.refused()
 	}
-	return (b.joined || b.flooded() || b.wanted() && b.serves()) && !b.refused() || b.role() == AssertWinner && b.route.flow != nil && b.listenedAsAny()
+	if (d.joined() || d.flooded() || d.included() && d.responsible()) && !d.refused() {
+		return true
+	}
+	// Beyond the RFC, the winner for an active source serves the listeners to any source too.
+	// If it were there only for the RP's Join, the loser's Prune would end that Join, and so
+	// the Assert, and the two would take turns for ever.
+	return d.assert.State() == assert.Winner && d.route.flow != nil && d.includedAsAny()
 }
 
-// inherits is inherited_olist(S,G,rpt), before any (S,G) Assert.
-func (b *branch) inherits() bool {
-	all := b.parent()
-	return all != nil && b.route.mode != Bidir && !all.lostAssert() && !all.refused() && (b.joinedAsAny() || all.serves() && b.listenedAsAny())
-}
-
-// needed reports whether we would forward but for this route's Assert.
-func (b *branch) needed() bool { return b.asked() || b.inherits() }
-
-// immediate is immediate_olist.
-func (b *branch) immediate() bool { return b.asked() && !b.lostAssert() }
-
-// onSharedTree is inherited_olist(S,G,rpt).
-func (b *branch) onSharedTree() bool {
-	return b.inherits() && (b.role() != AssertLoser || b.route.takesFrom(b.iface))
-}
-
-// inherited is inherited_olist(S,G).
-func (b *branch) inherited() bool { return (b.asked() || b.onSharedTree()) && !b.lostAssert() }
-
-// forwards uses the one list whichever tree a packet came by, since a merge lets
-// only one of its copies through. No packet goes back out where it came in.
-func (b *branch) forwards() bool {
-	in, h := b.route.inputs()
-	switch {
-	case b.rootward():
-		return !b.refused()
-	case !b.inherited():
+// requestedAsAny is inherited_olist(S,G,rpt), before any (S,G) Assert.
+func (d *downstream) requestedAsAny() bool {
+	all := d.parent()
+	if all == nil || d.route.mode == Bidir || all.lostAssert() || all.refused() {
 		return false
-	case h == nil:
-		return b.iface != in.iface
-	case b.iface == h.other.iface && pending(h.phase):
-		return true // until the new path delivers, this link still depends on us
-	case b.iface == h.other.iface, b.iface == in.iface:
-		// A neighbour that is reversing the link with us needs what comes by the other path.
-		return b.joined || b.joinedAsAny() && h.phase != Live
 	}
-	return true
+	return d.joinedAsAny() || all.responsible() && d.includedAsAny()
 }
 
-func (b *branch) empty() bool {
-	return b.want == engine.Indifferent && !b.joined && b.assert == nil && b.pruning == nil && !b.named && !b.route.stands(b.iface)
+// lostAssert is lost_assert.
+func (d *downstream) lostAssert() bool {
+	return d.assert.State() == assert.Loser && d.iface != d.route.hop.iface && d.assert.Winner().Beats(d.AssertMetric())
+}
+
+// inImmediateOlist is immediate_olist.
+func (d *downstream) inImmediateOlist() bool { return d.requested() && !d.lostAssert() }
+
+// inRPTOlist is inherited_olist(S,G,rpt).
+func (d *downstream) inRPTOlist() bool {
+	return d.requestedAsAny() && (d.assert.State() != assert.Loser || d.route.takesFrom(d.iface))
+}
+
+// inInheritedOlist is inherited_olist(S,G).
+func (d *downstream) inInheritedOlist() bool {
+	return (d.requested() || d.inRPTOlist()) && !d.lostAssert()
+}
+
+// towardsRP reports whether the interface carries a bidirectional group's packets to its RP.
+func (d *downstream) towardsRP() bool { return d.route.bidirectional() && d.iface == d.route.hop.iface }
+
+// forwards reports whether the interface is in the forwarding entry. One list serves both
+// trees, since a merge lets only one copy of a packet through. The dataplane sends no
+// packet back out where it came in.
+func (d *downstream) forwards() bool {
+	if d.towardsRP() {
+		return !d.refused()
+	}
+	if !d.inInheritedOlist() {
+		return false
+	}
+	in, s := d.route.inputs()
+	switch {
+	case s == nil:
+		return d.iface != in.iface
+	case d.iface == s.second.iface && s.machine.Undelivered():
+		return true // until the new path delivers, this link still depends on us
+	case d.iface == s.second.iface, d.iface == in.iface:
+		// A neighbour that is reversing the link with us needs what comes by the other path.
+		return d.joined() || d.joinedAsAny() && s.machine.Phase() != forwarding.Live
+	default:
+		return true
+	}
 }

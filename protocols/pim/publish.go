@@ -4,186 +4,176 @@ import (
 	"net/netip"
 	"slices"
 
-	"github.com/coppice-net/coppice/internal/shared/addrset"
-	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/qos"
+	"github.com/coppice-net/coppice/protocols/internal/slots"
 )
 
-func (r *route) publish() {
-	e := r.origin.Engine
-	r.publishExtension()
-	r.changed = false
-	var state *RouteState
-	if !r.deleted && !r.dormant() {
-		state = r.describe(&e.draft)
-	}
-	if state.equal(r.published) {
-		return
-	}
-	if state != nil {
-		// Routes that come in a burst are mostly alike, and can share one copy.
-		if !state.equal(e.latest) || state.Since != e.latest.Since {
-			e.latest = new(*state)
-			e.latest.Branches = slices.Clone(state.Branches)
+// A snapshot is a route as its three readers last saw it. Nobody writes to one, so routes
+// that are alike can share it, or any of its parts.
+type snapshot struct {
+	entry *forwarding.Entry // for the dataplane
+	state *RouteState       // for telemetry
+	memo  *RouteMemo        // for a restart
+}
+
+// A publisher puts out the changes of routes.
+type publisher struct {
+	out     *output
+	changed []*route
+	latest  *snapshot // the last to be made
+
+	// The drafts, whose memory is reused.
+	entry forwarding.Entry
+	state RouteState
+	memo  RouteMemo
+}
+
+func (p *publisher) publishRoutes() {
+	for _, r := range p.changed {
+		publishExtension(r)
+		r.changed = false
+		var next *snapshot
+		if !r.deleted && !r.dormant() {
+			next = p.snapshot(r)
 		}
-		state = e.latest
+		p.publishDifference(r.channel(), orEmpty(r.published), orEmpty(next))
+		r.published = next
 	}
-	e.out.Routes = append(e.out.Routes, engine.Change[inet.Channel, RouteState]{Key: r.channel(), State: state})
-	e.publishDerived(r.channel(), r.published, state)
-	r.published = state
+}
+
+// joinsSent ends a flush, whose Joins have told of the routes' changes.
+func (p *publisher) joinsSent() {
+	for _, r := range p.changed {
+		if r.extension != nil {
+			r.extension.lhrs.ChangesSent()
+		}
+	}
+	p.changed = slots.Reuse(p.changed)
+}
+
+func orEmpty(s *snapshot) snapshot {
+	if s == nil {
+		return snapshot{}
+	}
+	return *s
+}
+
+func (p *publisher) publishDifference(c inet.Channel, was, is snapshot) {
+	if is.entry != was.entry {
+		addChange(&p.out.Entries, c, is.entry)
+	}
+	if is.state != was.state {
+		addChange(&p.out.Routes, c, is.state)
+	}
+	if is.memo != was.memo {
+		addChange(&p.out.RouteMemos, c, is.memo)
+	}
+}
+
+// snapshot keeps each part that is the same as the route's last. Otherwise it tries the
+// previous route's, since routes that change in a burst are mostly alike.
+func (p *publisher) snapshot(r *route) *snapshot {
+	d := describe(r)
+	d.entry(&p.entry)
+	d.state(&p.state, &p.entry)
+	d.memo(&p.memo)
+
+	own, latest := orEmpty(r.published), orEmpty(p.latest)
+	next := snapshot{
+		entry: share(&p.entry, own.entry, latest.entry, (*forwarding.Entry).Equal, cloneEntry),
+		state: share(&p.state, own.state, latest.state, (*RouteState).equal, (*RouteState).clone),
+		memo:  share(&p.memo, own.memo, latest.memo, (*RouteMemo).equal, (*RouteMemo).clone),
+	}
+	if next == own {
+		return r.published
+	}
+	if next != latest {
+		p.latest = new(next)
+	}
+	return p.latest
+}
+
+// share returns the first of two values that equals a draft, or else a copy of the draft.
+func share[T any](draft, first, second *T, equal func(a, b *T) bool, clone func(*T) *T) *T {
+	switch {
+	case first != nil && equal(draft, first):
+		return first
+	case second != nil && equal(draft, second):
+		return second
+	default:
+		return clone(draft)
+	}
+}
+
+// cloneOrNil is [slices.Clone], but an empty list is nil, as a memo's JSON needs.
+func cloneOrNil[T any](list []T) []T { return append([]T(nil), list...) }
+
+func cloneEntry(e *forwarding.Entry) *forwarding.Entry {
+	clone := *e
+	clone.Outgoing = cloneOrNil(e.Outgoing)
+	return &clone
+}
+
+func (s *RouteState) clone() *RouteState {
+	clone := *s
+	clone.Downstream = cloneOrNil(s.Downstream)
+	return &clone
 }
 
 func (s *RouteState) equal(t *RouteState) bool {
+	return s.Since == t.Since && s.Mode == t.Mode && s.RP == t.RP && s.SPTBit == t.SPTBit &&
+		s.Incoming == t.Incoming && s.Neighbor == t.Neighbor && slices.Equal(s.Accepted, t.Accepted) && s.Switch == t.Switch &&
+		s.Upstream == t.Upstream && s.Register == t.Register && slices.Equal(s.Downstream, t.Downstream) && s.LHRs.equal(t.LHRs)
+}
+
+// equal allows either to be nil.
+func (s *LHRSummary) equal(t *LHRSummary) bool {
 	if s == nil || t == nil {
 		return s == t
 	}
-	return s.Incoming == t.Incoming && s.Neighbor == t.Neighbor && s.Upstream == t.Upstream && s.RP == t.RP && s.Switch == t.Switch &&
-		s.Register == t.Register && s.Shared == t.Shared && s.Silent == t.Silent && s.Reserved == t.Reserved && s.Census.equal(t.Census) &&
-		s.Mode == t.Mode && slices.Equal(s.Accepted, t.Accepted) && s.Heard == t.Heard && s.Keepalive == t.Keepalive && slices.Equal(s.Branches, t.Branches) && slices.Equal(s.Joiners, t.Joiners)
+	return s.Count == t.Count && s.Complete == t.Complete && slices.Equal(s.Unknown, t.Unknown)
 }
 
-func (s *CensusState) equal(t *CensusState) bool {
-	return s == t || s != nil && t != nil && s.Count == t.Count && s.Complete == t.Complete && slices.Equal(s.Unknown, t.Unknown)
+func (m *RouteMemo) clone() *RouteMemo {
+	clone := *m
+	clone.Downstream = cloneOrNil(m.Downstream)
+	clone.Adjacencies = cloneOrNil(m.Adjacencies)
+	return &clone
 }
 
-func (r *route) describe(s *RouteState) *RouteState {
-	*s = RouteState{
-		Since: r.since, Upstream: r.upstreamState(), Branches: s.Branches[:0], RP: r.origin.rpOf(r.group),
-		Register: r.registerState(), Shared: r.shared || r.wildcard, Silent: r.flow == nil && r.needsFlow() || r.wouldPrune(), Mode: r.mode,
-	}
-	if v := r.origin.rendezvous[r.origin.addr]; v != nil && r.twoWay() {
-		s.Accepted = v.accepted
-	}
-	if r.flow != nil {
-		s.Heard, s.Keepalive = true, r.flow.keepalive
-	}
-	if x := r.extension; x != nil {
-		s.Joiners = x.joiners()
-		if x.state.Taken {
-			s.Census = new(x.state)
-		}
-	}
-	s.Reserved = r.reserved()
-	in, h := r.inputs()
-	if r.shared && in.iface != r.origin.tunnel {
-		s.Incoming, s.Neighbor = r.parent().describeHop(in)
-	} else {
-		s.Incoming, s.Neighbor = r.describeHop(in)
-	}
-	if h != nil {
-		s.Switch = SwitchState{Phase: h.phase, Merge: h.window > 0}
-		s.Switch.Interface, s.Switch.Neighbor = h.route.describeHop(h.other)
-	}
-	for b := range r.views() {
-		branch := BranchState{
-			Interface: b.iface.link.Name, Assert: b.role(), Forwarding: b.forwards(),
-			Joined: b.joined || b.joinedAsAny(), JoinedItself: b.joined, Pruned: b.pruned(), Listened: b.listened(),
-		}
-		if v := b.reservation(); v != nil {
-			branch.Starved = v.Faults.Has(qos.MinBandwidth)
-		}
-		if b.assert != nil {
-			branch.AssertWinner = b.assert.claim.addr
-		}
-		s.Branches = append(s.Branches, branch)
-	}
-	return s
+func (m *RouteMemo) equal(n *RouteMemo) bool {
+	return m.Since == n.Since && m.Incoming == n.Incoming && m.Joined == n.Joined && m.SharedTree == n.SharedTree &&
+		m.Active == n.Active && m.Keepalive == n.Keepalive && m.Suppressed == n.Suppressed &&
+		slices.Equal(m.Downstream, n.Downstream) && slices.Equal(m.Adjacencies, n.Adjacencies)
 }
 
-func (x *extension) joiners() (all []Joiner) {
-	for _, a := range x.adjacencies {
-		all = append(all, Joiner{Neighbor{a.neighbor.iface.link.Name, a.neighbor.addr}, a.needs.Request, a.needs.Station, a.plain, a.incomplete})
-	}
-	return all
-}
-
-func (r *route) describeHop(h hop) (name string, neighbor netip.Addr) {
-	if h.iface != nil {
-		name = h.iface.link.Name
-	}
-	if n := r.rpfNeighbor(h); n != nil {
-		neighbor = n.addr
-	}
-	return name, neighbor
-}
-
-func (r *route) upstreamState() UpstreamState {
-	switch path, v := r.origin.path, r.origin.rendezvous[r.origin.addr]; {
-	case r.wildcard && r.mode == Dense:
-		return Flooded
-	case r.twoWay() && v != nil && v.root:
-		return AtRP
-	case r.origin.addr.IsUnspecified():
-		return NoRP
-	case r.upstream.any():
-		return Joined
-	case path.Local && r.wildcard:
-		return AtRP
-	case path.Local:
-		return Local
-	case r.hop.direct && !r.wildcard:
-		return Connected
-	case len(path.Hops) == 0:
-		return NoRoute
-	case r.hop.iface == nil:
-		return NoInterface
-	case r.hop.neighbor == nil:
-		return NoNeighbor
-	case r.dense(r.hop.iface):
-		return Pruned
-	}
-	return NotJoined
-}
-
-func (o *origin) touch() {
-	if !o.changed {
-		o.changed = true
-		o.changedOrigins = append(o.changedOrigins, o)
-	}
-}
-
-// publish keeps to the route that it last showed, while that stays joined.
-func (o *origin) publish() {
-	o.changed = false
-	var state *SourceState
-	show := func(r *route) bool {
-		if r != nil && r.origin == o && !r.wildcard && r.upstream.joined[0] != nil {
-			state = &SourceState{Group: r.group, Interface: r.hop.iface.link.Name}
+// publish puts out the changes of joined sources.
+func (t *rootTable) publish() {
+	for _, r := range t.changed {
+		r.changed = false
+		var state *SourceState
+		if route := r.exampleRoute(); route != nil {
+			state = &SourceState{Group: route.group, Interface: route.upstream.Neighbors()[0].iface.link.Name}
 		}
-		return state != nil
-	}
-	if o.shown == nil || !show(o.find(inet.Channel{Source: o.addr, Group: o.shown.Group})) {
-		for r := range o.routes.All() {
-			if show(r) {
-				break
-			}
+		if !sameValue(state, r.published) {
+			r.published = state
+			addChange(&t.tib.out.Sources, r.addr, state)
 		}
 	}
-	if !same(state, o.shown) {
-		o.shown = state
-		o.out.Sources = append(o.out.Sources, engine.Change[netip.Addr, SourceState]{Key: o.addr, State: state})
-	}
+	t.changed = nil
 }
 
-func (i *iface) publish() {
-	i.changed = false
-	change := engine.Change[string, InterfaceState]{Key: i.link.Name}
-	if !i.removed {
-		change.State = &InterfaceState{
-			Counters: i.counters, Addr: i.link.Addr, DR: i.dr, DRReason: i.reason, Passive: i.settings.Passive, GenerationID: i.generationID,
-			Forwarders: i.forwarders(),
-		}
-		if i.settings.Dense {
-			change.State.Mode = Dense
-		}
-		for _, addr := range addrset.Keys(i.neighbors) {
-			n := i.neighbors[addr]
-			hello := n.hello
-			hello.Addresses = slices.Clone(hello.Addresses)
-			change.State.Neighbors = append(change.State.Neighbors,
-				NeighborState{Hello: hello, Addr: addr, Sticky: n.sticky, Common: n.common(), Since: n.since, Expires: n.liveness.At()})
-		}
+// exampleRoute returns one that has joined the source, or nil. It keeps to the same one
+// while it can.
+func (r *root) exampleRoute() *route {
+	var shown netip.Addr
+	if r.published != nil {
+		shown = r.published.Group
 	}
-	i.out.Interfaces = append(i.out.Interfaces, change)
+	if route := r.tib.find(inet.Channel{Source: r.addr, Group: shown}); route != nil && route.root == r && route.amongJoined {
+		return route
+	}
+	route, _ := r.joined.Cursor()()
+	return route
 }

@@ -2,37 +2,25 @@ package pim
 
 import (
 	"hash/fnv"
-	"iter"
 	"net/netip"
 	"slices"
 
-	"github.com/coppice-net/coppice/internal/shared/addrset"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
+	"github.com/coppice-net/coppice/protocols/internal/sweep"
 )
 
-// An origin is the root of some routes' trees, and the reverse path to it.
-// The (*,G) routes that have no RP share one with the unspecified address.
-type origin struct {
-	*Engine
-
-	addr   netip.Addr
-	path   engine.Path
-	hops   []hop // the best of the path's
-	routes slots.Set[*route]
-
-	shown   *SourceState
-	changed bool
-}
+// Reverse paths: RPF_interface and MRIB.next_hop of RFC 7761 §4.1.5.
 
 // A hop is a next hop as PIM sees it. The zero hop leads nowhere.
 type hop struct {
 	iface    *iface
-	neighbor *neighbor // nil if the source is on the link, or the router is silent
-	direct   bool
+	neighbor *peer // nil if the root is on the link, or the next router speaks no PIM
+	direct   bool  // DirectlyConnected(S)
 }
 
+// leadsOn reports whether a stream can come that way.
 func (h hop) leadsOn() bool { return h.direct || h.neighbor != nil }
 
 // alive reports whether a hop that once led on still does.
@@ -40,173 +28,268 @@ func (h hop) alive() bool {
 	return h.leadsOn() && h.iface.link.Up() && !h.iface.removed && (h.direct || !h.neighbor.gone)
 }
 
-// origin returns the origin, which is new if there was none. It must be given a
-// route, or else released.
-func (e *Engine) origin(addr netip.Addr) *origin {
-	o := e.origins[addr]
-	if o == nil {
-		o = &origin{Engine: e, addr: addr}
-		e.origins[addr] = o
+// A root is a source or an RP, with the unicast route to it and the routes whose trees
+// grow from it. The (*,G) routes that have no RP share one with the unspecified address.
+type root struct {
+	tib   *tib
+	addr  netip.Addr
+	path  engine.Path
+	exits []*exit // one for each hop of the path
+	hops  []hop   // the best of those
+	epoch epoch   // when they were found
+
+	// joined holds the (S,G) routes that have joined RPF', and others the rest.
+	joined, others slots.Set[*route]
+	wildcards      int
+
+	published *SourceState
+	changed   bool
+}
+
+// An exit files a root under an interface by which its path leaves.
+type exit struct {
+	root *root
+	name string
+	slot slots.Slot
+}
+
+// Slot is for the interface's set.
+func (e *exit) Slot() *slots.Slot { return &e.slot }
+
+// rootTable holds the roots that are in use.
+type rootTable struct {
+	tib     *tib
+	byAddr  map[netip.Addr]*root
+	exits   map[string]*slots.Set[*exit]
+	changed []*root
+}
+
+func newRootTable(t *tib) rootTable {
+	return rootTable{tib: t, byAddr: map[netip.Addr]*root{}, exits: map[string]*slots.Set[*exit]{}}
+}
+
+// obtain returns a root, which is new if there was none. It must be given a route, or released.
+func (t *rootTable) obtain(addr netip.Addr) *root {
+	r := t.byAddr[addr]
+	if r == nil {
+		r = &root{tib: t.tib, addr: addr}
+		t.byAddr[addr] = r
 		if !addr.IsUnspecified() {
-			o.setPath(e.kernel.Track(addr))
+			r.setPath(t.tib.kernel.Track(addr))
 		}
 	}
-	return o
+	return r
 }
 
-func (o *origin) release() {
-	if o.routes.Len() > 0 || o.origins[o.addr] != o || o.rendezvous[o.addr] != nil {
+// release drops a root unless something uses it.
+func (t *rootTable) release(r *root) {
+	if r.len() > 0 || t.byAddr[r.addr] != r || t.tib.rpas.byAddr[r.addr] != nil {
 		return
 	}
-	o.setPath(engine.Path{})
-	delete(o.origins, o.addr)
-	if !o.addr.IsUnspecified() {
-		o.kernel.Untrack(o.addr)
+	t.file(r, nil)
+	delete(t.byAddr, r.addr)
+	if !r.addr.IsUnspecified() {
+		t.tib.kernel.Untrack(r.addr)
 	}
 }
 
-func (o *origin) setPath(path engine.Path) {
-	if path.Equal(o.path) {
+// A reversePath is the way to a root, for one group.
+type reversePath struct {
+	hop   hop
+	local bool // the root is this machine
+}
+
+// peek returns the way to an address that may have no routes.
+func (t *rootTable) peek(addr, group netip.Addr) reversePath {
+	r := t.obtain(addr)
+	defer t.release(r)
+	return reversePath{hop: r.choose(group, nil), local: r.path.Local}
+}
+
+// file replaces a root's exits.
+func (t *rootTable) file(r *root, hops []engine.Hop) {
+	for _, e := range r.exits {
+		t.exits[e.name].Remove(e)
+		if t.exits[e.name].Len() == 0 {
+			delete(t.exits, e.name)
+		}
+	}
+	r.exits = nil
+	for _, h := range hops {
+		if t.exits[h.Interface] == nil {
+			t.exits[h.Interface] = &slots.Set[*exit]{}
+		}
+		e := &exit{root: r, name: h.Interface}
+		t.exits[h.Interface].Add(e)
+		r.exits = append(r.exits, e)
+	}
+}
+
+// via returns the roots whose paths leave by an interface.
+func (t *rootTable) via(i *iface) sweep.Cursor[*root] {
+	exits := t.exits[i.link.Name]
+	if exits == nil {
+		exits = &slots.Set[*exit]{}
+	}
+	next := exits.Cursor()
+	return func() (*root, bool) {
+		e, more := next()
+		if !more {
+			return nil, false
+		}
+		return e.root, true
+	}
+}
+
+func (r *root) len() int { return r.joined.Len() + r.others.Len() }
+
+func (r *root) add(route *route) {
+	route.root = r
+	r.others.Add(route)
+	if route.wildcard {
+		r.wildcards++
+	}
+}
+
+func (r *root) remove(route *route) {
+	r.setOf(route).Remove(route)
+	if route.wildcard {
+		r.wildcards--
+	}
+	r.tib.roots.release(r)
+}
+
+func (r *root) setOf(route *route) *slots.Set[*route] {
+	if route.amongJoined {
+		return &r.joined
+	}
+	return &r.others
+}
+
+// noteUpstream follows the upstream machine of one of the root's routes.
+func (r *root) noteUpstream(route *route) {
+	joined := !route.wildcard && route.upstream.Neighbors()[0] != nil
+	if (joined || route.amongJoined) && !r.changed {
+		r.changed = true
+		r.tib.roots.changed = append(r.tib.roots.changed, r)
+	}
+	if joined != route.amongJoined {
+		r.setOf(route).Remove(route)
+		route.amongJoined = joined
+		r.setOf(route).Add(route)
+	}
+}
+
+// cursor returns the root's routes. One that changes sets meanwhile has been reviewed, so
+// it need not come.
+func (r *root) cursor() sweep.Cursor[*route] {
+	joined, others := r.joined.Cursor(), r.others.Cursor()
+	return func() (*route, bool) {
+		if route, more := joined(); more {
+			return route, true
+		}
+		return others()
+	}
+}
+
+func (r *root) setPath(path engine.Path) {
+	if path.Equal(r.path) {
 		return
 	}
-	moved := path.Local != o.path.Local || !slices.Equal(path.Hops, o.path.Hops)
-	for _, h := range o.path.Hops {
-		delete(o.via[h.Interface], o.addr)
-		if len(o.via[h.Interface]) == 0 {
-			delete(o.via, h.Interface)
-		}
+	t := r.tib
+	moved := path.Local != r.path.Local || !slices.Equal(path.Hops, r.path.Hops)
+	r.path = path
+	if moved {
+		t.roots.file(r, path.Hops)
 	}
-	o.path, o.rendezvousStale = path, o.rendezvousStale || o.rendezvous[o.addr] != nil
-	for _, h := range path.Hops {
-		if o.via[h.Interface] == nil {
-			o.via[h.Interface] = map[netip.Addr]*origin{}
-		}
-		o.via[h.Interface][o.addr] = o
+	if t.rpas.byAddr[r.addr] != nil {
+		t.rpas.stale = true
 	}
-	o.resolve()
-	if moved || o.asserts > 0 { // a route uses the metric only to assert
-		o.unsettleRoutes()
+	r.resolve()
+	if moved || t.asserts > 0 { // a route uses the metric only to assert
+		t.sweeps.root(r)
 	}
 }
 
-// resolveOrigins follows a change of the interface or of its neighbours.
-func (i *iface) resolveOrigins() {
-	origins := i.via[i.link.Name]
-	i.rendezvousStale = i.rendezvousStale || len(i.rendezvous) > 0
-	for _, addr := range addrset.Keys(origins) {
-		o := origins[addr]
-		before := o.hops
-		// The origin itself may be the neighbour that came or went, if it is an RP.
-		o.resolve()
-		if !slices.Equal(before, o.hops) || i.wildcards > 0 && slices.ContainsFunc(o.hops, func(h hop) bool { return h.direct }) {
-			o.unsettleRoutes()
-		}
-	}
-	for r := range i.routesOffPath() {
-		r.unsettle()
+// refresh resolves the path again if some interface or neighbour may have changed.
+func (r *root) refresh() {
+	if _, behind := r.tib.sweeps.missed(r.epoch); behind {
+		r.resolve()
 	}
 }
 
-// routesThrough yields the routes that may have joined through the interface.
-func (i *iface) routesThrough() iter.Seq[*route] {
-	return func(yield func(*route) bool) {
-		origins := i.via[i.link.Name]
-		for _, addr := range addrset.Keys(origins) {
-			for r := range origins[addr].routes.All() {
-				if !yield(r) {
-					return
-				}
-			}
+// resolve keeps the hops on which a tree can be built, or else all that we have. A local
+// source has none, since its packets may go to any interface.
+func (r *root) resolve() {
+	var hops []hop
+	for _, h := range r.path.Hops {
+		if i := r.tib.interfaces.byName[h.Interface]; i != nil && i.link.Up() && !r.path.Local {
+			hops = append(hops, i.hopTo(r.addr, h.Gateway))
 		}
-		i.routesOffPath()(yield)
+	}
+	if slices.ContainsFunc(hops, hop.leadsOn) {
+		hops = slices.DeleteFunc(hops, func(h hop) bool { return !h.leadsOn() })
+	}
+	r.epoch = r.tib.sweeps.epoch
+	if !slices.Equal(hops, r.hops) {
+		r.hops = hops
+		r.tib.sweeps.root(r)
 	}
 }
 
-// routesOffPath yields those that may use it although their unicast route does
-// not: any in a handover, and any whose configured spare it is.
-func (i *iface) routesOffPath() iter.Seq[*route] {
-	var routes []*route
-	for h := range i.handovers.All() {
-		if h.other.iface == i || h.route.hop.iface == i {
-			routes = append(routes, h.route)
-		}
-	}
-	for _, p := range i.config.LiveLive {
-		if p.Spare.Interface != i.link.Name {
-			continue
-		}
-		for group, some := range i.groups.Ordered() {
-			if p.Groups.Contains(group) {
-				routes = append(routes, some...)
-			}
-		}
-	}
-	return slices.Values(routes)
-}
-
-func (o *origin) unsettleRoutes() {
-	for r := range o.routes.All() {
-		r.unsettle()
-	}
-}
-
-// resolve keeps the hops on which a tree can be built, or else all that we have.
-// A local source has none: its packets may go to any interface.
-func (o *origin) resolve() {
-	o.hops = nil
-	for _, h := range o.path.Hops {
-		if i := o.ifaces[h.Interface]; i != nil && i.link.Up() && !o.path.Local {
-			o.hops = append(o.hops, i.resolve(o.addr, h.Gateway))
-		}
-	}
-	if slices.ContainsFunc(o.hops, hop.leadsOn) {
-		o.hops = slices.DeleteFunc(o.hops, func(h hop) bool { return !h.leadsOn() })
-	}
-}
-
-func (i *iface) resolve(source, gateway netip.Addr) hop {
+func (i *iface) hopTo(root, gateway netip.Addr) hop {
+	sole := i.solePeer()
 	if !gateway.IsValid() {
 		// Off the subnet, such a route is one into a tunnel or an unnumbered link.
-		if n := i.soleNeighbor(); n != nil && !i.link.OnSubnet(source) && n.addr != source {
-			return hop{iface: i, neighbor: n}
+		if sole != nil && !i.link.OnSubnet(root) && sole.Addr != root {
+			return hop{iface: i, neighbor: sole}
 		}
 		return hop{iface: i, direct: true}
 	}
-	n := i.neighborAt(gateway)
-	if n == nil && inet.FamilyOf(gateway) != i.family { // few routers list the other family
-		n = i.soleNeighbor()
+	neighbor := i.peerAt(gateway)
+	if neighbor == nil && inet.FamilyOf(gateway) != i.tib.family { // few routers list the other family
+		neighbor = sole
 	}
-	return hop{iface: i, neighbor: n}
+	return hop{iface: i, neighbor: neighbor}
 }
 
-// choose spreads channels over equal-cost hops by rendezvous hashing: when a
-// hop comes or goes, only the channels that it gains or loses move (RFC 2991 §4).
-func (o *origin) choose(group netip.Addr, avoid *iface) (best hop) {
-	if len(o.hops) == 1 && avoid == nil {
-		return o.hops[0]
+// connected reports whether the root is on one of our links.
+func (r *root) connected() bool {
+	r.refresh()
+	return slices.ContainsFunc(r.hops, func(h hop) bool { return h.direct })
+}
+
+// choose spreads groups over equal-cost hops by rendezvous hashing: when a hop comes or
+// goes, only the groups that it gains or loses move (RFC 2991 §4). It passes over the hops
+// on one interface, unless that is nil.
+func (r *root) choose(group netip.Addr, avoid *iface) (best hop) {
+	r.refresh()
+	if len(r.hops) == 1 && avoid == nil {
+		return r.hops[0]
 	}
 	var highest uint64
-	for _, h := range o.hops {
-		key := inet.AppendAddrs(nil, o.addr, group)
+	for _, h := range r.hops {
+		key := inet.AppendAddrs(nil, r.addr, group)
 		if h.neighbor != nil {
-			key = inet.AppendAddrs(key, h.neighbor.addr)
+			key = inet.AppendAddrs(key, h.neighbor.Addr)
 		}
-		// Routers on a LAN agree on its addresses but not on its name, so that
-		// only tells apart links whose neighbours have one address.
-		weight := scramble(key)<<32 | scramble(append(key, h.iface.link.Name...))
+		// Routers on a LAN agree on its addresses but not on its name. So the name only
+		// tells apart links whose neighbours have the same address.
+		weight := hash32(key)<<32 | hash32(append(key, h.iface.link.Name...))
 		if weight >= highest && h.iface != avoid {
-			best, highest = h, weight
+			best = h
+			highest = weight
 		}
 	}
 	return best
 }
 
-// scramble returns 32 bits of FNV after a last mix, without which the final
-// octets hardly reach the high bits.
-func scramble(b []byte) uint64 {
+// hash32 returns 32 bits of FNV after a last mix, without which the final octets hardly
+// reach the high bits.
+func hash32(b []byte) uint64 {
+	const odd = 0x9e3779b97f4a7c15
 	f := fnv.New64a()
 	f.Write(b)
-	const odd = 0x9e3779b97f4a7c15
 	x := f.Sum64()
 	x = (x ^ x>>32) * odd
 	return (x ^ x>>29) * odd >> 32

@@ -5,69 +5,64 @@ import (
 	"net/netip"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/failure"
+	"github.com/coppice-net/coppice/protocols/pim/internal/neighbor"
+	"github.com/coppice-net/coppice/protocols/pim/internal/register"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
 
-// RouteState is a route, for the dataplane and for telemetry.
-type RouteState struct {
-	Incoming string     // empty if there is no reverse path
-	Neighbor netip.Addr // upstream; invalid if there is none
-	Branches []BranchState
-	Since    engine.Instant
-	RP       netip.Addr
-	Switch   SwitchState
-	Census   *CensusState // with LHR discovery
-	Joiners  []Joiner     // with that or QoS
+// What an engine publishes for telemetry.
 
+// RouteState describes a (*,G) or (S,G) route.
+type RouteState struct {
+	Since engine.Instant
+	Mode  Mode
+	RP    netip.Addr
+	// SPTBit is clear for (*,G), and for a source that comes down the shared tree or in Registers.
+	SPTBit bool
+
+	Incoming string     // empty if there is no reverse path
+	Neighbor netip.Addr // RPF'; invalid if there is none
 	// Accepted holds where else a bidirectional (*,G) takes packets, sorted.
 	Accepted []string
+	Switch   SwitchState
 
-	Mode     Mode
-	Upstream UpstreamState
-	Register RegisterState
-	Shared   bool // it comes down the shared tree
-	// Heard says that its source is active, and Keepalive that this alone keeps it joined.
-	Heard, Keepalive bool
-	// Silent asks the dataplane to report the next packet that comes in.
-	Silent bool
-	// Reserved says that some branch has a reservation, or that (*,G) has.
-	Reserved bool
+	Upstream   UpstreamState
+	Register   RegisterState
+	Downstream []DownstreamState // sorted
+
+	LHRs *LHRSummary // nil without LHR discovery
 }
 
-// SwitchState is a route's second way in. Its phase is zero if there is none.
+// Outgoing returns the interfaces on which the route forwards, sorted.
+func (s *RouteState) Outgoing() (names []string) {
+	for _, d := range s.Downstream {
+		if d.Forwarding {
+			names = append(names, d.Interface)
+		}
+	}
+	return names
+}
+
+// Mode is the kind of PIM that routes a group.
+type Mode uint8
+
+// The modes. Source-specific multicast is sparse mode with no RP.
+const (
+	Sparse Mode = iota
+	Dense
+	Bidir
+)
+
+// SwitchState is the second path of a route that is switching. It is zero for any other.
 type SwitchState struct {
+	Phase     forwarding.Phase
 	Interface string // empty while the unicast route is gone
 	Neighbor  netip.Addr
-	Phase     Phase
-	Merge     bool // or else flip at the first packet
-}
-
-// accepts reports whether packets may come in that way too. A path that was given
-// up may go on, for others. If it were the faster, what it brought at the end of
-// the merge would come again. Only Registers are sure to be late, and to stop.
-func (s SwitchState) accepts() bool {
-	return s.Phase > Recording && (s.Phase != Filtering || s.Interface == engine.RegisterTunnel)
-}
-
-// GlobalState is what belongs to no route or interface.
-type GlobalState struct {
-	Counters // of unicast messages
-
-	Switches, SwitchTimeouts uint64
-	BSR                      netip.Addr
-	BSRPriority              uint8
-	Mappings                 []Mapping
-
-	Identity                                     netip.Addr // as an LHR
-	NoticesSent, NoticesReceived, NoticesSkipped uint64
-}
-
-// global returns the state for editing.
-func (e *Engine) global() *GlobalState {
-	e.stateChanged = true
-	return &e.state
 }
 
 // UpstreamState says whether a route has joined its source, or why not.
@@ -88,112 +83,67 @@ const (
 	Pruned                           // NotJoined in dense mode
 )
 
-// BranchState is why a route does or does not forward on an interface.
-type BranchState struct {
+// RegisterState is the state of a source's DR (RFC 7761 §4.4.1).
+type RegisterState uint8
+
+// The Register states.
+const (
+	RegisterNoInfo      = RegisterState(register.NoInfo)
+	RegisterJoin        = RegisterState(register.Join)
+	RegisterJoinPending = RegisterState(register.JoinPending)
+	RegisterPrune       = RegisterState(register.Prune)
+)
+
+// DownstreamState is why a route does or does not forward on an interface.
+type DownstreamState struct {
 	Interface    string
 	AssertWinner netip.Addr
-	Assert       AssertRole
+	Assert       AssertState
 	Forwarding   bool
-	Joined       bool // by a neighbour
-	JoinedItself bool // and not as part of (*,G)
-	Starved      bool // of the bandwidth that it was asked for
+	Joined       bool // by a neighbour, itself or as part of (*,G)
 	Pruned       bool // from the shared tree or the flood, by a neighbour
-	Listened     bool
+	Listeners    bool
 }
 
-// AssertRole is the state of an Assert machine.
-type AssertRole uint8
+// AssertState is the state of an Assert machine (RFC 7761 §4.6).
+type AssertState uint8
 
 // The Assert states.
 const (
-	NoAssert AssertRole = iota
-	AssertWinner
-	AssertLoser
+	NoAssert     = AssertState(assert.NoInfo)
+	AssertWinner = AssertState(assert.Winner)
+	AssertLoser  = AssertState(assert.Loser)
 )
-
-// Outgoing returns the interfaces on which the route forwards, sorted.
-func (s *RouteState) Outgoing() (names []string) {
-	for _, b := range s.Branches {
-		if b.Forwarding {
-			names = append(names, b.Interface)
-		}
-	}
-	return names
-}
-
-// CensusState sums up a route's last-hop routers.
-type CensusState struct {
-	Taken    bool
-	Count    int
-	Complete bool
-	Unknown  []Neighbor // that join, and send no list
-}
-
-// A Neighbor is a router on an interface.
-type Neighbor struct {
-	Interface string     `json:"interface"`
-	Addr      netip.Addr `json:"address"`
-}
-
-// An LHRKey names a last-hop router of a route.
-type LHRKey struct {
-	inet.Channel
-
-	LHR netip.Addr
-}
-
-// Compare orders keys by channel first.
-func (k LHRKey) Compare(l LHRKey) int {
-	return cmp.Or(k.Channel.Compare(l.Channel), k.LHR.Compare(l.LHR))
-}
-
-// LHRState is what is known of one.
-type LHRState struct {
-	Via       Neighbor // zero for this router
-	Since     engine.Instant
-	Important bool
-}
-
-// Usage is what a channel has carried while an LHR was in its list, so far or in all.
-type Usage struct {
-	LHRKey
-
-	Interface  string
-	Start, End engine.Instant
-	Octets     uint64
-	Ended      bool
-}
-
-// A ReservationKey names a branch.
-type ReservationKey struct {
-	inet.Channel
-
-	Interface string
-}
-
-// ReservationState is what a branch is asked for, and what it grants.
-type ReservationState struct {
-	Asked   qos.Request
-	Faults  qos.Options
-	Refused bool // it does not forward, since it has faults and was not asked to go on
-
-	Protected, Limit qos.Rate
-	Priority         uint8
-	Charged          qos.Rate // to the interface
-	WithGroup        bool     // it is protected as part of (*,G), at no charge
-}
-
-// FaultState is a need that is not met, on one of our interfaces or at another router.
-type FaultState struct {
-	Interface string
-	From      netip.Addr
-	Since     engine.Instant
-}
 
 // SourceState describes a joined source by one of its routes.
 type SourceState struct {
 	Group     netip.Addr
 	Interface string
+}
+
+// GlobalState is what belongs to no route or interface.
+type GlobalState struct {
+	Counters // of unicast messages
+
+	Switches, SwitchTimeouts uint64
+	BSR                      netip.Addr
+	BSRPriority              uint8
+	Mappings                 []Mapping
+
+	Identity                                     netip.Addr // as an LHR
+	NoticesSent, NoticesReceived, NoticesSkipped uint64     // failure messages
+}
+
+// A Mapping offers an RP for a range of groups.
+type Mapping struct {
+	Groups netip.Prefix `json:"groups"`
+	RP     netip.Addr   `json:"rp"`
+	Static bool         `json:"-"` // or else from a BSR
+	Bidir  bool         `json:"bidir,omitzero"`
+
+	Scope       netip.Prefix `json:"scope,omitzero"` // of its zone
+	Priority    uint8        `json:"priority"`
+	HashMaskLen uint8        `json:"hash-mask"`
 }
 
 // InterfaceState is the protocol's state on an interface.
@@ -209,13 +159,31 @@ type InterfaceState struct {
 	Neighbors    []NeighborState // sorted
 }
 
+// DRReason says why the DR is who it is.
+type DRReason uint8
+
+// The reasons.
+const (
+	StandardElection = DRReason(neighbor.Standard)      // the sticky DR is off
+	PlainNeighbor    = DRReason(neighbor.PlainNeighbor) // it is on, but some neighbour lacks it
+	WaitingForDR     = DRReason(neighbor.Waiting)       // nobody has named a DR yet
+	Elected          = DRReason(neighbor.Elected)       // the best of those present, when last there was none
+	Adopted          = DRReason(neighbor.Adopted)       // it was there first, or another router named it
+)
+
+// A Forwarder is the DF of a link for one RP. It is invalid while there is none.
+type Forwarder struct {
+	RP netip.Addr `json:"rp"`
+	DF netip.Addr `json:"df,omitzero"`
+}
+
 // NeighborState is what a neighbour's latest Hello said.
 type NeighborState struct {
 	wire.Hello
 
 	Addr           netip.Addr
-	Sticky         bool // it has the sticky DR
-	Common         wire.Extensions
+	Sticky         bool            // it has the sticky DR
+	Common         wire.Extensions // those that we both have, under the same numbers
 	Since, Expires engine.Instant
 }
 
@@ -257,3 +225,74 @@ func (m *Messages) count(t wire.Type) {
 	default:
 	}
 }
+
+// LHRSummary sums up a route's last-hop routers.
+type LHRSummary struct {
+	Count    int
+	Complete bool
+	Unknown  []Neighbor // that join, and send no list
+}
+
+// A Neighbor is a router on an interface.
+type Neighbor struct {
+	Interface string     `json:"interface"`
+	Addr      netip.Addr `json:"address"`
+}
+
+// An LHRKey names a last-hop router of a route.
+type LHRKey struct {
+	inet.Channel
+
+	LHR netip.Addr
+}
+
+// Compare orders keys by channel first.
+func (k LHRKey) Compare(l LHRKey) int {
+	return cmp.Or(k.Channel.Compare(l.Channel), k.LHR.Compare(l.LHR))
+}
+
+// LHRState is what is known of a last-hop router.
+type LHRState struct {
+	Via       Neighbor // zero for this router
+	Since     engine.Instant
+	Important bool
+}
+
+// Usage is what a channel has carried while an LHR was in its list, so far or in all.
+type Usage struct {
+	LHRKey
+
+	Interface  string
+	Start, End engine.Instant
+	Octets     uint64
+	Ended      bool
+}
+
+// A ReservationKey names a channel on an outgoing interface.
+type ReservationKey struct {
+	inet.Channel
+
+	Interface string
+}
+
+// ReservationState is the QoS that an interface is asked for, and what it grants.
+type ReservationState struct {
+	Asked   qos.Request
+	Faults  qos.Options
+	Refused bool // it does not forward, since it has faults and was not asked to go on
+
+	Protected, Limit qos.Rate
+	Priority         uint8
+	Charged          qos.Rate // to the interface
+	WithGroup        bool     // it is protected as part of (*,G), at no charge
+}
+
+// FaultState is a need that is not met, on one of our interfaces or at another router.
+type FaultState struct {
+	Interface string
+	From      netip.Addr
+	Since     engine.Instant
+}
+
+// CompareFaults orders faults by channel first.
+func CompareFaults(a, b wire.Fault) int { return failure.Compare(a, b) }

@@ -7,174 +7,219 @@ import (
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/joinprune"
+	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
+	"github.com/coppice-net/coppice/protocols/pim/internal/rpt"
+	"github.com/coppice-net/coppice/protocols/pim/internal/timing"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
-// Sending (*,G) and (S,G) Joins and Prunes: RFC 7761 §4.5.4, §4.5.5.
+// Driving the upstream machines: RFC 7761 §4.5.4 to §4.5.7.
 
-type upstream struct {
-	joined [2]*neighbor // on the route's hop, and on its handover's; or nil
-	timer  timer.Timer
-}
-
-func (u *upstream) any() bool            { return u.joined != [2]*neighbor{} }
-func (u *upstream) has(n *neighbor) bool { return n != nil && slices.Contains(u.joined[:], n) }
-
-// A request waits in an interface's outbox, to share a message with others.
-type request struct {
-	group, root     netip.Addr // the root is the source or the RP
-	wildcard, prune bool
-}
-
-func (r *route) request(prune bool) request {
-	return request{group: r.group, root: r.origin.addr, wildcard: r.wildcard, prune: prune}
-}
-
-func (q request) source() wire.Source {
-	return wire.Source{Addr: q.root, Wildcard: q.wildcard, RPT: q.wildcard}
-}
-
+// joinDesired is JoinDesired(*,G) or JoinDesired(S,G).
 func (r *route) joinDesired() bool {
-	return slices.ContainsFunc(r.branches, (*branch).immediate) || r.flow != nil && r.flow.keepalive && r.anyView((*branch).inherited)
+	if slices.ContainsFunc(r.downstream, (*downstream).inImmediateOlist) {
+		return true
+	}
+	return r.flow != nil && r.flow.keepalive && r.anyInterface((*downstream).inInheritedOlist)
 }
 
-// rpfNeighbor is RPF': an Assert overrules the unicast route.
-func (r *route) rpfNeighbor(h hop) *neighbor {
-	if b := r.find(h.iface); b != nil && b.role() == AssertLoser && !h.direct {
-		return b.assert.winner
+func (r *route) joined() bool { return r.upstream.State() == joinprune.Joined }
+
+// rpfNeighbor is RPF' on a hop: an Assert overrules the unicast route. It may be nil.
+func (r *route) rpfNeighbor(h hop) *peer {
+	if d := r.on(h.iface); d != nil && d.assert.State() == assert.Loser && !h.direct {
+		return d.assertWinner()
 	}
 	return h.neighbor
 }
 
-func (r *route) neighborsToJoin() (next [2]*neighbor) {
-	h := r.handover
-	if !r.joinDesired() || r.shared && h != nil && h.phase == Recording {
+func (r *route) neighborsToJoin() (next joinprune.Neighbors[*peer]) {
+	s := r.pathSwitch
+	recordingRPT := r.onRPT() && s != nil && s.machine.Phase() == forwarding.Recording
+	if !r.joinDesired() || recordingRPT {
 		return next
 	}
 	next[0] = r.rpfNeighbor(r.hop)
-	if h != nil && joinsBoth(h.phase) && !r.shared {
-		next[1] = r.rpfNeighbor(h.other)
+	if s != nil && s.machine.JoinsBoth() && !r.onRPT() {
+		next[1] = r.rpfNeighbor(s.second)
 	}
 	return next
 }
 
-func (r *route) reviewUpstream(previous hop, root netip.Addr) {
-	u, clock := &r.upstream, &r.origin.clock
-	old := upstream{joined: u.joined}
-	u.joined = r.neighborsToJoin()
-	if !r.wildcard && (old.any() || u.any()) {
-		r.origin.touch()
+func (r *route) reviewUpstream(previousHop hop, previousRoot netip.Addr) {
+	was, next := r.upstream.Neighbors(), r.neighborsToJoin()
+	rpChanged := previousRoot != r.root.addr
+	otherOnSameLink := was[0] != nil && next[0] != nil && was[0] != next[0] && was[0].iface == next[0].iface
+	// Dense mode answers an Assert as any other change of RPF', with a Graft.
+	if otherOnSameLink && previousHop == r.hop && !rpChanged && !r.denseOn(next[0].iface) {
+		r.upstream.FollowAssert(r.upstreamActions(), next[0], next[0].iface.hello.OverrideDelay())
 	}
-	if was, is := old.joined[0], u.joined[0]; was != is && was != nil && is != nil && was.iface == is.iface && previous == r.hop && root == r.origin.addr && !r.dense(is.iface) {
-		clock.Lower(&u.timer, is.iface.overrideDelay()) // only an Assert has changed it
-		old.joined[0] = is
+	switch {
+	case r.flood != nil:
+		r.flood.reviewGraft(next)
+	case rpChanged:
+		r.upstream.Update(leavingRP{upstreamActions{r}, previousRoot}, next)
+		r.upstream.Refresh(r.upstreamActions())
+	default:
+		r.upstream.Update(r.upstreamActions(), next)
 	}
-	if r.flood != nil && r.flood.reviewGrafts(old) {
-		r.scheduleJoin()
-	} else if slices.ContainsFunc(u.joined[:], func(n *neighbor) bool { return n != nil && (!old.has(n) || root != r.origin.addr) }) {
-		r.sendJoin()
-	}
-	for _, n := range old.joined {
-		// A dense route that is being forgotten must leave no Prune that it would have to undo.
-		if n != nil && !n.gone && !u.has(n) && (r.held || r.refreshes(n)) {
-			n.iface.request(n.addr, request{group: r.group, root: root, wildcard: r.wildcard, prune: true})
-		}
-	}
-	if !u.any() {
-		clock.Stop(&u.timer)
+	r.root.noteUpstream(r)
+}
+
+// request returns the route's entry for a message.
+func (r *route) request(kind outbox.Kind) outbox.Request {
+	return outbox.Request{Group: r.group, Root: r.root.addr, Wildcard: r.wildcard, Kind: kind}
+}
+
+// repeatJoin tells a joined neighbour of a change to what the Join carries.
+func (r *route) repeatJoin(to *peer) {
+	if r.flood != nil && r.flood.awaitsAck(to) {
+		to.request(r.request(outbox.Graft))
+	} else {
+		to.request(r.request(outbox.Join))
 	}
 }
 
-func (r *route) sendJoin() {
-	for _, n := range r.upstream.joined {
-		if n != nil {
-			n.iface.request(n.addr, r.request(false))
-			if !r.origin.config.LHR.ChangesOnly {
-				r.resendList(n)
-			}
-		}
-	}
-	r.scheduleJoin()
-}
-
-// scheduleJoin rounds the next refresh down to a quarter of the period, so that
-// routes which joined at different times come to share messages. With none due
-// the timer still runs, so that an override can lower it.
-func (r *route) scheduleJoin() {
-	clock, next := &r.origin.clock, engine.Never
-	for _, n := range r.upstream.joined {
-		switch {
-		case n == nil:
-		case r.awaitsAck(n):
-			next = min(next, clock.Now().Add(graftRetry))
-		case r.refreshes(n):
-			period := n.iface.settings.JoinPruneInterval
-			due := clock.Now().Add(period)
-			next = min(next, due-due%engine.Instant(period/4))
-		}
-	}
-	clock.StartAt(&r.upstream.timer, next, r.sendJoin)
-}
-
-// rejoin hastens the Joins to one neighbour, or, with nil, to all on the link.
-func (i *iface) rejoin(to *neighbor, delay time.Duration) {
-	for r := range i.routesThrough() {
-		if slices.ContainsFunc(r.upstream.joined[:], func(n *neighbor) bool { return n != nil && n.iface == i && (to == nil || n == to) }) {
-			i.clock.Lower(&r.upstream.timer, delay)
-		}
+func (p *peer) request(q outbox.Request) {
+	if !p.gone {
+		p.iface.request(p.Addr, q)
 	}
 }
 
-// overhear handles a message between other routers: their Join makes ours
-// needless, and their Prune must be overridden. All its entries get the same
-// delays, so that our answers stay packed.
-func (i *iface) overhear(m wire.JoinPrune) {
-	target := i.neighborAt(m.Upstream)
-	if target == nil {
+// upstreamActions returns the owner to pass to the route's upstream machine.
+func (r *route) upstreamActions() joinprune.Route[*peer] {
+	if r.flood != nil {
+		return r.flood.graft.Actions()
+	}
+	return upstreamActions{r}
+}
+
+// upstreamActions carries out what a route's upstream machine decides.
+type upstreamActions struct{ route *route }
+
+func (a upstreamActions) Clock() *timing.Clock { return a.route.tib().clock }
+
+func (a upstreamActions) SendJoin(to *peer) {
+	a.route.repeatJoin(to)
+	if !a.route.tib().config.LHR.ChangesOnly {
+		resendList(a.route, to)
+	}
+}
+
+func (a upstreamActions) SendPrune(to *peer) { a.sendPrune(to, a.route.root.addr) }
+
+func (a upstreamActions) sendPrune(to *peer, root netip.Addr) {
+	// A dense route that is being forgotten must leave no Prune that it would have to undo.
+	if a.route.inUse || a.refreshes(to) {
+		q := a.route.request(outbox.Prune)
+		q.Root = root
+		to.request(q)
+	}
+}
+
+// refreshes reports whether a neighbour is sent periodic Joins. In dense mode only one
+// that takes LHR lists or QoS from them is.
+func (a upstreamActions) refreshes(p *peer) bool {
+	return !a.route.denseOn(p.iface) || p.hasExtension()
+}
+
+// NextJoin rounds down to a quarter of the period, so that routes which joined at
+// different times come to share messages.
+func (a upstreamActions) NextJoin(to *peer) engine.Instant {
+	if !a.refreshes(to) {
+		return engine.Never
+	}
+	period := to.iface.settings.JoinPruneInterval
+	due := a.Clock().Now().Add(period)
+	return due - due%engine.Instant(period/4)
+}
+
+func (a upstreamActions) StartJoinTimer(t *timer.Timer, at engine.Instant) {
+	a.Clock().StartAt(t, at, a.joinTimerExpires)
+}
+
+func (a upstreamActions) joinTimerExpires() { a.route.upstream.Refresh(a.route.upstreamActions()) }
+
+// leavingRP names the old RP in the Prunes of a (*,G) route whose RP has changed.
+type leavingRP struct {
+	upstreamActions
+
+	rp netip.Addr
+}
+
+func (a leavingRP) SendPrune(to *peer) { a.sendPrune(to, a.rp) }
+
+// rptPruneDesired is PruneDesired(S,G,rpt), towards a neighbour that (*,G) has joined.
+func (r *route) rptPruneDesired(p *peer) bool {
+	if !r.anyInterface((*downstream).inRPTOlist) {
+		return true
+	}
+	if r.sptBit {
+		// It waits for data, as the RFC's SPT bit does. If the RP's Join alone keeps this
+		// route, a Prune would end that Join, and with it the Prune, over and over.
+		return !r.upstream.Neighbors().Has(p) && (r.flow != nil || r.namedByListener())
+	}
+	// An Assert may have given the source another forwarder.
+	d := r.on(p.iface)
+	return d != nil && d.assert.State() == assert.Loser && d.assertWinner() != p
+}
+
+// namedByListener reports whether a listener that we serve has asked for the source by its address.
+func (r *route) namedByListener() bool {
+	return slices.ContainsFunc(r.downstream, func(d *downstream) bool {
+		return d.want == engine.Wanted && d.responsible() && d.inImmediateOlist()
+	})
+}
+
+// reviewRPTUpstream drives the upstream (S,G,rpt) machines. A route that is about to be
+// deleted prunes nothing.
+func (r *route) reviewRPTUpstream(gone bool) {
+	all := r.parent()
+	if all == nil || r.mode != Sparse {
+		r.rptUpstream = [2]rpt.UpstreamState{}
 		return
 	}
-	period := i.settings.JoinPruneInterval
-	suppress, delay := min(period*11/10+i.random(period*3/10), m.HoldTime), i.overrideDelay()
-	override := func(r *route) {
-		if r != nil && r.upstream.has(target) {
-			i.clock.Lower(&r.upstream.timer, delay)
-		}
-	}
-	for _, set := range m.Groups {
-		group := set.Group.Addr()
-		for _, s := range set.Joins {
-			r := i.find(channelOf(group, s))
-			// The upstream router must hear from each neighbour if any has attributes.
-			plain := len(s.Attributes) == 0 && !r.telling(target).hasAttributes() && target.extensions == wire.Extensions{}
-			switch {
-			case !plain || r == nil || r.upstream.joined != [2]*neighbor{target} || s.Wildcard != s.RPT:
-			case r.dense(i):
-				r.scheduleJoin()
-			case !i.clock.Longer(&r.upstream.timer, suppress):
-				i.clock.Start(&r.upstream.timer, suppress, r.sendJoin)
-			}
-		}
-		for _, s := range set.Prunes {
-			if s.Wildcard {
-				for _, r := range i.groups.Get(group) {
-					override(r)
-				}
-				continue
-			}
-			r := i.find(channelOf(group, s))
-			override(r)
-			// Our (*,G) Join overrides an (S,G,rpt) Prune that it does not repeat.
-			if r == nil || !r.prunesShared(target) {
-				override(i.find(inet.AnySource(group)))
-			}
+	for at, p := range all.upstream.Neighbors() {
+		pruneDesired := p != nil && !gone && r.rptPruneDesired(p)
+		if r.rptUpstream[at].Update(p != nil, pruneDesired) {
+			all.repeatJoin(p)
 		}
 	}
 }
 
-func channelOf(group netip.Addr, s wire.Source) inet.Channel {
-	if s.Wildcard {
-		return inet.AnySource(group)
+// joinSender is the [outbox.Link] of an interface.
+type joinSender struct{ iface *iface }
+
+func (s joinSender) MTU() int { return s.iface.link.MTU }
+
+func (s joinSender) JoinHoldTime() time.Duration { return s.iface.settings.joinHoldTime() }
+
+func (s joinSender) SendJoinPrune(m wire.JoinPrune) { s.iface.send(m) }
+
+func (s joinSender) SendGraft(m wire.Graft) { s.iface.sendTo(m.Upstream, m) }
+
+// RPTPrunes is §4.5.6.
+func (s joinSender) RPTPrunes(to, group netip.Addr) (prunes []wire.Source) {
+	p := s.iface.peers[to]
+	for _, r := range s.iface.tib.groups.Get(group) {
+		if p != nil && !r.wildcard && r.mode == Sparse && r.rptPruneDesired(p) {
+			prunes = append(prunes, wire.Source{Addr: r.source(), RPT: true})
+		}
 	}
-	return inet.Channel{Source: s.Addr, Group: group}
+	return prunes
+}
+
+func (s joinSender) Attributes(to netip.Addr, q outbox.Request, room int) [][]wire.Attribute {
+	t := s.iface.tib
+	if t.extended == 0 || !s.iface.allReadAttributes {
+		return nil
+	}
+	r := t.find(channelOf(q.Group, q.Source()))
+	if r == nil {
+		return nil
+	}
+	return r.extension.attributesFor(s.iface.peers[to], room)
 }

@@ -148,9 +148,9 @@ func (f *fixture) route(first, last int, incoming string, outgoing ...string) {
 	for n := first; n <= last; n++ {
 		change := engine.Change[inet.Channel, pim.RouteState]{Key: channel(n)}
 		if incoming != "" {
-			change.State = &pim.RouteState{Incoming: incoming}
+			change.State = &pim.RouteState{Incoming: incoming, SPTBit: true}
 			for _, name := range outgoing {
-				change.State.Branches = append(change.State.Branches, pim.BranchState{Interface: name, Forwarding: true})
+				change.State.Downstream = append(change.State.Downstream, pim.DownstreamState{Interface: name, Forwarding: true})
 			}
 		}
 		report.Families[inet.IPv4].Routes = append(report.Families[inet.IPv4].Routes, change)

@@ -65,7 +65,7 @@ func (s *Store) Record(u pim.Usage) accounting.Record {
 	}
 }
 
-func renderCensus(out *gen.NetworkInstance_Protocol_Pim_Global_Route, c *pim.CensusState) {
+func renderLHRSummary(out *gen.NetworkInstance_Protocol_Pim_Global_Route, c *pim.LHRSummary) {
 	out.LhrCount, out.LhrsComplete = new(uint32(c.Count)), &c.Complete
 	for _, n := range c.Unknown {
 		branch := out.GetOrCreateBranch(n.Interface)

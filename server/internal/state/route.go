@@ -64,7 +64,7 @@ var (
 		proxy.Above: gen.Route_UpstreamState_PROXIED, proxy.Below: gen.Route_UpstreamState_CONNECTED, proxy.Local: gen.Route_UpstreamState_LOCAL,
 	}
 	registerStates = [...]gen.E_Route_RegisterState{ // absent while we are not the source's DR
-		pim.Registering: gen.Route_RegisterState_JOIN, pim.Probing: gen.Route_RegisterState_JOIN_PENDING, pim.Suppressed: gen.Route_RegisterState_PRUNE,
+		pim.RegisterJoin: gen.Route_RegisterState_JOIN, pim.RegisterJoinPending: gen.Route_RegisterState_JOIN_PENDING, pim.RegisterPrune: gen.Route_RegisterState_PRUNE,
 	}
 	phases = [...]gen.E_State_Phase{
 		forwarding.Recording: gen.State_Phase_RECORDING, forwarding.Waiting: gen.State_Phase_WAITING, forwarding.Stalled: gen.State_Phase_STALLED,
@@ -92,19 +92,19 @@ func (s *Store) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_
 	}
 	if r.Incoming == engine.RegisterTunnel {
 		out.Tree = gen.Route_Tree_REGISTER
-	} else if r.Shared {
+	} else if !r.SPTBit {
 		out.Tree = gen.Route_Tree_SHARED
 	}
 	if s := r.Switch; s.Phase != forwarding.NoSwitchover {
 		out.Switch = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch{Phase: phases[s.Phase], Interface: realInterface(s.Interface), Neighbor: addr(s.Neighbor)}
 	}
-	for _, b := range r.Branches {
+	for _, b := range r.Downstream {
 		branch := out.GetOrCreateBranch(b.Interface)
-		branch.Joined, branch.Pruned, branch.Listeners = &b.Joined, &b.Pruned, &b.Listened
+		branch.Joined, branch.Pruned, branch.Listeners = &b.Joined, &b.Pruned, &b.Listeners
 		branch.AssertState, branch.AssertWinner = assertStates[b.Assert], addr(b.AssertWinner)
 	}
-	if r.Census != nil {
-		renderCensus(out, r.Census)
+	if r.LHRs != nil {
+		renderLHRSummary(out, r.LHRs)
 	}
 	return out
 }

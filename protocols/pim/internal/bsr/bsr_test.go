@@ -100,9 +100,9 @@ func TestElection(t *testing.T) {
 
 func (f *fixture) expectRPs(t *testing.T, want string) {
 	t.Helper()
-	var got []byte
+	var got []int
 	for _, m := range f.router.Mappings() {
-		got = append(got, m.RP.As4()[3])
+		got = append(got, int(m.RP.As4()[3]))
 	}
 	if fmt.Sprint(got) != want {
 		t.Errorf("the RPs are %v, want %s", got, want)

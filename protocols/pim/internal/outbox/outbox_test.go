@@ -40,9 +40,9 @@ func (l *link) RPTPrunes(_, _ netip.Addr) []wire.Source {
 }
 
 func (l *link) log(kind string, m wire.JoinPrune) {
-	hosts := func(sources []wire.Source) (list []byte) {
+	hosts := func(sources []wire.Source) (list []int) {
 		for _, s := range sources {
-			list = append(list, s.Addr.As4()[3])
+			list = append(list, int(s.Addr.As4()[3]))
 		}
 		return list
 	}
