@@ -1,5 +1,8 @@
-// Package qos is what a listener may need of the path to it, how such needs merge,
-// and their form on the wire, which PIM shares with IGMP and MLD.
+// Package qos is the quality of service that a listener may ask of the path to it.
+//
+// A [Request] travels in IGMP and MLD reports to the last-hop router, and in PIM Joins from
+// there to the source. Each router merges the requests that it gets, and passes one on.
+// All three protocols use the same encoding.
 package qos
 
 import (
@@ -32,7 +35,7 @@ func (o Option) String() string {
 	return [...]string{"MINIMUM_BANDWIDTH", "MAXIMUM_BANDWIDTH", "PACKET_SIZE", "LATENCY", "PRIORITY"}[o-1]
 }
 
-// Options is a set of them.
+// Options is a set of options.
 type Options uint8
 
 // If returns a set of the option if a condition holds, or else an empty one.
@@ -74,7 +77,7 @@ type Request struct {
 	Continue bool `json:"continue,omitzero"` // F: deliver even so
 }
 
-// Options returns those that are present.
+// Options returns the options that are present.
 func (r Request) Options() Options {
 	return MinBandwidth.If(r.Min > 0) | MaxBandwidth.If(r.Max > 0) | PacketSize.If(r.Size > 0) | Latency.If(r.Latency > 0) | Priority.If(r.Priority > 0)
 }
@@ -87,35 +90,45 @@ func (r Request) Tidy() Request {
 	return r
 }
 
+// least returns the smaller of two values, of which zero is absent.
 func least[T Rate | time.Duration](a, b T) T { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 // With merges two requests on one link, where the stricter wins.
 func (r Request) With(s Request) Request {
 	return Request{
-		Min: max(r.Min, s.Min), Max: least(r.Max, s.Max), Latency: least(r.Latency, s.Latency), Size: max(r.Size, s.Size),
-		Priority: max(r.Priority, s.Priority), Notify: r.Notify || s.Notify, Continue: r.Continue || s.Continue,
+		Min:      max(r.Min, s.Min),
+		Max:      least(r.Max, s.Max),
+		Latency:  least(r.Latency, s.Latency),
+		Size:     max(r.Size, s.Size),
+		Priority: max(r.Priority, s.Priority),
+		Notify:   r.Notify || s.Notify,
+		Continue: r.Continue || s.Continue,
 	}
 }
 
-// Branches merges the requests of several links for the way upstream, where none
-// may throttle or cut off another.
+// Branches merges the requests of several outgoing interfaces into the one that goes
+// upstream. There, no interface's request may throttle or cut off another interface.
 type Branches struct {
-	merged           Request
-	largest          Rate
-	unlimited, plain bool
+	merged       Request
+	largestMax   Rate
+	anyUnlimited bool // some link sets no maximum
+	anyPlain     bool // some link asks for nothing
 }
 
 // Add takes one link's request, which may be zero.
 func (b *Branches) Add(r Request) {
-	b.merged, b.largest = b.merged.With(r), max(b.largest, r.Max)
-	b.unlimited, b.plain = b.unlimited || r.Max == 0, b.plain || r == Request{}
+	b.merged = b.merged.With(r)
+	b.largestMax = max(b.largestMax, r.Max)
+	b.anyUnlimited = b.anyUnlimited || r.Max == 0
+	b.anyPlain = b.anyPlain || r == Request{}
 }
 
 // Request returns what to ask for.
 func (b *Branches) Request() Request {
 	r := b.merged
-	r.Max, r.Continue = b.largest, r.Continue || b.plain
-	if b.unlimited {
+	r.Continue = r.Continue || b.anyPlain
+	r.Max = b.largestMax
+	if b.anyUnlimited {
 		r.Max = 0
 	}
 	return r.Tidy()
@@ -135,7 +148,7 @@ func (r Request) Flags() (flags uint8) {
 	return flags
 }
 
-// AppendOptions appends each as its type, the length of its value, and four octets.
+// AppendOptions appends each option as its type, the length of its value, and four octets.
 func (r Request) AppendOptions(b []byte) []byte {
 	values := [...]uint32{
 		MinBandwidth: uint32(r.Min), MaxBandwidth: uint32(r.Max), PacketSize: uint32(r.Size), Latency: uint32(r.Latency.Microseconds()), Priority: uint32(r.Priority),
@@ -148,16 +161,18 @@ func (r Request) AppendOptions(b []byte) []byte {
 
 // Read reads options up to the end, or to a type of zero. It skips unknown ones.
 func Read(flags uint8, options []byte) (r Request, valid bool) {
-	r.Notify, r.Continue = flags&2 != 0, flags&1 != 0
+	r.Notify = flags&2 != 0
+	r.Continue = flags&1 != 0
 	for in := octets.NewReader(options); in.Len() > 0; {
 		option := Option(in.Uint8())
 		if option == 0 {
 			break
 		}
-		octets, value := in.Bytes(int(in.Uint8())), uint32(0)
+		octets := in.Bytes(int(in.Uint8()))
 		if in.Short() || option <= Priority && len(octets) > 4 {
 			return Request{}, false
 		}
+		var value uint32
 		for _, octet := range octets {
 			value = value<<8 | uint32(octet)
 		}
