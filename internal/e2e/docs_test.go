@@ -34,6 +34,7 @@ func examples(t *testing.T) (commands []string) {
 			switch {
 			case language == "sh":
 				commands = slices.AppendSeq(commands, strings.Lines(body))
+			case language == "text": // a diagram
 			case file == "":
 				t.Errorf("%s has a block that is neither commands nor a named file:\n%s", page, body)
 			default:
