@@ -84,7 +84,6 @@ func TestLargeWorkIsDoneInSlices(t *testing.T) {
 
 func TestASettingVisitsOnlyTheRoutesThatItConcerns(t *testing.T) {
 	others := netip.MustParsePrefix("238.0.0.0/8")
-	global := func(edit func(*pim.Config)) func(*testbed) { return func(b *testbed) { b.set(edit) } }
 	onBoth := func(edit func(*pim.InterfaceConfig)) func(*testbed) {
 		return func(b *testbed) {
 			b.setInterface("up", edit)

@@ -20,6 +20,7 @@ import (
 // It has routers 1 and 3 on each of its links, and its unicast routes go by router 1 on "up".
 type testbed struct {
 	*pim.Engine
+	extras
 
 	t       *testing.T
 	config  pim.Config
@@ -51,7 +52,7 @@ func via(name string, gateway byte) engine.Path {
 }
 
 func newTestbed(t *testing.T, configure func(*pim.Config)) *testbed {
-	b := &testbed{t: t, config: pim.DefaultConfig(inet.IPv4), entries: map[inet.Channel]*forwarding.Entry{}, routes: map[inet.Channel]*pim.RouteState{}}
+	b := &testbed{t: t, extras: newExtras(), config: pim.DefaultConfig(inet.IPv4), entries: map[inet.Channel]*forwarding.Entry{}, routes: map[inet.Channel]*pim.RouteState{}}
 	b.Engine = pim.New(inet.IPv4, b, rand.New(rand.NewPCG(1, 1)))
 	b.config.StaticRPs = []pim.StaticRP{{Addr: rp, Groups: []netip.Prefix{netip.MustParsePrefix("239.0.0.0/8")}}}
 	b.config.SPT = []pim.SPTPolicy{{Groups: inet.IPv4.AllGroups(), Never: true}}
@@ -130,6 +131,7 @@ func (b *testbed) run(d time.Duration) {
 
 func (b *testbed) flush() {
 	out := b.Flush()
+	b.apply(out.Extras)
 	apply(b.entries, out.Entries)
 	apply(b.routes, out.Routes)
 	b.largest = max(b.largest, len(out.Routes))
