@@ -1,22 +1,12 @@
 package router
 
 import (
-	"net/netip"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/protocols/membership"
 )
-
-func editLAN(config Config, edit func(*membership.Config)) Config {
-	links := config.Families[inet.IPv4].Membership
-	lan := links["lan"]
-	edit(&lan)
-	links["lan"] = lan
-	return config
-}
 
 func TestStopWithdrawsEveryChannel(t *testing.T) {
 	inEachMode(t, func(t *testing.T, m mode) {
@@ -86,9 +76,7 @@ func TestPacketsAreServedBetweenSlices(t *testing.T) {
 				left = max(left, len(w.forwarded)-1)
 			}
 		}
-		<-w.configure(editLAN(m("lan", "other"), func(c *membership.Config) {
-			c.Groups = inet.AllowList{netip.MustParsePrefix("239.0.0.0/8")}
-		}))
+		<-w.configure(m("other"))
 		w.expect(1, 1)
 		if left < many/2 {
 			t.Errorf("the report waited until %d of %d channels were left to remove", left, many)
@@ -122,11 +110,13 @@ func TestTakeOverComesAfterEveryRouteAndBeforeAnyPacket(t *testing.T) {
 
 func TestTakeOverWaitsForStaticChannels(t *testing.T) {
 	inEachMode(t, func(t *testing.T, m mode) {
-		config := editLAN(m("lan"), func(c *membership.Config) {
-			for n := range many {
-				c.Static = append(c.Static, channel(n))
-			}
-		})
+		config := m("lan")
+		links := config.Families[inet.IPv4].Membership
+		lan := links["lan"]
+		for n := range many {
+			lan.Static = append(lan.Static, channel(n))
+		}
+		links["lan"] = lan
 		w := newWorld(t, t.TempDir())
 		installed := 0
 		w.start(config, false, func() { installed = len(w.forwarded) })

@@ -34,7 +34,7 @@ func newInputs() inputs {
 // Joins share a message. The octets bound the work, since a packet may name 100 channels.
 const (
 	batchPackets = 32
-	batchOctets  = 2 << 10
+	batchOctets  = 1 << 10
 )
 
 func (l *loop) receiveWaiting(in inputs) {

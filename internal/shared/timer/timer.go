@@ -60,7 +60,7 @@ func (c *Clock) Tick(now engine.Instant) { c.now = now }
 
 // Burst is how many timers, or steps of a sweep, an engine takes in one turn. The rest stay due, so
 // that a million refreshes neither hold up a join nor wait in memory all at once.
-const Burst = 512
+const Burst = 256
 
 // Advance sets the time and runs the timers that are due.
 func (c *Clock) Advance(now engine.Instant) {
