@@ -63,13 +63,18 @@ func (t *tib) catchUp(r *route) {
 	if proxied && r.flow != nil {
 		r.flow.end()
 	}
+	t.hastenJoins(r, since)
+	if r.flood != nil && r.hop.iface != nil && r.hop.iface.refloodAt > since {
+		r.flood.graft.CancelPruneLimit()
+	}
+}
+
+// hastenJoins lowers the Join Timer if a neighbour has come to need the Join again.
+func (t *tib) hastenJoins(r *route, since epoch) {
 	for p := range r.upstream.Neighbors().All {
 		if p.rejoinAt > since {
 			r.upstream.Override(r.upstreamActions(), max(0, p.rejoinBy.Sub(t.clock.Now())))
 		}
-	}
-	if r.flood != nil && r.hop.iface != nil && r.hop.iface.refloodAt > since {
-		r.flood.graft.CancelPruneLimit()
 	}
 }
 

@@ -2,7 +2,6 @@ package pim
 
 import (
 	"cmp"
-	"maps"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -228,66 +227,4 @@ func (i *iface) describe() *InterfaceState {
 		s.Neighbors = append(s.Neighbors, NeighborState{Hello: hello, Addr: addr, Sticky: p.Sticky, Common: p.common(), Since: p.Since, Expires: p.Expires()})
 	}
 	return s
-}
-
-// interfaceTable holds an engine's interfaces.
-type interfaceTable struct {
-	byName  map[string]*iface
-	closing []*iface // removed, and still sending Prunes
-	changed []*iface
-	added   int
-	buffers outbox.Buffers
-}
-
-func (t *interfaceTable) sorted() []*iface {
-	return slices.SortedFunc(maps.Values(t.byName), (*iface).compare)
-}
-
-func (t *interfaceTable) add(i *iface) {
-	// An earlier one of that name must say goodbye before this one says Hello.
-	t.close(func(old *iface) bool { return old.link.Name == i.link.Name })
-	t.added++
-	i.serial = t.added
-	t.byName[i.link.Name] = i
-}
-
-// remove takes an interface out of every route. It is closed once they all know.
-func (t *interfaceTable) remove(i *iface) {
-	delete(t.byName, i.link.Name)
-	t.closing = append(t.closing, i)
-	addChange(&i.tib.out.Interfaces, i.link.Name, nil)
-	if i.settings.Dense {
-		i.tib.countDenseLink(false)
-	}
-	i.followTopology()
-	i.tib.sweeps.downstream(i)
-	i.tib.sweeps.upstream(i)
-	i.removed = true
-}
-
-func (t *interfaceTable) closeRemoved() {
-	t.close(func(i *iface) bool { return !i.tib.sweeps.concern(i) })
-}
-
-func (t *interfaceTable) close(due func(*iface) bool) {
-	t.closing = slices.DeleteFunc(t.closing, func(i *iface) bool {
-		if !due(i) {
-			return false
-		}
-		i.outbox.Flush(joinSender{i})
-		i.hello.Close()
-		return true
-	})
-}
-
-// flush sends the waiting requests, and publishes the interfaces that have changed.
-func (t *interfaceTable) flush() {
-	for _, i := range t.changed {
-		i.outbox.Flush(joinSender{i})
-		i.changed = false
-		if !i.removed {
-			addChange(&i.tib.out.Interfaces, i.link.Name, i.describe())
-		}
-	}
-	t.changed = nil
 }

@@ -48,7 +48,7 @@ func (p *peer) rejoin(delay time.Duration) {
 	t := p.iface.tib
 	p.rejoinAt = t.sweeps.nextEpoch()
 	p.rejoinBy = t.clock.Now().Add(delay)
-	t.sweeps.upstream(p.iface)
+	t.sweeps.joins(p.iface)
 }
 
 func (i *iface) rejoinAll() {

@@ -40,6 +40,7 @@ const (
 	ofFloods
 	ofDownstream
 	ofUpstream
+	ofJoins
 	ofSecondPaths
 	ofNextHops
 	ofConnectedSources
@@ -117,91 +118,6 @@ func (s *sweeper) sources(group netip.Addr) {
 	}
 }
 
-// groups sweeps the routes of some ranges of groups.
-func (s *sweeper) groups(ranges ...netip.Prefix) { s.addRanges(ofGroups, ranges) }
-
-// anySourceGroups is [sweeper.groups] for a change that cannot concern SSM groups.
-func (s *sweeper) anySourceGroups(ranges ...netip.Prefix) { s.addRanges(ofAnySourceGroups, ranges) }
-
-func (s *sweeper) addRanges(kind sweepKind, ranges []netip.Prefix) {
-	if s.tib.routes == 0 {
-		return
-	}
-	for _, groups := range ranges {
-		s.nextEpoch()
-		s.add(sweepKey{kind: kind, groups: groups}, func() sweep.Cursor[*route] {
-			return sweep.Flatten(s.groupsIn(groups, kind == ofAnySourceGroups), func(group netip.Addr) sweep.Cursor[*route] {
-				return s.routesAfter(inet.Channel{Group: group})
-			})
-		})
-	}
-}
-
-// groupsIn returns the groups of a range that have routes. It can leap over the SSM ranges.
-func (s *sweeper) groupsIn(groups netip.Prefix, skipSSM bool) sweep.Cursor[netip.Addr] {
-	next := s.tib.groups.From(groups.Masked().Addr())
-	return func() (netip.Addr, bool) {
-		for {
-			group, _, more := next()
-			if !more || !groups.Contains(group) {
-				return group, false
-			}
-			ssm := wholeRangeOf(s.tib.config.SSM, group)
-			if !skipSSM || !ssm.IsValid() {
-				return group, true
-			}
-			after := firstAfter(ssm)
-			if !after.IsValid() {
-				return group, false
-			}
-			next = s.tib.groups.From(after)
-		}
-	}
-}
-
-// wholeRangeOf returns a prefix that holds a group and lies wholly in a set, if it finds one.
-func wholeRangeOf(set inet.Ranges, group netip.Addr) netip.Prefix {
-	for at, r := range set {
-		if !r.Prefix.Contains(group) {
-			continue
-		}
-		for _, deciding := range set[:at+1] {
-			if deciding.Except && deciding.Prefix.Overlaps(r.Prefix) {
-				return netip.Prefix{}
-			}
-		}
-		return r.Prefix
-	}
-	return netip.Prefix{}
-}
-
-// firstAfter returns the address that follows a prefix. It is invalid if there is none.
-func firstAfter(p netip.Prefix) netip.Addr {
-	octets := p.Addr().AsSlice()
-	for bit := p.Bits(); bit < p.Addr().BitLen(); bit++ {
-		octets[bit/8] |= 0x80 >> (bit % 8)
-	}
-	last, _ := netip.AddrFromSlice(octets)
-	return last.Next()
-}
-
-// routesAfter returns the routes of a channel's group whose sources follow its own. An
-// invalid source comes before (*,G).
-func (s *sweeper) routesAfter(c inet.Channel) sweep.Cursor[*route] {
-	return func() (*route, bool) {
-		routes := s.tib.groups.Get(c.Group)
-		at, found := searchSource(routes, c.Source)
-		if found {
-			at++
-		}
-		if at == len(routes) {
-			return nil, false
-		}
-		c.Source = routes[at].source()
-		return routes[at], true
-	}
-}
-
 // floods sweeps the (S,G) routes of dense mode.
 func (s *sweeper) floods() {
 	if s.tib.floods.Len() == 0 {
@@ -230,10 +146,26 @@ func (s *sweeper) upstream(i *iface) {
 		return
 	}
 	s.nextEpoch()
-	s.add(sweepKey{kind: ofUpstream, iface: i}, func() sweep.Cursor[*route] {
-		return sweep.Flatten(s.tib.roots.via(i), (*root).cursor)
+	s.add(sweepKey{kind: ofUpstream, iface: i}, func() sweep.Cursor[*route] { return s.routesVia(i) })
+	s.secondPaths(i)
+}
+
+// joins is [sweeper.upstream] for Joins that must be repeated, which takes no review.
+func (s *sweeper) joins(i *iface) {
+	if s.tib.routes == 0 {
+		return
+	}
+	s.queue.Add(sweepKey{kind: ofJoins, iface: i}, func() sweep.Step {
+		return sweep.Each(s.routesVia(i), func(r *route) {
+			since, _ := s.missed(r.epoch)
+			s.tib.hastenJoins(r, since)
+		})
 	})
 	s.secondPaths(i)
+}
+
+func (s *sweeper) routesVia(i *iface) sweep.Cursor[*route] {
+	return sweep.Flatten(s.tib.roots.via(i), (*root).cursor)
 }
 
 // secondPaths sweeps the routes that may use an interface although their unicast route

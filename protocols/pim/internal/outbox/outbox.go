@@ -32,6 +32,8 @@ type Request struct {
 	Root     netip.Addr // the source, or the RP
 	Wildcard bool       // it is for (*,G)
 	Kind     Kind
+
+	arrival int32 // its place among the requests to one neighbour
 }
 
 // Source returns the request as it stands in a group's list.
@@ -95,6 +97,7 @@ func (o *Outbox) Add(to netip.Addr, q Request) {
 		requests = o.buffers.requests
 		o.buffers.requests = nil
 	}
+	q.arrival = int32(len(requests))
 	o.requests[to] = append(requests, q)
 }
 
@@ -121,7 +124,8 @@ func (o *Outbox) Flush(link Link) {
 
 // latest sorts requests in place, and keeps the last one of each route.
 func latest(requests []Request) (joinPrunes, grafts []Request) {
-	slices.SortStableFunc(requests, Request.compare)
+	// A sweep queues them in reverse, which is the worst case of a stable sort.
+	slices.SortFunc(requests, func(a, b Request) int { return cmp.Or(a.compare(b), cmp.Compare(a.arrival, b.arrival)) })
 	joinPrunes = requests[:0]
 	for at, q := range requests {
 		replaced := at+1 < len(requests) && requests[at+1].compare(q) == 0
