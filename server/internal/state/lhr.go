@@ -66,7 +66,8 @@ func (s *Store) Record(u pim.Usage) accounting.Record {
 }
 
 func renderLHRSummary(out *gen.NetworkInstance_Protocol_Pim_Global_Route, c *pim.LHRSummary) {
-	out.LhrCount, out.LhrsComplete = new(uint32(c.Count)), &c.Complete
+	out.LhrCount = new(uint32(c.Count))
+	out.LhrsComplete = &c.Complete
 	for _, n := range c.Unknown {
 		branch := out.GetOrCreateBranch(n.Interface)
 		branch.UnreportingNeighbors = append(branch.UnreportingNeighbors, n.Addr.String())
@@ -74,10 +75,13 @@ func renderLHRSummary(out *gen.NetworkInstance_Protocol_Pim_Global_Route, c *pim
 }
 
 func renderAttributeTotals(out *gen.NetworkInstance_Protocol_Pim_Global, t *pimTotals) {
-	d, q := out.GetOrCreateLhrDiscovery(), out.GetOrCreateQos()
+	d := out.GetOrCreateLhrDiscovery()
+	q := out.GetOrCreateQos()
 	var sent, received, skipped uint64
 	for _, f := range t.families {
-		sent, received, skipped = sent+f.NoticesSent, received+f.NoticesReceived, skipped+f.NoticesSkipped
+		sent = sent+f.NoticesSent
+		received = received+f.NoticesReceived
+		skipped = skipped+f.NoticesSkipped
 		if f.Identity.IsValid() {
 			d.Identities = append(d.Identities, f.Identity.String())
 		}

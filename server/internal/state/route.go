@@ -30,7 +30,8 @@ func setRoutes[S any](t *rowTable[inet.Channel, route], changes []engine.Change[
 			continue
 		}
 		if c.State != last {
-			last, row = c.State, wrap(c.State)
+			last = c.State
+			row = wrap(c.State)
 		}
 		t.set(c.Key, row)
 	}
@@ -43,7 +44,8 @@ func (s *Store) route(c inet.Channel, r *route, live bool) *gen.NetworkInstance_
 	} else {
 		out = s.renderProxyRoute(r.proxy)
 	}
-	out.Group, out.Source = addr(c.Group), addr(c.Source)
+	out.Group = addr(c.Group)
+	out.Source = addr(c.Source)
 	var counted inet.Traffic
 	if live {
 		counted = s.dataplane.Traffic(c)
@@ -100,8 +102,11 @@ func (s *Store) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_
 	}
 	for _, b := range r.Downstream {
 		branch := out.GetOrCreateBranch(b.Interface)
-		branch.Joined, branch.Pruned, branch.Listeners = &b.Joined, &b.Pruned, &b.Listeners
-		branch.AssertState, branch.AssertWinner = assertStates[b.Assert], addr(b.AssertWinner)
+		branch.Joined = &b.Joined
+		branch.Pruned = &b.Pruned
+		branch.Listeners = &b.Listeners
+		branch.AssertState = assertStates[b.Assert]
+		branch.AssertWinner = addr(b.AssertWinner)
 	}
 	if r.LHRs != nil {
 		renderLHRSummary(out, r.LHRs)
@@ -124,7 +129,8 @@ func (s *Store) renderProxyRoute(r *proxy.RouteState) *gen.NetworkInstance_Proto
 	}
 	for _, name := range slices.Concat(r.Listeners, r.Outgoing) {
 		branch := out.GetOrCreateBranch(name)
-		branch.Joined, branch.Pruned = new(false), new(false)
+		branch.Joined = new(false)
+		branch.Pruned = new(false)
 		branch.Listeners = new(slices.Contains(r.Listeners, name))
 		branch.AssertState = gen.Branch_AssertState_NONE
 	}
