@@ -136,9 +136,9 @@ func TestEverySettingIsAccountedFor(t *testing.T) {
 		BSRBorder HelloInterval HoldTime Propagation Override StickyDR WaitTime Election AdvertiseIPv6`)
 	tested := edits()
 	tested["EmbeddedRP"] = edit{} // below
-	for prefix, config := range map[string]reflect.Type{"": reflect.TypeFor[pim.Config](), "link ": reflect.TypeFor[pim.InterfaceConfig]()} {
+	for prefix, config := range map[string]reflect.Type{"": reflect.TypeFor[pim.Config](), "link": reflect.TypeFor[pim.InterfaceConfig]()} {
 		for field := range config.Fields() {
-			if _, found := tested[prefix+field.Name]; !found && !slices.Contains(concernNoRoute, field.Name) {
+			if _, found := tested[strings.TrimSpace(prefix+" "+field.Name)]; !found && !slices.Contains(concernNoRoute, field.Name) {
 				t.Errorf("no test changes %s.%s under a route", config.Name(), field.Name)
 			}
 		}
