@@ -2,11 +2,10 @@
 package slots
 
 import (
+	"iter"
+
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/internal/sweep"
-
-	"iter"
-	"slices"
 )
 
 // A Slot is an entry's place in a [Set].
@@ -21,32 +20,61 @@ type Member interface {
 // A Set of entries adds and removes in constant time. Unlike a map it costs a
 // pointer per entry and iterates in an order that a seeded test can repeat.
 type Set[T Member] struct {
-	members []T
+	// A large set grows by chunks. Copying one slice of a million members takes several turns' time.
+	first []T // up to chunkSize
+	rest  []*[chunkSize]T
+	len   int
+}
+
+const chunkSize = 1024
+
+func (s *Set[T]) at(n int) *T {
+	if n < chunkSize {
+		return &s.first[n]
+	}
+	return &s.rest[n/chunkSize-1][n%chunkSize]
 }
 
 // Len returns the number of members.
-func (s *Set[T]) Len() int { return len(s.members) }
+func (s *Set[T]) Len() int { return s.len }
 
 // Add inserts an entry that is in no set.
 func (s *Set[T]) Add(m T) {
-	*m.Slot() = Slot(len(s.members))
-	s.members = append(s.members, m)
+	switch {
+	case s.len < chunkSize:
+		s.first = append(s.first[:s.len], m)
+	case s.len/chunkSize > len(s.rest):
+		s.rest = append(s.rest, new([chunkSize]T))
+	}
+	*s.at(s.len) = m
+	*m.Slot() = Slot(s.len)
+	s.len++
 }
 
 // Remove takes a member out.
 func (s *Set[T]) Remove(m T) {
-	last := len(s.members) - 1
-	moved := s.members[last]
+	s.len--
+	last := s.at(s.len)
+	moved := *last
 	*moved.Slot() = *m.Slot()
-	s.members[*m.Slot()] = moved
-	s.members = slices.Delete(s.members, last, last+1)
+	*s.at(int(*m.Slot())) = moved
+	var none T
+	*last = none
+
+	// One empty chunk stays, so that a set at the edge of one does not allocate at every step.
+	if n := len(s.rest); n > s.len/chunkSize+1 {
+		s.rest[n-1] = nil
+		s.rest = s.rest[:n-1]
+	}
 }
 
 // All yields the members. The loop may remove the current one.
 func (s *Set[T]) All() iter.Seq[T] {
 	return func(yield func(T) bool) {
-		for i := len(s.members) - 1; i >= 0 && yield(s.members[i]); {
-			i--
+		for n := s.len - 1; n >= 0; n-- {
+			if !yield(*s.at(n)) {
+				return
+			}
 		}
 	}
 }
@@ -63,13 +91,13 @@ func Reuse[T any](buffer []T) []T {
 // Cursor returns the members one by one, while the set may change. It goes from the end,
 // because Remove moves the last member: that may come twice, but none is missed.
 func (s *Set[T]) Cursor() sweep.Cursor[T] {
-	left := len(s.members)
+	left := s.len
 	return func() (none T, more bool) {
-		left = min(left, len(s.members))
+		left = min(left, s.len)
 		if left == 0 {
 			return none, false
 		}
 		left--
-		return s.members[left], true
+		return *s.at(left), true
 	}
 }
