@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -193,14 +194,14 @@ func (l *Ledger) Run(ctx context.Context, log *slog.Logger) error {
 // write saves the finished records before the open ones, so that a crash finds each in one file or both.
 func (l *Ledger) write(openToo bool) error {
 	l.mu.Lock()
-	finished := l.finished
-	config := l.config
 	stale := l.stale && openToo
 	var open []Record
 	if stale {
-		open = slices.Collect(maps.Values(l.open))
 		l.stale = false
+		open = l.copyOpen()
 	}
+	finished := l.finished // after the copy, which misses those that finish meanwhile
+	config := l.config
 	l.mu.Unlock()
 	var err error
 	written := 0
@@ -222,4 +223,22 @@ func (l *Ledger) write(openToo bool) error {
 	l.health.Waiting = uint64(len(l.finished))
 	l.publish.SetHealth(l.health)
 	return err
+}
+
+// copyOpen needs the lock held. It lets go of it now and then, so as not to hold up the router.
+func (l *Ledger) copyOpen() []Record {
+	size := len(l.open)
+	l.mu.Unlock()
+	open := make([]Record, 0, size+batch)
+	l.mu.Lock()
+	for _, r := range l.open {
+		open = append(open, r)
+		if len(open)%batch == 0 {
+			l.mu.Unlock()
+			runtime.Gosched()
+			open = slices.Grow(open, batch)
+			l.mu.Lock()
+		}
+	}
+	return open
 }
