@@ -102,11 +102,14 @@ func (f *Forwarder) SetPort(l dataplane.Link) error {
 		if err != nil {
 			return err
 		}
-		p.attachment, err = f.attach(l)
+		f.mu.Unlock() // attaching waits for the kernel, and updates must not
+		attachment, err := f.attach(l)
+		f.mu.Lock()
 		if err != nil {
 			f.ports.release(p)
 			return err
 		}
+		p.attachment = attachment
 	}
 	return f.ports.write(p, bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners})
 }
