@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 
@@ -86,7 +87,7 @@ func withPath(doc *yaml.Node, err error) error {
 	if !located || fault.Line == 0 {
 		return err
 	}
-	var path string
+	var path strings.Builder
 	for doc.Kind != yaml.ScalarNode {
 		var steps []string
 		var inner *yaml.Node
@@ -102,13 +103,13 @@ func withPath(doc *yaml.Node, err error) error {
 		if len(steps) != 1 {
 			break
 		}
-		path += steps[0]
+		path.WriteString(steps[0])
 		doc = inner
 	}
-	if path == "" {
+	if path.Len() == 0 {
 		return err
 	}
-	return errorAt(fault.Line, "%s: %w", path, fault)
+	return errorAt(fault.Line, "%s: %w", path.String(), fault)
 }
 
 func spans(doc *yaml.Node, line int) bool {

@@ -2,8 +2,6 @@
 package slots
 
 import (
-	"iter"
-
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/internal/sweep"
 )
@@ -65,17 +63,6 @@ func (s *Set[T]) Remove(m T) {
 	if n := len(s.rest); n > s.len/chunkSize+1 {
 		s.rest[n-1] = nil
 		s.rest = s.rest[:n-1]
-	}
-}
-
-// All yields the members. The loop may remove the current one.
-func (s *Set[T]) All() iter.Seq[T] {
-	return func(yield func(T) bool) {
-		for n := s.len - 1; n >= 0; n-- {
-			if !yield(*s.at(n)) {
-				return
-			}
-		}
 	}
 }
 

@@ -27,14 +27,11 @@ func TestSetKeepsItsMembersAsItGrowsAndShrinksByChunks(t *testing.T) {
 		}
 
 		seen := map[*entry]int{}
-		for e := range set.All() {
-			seen[e]++
-		}
 		next := set.Cursor()
 		for e, more := next(); more; e, more = next() {
 			seen[e]++
 		}
-		missed := slices.ContainsFunc(members, func(e *entry) bool { return seen[e] != 2 })
+		missed := slices.ContainsFunc(members, func(e *entry) bool { return seen[e] != 1 })
 		if missed || len(seen) != size || set.Len() != size {
 			t.Fatalf("a set of %d has the length %d, and yields %d; one is missed: %v", size, set.Len(), len(seen), missed)
 		}
