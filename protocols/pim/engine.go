@@ -144,7 +144,7 @@ func (e *Engine) Encapsulate(now engine.Instant, name string, packet []byte) {
 
 // Busy reports whether some large work is under way, so that more output is to come.
 // Each turn of [Engine.Advance] and [Engine.Flush] does a slice of it.
-func (e *Engine) Busy() bool { return e.tib.sweeps.pending() }
+func (e *Engine) Busy() bool { return e.tib.sweeps.pending() || e.tib.publisher.pending() }
 
 // Deadline returns when [Engine.Advance] next has work to do.
 func (e *Engine) Deadline() engine.Instant {
@@ -171,10 +171,12 @@ func (e *Engine) finishEvent() {
 
 // Flush hands over the output gathered so far.
 func (e *Engine) Flush() Output {
-	e.tib.publisher.publishRoutes()
-	e.tib.roots.publish()
-	e.interfaces.flush()
-	e.tib.publisher.joinsSent()
+	// A Join's attributes are made when its route is published, so it waits for that.
+	if e.tib.publisher.publishRoutes() {
+		e.tib.roots.publish()
+		e.interfaces.flush()
+		e.tib.publisher.joinsSent()
+	}
 	e.failures.Flush()
 	e.tib.sweeps.nextTurn()
 	if e.out.globalChanged {

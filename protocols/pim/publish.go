@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
@@ -21,7 +22,11 @@ type snapshot struct {
 type publisher struct {
 	out     *output
 	changed []*route
-	latest  *snapshot // the last to be made
+	done    int // how many of those are published
+	// restoring publishes a slice in each flush. A restart changes all routes at once, and
+	// their changes must not all wait in memory.
+	restoring bool
+	latest    *snapshot // the last to be made
 
 	// The drafts, whose memory is reused.
 	entry forwarding.Entry
@@ -29,8 +34,17 @@ type publisher struct {
 	memo  RouteMemo
 }
 
-func (p *publisher) publishRoutes() {
-	for _, r := range p.changed {
+// pending reports whether the last flush has left routes over.
+func (p *publisher) pending() bool { return p.done > 0 }
+
+// publishRoutes reports whether it has published all that have changed.
+func (p *publisher) publishRoutes() (all bool) {
+	some := p.changed[p.done:]
+	if p.restoring {
+		some = some[:min(len(some), 4*timer.Burst)]
+	}
+	p.done += len(some)
+	for _, r := range some {
 		publishExtension(r)
 		r.changed = false
 		var next *snapshot
@@ -40,6 +54,7 @@ func (p *publisher) publishRoutes() {
 		p.publishDifference(r.channel(), orEmpty(r.published), orEmpty(next))
 		r.published = next
 	}
+	return p.done == len(p.changed)
 }
 
 // joinsSent ends a flush, whose Joins have told of the routes' changes.
@@ -50,6 +65,8 @@ func (p *publisher) joinsSent() {
 		}
 	}
 	p.changed = slots.Reuse(p.changed)
+	p.done = 0
+	p.restoring = false
 }
 
 func orEmpty(s *snapshot) snapshot {

@@ -24,8 +24,8 @@ const (
 )
 
 // Restore goes on from an earlier engine's memo. Call it after the first settings and
-// before the first Flush, in place of the first [Engine.SetInterests]. It does all its work
-// at once: no route is reviewed until all are in place, so none moves that need not.
+// before the first Flush, in place of the first [Engine.SetInterests]. No route is reviewed
+// until all are in place, so none moves that need not. Their output then comes in slices.
 func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest) {
 	e.clock.Tick(now)
 	r := restorer{tib: e.tib, keptGenerationID: map[*iface]bool{}}
@@ -48,6 +48,7 @@ func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest
 	for _, key := range slices.SortedFunc(maps.Keys(m.LHRs), LHRKey.Compare) {
 		r.restoreLHR(key, m.LHRs[key])
 	}
+	e.tib.publisher.restoring = true
 	e.finishEvent()
 }
 

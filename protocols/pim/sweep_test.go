@@ -200,3 +200,23 @@ func TestEveryJoinIsRepeatedToANeighborThatRestarts(t *testing.T) {
 		t.Errorf("it sent %d Joins", got)
 	}
 }
+
+func TestARestartPublishesInSlicesAndThenJoins(t *testing.T) {
+	const routes = 3000
+	memo := &pim.RouteMemo{Incoming: "up", Joined: router(1), Downstream: []pim.DownstreamMemo{{Interface: "down", Joined: true}}}
+	b := newTestbed(t, sparse)
+	b.Restore(b.now, pim.Memo{Routes: func(yield func(inet.Channel, *pim.RouteMemo) bool) {
+		c := ssmChannel
+		for n := 0; n < routes && yield(c, memo); n++ {
+			c.Group = c.Group.Next()
+		}
+	}}, nil)
+	b.flush()
+	if !b.Busy() || len(b.entries) == routes || len(b.sent) > 0 {
+		t.Errorf("the first flush has %d entries and %d Joins", len(b.entries), len(b.sent))
+	}
+	b.run(0)
+	if b.Busy() || len(b.entries) != routes || b.countSent("up: Join(S,G)") != routes {
+		t.Errorf("in the end there are %d entries and %d Joins", len(b.entries), len(b.sent))
+	}
+}
