@@ -79,9 +79,9 @@ func renderAttributeTotals(out *gen.NetworkInstance_Protocol_Pim_Global, t *pimT
 	q := out.GetOrCreateQos()
 	var sent, received, skipped uint64
 	for _, f := range t.families {
-		sent = sent + f.NoticesSent
-		received = received + f.NoticesReceived
-		skipped = skipped + f.NoticesSkipped
+		sent += f.NoticesSent
+		received += f.NoticesReceived
+		skipped += f.NoticesSkipped
 		if f.Identity.IsValid() {
 			d.Identities = append(d.Identities, f.Identity.String())
 		}
