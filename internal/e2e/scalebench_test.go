@@ -138,7 +138,7 @@ func (r *scaleRun) setUnrelatedLeaves() {
 	r.measure("Set the switch timeout", lightRounds, func(round int) {
 		r.set("r2", makeBeforeBreak+"config/switch-timeout", strconv.Itoa(2-round%2))
 	})
-	rp := fmt.Sprintf("PIM/global/rendezvous-points/rendezvous-point[address=%v]", r.addr("r1", "src-r1", r.family))
+	rp := fmt.Sprintf("%srendezvous-points/rendezvous-point[address=%v]", rps(r.family), r.addr("r1", "src-r1", r.family))
 	r.measure("Set an RP for other groups", lightRounds, func(round int) {
 		if round%2 == 0 {
 			r.set("r2", rp+"/config/multicast-groups", []string{"239.0.0.0/8", "ff0e::/16"}[r.family])
