@@ -33,8 +33,11 @@ func BenchmarkScale(b *testing.B) {
 	}
 }
 
-// longestTurn is reset by any Set.
-const longestTurn = "/dataplane/state/counters/longest-turn"
+const (
+	allTurns    = "/dataplane/state/counters/turns"
+	slowTurns   = "/dataplane/state/counters/slow-turns"
+	longestTurn = "/dataplane/state/counters/longest-turn" // any Set resets it
+)
 
 // A scaleRun is one size of BenchmarkScale. The router under test is r2.
 type scaleRun struct {
@@ -75,10 +78,11 @@ func scale(b *testing.B, f inet.Family, channels, stride int) {
 
 func (r *scaleRun) pid() int { return r.Daemons["r2"].Process.Pid }
 
-// measure reports the mean CPU time of some rounds of work, and the longest turn in any.
+// measure reports the mean CPU time of some rounds of work, the longest turn in any, and the share of slow ones.
 func (r *scaleRun) measure(what string, rounds int, work func(round int)) {
 	r.set("r2", hostname, "r2")
 	r.quiet(r.pid())
+	turnsBefore, slowBefore := r.number("r2", allTurns), r.number("r2", slowTurns)
 	var spent, longest time.Duration
 	for round := range rounds {
 		before := cpuTime(r.pid())
@@ -88,6 +92,8 @@ func (r *scaleRun) measure(what string, rounds int, work func(round int)) {
 	}
 	sample("Growth: CPU", "ms", r.row, what, milliseconds(spent)/float64(rounds))
 	sample("Growth: longest turn", "ms", r.row, what, milliseconds(longest))
+	turns, slow := r.number("r2", allTurns)-turnsBefore, r.number("r2", slowTurns)-slowBefore
+	sample("Growth: slow turns", "of 1,000", r.row, what, 1000*float64(slow)/float64(max(turns, 1)))
 }
 
 func (r *scaleRun) sampleMemory(what string) {
