@@ -2,6 +2,9 @@ package router
 
 import (
 	"log/slog"
+	"net"
+
+	"golang.org/x/net/ipv6"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/socket"
@@ -31,19 +34,27 @@ func newInputs() inputs {
 }
 
 // A turn takes so many waiting packets from each queue. They share a flush, and their
-// Joins share a message. The octets bound the work, since a packet may name 100 channels.
+// Joins share a message. The addresses bound the work, since a packet may name 100 channels.
 const (
-	batchPackets = 32
-	batchOctets  = 1 << 10
+	batchPackets   = 32
+	batchAddresses = 256
 )
 
 func (l *loop) receiveWaiting(in inputs) {
-	packetSize := func(p socket.Packet) int { return len(p.Data) }
+	packetSize := func(p socket.Packet) int { return roomForAddresses(p.Data) }
 	drain(in.pim, packetSize, l.receive)
 	drain(in.reports, packetSize, l.receiveReport)
-	drain(in.shared, func(r aggregate.Report) int { return len(r.Packet) }, l.receiveShared)
+	drain(in.shared, func(r aggregate.Report) int { return roomForAddresses(r.Packet) }, l.receiveShared)
 	drain(in.unicast, oneChannel, l.receiveUnicast)
 	drain(in.signals, oneChannel, l.receiveSignal)
+}
+
+// roomForAddresses returns how many addresses of its own family a packet could hold.
+func roomForAddresses(packet []byte) int {
+	if len(packet) > 0 && packet[0]>>4 == ipv6.Version {
+		return len(packet) / net.IPv6len
+	}
+	return len(packet) / net.IPv4len
 }
 
 // oneChannel is the size of what concerns a single channel, however long it is.
@@ -51,12 +62,12 @@ func oneChannel[T any](T) int { return 0 }
 
 // drain handles one batch of a queue, without waiting.
 func drain[T any](queue <-chan T, size func(T) int, handle func(T)) {
-	octets := 0
+	addresses := 0
 	for range min(len(queue), batchPackets) {
 		item := <-queue
 		handle(item)
-		octets += size(item)
-		if octets >= batchOctets {
+		addresses += size(item)
+		if addresses >= batchAddresses {
 			return
 		}
 	}
