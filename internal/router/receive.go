@@ -2,7 +2,6 @@ package router
 
 import (
 	"log/slog"
-	"net"
 
 	"golang.org/x/net/ipv6"
 
@@ -33,17 +32,17 @@ func newInputs() inputs {
 	}
 }
 
-// A turn takes so many waiting packets from each queue. They share a flush, and their
-// Joins share a message. The addresses bound the work, since a packet may name 100 channels.
+// A turn takes a batch of waiting packets from each queue, so that their Joins share a message.
+// One packet may name 100 channels, so a batch also ends once its packets could hold batchAddresses addresses.
 const (
 	batchPackets   = 32
 	batchAddresses = 256
 )
 
 func (l *loop) receiveWaiting(in inputs) {
-	packetSize := func(p socket.Packet) int { return roomForAddresses(p.Data) }
-	drain(in.pim, packetSize, l.receive)
-	drain(in.reports, packetSize, l.receiveReport)
+	room := func(p socket.Packet) int { return roomForAddresses(p.Data) }
+	drain(in.pim, room, l.receive)
+	drain(in.reports, room, l.receiveReport)
 	drain(in.shared, func(r aggregate.Report) int { return roomForAddresses(r.Packet) }, l.receiveShared)
 	drain(in.unicast, oneChannel, l.receiveUnicast)
 	drain(in.signals, oneChannel, l.receiveSignal)
@@ -51,22 +50,23 @@ func (l *loop) receiveWaiting(in inputs) {
 
 // roomForAddresses returns how many addresses of its own family a packet could hold.
 func roomForAddresses(packet []byte) int {
+	family := inet.IPv4
 	if len(packet) > 0 && packet[0]>>4 == ipv6.Version {
-		return len(packet) / net.IPv6len
+		family = inet.IPv6
 	}
-	return len(packet) / net.IPv4len
+	return len(packet) / family.AddrLen()
 }
 
-// oneChannel is the size of what concerns a single channel, however long it is.
+// oneChannel counts no addresses for a packet that concerns a single channel. Only batchPackets limits those.
 func oneChannel[T any](T) int { return 0 }
 
 // drain handles one batch of a queue, without waiting.
-func drain[T any](queue <-chan T, size func(T) int, handle func(T)) {
+func drain[T any](queue <-chan T, addressesIn func(T) int, handle func(T)) {
 	addresses := 0
 	for range min(len(queue), batchPackets) {
 		item := <-queue
 		handle(item)
-		addresses += size(item)
+		addresses += addressesIn(item)
 		if addresses >= batchAddresses {
 			return
 		}
