@@ -17,6 +17,13 @@ type Kernel interface {
 	Traffic(c inet.Channel) inet.Traffic
 }
 
+// A LinkMeter is a [Kernel] that also counts what each interface hears.
+type LinkMeter interface {
+	// Heard returns a number that changes whenever routable multicast comes in by an
+	// interface, whether or not it has a route.
+	Heard(name string, f inet.Family) uint64
+}
+
 // A Path is the unicast route to an address. It has no hops if there is none.
 type Path struct {
 	Hops []Hop // of equal cost
@@ -24,6 +31,10 @@ type Path struct {
 	Preference, Cost uint32
 	Local            bool // the address is this machine's own
 	Default          bool // no route is more specific than the default one
+
+	// Fallbacks are the routes that would be used if this one were gone, best first.
+	// They have none of their own.
+	Fallbacks []Path
 }
 
 // A Hop is one way out. Its gateway may be of either family, and is invalid in
@@ -35,5 +46,6 @@ type Hop struct {
 
 // Equal reports whether two paths are the same.
 func (p Path) Equal(q Path) bool {
-	return p.Preference == q.Preference && p.Cost == q.Cost && p.Local == q.Local && p.Default == q.Default && slices.Equal(p.Hops, q.Hops)
+	return p.Preference == q.Preference && p.Cost == q.Cost && p.Local == q.Local && p.Default == q.Default && slices.Equal(p.Hops, q.Hops) &&
+		slices.EqualFunc(p.Fallbacks, q.Fallbacks, Path.Equal)
 }

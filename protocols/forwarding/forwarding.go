@@ -21,6 +21,9 @@ type Entry struct {
 
 	// Outgoing holds the interfaces that get a copy. None goes back where it came in.
 	Outgoing []string
+	// Standby holds the interfaces that get a copy only while another router's are
+	// missing. Those that are Covering are in Outgoing too.
+	Standby []Standby
 
 	// Sources is what a (*,G) entry does with a source that has no entry of its own.
 	Sources Sources
@@ -39,7 +42,7 @@ func (e *Entry) Equal(other *Entry) bool {
 	}
 	return e.Incoming == other.Incoming && e.Local == other.Local && e.Second == other.Second &&
 		e.Sources == other.Sources && e.Report == other.Report && e.Register == other.Register && e.Reserved == other.Reserved &&
-		slices.Equal(e.Accepted, other.Accepted) && slices.Equal(e.Outgoing, other.Outgoing)
+		slices.Equal(e.Accepted, other.Accepted) && slices.Equal(e.Outgoing, other.Outgoing) && slices.Equal(e.Standby, other.Standby)
 }
 
 // A SecondPath is a second incoming interface. It is zero if there is none.

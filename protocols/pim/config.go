@@ -26,6 +26,8 @@ type Config struct {
 	EmbeddedRP   bool
 	CandidateBSR CandidateBSR
 	CandidateRP  CandidateRP
+	// SkipUnreachableRPs passes over an RP to which there is no route. All routers must agree on it.
+	SkipUnreachableRPs bool
 	// An RP accepts Registers for these sources, from these routers.
 	RegisterSources, RegisterRouters inet.AllowList
 
@@ -39,6 +41,9 @@ type Config struct {
 	SwitchTimeout   time.Duration // how long to wait for the new path
 
 	DROption uint16 // the sticky DR's Hello option
+
+	// Drained hands every role to other routers, and asks the neighbours to join elsewhere.
+	Drained bool
 
 	LHR             LHRConfig
 	QoS             QoSConfig
@@ -215,6 +220,13 @@ type InterfaceConfig struct {
 	WaitTime time.Duration
 	// Election calls a fresh election of the sticky DR whenever it changes.
 	Election uint32
+	// Unfit has a sticky DR give way to any router with a better priority.
+	Unfit bool
+
+	// Standby joins the streams that another router forwards on the link, and forwards
+	// one when it has been missing there for Silence.
+	Standby bool
+	Silence time.Duration
 
 	// AdvertiseIPv6 lists IPv6 addresses in IPv4 Hellos too, for neighbours
 	// whose IPv4 routes have IPv6 next hops.
@@ -236,6 +248,7 @@ func DefaultInterfaceConfig() InterfaceConfig {
 		Propagation:       neighbor.DefaultPropagation,
 		Override:          neighbor.DefaultOverride,
 		WaitTime:          105 * time.Second,
+		Silence:           20 * time.Millisecond,
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/bsr"
 	"github.com/coppice-net/coppice/protocols/pim/internal/failure"
@@ -204,4 +205,12 @@ func (l *localAddresses) lowest() netip.Addr {
 		return netip.Addr{}
 	}
 	return slices.MinFunc(routable, netip.Addr.Compare)
+}
+
+// SetLiveness tells what a failure detector says of a neighbour.
+func (e *Engine) SetLiveness(now engine.Instant, name string, addr netip.Addr, liveness engine.Liveness) {
+}
+
+// Standby tells that the dataplane has begun or ceased to stand in for another router.
+func (e *Engine) Standby(now engine.Instant, name string, c inet.Channel, event forwarding.StandbyEvent) {
 }

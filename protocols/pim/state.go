@@ -3,6 +3,7 @@ package pim
 import (
 	"cmp"
 	"net/netip"
+	"time"
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -30,6 +31,7 @@ type RouteState struct {
 	// Accepted holds where else a bidirectional (*,G) takes packets, sorted.
 	Accepted []string
 	Switch   SwitchState
+	Detour   Detour
 
 	Upstream   UpstreamState
 	Register   RegisterState
@@ -64,6 +66,23 @@ type SwitchState struct {
 	Interface string // empty while the unicast route is gone
 	Neighbor  netip.Addr
 }
+
+// A Detour says why a route does not follow the best unicast route. It is zero if it does.
+type Detour struct {
+	Reason     DetourReason
+	PassedOver engine.Hop
+}
+
+// DetourReason is what is wrong with the next hop of the best unicast route.
+type DetourReason uint8
+
+// The reasons.
+const (
+	NoDetour      DetourReason = iota
+	HopWithoutPIM              // it is no PIM neighbour, or its link has no PIM
+	HopDrained                 // it is being drained
+	HopDeaf                    // it, or this router itself, hears nothing on the source's link
+)
 
 // UpstreamState says whether a route has joined its source, or why not.
 type UpstreamState uint8
@@ -103,7 +122,19 @@ type DownstreamState struct {
 	Joined       bool // by a neighbour, itself or as part of (*,G)
 	Pruned       bool // from the shared tree or the flood, by a neighbour
 	Listeners    bool
+	Backup       BackupState
 }
+
+// BackupState is what a route does on an interface where it is not the usual forwarder.
+type BackupState uint8
+
+// The states.
+const (
+	NoBackup    BackupState = iota
+	StandingBy              // it has joined the stream, and holds its copies back
+	TakenOver               // it forwards, because the other router's copies are missing
+	HandingOver             // it forwards until its successor does
+)
 
 // AssertState is the state of an Assert machine (RFC 7761 §4.6).
 type AssertState uint8
@@ -129,6 +160,7 @@ type GlobalState struct {
 	BSR                      netip.Addr
 	BSRPriority              uint8
 	Mappings                 []Mapping
+	UnreachableRPs           []netip.Addr // passed over for want of a route; sorted
 
 	Identity                                     netip.Addr // as an LHR
 	NoticesSent, NoticesReceived, NoticesSkipped uint64     // failure messages
@@ -157,6 +189,13 @@ type InterfaceState struct {
 	Forwarders   []Forwarder // sorted
 	GenerationID uint32
 	Neighbors    []NeighborState // sorted
+
+	DRPriority uint32 // as announced
+	// Silence is the standby's, with this router's wait for better standbys. It is zero with no standby.
+	Silence   time.Duration
+	Takeovers uint64 // of one channel each, by the standby
+	// Deaf says that the link has carrier, but neither streams nor neighbours are heard on it.
+	Deaf bool
 }
 
 // DRReason says why the DR is who it is.
@@ -185,6 +224,8 @@ type NeighborState struct {
 	Sticky         bool            // it has the sticky DR
 	Common         wire.Extensions // those that we both have, under the same numbers
 	Since, Expires engine.Instant
+	Standby        bool // it has the standby enabled on the link
+	Drained        bool
 }
 
 // Counters count what happened on an interface.

@@ -28,6 +28,8 @@ type Config struct {
 	Portal *drcp.Config // or nil
 	// Uplinks are a portal's links to the network. With none up, its gateway is down.
 	Uplinks []string
+	// Drained has a portal's other systems carry its traffic, where they can.
+	Drained bool
 }
 
 // Interfaces returns the members and the IPPs.

@@ -27,6 +27,7 @@ type Config struct {
 	Routing       bool
 	PIM           pim.Config
 	PIMInterfaces map[string]pim.InterfaceConfig
+	Tracking      map[string][]Track // by interface of PIM
 }
 
 // Interfaces returns the names of all interfaces in use, sorted.

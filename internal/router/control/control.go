@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -179,6 +180,16 @@ func (p *Plane) Encapsulate(now engine.Instant, name string, packet []byte) {
 func (p *Plane) Data(now engine.Instant, name string, c inet.Channel) {
 	p.pim.Data(now, name, c)
 	p.proxy.Data(now, name, c)
+}
+
+// Standby tells that the dataplane has begun or ceased to stand in for another router.
+func (p *Plane) Standby(now engine.Instant, name string, c inet.Channel, event forwarding.StandbyEvent) {
+	p.pim.Standby(now, name, c, event)
+}
+
+// SetLiveness tells what BFD says of a PIM neighbour.
+func (p *Plane) SetLiveness(now engine.Instant, name string, addr netip.Addr, liveness engine.Liveness) {
+	p.pim.SetLiveness(now, name, addr, liveness)
 }
 
 // SetPath tells of a new unicast route to a tracked address.

@@ -32,6 +32,7 @@ type Output struct {
 	ProxyRoutes []engine.Change[inet.Channel, proxy.RouteState]
 	Sources     []engine.Change[netip.Addr, pim.SourceState]
 	Routing     []engine.Change[string, pim.InterfaceState]
+	Tracking    []engine.Change[string, TrackingState]
 	Global      *pim.GlobalState // nil if it is the same
 
 	// For a restart. A channel changes in only one of these too.

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // sharedKernel lets PIM and the proxy track the same address.
@@ -43,4 +44,12 @@ func (k sharedKernel) setPath(addr netip.Addr, path engine.Path) {
 	if t, tracked := k.tracked[addr]; tracked {
 		k.tracked[addr] = trackedPath{path, t.users}
 	}
+}
+
+// Heard implements [engine.LinkMeter]. A kernel that is none hears nothing.
+func (k sharedKernel) Heard(name string, f inet.Family) uint64 {
+	if meter, is := k.Kernel.(engine.LinkMeter); is {
+		return meter.Heard(name, f)
+	}
+	return 0
 }

@@ -3,6 +3,8 @@
 package install
 
 import (
+	"time"
+
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/protocols/engine"
@@ -19,6 +21,13 @@ func Output(backend dataplane.Backend, f inet.Family, out *control.Output) error
 	for _, c := range out.Hosting {
 		on := c.State != nil && c.State.Addr.IsValid()
 		u.Interfaces = append(u.Interfaces, dataplane.InterfaceChange{Interface: c.Key, Option: dataplane.HoldReports, On: on})
+	}
+	for _, c := range out.Routing {
+		change := engine.Change[string, time.Duration]{Key: c.Key}
+		if c.State != nil {
+			change.State = &c.State.Silence
+		}
+		u.Silences = append(u.Silences, change)
 	}
 	for _, c := range out.Reservations {
 		change := engine.Change[dataplane.ReservationKey, dataplane.Reservation]{
