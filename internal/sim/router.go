@@ -193,8 +193,13 @@ func (r *Router) SetRouted(routed bool) {
 func (r *Router) Idle() bool {
 	tracked := maps.Clone(r.tracked)
 	for _, m := range r.Global.Mappings {
-		if m.Bidir { // its forwarders are elected ahead of need
+		if m.Bidir || r.Config.PIM.SkipUnreachableRPs { // it is followed ahead of need
 			delete(tracked, m.RP)
+		}
+	}
+	for _, rp := range r.Config.PIM.StaticRPs {
+		for _, peer := range rp.Anycast {
+			delete(tracked, peer)
 		}
 	}
 	return len(r.Dataplane.Entries)+len(r.Routes)+len(r.ProxyRoutes)+len(r.Sources)+len(r.Groups)+len(r.Requested)+len(tracked)+len(r.LHRs)+len(r.Reservations) == 0 && len(r.OpenUsage) == 0

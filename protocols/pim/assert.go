@@ -6,6 +6,7 @@ import (
 
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/backup"
 	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
@@ -13,8 +14,16 @@ import (
 // The macros of the Assert machines, and their events: RFC 7761 §4.6, RFC 3973 §4.6.
 
 func (d *downstream) AssertMetric() assert.Metric {
-	path := &d.route.root.path
-	metric := wire.Metric{RPT: d.route.wildcard, Preference: path.Preference, Cost: path.Cost}
+	metric := d.route.root.resolved.metric
+	switch {
+	case d.backup.State().Claims():
+		metric = d.backup.Metric()
+	case d.iface.tib.config.Drained:
+		metric = lastResort()
+	case d.iface.settings.Standby:
+		metric = backup.Ordinary(metric)
+	}
+	metric.RPT = d.route.wildcard
 	return assert.Metric{Metric: metric, Addr: d.iface.link.Addr}
 }
 
@@ -25,6 +34,9 @@ func (d *downstream) CouldAssert() bool {
 	if !d.iface.hello.Speaks() || d.isUpstream() {
 		return false
 	}
+	if d.backup.State().Claims() {
+		return true
+	}
 	if d.dense() { // RFC 3973 §4.6.4: a winner stays one while it is pruned
 		return r.flow != nil && (r.hop.leadsOn() || r.root.path.Local)
 	}
@@ -34,10 +46,11 @@ func (d *downstream) CouldAssert() bool {
 	return r.wildcard || carriesData(r)
 }
 
-// carriesData reports whether a route has had data, and has somewhere to get more. Few
-// routes are ever asked, so it reads the counter, and no first packet has to be reported.
+// carriesData reports whether a route has had data since it last joined, and has somewhere
+// to get more. Few routes are ever asked, so it reads the counter, and no first packet has
+// to be reported.
 func carriesData(r *route) bool {
-	r.hadData = r.hadData || r.packets() > 0
+	r.hadData = r.hadData || uint32(r.packets()) != r.packetsAtJoin
 	return r.hadData && (r.hop.iface != nil || r.onRPT() || r.root.path.Local)
 }
 
@@ -49,6 +62,9 @@ func (d *downstream) isUpstream() bool {
 func (d *downstream) AssertTrackingDesired() bool {
 	r := d.route
 	if d.dense() && r.inUse || d.requested() || d.requestedAsAny() || d.isUpstream() && r.joinDesired() {
+		return true
+	}
+	if d.backsUp() || d.backsUpAsAny() {
 		return true
 	}
 	all := r.parent()
@@ -104,7 +120,13 @@ func (p *peer) receiveAssert(m wire.Assert) {
 }
 
 func (d *downstream) receiveAssert(from *peer, m wire.Metric) {
+	if m != wire.InfiniteMetric() && !d.backup.ReceiveAssert(backupActions{d}, m) {
+		return
+	}
 	lost := d.assert.ReceiveAssert(d, assert.Metric{Metric: m, Addr: from.Addr})
+	if lost && d.iface.tib.config.Drained && wasForwarding(d) && !d.backup.State().Covers() {
+		d.backup.Relieve(backupActions{d})
+	}
 	if lost && d.dense() && !d.isUpstream() { // or the winner would flood the link for our sake
 		from.request(d.route.request(outbox.Prune))
 	}

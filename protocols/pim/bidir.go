@@ -111,7 +111,7 @@ func (a *rpa) review() {
 	links := slices.DeleteFunc(t.interfaces.sorted(), func(i *iface) bool { return !i.link.Up() })
 	previousDF, wasAtRoot := t.rpas.rpfDF(addr), a.atRoot
 
-	best := a.root.choose(addr, nil)
+	best := a.root.chooseBest(addr)
 	a.upstream = hop{iface: best.iface, direct: best.direct}
 	onSubnet := slices.IndexFunc(links, func(i *iface) bool { return i.link.OnSubnet(addr) })
 	if a.root.path.Local && onSubnet >= 0 {
@@ -160,7 +160,10 @@ func (a *rpa) metricOn(i *iface) wire.Metric {
 	if i == a.upstream.iface || !a.atRoot && a.upstream.iface == nil {
 		return df.NoPath()
 	}
-	return wire.Metric{Preference: a.root.path.Preference, Cost: a.root.path.Cost}
+	if i.tib.config.Drained {
+		return lastResort()
+	}
+	return a.root.resolved.best.metric
 }
 
 func (a *rpa) dfChanged() {

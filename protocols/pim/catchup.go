@@ -63,6 +63,7 @@ func (t *tib) catchUp(r *route) {
 	if proxied && r.flow != nil {
 		r.flow.end()
 	}
+	catchUpHandovers(r, since)
 	t.hastenJoins(r, since)
 	if r.flood != nil && r.hop.iface != nil && r.hop.iface.refloodAt > since {
 		r.flood.graft.CancelPruneLimit()
@@ -83,6 +84,7 @@ func (d *downstream) withdraw() {
 	d.want = engine.Indifferent
 	d.iface.setHints(d.route.group, nil)
 	d.join.Clear(d)
+	d.backup.Clear(backupActions{d})
 	d.assert.Cancel(d)
 }
 
@@ -104,5 +106,9 @@ func (d *downstream) catchUp(since epoch) {
 	winnerLost := d.assert.State() == assert.Loser && (winner == nil || winner.startedAt > since)
 	if winnerLost || i.stoppedAt > since {
 		d.assert.Clear(d)
+	}
+	// A router that was cut off may have won the same Assert meanwhile.
+	if d.assert.State() == assert.Winner && i.refloodAt > since && d.CouldAssert() {
+		d.assert.Claim(d)
 	}
 }

@@ -106,6 +106,12 @@ func (t *tib) receiveFromUpstream(r *route, i *iface) {
 	if r.flow == nil && needsFlow(r) {
 		t.obtainFlow(r.channel(), i)
 	}
+	for _, d := range r.downstream {
+		d.backup.ReceiveData(backupActions{d})
+	}
+	if r.announces {
+		announce(r)
+	}
 	if r.flood != nil {
 		r.flood.graft.ReceiveData(r.rpfNeighbor(r.hop))
 	}
@@ -212,7 +218,7 @@ func (f *flow) wantedTree() (tree engine.Tree) {
 		return engine.NoHint
 	}
 	for d := range r.interfaces {
-		if !d.includedAsAny() || !d.parent().responsible() {
+		if !d.includedAsAny() || !d.parent().responsible() && !d.mayBackUp() {
 			continue
 		}
 		hint := d.iface.hints[r.group].For(r.source())

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/pim/internal/backup"
 	"github.com/coppice-net/coppice/protocols/pim/internal/register"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
@@ -90,7 +91,8 @@ func (d *description) entry(e *forwarding.Entry) {
 		Incoming: d.incoming.Interface,
 		Local:    d.upstream == Local,
 		Outgoing: e.Outgoing[:0],
-		Report:   awaitsData || wouldPrune,
+		Standby:  e.Standby[:0],
+		Report:   awaitsData || wouldPrune || r.announces,
 		Register: d.register == register.Join,
 		Reserved: isReserved(r),
 	}
@@ -104,9 +106,15 @@ func (d *description) entry(e *forwarding.Entry) {
 		e.Accepted = d.rpa.dfLinks
 	}
 	for down := range r.interfaces {
-		if down.forwards() {
-			e.Outgoing = append(e.Outgoing, down.iface.link.Name)
+		name := down.iface.link.Name
+		state, backedUp := standbyState(down)
+		if backedUp {
+			e.Standby = append(e.Standby, forwarding.Standby{Interface: name, State: state})
 		}
+		if down.forwards() || backedUp && state == forwarding.Covering {
+			e.Outgoing = append(e.Outgoing, name)
+		}
+		e.Report = e.Report || down.backup.State() == backup.Lapsed
 	}
 }
 
@@ -125,6 +133,9 @@ func (d *description) state(s *RouteState, entry *forwarding.Entry) {
 		Register:   RegisterState(d.register),
 		Downstream: s.Downstream[:0],
 	}
+	if r.mode != Bidir {
+		s.Detour = r.root.resolved.detour
+	}
 	if d.switched != nil {
 		s.Switch = SwitchState{Phase: d.switched.machine.Phase(), Interface: d.second.Interface, Neighbor: d.second.Addr}
 	}
@@ -142,7 +153,22 @@ func (d *description) state(s *RouteState, entry *forwarding.Entry) {
 			Joined:       down.joined() || down.joinedAsAny(),
 			Pruned:       down.pruned(),
 			Listeners:    down.hasListeners(),
+			Backup:       describeBackup(down),
 		})
+	}
+}
+
+func describeBackup(d *downstream) BackupState {
+	state := d.backup.State()
+	switch {
+	case state.TakenOver():
+		return TakenOver
+	case state.Covers():
+		return HandingOver
+	case (d.backsUp() || d.backsUpAsAny()) && !d.forwards():
+		return StandingBy
+	default:
+		return NoBackup
 	}
 }
 
@@ -170,6 +196,9 @@ func (d *description) memo(m *RouteMemo) {
 			Pruned:  down.pruned(),
 			Starved: v != nil && v.Faults.Has(qos.MinBandwidth),
 			Winner:  down.assert.Winner().Addr,
+
+			TakenOver:   down.backup.State().TakenOver(),
+			HandingOver: down.backup.State() == backup.HandingOver,
 		}
 		if memo != (DownstreamMemo{}) {
 			memo.Interface = down.iface.link.Name

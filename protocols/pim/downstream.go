@@ -8,6 +8,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
+	"github.com/coppice-net/coppice/protocols/pim/internal/backup"
 	"github.com/coppice-net/coppice/protocols/pim/internal/dense"
 	"github.com/coppice-net/coppice/protocols/pim/internal/joinprune"
 	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
@@ -26,6 +27,7 @@ type downstream struct {
 	rpt    rpt.Downstream
 	prune  dense.Prune
 	assert assert.Machine
+	backup backup.Machine
 
 	slot slots.Slot // in the interface
 	want engine.Want
@@ -92,6 +94,7 @@ func (d *downstream) reviewPrunes() {
 
 // leaveMode follows a change of the group's mode.
 func (d *downstream) leaveMode() {
+	d.backup.Clear(backupActions{d})
 	d.assert.Clear(d)
 	d.rpt.Clear(d)
 	d.prune.Clear(d)
@@ -104,5 +107,5 @@ func (d *downstream) leaveMode() {
 func (d *downstream) empty() bool {
 	return d.want == engine.Indifferent && !d.sourceListeners && !d.route.forwardsUnasked(d.iface) &&
 		d.join.State() == joinprune.NoInfo && d.rpt.State() == rpt.NoInfo &&
-		d.prune.State() == dense.NoInfo && d.assert.State() == assert.NoInfo
+		d.prune.State() == dense.NoInfo && d.assert.State() == assert.NoInfo && d.backup.State() == backup.NoInfo
 }

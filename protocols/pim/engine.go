@@ -209,8 +209,18 @@ func (l *localAddresses) lowest() netip.Addr {
 
 // SetLiveness tells what a failure detector says of a neighbour.
 func (e *Engine) SetLiveness(now engine.Instant, name string, addr netip.Addr, liveness engine.Liveness) {
+	e.clock.Tick(now)
+	if i := e.interfaces.byName[name]; i != nil && i.hello.Speaks() {
+		i.setLiveness(addr, liveness)
+		e.finishEvent()
+	}
 }
 
 // Standby tells that the dataplane has begun or ceased to stand in for another router.
 func (e *Engine) Standby(now engine.Instant, name string, c inet.Channel, event forwarding.StandbyEvent) {
+	e.clock.Tick(now)
+	if i := e.interfaces.byName[name]; i != nil && e.tib.routable(c) {
+		e.tib.receiveStandbyEvent(i, c, event)
+		e.finishEvent()
+	}
 }

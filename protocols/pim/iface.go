@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/pim/internal/bsr"
+	"github.com/coppice-net/coppice/protocols/pim/internal/hearing"
 	"github.com/coppice-net/coppice/protocols/pim/internal/neighbor"
 	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -31,9 +32,15 @@ type iface struct {
 	hello *neighbor.Link
 	peers map[netip.Addr]*peer
 	// These follow the neighbours.
-	isDR, allReadAttributes, allSendLHRs bool
+	isDR, allReadAttributes, allSendLHRs, neighborCovers bool
 	// When these last happened. See catchup.go.
-	stoppedAt, desertedAt, refloodAt epoch
+	stoppedAt, desertedAt, refloodAt, resignedAt, coveredAt epoch
+
+	sentStatus        wire.Status
+	hearing           hearing.Machine
+	desertedByFailure bool // BFD has ended the last neighbour
+	covering          int  // the routes that forward here in another router's place
+	takeovers         uint64
 
 	downstream   slots.Set[*downstream]
 	joinedGroups int
@@ -85,8 +92,13 @@ func (i *iface) update(link engine.Link, settings InterfaceConfig) {
 	filtersChanged := !slices.Equal(settings.JoinGroups, old.JoinGroups) ||
 		!slices.Equal(settings.JoinSources, old.JoinSources) || !slices.Equal(settings.Sources, old.Sources)
 	denseChanged := settings.Dense != old.Dense
+	i.reviewWatch()
 	if linkChanged {
 		i.followTopology()
+		i.tib.interfaces.listSubnets()
+	}
+	if settings.Standby != old.Standby {
+		sweeps.downstream(i)
 	}
 	if linkChanged || filtersChanged || denseChanged {
 		sweeps.downstream(i)
@@ -104,11 +116,24 @@ func (i *iface) update(link engine.Link, settings InterfaceConfig) {
 func (i *iface) followGlobalConfig(old *Config) {
 	config := i.tib.config
 	i.hello.Update(i.link, i.helloConfig())
+	if config.Drained != old.Drained {
+		i.followDrain()
+	}
 	if config.extensions() != old.extensions() {
 		i.followOptions()
 	}
 	if !slices.Equal(config.Dense, old.Dense) {
 		i.rejoinAll()
+	}
+}
+
+// followDrain follows the change of our metrics, for Asserts and for the DF.
+func (i *iface) followDrain() {
+	i.touch()
+	i.tib.rpas.stale = true
+	i.tib.sweeps.downstream(i)
+	if i.tib.config.Drained {
+		i.resign()
 	}
 }
 
@@ -128,8 +153,12 @@ func (i *iface) helloConfig() neighbor.Config {
 		DROption:        global.DROption,
 		WaitTime:        s.WaitTime,
 		Election:        s.Election,
+		Unfit:           s.Unfit || global.Drained,
 		Extensions:      global.extensions(),
 		ExtensionOption: global.ExtensionOption,
+	}
+	if global.Drained {
+		config.DRPriority = 0
 	}
 	if i.mayFlood() {
 		config.StateRefresh = new(global.StateRefresh)
@@ -216,6 +245,10 @@ func (i *iface) describe() *InterfaceState {
 		Passive:      i.settings.Passive,
 		Forwarders:   i.tib.rpas.forwardersOn(i),
 		GenerationID: i.hello.GenerationID(),
+		DRPriority:   i.helloConfig().DRPriority,
+		Silence:      i.silence(),
+		Takeovers:    i.takeovers,
+		Deaf:         i.deaf(),
 	}
 	if i.settings.Dense {
 		s.Mode = Dense
@@ -224,7 +257,10 @@ func (i *iface) describe() *InterfaceState {
 		p := i.peers[addr]
 		hello := p.Hello
 		hello.Addresses = slices.Clone(hello.Addresses)
-		s.Neighbors = append(s.Neighbors, NeighborState{Hello: hello, Addr: addr, Sticky: p.Sticky, Common: p.common(), Since: p.Since, Expires: p.Expires()})
+		s.Neighbors = append(s.Neighbors, NeighborState{
+			Hello: hello, Addr: addr, Sticky: p.Sticky, Common: p.common(), Since: p.Since, Expires: p.Expires(),
+			Standby: p.Status.Standby, Drained: p.Status.Drained,
+		})
 	}
 	return s
 }

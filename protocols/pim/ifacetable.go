@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/pim/internal/outbox"
+	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 // interfaceTable holds an engine's interfaces.
@@ -12,6 +13,7 @@ type interfaceTable struct {
 	byName  map[string]*iface
 	closing []*iface // removed, and still sending Prunes
 	changed []*iface
+	subnets []wire.Subnet // of the watched links, for the Status option
 	added   int
 	buffers outbox.Buffers
 }
@@ -40,6 +42,7 @@ func (t *interfaceTable) remove(i *iface) {
 	i.tib.sweeps.downstream(i)
 	i.tib.sweeps.upstream(i)
 	i.removed = true
+	i.reviewWatch()
 }
 
 func (t *interfaceTable) closeRemoved() {
@@ -60,6 +63,7 @@ func (t *interfaceTable) close(due func(*iface) bool) {
 // flush sends the waiting requests, and publishes the interfaces that have changed.
 func (t *interfaceTable) flush() {
 	for _, i := range t.changed {
+		i.sendStatus()
 		i.outbox.Flush(joinSender{i})
 		i.changed = false
 		if !i.removed {

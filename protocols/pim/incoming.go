@@ -94,7 +94,7 @@ func (s incomingSelector) stayOnRPT(rpt, best hop) {
 		r.endSwitch()
 		d := r.on(best.iface)
 		r.sptBit = r.rpfNeighbor(best) == r.parent().rpfNeighbor(rpt) ||
-			!r.anyInterface((*downstream).inRPTOlist) ||
+			!r.anyInterface(needsRPT) ||
 			d != nil && d.assert.State() == assert.Loser
 	case r.flow == nil && rpt.iface != r.tib().tunnel && r.namedByListener():
 		// The shared tree has brought nothing of it, so there is nothing to switch from.

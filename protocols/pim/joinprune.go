@@ -26,32 +26,43 @@ func (p *peer) receiveJoinPrune(m wire.JoinPrune) {
 	// A point-to-point neighbour may not know our address.
 	if !p.iface.link.Owns(m.Upstream) && !m.Upstream.IsUnspecified() {
 		p.iface.overhear(m)
+		if winner := p.iface.peerAt(m.Upstream); winner != nil && p.iface.settings.Standby {
+			(&joinPruneMessage{from: p, holdTime: m.HoldTime, winner: winner}).read(m.Groups)
+		}
 		return
 	}
-	message := joinPruneMessage{from: p, holdTime: m.HoldTime}
-	for _, set := range m.Groups {
-		for _, s := range set.Joins {
-			message.receive(set.Group, s, message.receiveJoin)
-		}
-		for _, s := range set.Prunes {
-			message.receive(set.Group, s, message.receivePrune)
-		}
-	}
-	message.end()
+	(&joinPruneMessage{from: p, holdTime: m.HoldTime}).read(m.Groups)
 }
 
 // A joinPruneMessage is one that is addressed to us, while it is being read.
 type joinPruneMessage struct {
 	from     *peer
 	holdTime time.Duration
+	// winner is set if the message is really for that neighbour, whose standby we are.
+	winner *peer
 
 	joinedGroups []netip.Addr // those whose (*,G) it has joined
 	refusals     []inet.Drop  // each is counted once
 }
 
+func (m *joinPruneMessage) read(groups []wire.GroupSet) {
+	for _, set := range groups {
+		for _, s := range set.Joins {
+			m.receive(set.Group, s, m.receiveJoin)
+		}
+		for _, s := range set.Prunes {
+			m.receive(set.Group, s, m.receivePrune)
+		}
+	}
+	m.end()
+}
+
 // receive checks an entry, and hands it on.
 func (m *joinPruneMessage) receive(groups netip.Prefix, s wire.Source, handle func(inet.Channel, wire.Source) error) {
 	c := channelOf(groups.Addr(), s)
+	if m.winner != nil && !m.from.iface.standsByFor(m.winner, c) {
+		return
+	}
 	err := m.check(groups, s)
 	if err == nil {
 		m.from.iface.tib.freshen(c)
@@ -87,7 +98,8 @@ func (m *joinPruneMessage) receiveJoin(c inet.Channel, s wire.Source) error {
 			d.rpt.ReceiveJoin(d)
 		}
 		return nil
-	case s.Wildcard && s.Addr != t.rps.Of(c.Group):
+		// Where unreachable RPs are skipped, the neighbour may only be ahead of us.
+	case s.Wildcard && s.Addr != t.rps.Of(c.Group) && !t.config.SkipUnreachableRPs:
 		return inet.DropWrongRP
 	case !i.admitsJoin(c):
 		return inet.DropFiltered
@@ -101,6 +113,9 @@ func (m *joinPruneMessage) receiveJoin(c inet.Channel, s wire.Source) error {
 	d := i.join(c, m.holdTime)
 	if d == nil {
 		return inet.DropLimit
+	}
+	if m.winner == nil {
+		d.heedJoin()
 	}
 	if s.Wildcard {
 		m.joinedGroup(c.Group)
@@ -123,7 +138,6 @@ func (i *iface) join(c inet.Channel, holdTime time.Duration) *downstream {
 		d = i.tib.obtain(c).obtainOn(i)
 	}
 	d.join.ReceiveJoin(d, holdTime)
-	d.heedJoin()
 	return d
 }
 

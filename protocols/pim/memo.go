@@ -84,6 +84,9 @@ type DownstreamMemo struct {
 	Pruned    bool       `json:"pruned,omitzero"`
 	Starved   bool       `json:"starved,omitzero"` // of the bandwidth that it was asked for
 	Winner    netip.Addr `json:"winner,omitzero"`  // of an Assert
+
+	TakenOver   bool `json:"taken-over,omitzero"` // by us, as the standby
+	HandingOver bool `json:"handing-over,omitzero"`
 }
 
 // AdjacencyMemo is what one neighbour's Join said, besides its LHRs.

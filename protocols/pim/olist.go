@@ -99,6 +99,14 @@ func (d *downstream) inInheritedOlist() bool {
 	return (d.requested() || d.inRPTOlist()) && !d.lostAssert()
 }
 
+// These three are the lists above for the upstream machines, which join for a backup too.
+
+func needsImmediate(d *downstream) bool { return d.inImmediateOlist() || d.backsUp() }
+func needsRPT(d *downstream) bool       { return d.inRPTOlist() || d.backsUpAsAny() }
+func needsInherited(d *downstream) bool {
+	return d.inInheritedOlist() || d.backsUp() || d.backsUpAsAny()
+}
+
 // towardsRP reports whether the interface carries a bidirectional group's packets to its RP.
 func (d *downstream) towardsRP() bool { return d.route.bidirectional() && d.iface == d.route.hop.iface }
 

@@ -107,6 +107,9 @@ func (i *iface) welcome(p *peer) {
 	p.startedAt = sweeps.nextEpoch()
 	i.refloodAt = p.startedAt
 	sweeps.floods()
+	if i.tib.asserts > 0 { // it knows neither those that it had won, nor ours
+		sweeps.downstream(i)
+	}
 	i.tib.rpas.announceOn(i)
 	for _, m := range i.bsr.Stored() {
 		i.sendBootstrap(m)
@@ -125,6 +128,8 @@ func (h helloEvents) NeighborUp(n *neighbor.Neighbor) {
 	p := &peer{Neighbor: n, iface: i, quota: i.tib.lhrPool.NewQuota()}
 	i.peers[n.Addr] = p
 	i.followTopology()
+	i.followStatus(wire.Status{}, n.Status)
+	i.reviewWatch()
 	i.welcome(p)
 }
 
@@ -134,9 +139,6 @@ func (h helloEvents) NeighborRestarted(n *neighbor.Neighbor) {
 	p.rejoin(i.hello.OverrideDelay())
 	i.followOptions()
 	i.welcome(p)
-	if i.tib.asserts > 0 { // it has forgotten those that it won
-		i.tib.sweeps.downstream(i)
-	}
 }
 
 func (h helloEvents) NeighborDown(n *neighbor.Neighbor) {
@@ -144,6 +146,7 @@ func (h helloEvents) NeighborDown(n *neighbor.Neighbor) {
 	p := i.peers[n.Addr]
 	p.gone = true
 	delete(i.peers, n.Addr)
+	i.followStatus(n.Status, wire.Status{})
 	if i.removed {
 		return
 	}
@@ -152,10 +155,20 @@ func (h helloEvents) NeighborDown(n *neighbor.Neighbor) {
 	deserted := len(i.peers) == 0 // nobody is left to want the streams
 	if deserted {
 		i.desertedAt = i.tib.sweeps.nextEpoch()
+		i.hearing.Deserted(hearingEvents{i})
 	}
 	if deserted && i.joinedGroups > 0 || i.tib.asserts > 0 || p.quota.Used() > 0 {
 		i.tib.sweeps.downstream(i)
 	}
+}
+
+func (h helloEvents) Status() wire.Status {
+	h.iface.sentStatus = h.iface.status()
+	return h.iface.sentStatus
+}
+
+func (h helloEvents) StatusChanged(n *neighbor.Neighbor, previous wire.Status) {
+	h.iface.followStatus(previous, n.Status)
 }
 
 func (h helloEvents) AddressesChanged() { h.iface.followTopology() }
@@ -170,6 +183,9 @@ func (h helloEvents) ElectionHeld() {
 	i.touch()
 	if i.isDR != i.hello.IsDR() && !i.removed {
 		i.isDR = !i.isDR
+		if !i.isDR {
+			i.resign()
+		}
 		i.tib.sweeps.downstream(i)
 		i.tib.sweeps.connectedSources(i) // for their Registers
 	}

@@ -129,6 +129,7 @@ func cloneOrNil[T any](list []T) []T { return append([]T(nil), list...) }
 func cloneEntry(e *forwarding.Entry) *forwarding.Entry {
 	clone := *e
 	clone.Outgoing = cloneOrNil(e.Outgoing)
+	clone.Standby = cloneOrNil(e.Standby)
 	return &clone
 }
 
@@ -141,6 +142,7 @@ func (s *RouteState) clone() *RouteState {
 func (s *RouteState) equal(t *RouteState) bool {
 	return s.Since == t.Since && s.Mode == t.Mode && s.RP == t.RP && s.SPTBit == t.SPTBit &&
 		s.Incoming == t.Incoming && s.Neighbor == t.Neighbor && slices.Equal(s.Accepted, t.Accepted) && s.Switch == t.Switch &&
+		s.Detour == t.Detour &&
 		s.Upstream == t.Upstream && s.Register == t.Register && slices.Equal(s.Downstream, t.Downstream) && s.LHRs.equal(t.LHRs)
 }
 

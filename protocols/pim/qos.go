@@ -96,7 +96,7 @@ func (d *downstream) needs() (all, listeners wire.Needs) {
 		return all, listeners
 	case d.towardsRP() && r.inUse:
 		return needsTowardsRP(r)
-	case d.lostAssert(), r.mode == Bidir && !d.responsible():
+	case d.lostAssert() && !d.mayBackUp(), r.mode == Bidir && !d.responsible():
 		return all, listeners
 	}
 
@@ -107,7 +107,7 @@ func (d *downstream) needs() (all, listeners wire.Needs) {
 		all.Station = lowerAddr(all.Station, n.Station)
 		someAskNothing = someAskNothing || n.Options() == 0
 	}
-	if d.included() && (d.responsible() || d.joined()) {
+	if d.included() && (d.responsible() || d.joined() || d.mayBackUp()) {
 		policy := longestMatch(config.Policies, r.group)
 		listeners = wire.Needs{Request: policy.With(d.iface.needs[r.group]), Station: config.Station}
 		add(listeners)
@@ -146,7 +146,7 @@ func lowerAddr(a, b netip.Addr) netip.Addr {
 func upstreamNeeds(r *route) (all wire.Needs) {
 	var branches qos.Branches
 	for d := range r.interfaces {
-		if !d.inInheritedOlist() {
+		if !needsInherited(d) {
 			continue
 		}
 		var asked qos.Request
@@ -174,7 +174,7 @@ func (d *downstream) requesters() (requesters []*downstream) {
 	if d.joined() || d.included() || d.flooded() {
 		requesters = append(requesters, d)
 	}
-	if d.requestedAsAny() {
+	if d.requestedAsAny() || d.backsUpAsAny() {
 		requesters = append(requesters, d.parent())
 	}
 	return requesters

@@ -1,6 +1,8 @@
 package pim
 
 import (
+	"errors"
+
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -10,7 +12,11 @@ import (
 
 func (i *iface) receive(d inet.Datagram) {
 	m, err := i.decode(d)
+	if errors.Is(err, inet.DropNotNeighbor) { // two halves of a LAN have met, or we lost it alone
+		i.hello.Solicit(d.Src)
+	}
 	if err == nil {
+		i.hearing.ReceiveMessage(hearingEvents{i})
 		i.counters.Received.count(m.Type())
 		i.touch()
 		err = i.dispatch(d, m)
@@ -85,6 +91,7 @@ func (e *Engine) receiveUnicast(d inet.Datagram) error {
 		return e.tib.receiveRegister(d, m)
 	case wire.RegisterStop:
 		e.tib.receiveRegisterStop(d.Src, m)
+		e.tib.reachability.anycast.Receive(d.Src, m)
 		return nil
 	case wire.CandidateRP:
 		return e.bsr.ReceiveCandidate(m)
@@ -116,8 +123,9 @@ func (p *peer) receiveBootstrap(m wire.Bootstrap) error {
 		return inet.DropFiltered
 	}
 	return i.bsr.ReceiveBootstrap(m, func() bool {
-		hop := i.tib.roots.peek(m.BSR, m.BSR).hop
-		return hop.iface == i && (hop.neighbor == p || hop.direct && i.peerAt(m.BSR) == p)
+		isSender := func(h hop) bool { return h.iface == i && (h.neighbor == p || h.direct && i.peerAt(m.BSR) == p) }
+		path := i.tib.roots.peek(m.BSR, m.BSR)
+		return isSender(path.hop) || isSender(path.best) // a drained router still floods
 	})
 }
 

@@ -3,6 +3,7 @@ package pim
 import (
 	"cmp"
 	"maps"
+	"math"
 	"net/netip"
 	"reflect"
 	"slices"
@@ -27,6 +28,7 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 		return
 	}
 	e.config = config
+	e.tib.reachability.stale = true
 	e.out.globalChanged = true // the discovery of sources depends on the settings
 
 	for _, i := range e.interfaces.sorted() {
@@ -59,6 +61,7 @@ func (e *Engine) SetAddresses(now engine.Instant, own map[netip.Addr]bool) {
 		return
 	}
 	e.local.all = own
+	e.tib.reachability.stale = true
 	e.tib.sweeps.anySourceGroups(e.rps.SetAddresses(own)...)
 	e.followCandidacies()
 	e.followIdentity()
@@ -73,8 +76,15 @@ func rpConfig(c *Config) rp.Config {
 	return config
 }
 
+// followCandidacies has a drained router stand with the worst priorities. If it withdrew,
+// some groups might have no RP at all.
 func (e *Engine) followCandidacies() {
-	e.bsr.Configure(bsr.CandidateBSR(e.config.CandidateBSR), bsr.CandidateRP(e.config.CandidateRP), e.local.all)
+	asBSR, asRP := bsr.CandidateBSR(e.config.CandidateBSR), bsr.CandidateRP(e.config.CandidateRP)
+	if e.config.Drained {
+		asBSR.Priority = 0
+		asRP.Priority = math.MaxUint8
+	}
+	e.bsr.Configure(asBSR, asRP, e.local.all)
 }
 
 func (e *Engine) followBSR() {
@@ -94,6 +104,7 @@ func (e *Engine) followMappings(affected []netip.Prefix) {
 	}
 	e.out.global().Mappings = mappings
 	e.tib.rpas.stale = true
+	e.tib.reachability.stale = true
 	e.tib.sweeps.anySourceGroups(affected...)
 }
 

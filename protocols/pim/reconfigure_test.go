@@ -45,6 +45,12 @@ func stops(name string) func(*testbed, *pim.RouteState) bool {
 	return func(b *testbed, _ *pim.RouteState) bool { return !b.forwards(inGroup, name) }
 }
 
+func hasBackup(state pim.BackupState) func(*testbed, *pim.RouteState) bool {
+	return func(_ *testbed, r *pim.RouteState) bool {
+		return slices.ContainsFunc(r.Downstream, func(d pim.DownstreamState) bool { return d.Backup == state })
+	}
+}
+
 func isDense(_ *testbed, r *pim.RouteState) bool { return r != nil && r.Mode == pim.Dense }
 
 func listsUs(addr netip.Addr) func(*testbed, *pim.RouteState) bool {
@@ -82,6 +88,17 @@ func edits() map[string]edit {
 		"QoS policies":  {withQoS, global(func(c *pim.Config) { c.QoS.Policies = nil }), func(b *testbed, _ *pim.RouteState) bool { return !b.entries[inGroup].Reserved }},
 		"QoS of a link": {withQoS, global(func(c *pim.Config) { c.QoS.Links = map[string]pim.LinkQoS{"down": {Reservable: 1}} }), stops("down")},
 		"QoS priority":  {withQoS, global(func(c *pim.Config) { c.QoS.MaxPriority = 1 }), stops("down")},
+		"Drained":       {sparse, global(func(c *pim.Config) { c.Drained = true }), hasBackup(pim.HandingOver)},
+		"SkipUnreachableRPs": {
+			func(c *pim.Config) {
+				c.StaticRPs = append(c.StaticRPs, pim.StaticRP{Addr: rp.Next(), Groups: []netip.Prefix{inet.IPv4.AllGroups()}})
+			},
+			func(b *testbed) {
+				b.reroute(rp, engine.Path{})
+				b.set(func(c *pim.Config) { c.SkipUnreachableRPs = true })
+			},
+			func(_ *testbed, r *pim.RouteState) bool { return r.RP == rp.Next() },
+		},
 		"the RP's address": {
 			sparse,
 			func(b *testbed) {
@@ -99,6 +116,14 @@ func edits() map[string]edit {
 		"link JoinGroups":  {sparse, onLink("other", func(c *pim.InterfaceConfig) { c.JoinGroups = elsewhere }), stops("other")},
 		"link JoinSources": {sparse, onLink("other", func(c *pim.InterfaceConfig) { c.JoinSources = elsewhere }), stops("other")},
 		"link Sources":     {sparse, onLink("down", func(c *pim.InterfaceConfig) { c.Sources = elsewhere }), stops("down")},
+		"link Standby": {
+			sparse,
+			func(b *testbed) {
+				b.setInterface("down", func(c *pim.InterfaceConfig) { c.DRPriority = 0 })
+				b.setInterface("down", func(c *pim.InterfaceConfig) { c.DRPriority, c.Standby = 0, true })
+			},
+			hasBackup(pim.StandingBy),
+		},
 		"link JoinPruneInterval": {
 			sparse,
 			onLink("up", func(c *pim.InterfaceConfig) { c.JoinPruneInterval = 30 * time.Second }),
@@ -133,7 +158,7 @@ func TestEverySettingIsAccountedFor(t *testing.T) {
 	concernNoRoute := strings.Fields(`
 		MaxRoutes MaxGroups RegisterSources RegisterRouters MakeBeforeBreak MergeWindow SwitchTimeout
 		CandidateBSR CandidateRP DROption ExtensionOption
-		BSRBorder HelloInterval HoldTime Propagation Override StickyDR WaitTime Election AdvertiseIPv6`)
+		BSRBorder HelloInterval HoldTime Propagation Override StickyDR WaitTime Election Unfit Silence AdvertiseIPv6`)
 	tested := edits()
 	tested["EmbeddedRP"] = edit{} // below
 	for prefix, config := range map[string]reflect.Type{"": reflect.TypeFor[pim.Config](), "link": reflect.TypeFor[pim.InterfaceConfig]()} {

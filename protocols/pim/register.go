@@ -1,6 +1,7 @@
 package pim
 
 import (
+	"errors"
 	"net/netip"
 	"slices"
 	"time"
@@ -139,6 +140,9 @@ func (t *tib) receiveRegister(d inet.Datagram, m wire.Register) error {
 	_, peers := t.rps.Anycast(rp)
 	fromPeer := slices.Contains(peers, d.Src)
 	r, err := t.admitRegister(d, c, fromPeer)
+	if errors.Is(err, inet.DropWrongRP) && t.reachability.expectsRegisters(d.Dst) {
+		return err
+	}
 	if err != nil {
 		sendStop()
 		return err

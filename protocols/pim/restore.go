@@ -181,6 +181,12 @@ func (s *restorer) restoreDownstream(d *downstream, m DownstreamMemo) {
 		r.hadData = true
 		d.assert.RestoreWinner(d)
 	}
+	switch {
+	case m.TakenOver:
+		d.backup.TakeOver(backupActions{d}, true, wire.InfiniteMetric())
+	case m.HandingOver:
+		d.backup.HandOver(backupActions{d}, i.handoverTime())
+	}
 }
 
 func (s *restorer) restoreAdjacency(r *route, m AdjacencyMemo) {

@@ -16,6 +16,9 @@ import (
 
 // review ends an event. It takes as much of the sweeps as this turn still allows.
 func (t *tib) review() {
+	if t.reachability.stale {
+		t.reachability.review()
+	}
 	if t.rpas.stale {
 		t.rpas.review()
 	}
@@ -109,6 +112,7 @@ func (r *route) review() {
 	if reviewAsserts(r, previousHop.iface) {
 		incoming.review()
 	}
+	reviewBackups(r)
 	if r.hop != previousHop {
 		r.reviewUnasked()
 	}
@@ -122,6 +126,7 @@ func (r *route) review() {
 		r.flood.review()
 	}
 
+	reviewAnnouncement(r)
 	r.dropEmptyInterfaces()
 	gone := len(r.downstream) == 0 && r.flow == nil
 	r.reviewRPTUpstream(gone)

@@ -30,15 +30,17 @@ type route struct {
 
 	published *snapshot
 
-	slot        slots.Slot           // in the root
-	rptUpstream [2]rpt.UpstreamState // towards each neighbour that (*,G) has joined
-	mode        Mode
-	wildcard    bool
+	slot          slots.Slot           // in the root
+	rptUpstream   [2]rpt.UpstreamState // towards each neighbour that (*,G) has joined
+	packetsAtJoin uint32               // the low bits of its count
+	mode          Mode
+	wildcard      bool
 	// sptBit is SPTbit(S,G). It is clear only while the source comes down the shared tree or
 	// in Registers, so a source that has neither starts with it set.
-	sptBit  bool
-	hadData bool // it has been seen to carry packets
-	inUse   bool // by a source, a listener or a Join; kept for dense and bidirectional routes only
+	sptBit    bool
+	hadData   bool // it has been seen to carry packets
+	announces bool // by an Assert, at its next packet; see handover.go
+	inUse     bool // by a source, a listener or a Join; kept for dense and bidirectional routes only
 
 	amongJoined, marked, changed, deleted bool
 

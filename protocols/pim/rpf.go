@@ -31,12 +31,12 @@ func (h hop) alive() bool {
 // A root is a source or an RP, with the unicast route to it and the routes whose trees
 // grow from it. The (*,G) routes that have no RP share one with the unspecified address.
 type root struct {
-	tib   *tib
-	addr  netip.Addr
-	path  engine.Path
-	exits []*exit // one for each hop of the path
-	hops  []hop   // the best of those
-	epoch epoch   // when they were found
+	tib      *tib
+	addr     netip.Addr
+	path     engine.Path
+	exits    []*exit // one for each interface of the path, its fallbacks and any other detour
+	resolved resolution
+	epoch    epoch // of that
 
 	// joined holds the (S,G) routes that have joined RPF', and others the rest.
 	joined, others slots.Set[*route]
@@ -83,7 +83,7 @@ func (t *rootTable) obtain(addr netip.Addr) *root {
 
 // release drops a root unless something uses it.
 func (t *rootTable) release(r *root) {
-	if r.len() > 0 || t.byAddr[r.addr] != r || t.tib.rpas.byAddr[r.addr] != nil {
+	if r.len() > 0 || t.byAddr[r.addr] != r || t.tib.rpas.byAddr[r.addr] != nil || t.tib.reachability.roots[r.addr] != nil {
 		return
 	}
 	t.file(r, nil)
@@ -96,6 +96,7 @@ func (t *rootTable) release(r *root) {
 // A reversePath is the way to a root, for one group.
 type reversePath struct {
 	hop   hop
+	best  hop  // with no detour
 	local bool // the root is this machine
 }
 
@@ -103,11 +104,14 @@ type reversePath struct {
 func (t *rootTable) peek(addr, group netip.Addr) reversePath {
 	r := t.obtain(addr)
 	defer t.release(r)
-	return reversePath{hop: r.choose(group, nil), local: r.path.Local}
+	return reversePath{hop: r.choose(group, nil), best: r.chooseBest(group), local: r.path.Local}
 }
 
 // file replaces a root's exits.
-func (t *rootTable) file(r *root, hops []engine.Hop) {
+func (t *rootTable) file(r *root, names []string) {
+	if slices.EqualFunc(r.exits, names, func(e *exit, name string) bool { return e.name == name }) {
+		return
+	}
 	for _, e := range r.exits {
 		t.exits[e.name].Remove(e)
 		if t.exits[e.name].Len() == 0 {
@@ -115,12 +119,12 @@ func (t *rootTable) file(r *root, hops []engine.Hop) {
 		}
 	}
 	r.exits = nil
-	for _, h := range hops {
-		if t.exits[h.Interface] == nil {
-			t.exits[h.Interface] = &slots.Set[*exit]{}
+	for _, name := range names {
+		if t.exits[name] == nil {
+			t.exits[name] = &slots.Set[*exit]{}
 		}
-		e := &exit{root: r, name: h.Interface}
-		t.exits[h.Interface].Add(e)
+		e := &exit{root: r, name: name}
+		t.exits[name].Add(e)
 		r.exits = append(r.exits, e)
 	}
 }
@@ -199,14 +203,14 @@ func (r *root) setPath(path engine.Path) {
 	t := r.tib
 	moved := path.Local != r.path.Local || !slices.Equal(path.Hops, r.path.Hops)
 	r.path = path
-	if moved {
-		t.roots.file(r, path.Hops)
-	}
 	if t.rpas.byAddr[r.addr] != nil {
 		t.rpas.stale = true
 	}
+	if t.reachability.roots[r.addr] != nil {
+		t.reachability.stale = true
+	}
 	r.resolve()
-	if moved || t.asserts > 0 { // a route uses the metric only to assert
+	if moved {
 		t.sweeps.root(r)
 	}
 }
@@ -218,23 +222,34 @@ func (r *root) refresh() {
 	}
 }
 
-// resolve keeps the hops on which a tree can be built, or else all that we have. A local
-// source has none, since its packets may go to any interface.
+// resolve finds the root's hops again, and sweeps its routes if that concerns them.
 func (r *root) resolve() {
-	var hops []hop
+	t := r.tib
+	old := r.resolved
+	r.resolved = resolve(r)
+	r.epoch = t.sweeps.epoch
+	t.roots.file(r, r.exitNames())
+
+	moved := !slices.Equal(r.resolved.hops, old.hops) || r.resolved.detour != old.detour
+	if moved || r.resolved.metric != old.metric && t.asserts > 0 { // a route uses the metric only to assert
+		t.sweeps.root(r)
+	}
+}
+
+func (r *root) exitNames() (names []string) {
 	for _, h := range r.path.Hops {
-		if i := r.tib.interfaces.byName[h.Interface]; i != nil && i.link.Up() && !r.path.Local {
-			hops = append(hops, i.hopTo(r.addr, h.Gateway))
+		names = append(names, h.Interface)
+	}
+	for _, fallback := range r.path.Fallbacks {
+		for _, h := range fallback.Hops {
+			names = append(names, h.Interface)
 		}
 	}
-	if slices.ContainsFunc(hops, hop.leadsOn) {
-		hops = slices.DeleteFunc(hops, func(h hop) bool { return !h.leadsOn() })
+	for _, h := range r.resolved.hops {
+		names = append(names, h.iface.link.Name)
 	}
-	r.epoch = r.tib.sweeps.epoch
-	if !slices.Equal(hops, r.hops) {
-		r.hops = hops
-		r.tib.sweeps.root(r)
-	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 func (i *iface) hopTo(root, gateway netip.Addr) hop {
@@ -256,19 +271,29 @@ func (i *iface) hopTo(root, gateway netip.Addr) hop {
 // connected reports whether the root is on one of our links.
 func (r *root) connected() bool {
 	r.refresh()
-	return slices.ContainsFunc(r.hops, func(h hop) bool { return h.direct })
+	return slices.ContainsFunc(r.resolved.best.hops, func(h hop) bool { return h.direct })
 }
 
-// choose spreads groups over equal-cost hops by rendezvous hashing: when a hop comes or
-// goes, only the groups that it gains or loses move (RFC 2991 §4). It passes over the hops
-// on one interface, unless that is nil.
-func (r *root) choose(group netip.Addr, avoid *iface) (best hop) {
+// choose returns a group's hop. It passes over those on one interface, unless that is nil.
+func (r *root) choose(group netip.Addr, avoid *iface) hop {
 	r.refresh()
-	if len(r.hops) == 1 && avoid == nil {
-		return r.hops[0]
+	return r.spread(r.resolved.hops, group, avoid)
+}
+
+// chooseBest is [root.choose] with no detour.
+func (r *root) chooseBest(group netip.Addr) hop {
+	r.refresh()
+	return r.spread(r.resolved.best.hops, group, nil)
+}
+
+// spread shares equal-cost hops among groups by rendezvous hashing: when a hop comes or
+// goes, only the groups that it gains or loses move (RFC 2991 §4).
+func (r *root) spread(hops []hop, group netip.Addr, avoid *iface) (best hop) {
+	if len(hops) == 1 && avoid == nil {
+		return hops[0]
 	}
 	var highest uint64
-	for _, h := range r.hops {
+	for _, h := range hops {
 		key := inet.AppendAddrs(nil, r.addr, group)
 		if h.neighbor != nil {
 			key = inet.AppendAddrs(key, h.neighbor.Addr)

@@ -6,6 +6,7 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/sweep"
+	"github.com/coppice-net/coppice/protocols/pim/internal/anycast"
 )
 
 // A sweeper marks routes for review, a slice of them in each turn. Each of its methods
@@ -28,6 +29,7 @@ type sweepKey struct {
 	iface  *iface
 	root   *root
 	groups netip.Prefix
+	peer   anycast.Peer
 }
 
 type sweepKind uint8
@@ -44,6 +46,7 @@ const (
 	ofSecondPaths
 	ofNextHops
 	ofConnectedSources
+	ofActiveSources
 )
 
 // fewSources is how many sources are always reviewed together with their (*,G) route.

@@ -22,11 +22,15 @@ func (s *sweeper) addRanges(kind sweepKind, ranges []netip.Prefix) {
 	for _, groups := range ranges {
 		s.nextEpoch()
 		s.add(sweepKey{kind: kind, groups: groups}, func() sweep.Cursor[*route] {
-			return sweep.Flatten(s.groupsIn(groups, kind == ofAnySourceGroups), func(group netip.Addr) sweep.Cursor[*route] {
-				return s.routesAfter(inet.Channel{Group: group})
-			})
+			return s.routesIn(groups, kind == ofAnySourceGroups)
 		})
 	}
+}
+
+func (s *sweeper) routesIn(groups netip.Prefix, skipSSM bool) sweep.Cursor[*route] {
+	return sweep.Flatten(s.groupsIn(groups, skipSSM), func(group netip.Addr) sweep.Cursor[*route] {
+		return s.routesAfter(inet.Channel{Group: group})
+	})
 }
 
 // groupsIn returns the groups of a range that have routes. It can leap over the SSM ranges.

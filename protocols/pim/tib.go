@@ -40,16 +40,17 @@ type tibParts struct {
 type tib struct {
 	tibParts
 
-	groups table.Table[netip.Addr, []*route] // each sorted by source, so (*,G) is first
-	roots  rootTable
-	rpas   rpaTable
-	tunnel *iface // where Registers come in
+	groups       table.Table[netip.Addr, []*route] // each sorted by source, so (*,G) is first
+	roots        rootTable
+	rpas         rpaTable
+	reachability reachability
+	tunnel       *iface // where Registers come in
 
 	switching slots.Set[*pathSwitch]
 	floods    slots.Set[*flood]
 
 	// How many there are of these.
-	routes, wildcards, flows, asserts, extended, denseLinks int
+	routes, wildcards, flows, asserts, extended, denseLinks, coveredLinks int
 
 	lhrPool   lhr.Pool
 	lhrPolicy *lhr.Policy
@@ -71,6 +72,7 @@ func newTIB(parts tibParts) *tib {
 	}
 	t.roots = newRootTable(t)
 	t.rpas = rpaTable{tib: t, byAddr: map[netip.Addr]*rpa{}}
+	t.reachability = newReachability(t)
 	t.sweeps = newSweeper(t)
 	t.tunnel = newInterface(engine.RegisterTunnel, t, nil)
 	return t

@@ -20,20 +20,26 @@ import (
 
 // joinDesired is JoinDesired(*,G) or JoinDesired(S,G).
 func (r *route) joinDesired() bool {
-	if slices.ContainsFunc(r.downstream, (*downstream).inImmediateOlist) {
+	if slices.ContainsFunc(r.downstream, needsImmediate) {
 		return true
 	}
-	return r.flow != nil && r.flow.keepalive && r.anyInterface((*downstream).inInheritedOlist)
+	return r.flow != nil && r.flow.keepalive && r.anyInterface(needsInherited)
 }
 
 func (r *route) joined() bool { return r.upstream.State() == joinprune.Joined }
 
-// rpfNeighbor is RPF' on a hop: an Assert overrules the unicast route. It may be nil.
+// rpfNeighbor is RPF' on a hop: an Assert overrules the unicast route, unless its winner is
+// one to avoid. It may be nil.
 func (r *route) rpfNeighbor(h hop) *peer {
-	if d := r.on(h.iface); d != nil && d.assert.State() == assert.Loser && !h.direct {
-		return d.assertWinner()
+	d := r.on(h.iface)
+	if !hasLostAssert(d) || h.direct {
+		return h.neighbor
 	}
-	return h.neighbor
+	winner := d.assertWinner()
+	if !r.root.isSound(hop{iface: h.iface, neighbor: winner}) && r.root.isSound(h) {
+		return h.neighbor
+	}
+	return winner
 }
 
 func (r *route) neighborsToJoin() (next joinprune.Neighbors[*peer]) {
@@ -53,8 +59,14 @@ func (r *route) reviewUpstream(previousHop hop, previousRoot netip.Addr) {
 	was, next := r.upstream.Neighbors(), r.neighborsToJoin()
 	rpChanged := previousRoot != r.root.addr
 	otherOnSameLink := was[0] != nil && next[0] != nil && was[0] != next[0] && was[0].iface == next[0].iface
-	// Dense mode answers an Assert as any other change of RPF', with a Graft.
-	if otherOnSameLink && previousHop == r.hop && !rpChanged && !r.denseOn(next[0].iface) {
+	if !r.joined() && next[0] != nil && r.published != nil && !r.wildcard {
+		r.hadData = false
+		r.packetsAtJoin = uint32(r.packets())
+	}
+	// Dense mode answers an Assert as any other change of RPF', with a Graft. And if the old
+	// neighbour has failed, the stream must not wait for an override.
+	byAssert := otherOnSameLink && previousHop == r.hop && !rpChanged && !r.denseOn(next[0].iface)
+	if byAssert && !was[0].gone && r.root.isSound(hop{iface: was[0].iface, neighbor: was[0]}) {
 		r.upstream.FollowAssert(r.upstreamActions(), next[0], next[0].iface.hello.OverrideDelay())
 	}
 	switch {
@@ -154,7 +166,7 @@ func (a leavingRP) SendPrune(to *peer) { a.sendPrune(to, a.rp) }
 
 // rptPruneDesired is PruneDesired(S,G,rpt), towards a neighbour that (*,G) has joined.
 func (r *route) rptPruneDesired(p *peer) bool {
-	if !r.anyInterface((*downstream).inRPTOlist) {
+	if !r.anyInterface(needsRPT) {
 		return true
 	}
 	if r.sptBit {
@@ -170,7 +182,7 @@ func (r *route) rptPruneDesired(p *peer) bool {
 // namedByListener reports whether a listener that we serve has asked for the source by its address.
 func (r *route) namedByListener() bool {
 	return slices.ContainsFunc(r.downstream, func(d *downstream) bool {
-		return d.want == engine.Wanted && d.responsible() && d.inImmediateOlist()
+		return d.want == engine.Wanted && (d.responsible() && d.inImmediateOlist() || d.backsUp())
 	})
 }
 

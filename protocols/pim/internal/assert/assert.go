@@ -138,6 +138,9 @@ func (m *Machine) ReceiveJoin(i Interface) {
 	}
 }
 
+// Claim asserts whatever the state. It is for a router that knows its metric to be the best.
+func (m *Machine) Claim(i Interface) { m.win(i, netip.Addr{}) }
+
 // Review makes the transitions that a change of the macros or of our metric calls for.
 func (m *Machine) Review(i Interface) {
 	switch m.State() {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
 )
 
 // The designated router: RFC 7761 §4.3.2, and the sticky DR.
@@ -29,11 +30,23 @@ const (
 // answerTime is enough for every router on the link to answer a Hello.
 const answerTime = 500 * time.Millisecond
 
+// resumeTime replaces the wait on a link that was lost only briefly. A router that has
+// become the DR meanwhile answers our first Hello within it.
+const resumeTime = 200 * time.Millisecond
+
+// lastElection is the result from before the link was lost.
+type lastElection struct {
+	dr    netip.Addr
+	until engine.Instant // the end of our hold time
+}
+
 type election struct {
 	dr     netip.Addr // invalid while waiting
 	reason Reason
 
 	wait timer.Timer
+	// former was the DR before a brief loss of the link.
+	former netip.Addr
 	// nominee is whom we name after a fresh election, until it has had time to claim the link.
 	nominee    netip.Addr
 	nomination timer.Timer
@@ -55,8 +68,21 @@ func (l *Link) RestoreDR(dr netip.Addr, reason Reason) {
 
 func (l *Link) startWaiting() {
 	l.resetElection()
-	if l.config.StickyDR {
-		l.clock.Start(&l.election.wait, l.config.WaitTime, l.elect)
+	if !l.config.StickyDR {
+		return
+	}
+	wait := l.config.WaitTime
+	if l.clock.Now() < l.lastElection.until {
+		l.election.former = l.lastElection.dr
+		wait = min(wait, resumeTime)
+	}
+	l.clock.Start(&l.election.wait, wait, l.elect)
+}
+
+// rememberElection comes just before the link is lost.
+func (l *Link) rememberElection() {
+	if l.election.dr.IsValid() {
+		l.lastElection = lastElection{dr: l.election.dr, until: l.clock.Now().Add(l.config.HoldTime)}
 	}
 }
 
@@ -104,6 +130,10 @@ func (l *Link) best(weStand bool, stands func(*Neighbor) bool) (dr netip.Addr) {
 func (l *Link) elect() {
 	e := &l.election
 	dr, reason := l.chooseDR()
+	if dr == l.link.Addr && l.mustGiveWay() {
+		l.callElection()
+		dr, reason = l.chooseDR()
+	}
 	changed := dr != e.dr
 	// A sticky DR keeps the reason for which it was first chosen.
 	confirmed := !changed && reason >= Waiting && e.reason >= Elected
@@ -118,6 +148,11 @@ func (l *Link) elect() {
 		l.SendHello()
 	}
 	l.owner.ElectionHeld()
+}
+
+// mustGiveWay reports whether we may not stick to the role.
+func (l *Link) mustGiveWay() bool {
+	return l.config.StickyDR && l.config.Unfit && l.bestOfAll() != l.link.Addr
 }
 
 func (l *Link) chooseDR() (netip.Addr, Reason) {
@@ -151,11 +186,14 @@ func (l *Link) chooseFirstDR() (netip.Addr, Reason) {
 	}
 	named := l.best(false, func(n *Neighbor) bool { return isNamed(n.Addr) })
 	waiting := l.election.wait.Running()
+	former := l.election.former
 	switch {
 	case named.IsValid():
 		return named, Adopted
 	case !waiting && isNamed(l.link.Addr):
 		return l.link.Addr, Adopted
+	case !waiting && (former == l.link.Addr || l.neighbors[former] != nil):
+		return former, Adopted
 	case !waiting:
 		return l.bestOfAll(), Elected
 	case isNamed(l.link.Addr): // perhaps from before our restart, so let any present DR speak first
@@ -183,4 +221,14 @@ func (l *Link) noteDROption(n *Neighbor, named netip.Addr, sticky, restarted boo
 		l.callElection()
 	}
 	return changed
+}
+
+// Rank counts the neighbours that pass a test and are better than we in the standard order.
+func (l *Link) Rank(counts func(*Neighbor) bool) (better int) {
+	for _, n := range l.neighbors {
+		if counts(n) && l.best(true, func(other *Neighbor) bool { return other == n }) == n.Addr {
+			better++
+		}
+	}
+	return better
 }

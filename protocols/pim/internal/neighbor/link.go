@@ -1,8 +1,8 @@
 // Package neighbor is PIM's Hello protocol on one link (RFC 7761 §4.3).
 //
 // A [Link] sends Hellos (link.go), keeps the table of neighbours (neighbor.go) and elects
-// the designated router (dr.go). It knows nothing of routes, and tells its [Owner] of
-// whatever they may depend on.
+// the designated router (dr.go). It can follow BFD too (liveness.go). It knows nothing of
+// routes, and tells its [Owner] of whatever they may depend on.
 package neighbor
 
 import (
@@ -36,6 +36,7 @@ type Config struct {
 	DROption   uint16
 	WaitTime   time.Duration
 	Election   uint32 // any change calls a fresh election
+	Unfit      bool   // as a sticky DR, it gives way to a better router
 
 	Extensions      wire.Extensions
 	ExtensionOption uint16
@@ -46,13 +47,18 @@ type Owner interface {
 	SendHello(from netip.Addr, h wire.Hello)
 
 	NeighborUp(*Neighbor)
-	// NeighborRestarted tells of a new generation ID.
+	// Status returns what the next Hello says in that option.
+	Status() wire.Status
+
+	// NeighborRestarted tells of a new generation ID, or that the neighbour had forgotten us.
 	NeighborRestarted(*Neighbor)
 	NeighborDown(*Neighbor)
 	// AddressesChanged tells that some neighbour has other secondary addresses.
 	AddressesChanged()
 	// OptionsChanged tells that a neighbour reads other join attributes than before.
 	OptionsChanged(*Neighbor)
+	// StatusChanged tells that a neighbour's Status option was another.
+	StatusChanged(n *Neighbor, previous wire.Status)
 	// ElectionHeld follows each election of the DR, whatever its result.
 	ElectionHeld()
 }
@@ -70,12 +76,16 @@ type Link struct {
 	helloTimer   timer.Timer
 	helloOwed    bool // some neighbour may not know us yet
 	neighbors    map[netip.Addr]*Neighbor
+	oneWay       map[netip.Addr]bool // routers that do not hear us
+	stranger     netip.Addr          // for the next Hello
+	promptedAt   engine.Instant
 	election     election
+	lastElection lastElection
 }
 
 // NewLink returns a link with no neighbours.
 func NewLink(f inet.Family, clock *timing.Clock, owner Owner) *Link {
-	return &Link{family: f, clock: clock, owner: owner, neighbors: map[netip.Addr]*Neighbor{}}
+	return &Link{family: f, clock: clock, owner: owner, neighbors: map[netip.Addr]*Neighbor{}, oneWay: map[netip.Addr]bool{}}
 }
 
 // Speaks reports whether PIM messages are sent and read on the link.
@@ -96,7 +106,7 @@ func (l *Link) Update(link engine.Link, config Config) {
 	oldAddr := l.link.Addr
 	electionCalled := spoke && config.StickyDR && config.Election != l.config.Election
 	concernsDR := link.Addr != oldAddr || config.Passive != l.config.Passive ||
-		config.DRPriority != l.config.DRPriority || config.StickyDR != l.config.StickyDR
+		config.DRPriority != l.config.DRPriority || config.StickyDR != l.config.StickyDR || config.Unfit != l.config.Unfit
 	if link.Up() && config.Passive {
 		l.sayGoodbye(oldAddr)
 	}
@@ -105,6 +115,9 @@ func (l *Link) Update(link engine.Link, config Config) {
 
 	switch {
 	case !l.Speaks():
+		if spoke {
+			l.rememberElection()
+		}
 		l.stop()
 	case !spoke:
 		l.startWaiting()
@@ -147,6 +160,7 @@ func (l *Link) Close() {
 func (l *Link) stop() {
 	l.clock.Stop(&l.helloTimer)
 	l.resetElection()
+	clear(l.oneWay)
 	for _, addr := range addrset.Keys(l.neighbors) {
 		l.forget(l.neighbors[addr])
 	}
@@ -162,6 +176,7 @@ func (l *Link) SendHello() {
 	if l.Speaks() {
 		l.helloOwed = false
 		l.owner.SendHello(l.link.Addr, l.hello())
+		l.stranger = netip.Addr{}
 		l.clock.Start(&l.helloTimer, l.config.HelloInterval, l.SendHello)
 	}
 }
@@ -193,6 +208,9 @@ func (l *Link) hello() wire.Hello {
 		Bidir:          true,
 		Others:         l.ownOptions(c.StickyDR, l.election.dr, c.Extensions),
 	}
+	status := l.owner.Status()
+	status.Stranger = l.stranger
+	h.Others = append(h.Others, status.Option())
 	if c.RouterID.IsValid() {
 		h.InterfaceID = &wire.InterfaceID{RouterID: c.RouterID, Local: max(1, crc32.ChecksumIEEE([]byte(l.link.Name)))}
 	}

@@ -34,6 +34,8 @@ type Neighbor struct {
 	Since      engine.Instant // its first Hello with this generation ID
 	Extensions wire.Extensions
 	Sticky     bool // it sends the sticky DR's option
+	Status     wire.Status
+	HasStatus  bool // it sends that option
 
 	liveness timer.Timer
 	namedDR  netip.Addr // in that option
@@ -53,6 +55,8 @@ func (l *Link) ReceiveHello(from netip.Addr, h wire.Hello) error {
 		}
 	case !l.config.Allowed.Admits(from):
 		return inet.DropFiltered
+	case l.oneWay[from]:
+		return inet.DropNotNeighbor
 	case n != nil:
 		l.refresh(n, h)
 	case len(l.neighbors) >= maxNeighbors:
@@ -68,6 +72,7 @@ func (l *Link) add(addr netip.Addr, h wire.Hello) {
 	l.neighbors[addr] = n
 	l.store(n, h, false)
 	l.greet(n)
+	l.answer(h)
 	l.claimAddresses(n)
 	l.elect()
 	l.owner.NeighborUp(n)
@@ -76,11 +81,13 @@ func (l *Link) add(addr netip.Addr, h wire.Hello) {
 func (l *Link) refresh(n *Neighbor, h wire.Hello) {
 	old := n.Hello
 	oldExtensions := n.Extensions
+	oldStatus := n.Status
 	restarted := !sameOption(old.GenerationID, h.GenerationID)
 	namesOtherDR := l.store(n, h, restarted)
 	if restarted {
 		l.greet(n)
 	}
+	forgotUs := l.answer(h)
 	if !slices.Equal(old.Addresses, n.Hello.Addresses) {
 		l.claimAddresses(n)
 		l.owner.AddressesChanged()
@@ -88,11 +95,14 @@ func (l *Link) refresh(n *Neighbor, h wire.Hello) {
 	if namesOtherDR || !sameOption(old.DRPriority, h.DRPriority) {
 		l.elect()
 	}
-	if restarted {
+	if restarted || forgotUs {
 		l.owner.NeighborRestarted(n)
 	}
 	if n.Extensions != oldExtensions || h.JoinAttributes != old.JoinAttributes {
 		l.owner.OptionsChanged(n)
+	}
+	if !n.Status.Equal(oldStatus) {
+		l.owner.StatusChanged(n, oldStatus)
 	}
 }
 
@@ -106,6 +116,12 @@ func (l *Link) store(n *Neighbor, h wire.Hello, restarted bool) bool {
 	n.Hello = h
 	n.Hello.Addresses = slices.Clone(h.Addresses[:min(len(h.Addresses), maxAddresses)])
 	n.Hello.Others = l.ownOptions(sticky, namedDR, n.Extensions)
+	n.Status, n.HasStatus = h.Status()
+	n.Status.Stranger = netip.Addr{} // it holds for one Hello only
+	if n.HasStatus {
+		n.Hello.Others = append(n.Hello.Others, n.Status.Option())
+	}
+
 	changed := l.noteDROption(n, namedDR, sticky, restarted)
 	l.clock.Hold(&n.liveness, h.HoldTime, func() { l.lose(n) })
 	return changed

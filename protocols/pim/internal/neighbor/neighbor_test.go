@@ -24,12 +24,14 @@ type fixture struct {
 	config Config
 }
 
-func (f *fixture) NeighborUp(n *Neighbor)        { f.Do("up %v", n.Addr) }
-func (f *fixture) NeighborRestarted(n *Neighbor) { f.Do("restarted %v", n.Addr) }
-func (f *fixture) NeighborDown(n *Neighbor)      { f.Do("down %v", n.Addr) }
-func (f *fixture) OptionsChanged(n *Neighbor)    { f.Do("options %v", n.Addr) }
-func (f *fixture) AddressesChanged()             { f.Do("addresses") }
-func (f *fixture) ElectionHeld()                 {}
+func (f *fixture) NeighborUp(n *Neighbor)                   { f.Do("up %v", n.Addr) }
+func (f *fixture) NeighborRestarted(n *Neighbor)            { f.Do("restarted %v", n.Addr) }
+func (f *fixture) NeighborDown(n *Neighbor)                 { f.Do("down %v", n.Addr) }
+func (f *fixture) OptionsChanged(n *Neighbor)               { f.Do("options %v", n.Addr) }
+func (f *fixture) StatusChanged(n *Neighbor, _ wire.Status) { f.Do("status %v", n.Addr) }
+func (f *fixture) Status() wire.Status                      { return wire.Status{} }
+func (f *fixture) AddressesChanged()                        { f.Do("addresses") }
+func (f *fixture) ElectionHeld()                            {}
 func (f *fixture) SendHello(from netip.Addr, h wire.Hello) {
 	f.Do("Hello %v %v", from, h.HoldTime)
 }

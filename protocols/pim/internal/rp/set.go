@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/internal/shared/addrset"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/changes"
 )
@@ -31,13 +32,14 @@ type Config struct {
 
 // A Set is the RP-Set. Its zero value is empty.
 //
-// Its three setters return the ranges of groups whose RP, or our part in it, may have
+// Its setters return the ranges of groups whose RP, or our part in it, may have
 // changed. Those leave out what follows from a change of Embedded, SSM or Dense.
 type Set struct {
-	config   Config
-	own      map[netip.Addr]bool
-	learnt   []Mapping
-	mappings []Mapping // the static ones, then the learnt
+	config      Config
+	own         map[netip.Addr]bool
+	learnt      []Mapping
+	unreachable []netip.Addr // sorted
+	mappings    []Mapping    // the static ones, then the learnt
 }
 
 // Configure changes the settings.
@@ -74,6 +76,15 @@ func (s *Set) SetAddresses(own map[netip.Addr]bool) (affected []netip.Prefix) {
 	if s.config.Embedded {
 		affected = append(affected, EmbeddedGroups())
 	}
+	return affected
+}
+
+// SetUnreachable tells which RPs, in order, serve only the groups that have no other.
+func (s *Set) SetUnreachable(rps []netip.Addr) (affected []netip.Prefix) {
+	for _, rp := range changes.Between(s.unreachable, rps) {
+		affected = append(affected, s.groupsOf(rp)...)
+	}
+	s.unreachable = rps
 	return affected
 }
 
@@ -129,11 +140,19 @@ func (s *Set) Lookup(group netip.Addr) (best Mapping) {
 		return best
 	}
 	for _, m := range s.mappings {
-		if m.Groups.Contains(group) && m.beats(best, group) {
+		if m.Groups.Contains(group) && s.prefers(m, best, group) {
 			best = m
 		}
 	}
 	return best
+}
+
+func (s *Set) prefers(m, other Mapping, group netip.Addr) bool {
+	reachable := func(m Mapping) bool { return !addrset.Contains(s.unreachable, m.RP) }
+	if other.RP.IsValid() && reachable(m) != reachable(other) {
+		return reachable(m)
+	}
+	return m.beats(other, group)
 }
 
 // Of is RP(G). It is invalid if the group has none.
