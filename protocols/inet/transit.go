@@ -38,7 +38,7 @@ func ParseTransit(b []byte, segment int) ([]Transit, error) {
 	if segment == 0 {
 		// An unfinished checksum holds just the pseudo-header's sum.
 		if binary.BigEndian.Uint16(d.Payload[6:]) == whole.pseudoHeaderSum() {
-			whole.sealUDP()
+			whole.SealUDP()
 		}
 		return []Transit{whole}, nil
 	}
@@ -48,7 +48,7 @@ func ParseTransit(b []byte, segment int) ([]Transit, error) {
 		piece.header = slices.Clone(whole.header)
 		piece.Payload = slices.Concat(d.Payload[:udpHeaderLen], data)
 		binary.BigEndian.PutUint16(piece.Payload[4:], uint16(len(piece.Payload)))
-		piece.sealUDP()
+		piece.SealUDP()
 		if d.Family() == IPv4 {
 			binary.BigEndian.PutUint16(piece.header[4:], binary.BigEndian.Uint16(b[4:])+uint16(len(pieces)))
 		}
@@ -61,13 +61,15 @@ func (t Transit) pseudoHeaderSum() uint16 {
 	return pseudoHeaderSum(t.Src, t.Dst, UDP, len(t.Payload))
 }
 
-func (t Transit) sealUDP() {
-	clear(t.Payload[6:8])
-	checksum := ^sum(t.pseudoHeaderSum(), t.Payload)
+// SealUDP fills in the checksum of a payload that is a whole UDP datagram.
+func (d Datagram) SealUDP() Datagram {
+	clear(d.Payload[6:8])
+	checksum := ^sum(pseudoHeaderSum(d.Src, d.Dst, UDP, len(d.Payload)), d.Payload)
 	if checksum == 0 { // RFC 768: zero means no checksum
 		checksum = 0xffff
 	}
-	binary.BigEndian.PutUint16(t.Payload[6:], checksum)
+	binary.BigEndian.PutUint16(d.Payload[6:], checksum)
+	return d
 }
 
 // Len returns the packet's length.
