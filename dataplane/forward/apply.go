@@ -22,6 +22,9 @@ func (f *Forwarder) Apply(u dataplane.Update) error {
 			errs = append(errs, f.holdReports(c.Interface, u.Family, c.On))
 		}
 	}
+	for _, c := range u.Silences {
+		errs = append(errs, f.setSilence(u.Family, c))
+	}
 	errs = append(errs, f.reserve(u.Reservations))
 	errs = append(errs, f.setEntries(u.Entries))
 	return errors.Join(errs...)

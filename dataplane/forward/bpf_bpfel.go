@@ -87,6 +87,7 @@ const (
 	bpfFlagFORWARD_AND_REPORT bpfFlag = 64
 	bpfFlagRESERVED           bpfFlag = 128
 	bpfFlagFORWARD_SOURCES    bpfFlag = 256
+	bpfFlagSTANDBY            bpfFlag = 512
 )
 
 type bpfHostKey struct {
@@ -105,16 +106,38 @@ const (
 type bpfKind uint8
 
 const (
-	bpfKindNEW_FLOW        bpfKind = 0
-	bpfKindWRONG_INTERFACE bpfKind = 1
-	bpfKindLOCAL_REPORT    bpfKind = 2
-	bpfKindHELD_REPORT     bpfKind = 3
-	bpfKindOVERSIZE        bpfKind = 4
-	bpfKindARRIVAL         bpfKind = 5
-	bpfKindTO_REGISTER     bpfKind = 6
-	bpfKindDISCOVERY       bpfKind = 7
-	bpfKindFLIPPED         bpfKind = 8
+	bpfKindNEW_FLOW          bpfKind = 0
+	bpfKindWRONG_INTERFACE   bpfKind = 1
+	bpfKindLOCAL_REPORT      bpfKind = 2
+	bpfKindHELD_REPORT       bpfKind = 3
+	bpfKindOVERSIZE          bpfKind = 4
+	bpfKindARRIVAL           bpfKind = 5
+	bpfKindTO_REGISTER       bpfKind = 6
+	bpfKindDISCOVERY         bpfKind = 7
+	bpfKindFLIPPED           bpfKind = 8
+	bpfKindCOPIES_NEVER_CAME bpfKind = 9
+	bpfKindCOPIES_STOPPED    bpfKind = 10
+	bpfKindCOPIES_RETURNED   bpfKind = 11
+	bpfKindBFD_RECEIVED      bpfKind = 12
+	bpfKindBFD_OVERHEARD     bpfKind = 13
 )
+
+type bpfPeer struct {
+	_          structs.HostLayout
+	SentAt     uint64
+	AnsweredAt uint64
+	Interval   uint64
+	Answer     [24]uint8
+	SourcePort uint16
+	Ours       uint8
+	_          [5]byte
+}
+
+type bpfPeerKey struct {
+	_       structs.HostLayout
+	Address [16]uint8
+	Ifindex uint32
+}
 
 type bpfPort struct {
 	_         structs.HostLayout
@@ -122,6 +145,7 @@ type bpfPort struct {
 	Mtu       uint32
 	Mac       [6]uint8
 	Listeners [2]uint8
+	Silence   [2]uint32
 }
 
 type bpfRole uint8
@@ -154,6 +178,42 @@ type bpfSignal struct {
 	Kind     bpfKind
 	Outbound uint8
 }
+
+type bpfStandby struct {
+	_    structs.HostLayout
+	Lock struct {
+		_   structs.HostLayout
+		Val uint32
+	}
+	Told         bpfStandbyState
+	State        bpfStandbyState
+	Event        bpfKind
+	_            [1]byte
+	Lead         int64
+	LastPacket   uint64
+	LastCopy     uint64
+	EarlySince   uint64
+	MissingSince uint64
+	OverlapSince uint64
+	FirstCopy    uint64
+	LastSent     uint64
+	NextReport   uint64
+}
+
+type bpfStandbyKey struct {
+	_       structs.HostLayout
+	Channel bpfChannel
+	Port    uint32
+}
+
+type bpfStandbyState uint8
+
+const (
+	bpfStandbyStateUNPROVEN bpfStandbyState = 0
+	bpfStandbyStateWARY     bpfStandbyState = 1
+	bpfStandbyStateARMED    bpfStandbyState = 2
+	bpfStandbyStateCOVERING bpfStandbyState = 3
+)
 
 type bpfStat uint32
 
@@ -196,33 +256,39 @@ const (
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBuckets          = "buckets"
-	bpfMapBudgets          = "budgets"
-	bpfMapCounters         = "counters"
-	bpfMapFanouts          = "fanouts"
-	bpfMapHosts            = "hosts"
-	bpfMapPorts            = "ports"
-	bpfMapRoutes           = "routes"
-	bpfMapSignals          = "signals"
-	bpfMapStats            = "stats"
-	bpfMapStreams          = "streams"
-	bpfMapTreatments       = "treatments"
-	bpfProgAsk             = "ask"
-	bpfProgBareEgress      = "bare_egress"
-	bpfProgBareIngress     = "bare_ingress"
-	bpfProgEthernetEgress  = "ethernet_egress"
-	bpfProgEthernetIngress = "ethernet_ingress"
-	bpfVarActing           = "acting"
-	bpfVarDiscoveries      = "discoveries"
-	bpfVarHeartbeat        = "heartbeat"
-	bpfVarLease            = "lease"
-	bpfVarOwnSockets       = "own_sockets"
-	bpfVarUnusedFlag       = "unused_flag"
-	bpfVarUnusedIncoming   = "unused_incoming"
-	bpfVarUnusedSignal     = "unused_signal"
-	bpfVarUnusedStat       = "unused_stat"
-	bpfVarUnusedVerdict    = "unused_verdict"
-	bpfVarWindow           = "window"
+	bpfMapBfdPackets         = "bfd_packets"
+	bpfMapBuckets            = "buckets"
+	bpfMapBudgets            = "budgets"
+	bpfMapCounters           = "counters"
+	bpfMapFanouts            = "fanouts"
+	bpfMapHosts              = "hosts"
+	bpfMapLastHeard          = "last_heard"
+	bpfMapPeers              = "peers"
+	bpfMapPorts              = "ports"
+	bpfMapRoutes             = "routes"
+	bpfMapSignals            = "signals"
+	bpfMapStandbys           = "standbys"
+	bpfMapStats              = "stats"
+	bpfMapStreams            = "streams"
+	bpfMapTreatments         = "treatments"
+	bpfProgAsk               = "ask"
+	bpfProgBareEgress        = "bare_egress"
+	bpfProgBareIngress       = "bare_ingress"
+	bpfProgEthernetEgress    = "ethernet_egress"
+	bpfProgEthernetIngress   = "ethernet_ingress"
+	bpfVarActing             = "acting"
+	bpfVarDiscoveries        = "discoveries"
+	bpfVarHasPeers           = "has_peers"
+	bpfVarHeartbeat          = "heartbeat"
+	bpfVarLease              = "lease"
+	bpfVarOwnSockets         = "own_sockets"
+	bpfVarUnusedFlag         = "unused_flag"
+	bpfVarUnusedIncoming     = "unused_incoming"
+	bpfVarUnusedSignal       = "unused_signal"
+	bpfVarUnusedStandbyState = "unused_standby_state"
+	bpfVarUnusedStat         = "unused_stat"
+	bpfVarUnusedVerdict      = "unused_verdict"
+	bpfVarWindow             = "window"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -278,14 +344,18 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
+	BfdPackets *ebpf.MapSpec `ebpf:"bfd_packets"`
 	Buckets    *ebpf.MapSpec `ebpf:"buckets"`
 	Budgets    *ebpf.MapSpec `ebpf:"budgets"`
 	Counters   *ebpf.MapSpec `ebpf:"counters"`
 	Fanouts    *ebpf.MapSpec `ebpf:"fanouts"`
 	Hosts      *ebpf.MapSpec `ebpf:"hosts"`
+	LastHeard  *ebpf.MapSpec `ebpf:"last_heard"`
+	Peers      *ebpf.MapSpec `ebpf:"peers"`
 	Ports      *ebpf.MapSpec `ebpf:"ports"`
 	Routes     *ebpf.MapSpec `ebpf:"routes"`
 	Signals    *ebpf.MapSpec `ebpf:"signals"`
+	Standbys   *ebpf.MapSpec `ebpf:"standbys"`
 	Stats      *ebpf.MapSpec `ebpf:"stats"`
 	Streams    *ebpf.MapSpec `ebpf:"streams"`
 	Treatments *ebpf.MapSpec `ebpf:"treatments"`
@@ -295,17 +365,19 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	Acting         *ebpf.VariableSpec `ebpf:"acting"`
-	Discoveries    *ebpf.VariableSpec `ebpf:"discoveries"`
-	Heartbeat      *ebpf.VariableSpec `ebpf:"heartbeat"`
-	Lease          *ebpf.VariableSpec `ebpf:"lease"`
-	OwnSockets     *ebpf.VariableSpec `ebpf:"own_sockets"`
-	UnusedFlag     *ebpf.VariableSpec `ebpf:"unused_flag"`
-	UnusedIncoming *ebpf.VariableSpec `ebpf:"unused_incoming"`
-	UnusedSignal   *ebpf.VariableSpec `ebpf:"unused_signal"`
-	UnusedStat     *ebpf.VariableSpec `ebpf:"unused_stat"`
-	UnusedVerdict  *ebpf.VariableSpec `ebpf:"unused_verdict"`
-	Window         *ebpf.VariableSpec `ebpf:"window"`
+	Acting             *ebpf.VariableSpec `ebpf:"acting"`
+	Discoveries        *ebpf.VariableSpec `ebpf:"discoveries"`
+	HasPeers           *ebpf.VariableSpec `ebpf:"has_peers"`
+	Heartbeat          *ebpf.VariableSpec `ebpf:"heartbeat"`
+	Lease              *ebpf.VariableSpec `ebpf:"lease"`
+	OwnSockets         *ebpf.VariableSpec `ebpf:"own_sockets"`
+	UnusedFlag         *ebpf.VariableSpec `ebpf:"unused_flag"`
+	UnusedIncoming     *ebpf.VariableSpec `ebpf:"unused_incoming"`
+	UnusedSignal       *ebpf.VariableSpec `ebpf:"unused_signal"`
+	UnusedStandbyState *ebpf.VariableSpec `ebpf:"unused_standby_state"`
+	UnusedStat         *ebpf.VariableSpec `ebpf:"unused_stat"`
+	UnusedVerdict      *ebpf.VariableSpec `ebpf:"unused_verdict"`
+	Window             *ebpf.VariableSpec `ebpf:"window"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -328,14 +400,18 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
+	BfdPackets *ebpf.Map `ebpf:"bfd_packets"`
 	Buckets    *ebpf.Map `ebpf:"buckets"`
 	Budgets    *ebpf.Map `ebpf:"budgets"`
 	Counters   *ebpf.Map `ebpf:"counters"`
 	Fanouts    *ebpf.Map `ebpf:"fanouts"`
 	Hosts      *ebpf.Map `ebpf:"hosts"`
+	LastHeard  *ebpf.Map `ebpf:"last_heard"`
+	Peers      *ebpf.Map `ebpf:"peers"`
 	Ports      *ebpf.Map `ebpf:"ports"`
 	Routes     *ebpf.Map `ebpf:"routes"`
 	Signals    *ebpf.Map `ebpf:"signals"`
+	Standbys   *ebpf.Map `ebpf:"standbys"`
 	Stats      *ebpf.Map `ebpf:"stats"`
 	Streams    *ebpf.Map `ebpf:"streams"`
 	Treatments *ebpf.Map `ebpf:"treatments"`
@@ -343,14 +419,18 @@ type bpfMaps struct {
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
+		m.BfdPackets,
 		m.Buckets,
 		m.Budgets,
 		m.Counters,
 		m.Fanouts,
 		m.Hosts,
+		m.LastHeard,
+		m.Peers,
 		m.Ports,
 		m.Routes,
 		m.Signals,
+		m.Standbys,
 		m.Stats,
 		m.Streams,
 		m.Treatments,
@@ -361,17 +441,19 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	Acting         *ebpf.Variable `ebpf:"acting"`
-	Discoveries    *ebpf.Variable `ebpf:"discoveries"`
-	Heartbeat      *ebpf.Variable `ebpf:"heartbeat"`
-	Lease          *ebpf.Variable `ebpf:"lease"`
-	OwnSockets     *ebpf.Variable `ebpf:"own_sockets"`
-	UnusedFlag     *ebpf.Variable `ebpf:"unused_flag"`
-	UnusedIncoming *ebpf.Variable `ebpf:"unused_incoming"`
-	UnusedSignal   *ebpf.Variable `ebpf:"unused_signal"`
-	UnusedStat     *ebpf.Variable `ebpf:"unused_stat"`
-	UnusedVerdict  *ebpf.Variable `ebpf:"unused_verdict"`
-	Window         *ebpf.Variable `ebpf:"window"`
+	Acting             *ebpf.Variable `ebpf:"acting"`
+	Discoveries        *ebpf.Variable `ebpf:"discoveries"`
+	HasPeers           *ebpf.Variable `ebpf:"has_peers"`
+	Heartbeat          *ebpf.Variable `ebpf:"heartbeat"`
+	Lease              *ebpf.Variable `ebpf:"lease"`
+	OwnSockets         *ebpf.Variable `ebpf:"own_sockets"`
+	UnusedFlag         *ebpf.Variable `ebpf:"unused_flag"`
+	UnusedIncoming     *ebpf.Variable `ebpf:"unused_incoming"`
+	UnusedSignal       *ebpf.Variable `ebpf:"unused_signal"`
+	UnusedStandbyState *ebpf.Variable `ebpf:"unused_standby_state"`
+	UnusedStat         *ebpf.Variable `ebpf:"unused_stat"`
+	UnusedVerdict      *ebpf.Variable `ebpf:"unused_verdict"`
+	Window             *ebpf.Variable `ebpf:"window"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

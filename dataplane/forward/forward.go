@@ -11,7 +11,7 @@
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
@@ -69,6 +69,9 @@ type Forwarder struct {
 	fanouts   fanoutTable
 	routes    table.Table[inet.Channel, bpfRoute]
 	counters  counterTable
+	standbys  standbyTable
+	silences  map[string][inet.Families]uint32 // as a port holds them
+	lastHeard *ebpf.Memory
 	treated   map[dataplane.ReservationKey]*port
 	slow      Stats  // of the slow path
 	serial    uint32 // of the latest switchover
@@ -106,6 +109,7 @@ func New(o Options) (*Forwarder, error) {
 		reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
 		routes:       table.New[bpfRoute](table.ChannelKeys()),
 		treated:      map[dataplane.ReservationKey]*port{},
+		silences:     map[string][inet.Families]uint32{},
 	}
 	f.queues.Pause = f.pauseQueues
 	for _, id := range o.Predecessors {
@@ -118,7 +122,10 @@ func New(o Options) (*Forwarder, error) {
 	f.fanouts = newFanoutTable(f.objects.Fanouts, &f.ports)
 	counters, err := f.objects.Counters.Memory()
 	f.counters = counterTable{kernel: counters, replayed: map[uint32]inet.Traffic{}}
-	if err := errors.Join(err, f.chooseHook(), f.beat()); err != nil {
+	f.standbys = standbyTable{kernel: f.objects.Standbys, byChannel: map[inet.Channel][]standby{}}
+	lastHeard, heardErr := f.objects.LastHeard.Memory()
+	f.lastHeard = lastHeard
+	if err := errors.Join(err, heardErr, f.chooseHook(), f.beat()); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil

@@ -29,6 +29,7 @@ func flagsOf(e *forwarding.Entry) (flags bpfFlag) {
 	set(bpfFlagFORWARD_AND_REPORT, e.Sources == forwarding.ForwardAndReportSources)
 	set(bpfFlagFORWARD_SOURCES, e.Sources == forwarding.ForwardSources)
 	set(bpfFlagRESERVED, e.Reserved)
+	set(bpfFlagSTANDBY, len(e.Standby) > 0)
 	return flags
 }
 
@@ -73,7 +74,7 @@ func (f *Forwarder) setEntries(changes []engine.Change[inet.Channel, forwarding.
 			failure = cmp.Or(failure, f.set(c.Key, c.State))
 		}
 	}
-	return cmp.Or(failure, f.commit())
+	return cmp.Or(failure, f.commit(), f.standbys.deleteObsolete())
 }
 
 // set adds a route to the batch for the next commit.
@@ -87,6 +88,9 @@ func (f *Forwarder) set(c inet.Channel, e *forwarding.Entry) error {
 		old = bpfRoute{Counter: counter, Incoming: fromNowhere, Second: fromNowhere}
 	}
 	next, err := f.acquire(e)
+	if err == nil {
+		err = f.standbys.set(c, e.Standby, &f.ports)
+	}
 	next.Counter, next.Serial = old.Counter, old.Serial
 	newSwitchover := next.Second != old.Second || next.has(bpfFlagSUCCESSOR) && !old.has(bpfFlagSUCCESSOR)
 	if newSwitchover {
@@ -142,14 +146,15 @@ func (f *Forwarder) remove(c inet.Channel) error {
 	f.routes.Delete(c)
 	f.release(old)
 	f.counters.release(old.Counter)
-	return nil
+	return f.standbys.set(c, nil, &f.ports)
 }
 
 // acquire takes an entry's ports and fanouts. The route must be released even after an error.
 func (f *Forwarder) acquire(e *forwarding.Entry) (bpfRoute, error) {
-	next := bpfRoute{Incoming: fromNowhere, Second: fromNowhere, Flags: uint16(flagsOf(e)), Copies: uint16(len(e.Outgoing)), Accepts: uint32(len(e.Accepted))}
+	outgoing := fanoutOf(e)
+	next := bpfRoute{Incoming: fromNowhere, Second: fromNowhere, Flags: uint16(flagsOf(e)), Copies: uint16(len(outgoing)), Accepts: uint32(len(e.Accepted))}
 	var errs [4]error
-	next.Fanout, errs[0] = f.fanouts.acquire(e.Outgoing)
+	next.Fanout, errs[0] = f.fanouts.acquire(outgoing)
 	if len(e.Accepted) > 0 {
 		next.Accepted, errs[1] = f.fanouts.acquire(e.Accepted)
 	}

@@ -16,7 +16,7 @@ import (
 // Kind says why the programs sent a [Signal].
 type Kind uint8
 
-// The kinds of signal.
+// The kinds of signal. [Signal.StandbyEvent] knows some more.
 const (
 	// NewFlow is a packet from a source with no route.
 	NewFlow = Kind(bpfKindNEW_FLOW)

@@ -15,6 +15,7 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -110,6 +111,7 @@ func newWorld(t *testing.T, runDir string) *world {
 		epoch:      time.Date(1999, time.December, 31, 0, 0, 0, 0, time.UTC), // just before the simulated clock starts
 		forwarder:  w,
 		paths:      w,
+		detector:   noDetector{},
 		checkpoint: newCheckpoint(runDir, log),
 	})
 	w.loop.publish = func(report Report) {
@@ -239,3 +241,13 @@ func (*world) SetLinks(map[string]rtnl.Link)     {}
 func (*world) InvalidateAll()                    {}
 func (*world) InvalidatePrefixes([]netip.Prefix) {}
 func (*world) InvalidateLink(int)                {}
+
+func (w *world) Heard(string, inet.Family) uint64 { return 0 }
+func (w *world) SetRouteTable(*rtnl.RouteTable)   {}
+
+type noDetector struct{}
+
+func (noDetector) SetLinks(inet.Family, []engine.Change[string, bfd.Link], map[string]int) {}
+func (noDetector) Restore()                                                                {}
+func (noDetector) Wake()                                                                   {}
+func (noDetector) Sync()                                                                   {}

@@ -39,6 +39,7 @@ func (l *loop) runSlice(now engine.Instant) Report {
 			warn(l.log, "cannot update the dataplane", logging.Because(err))
 		}
 		l.checkpoint.record(f, out)
+		l.askForSessions(f, out.BFD)
 		for _, m := range out.Decapsulated {
 			l.replays = append(l.replays, forward.Signal{Kind: forward.NewFlow, Interface: engine.RegisterTunnel, Channel: m.Channel(), Packet: m.Packet})
 		}

@@ -22,6 +22,8 @@ type linkManager struct {
 	loop      *loop
 	forwarder *forward.Forwarder
 
+	routesChanged chan struct{} // see followFallbacks
+
 	mu       sync.Mutex // the methods that do not take it need it held
 	config   Config
 	settings rtnl.Settings
@@ -38,7 +40,7 @@ func newLinkManager(runDir string, log *logging.Log) *linkManager {
 	if err != nil {
 		warn(log, "cannot take over from the last daemon", logging.Because(err))
 	}
-	m := &linkManager{log: log, owned: owned, attached: map[string]int{}}
+	m := &linkManager{log: log, owned: owned, attached: map[string]int{}, routesChanged: make(chan struct{}, 1)}
 	m.settings.Inherit(owned.Settings)
 	return m
 }
@@ -57,6 +59,7 @@ func (m *linkManager) follow(ctx context.Context, monitor *rtnl.Monitor) error {
 			m.refresh()
 		}
 		m.invalidatePaths(changes)
+		m.expireFallbacks()
 	}
 }
 

@@ -60,6 +60,7 @@ type environment struct {
 	epoch       time.Time
 	forwarder   forwarder
 	paths       pathTracker
+	detector    detector
 	checkpoint  *checkpoint
 	sendUnicast func(inet.Datagram) error
 	shareReport func(aggregate.Report)
@@ -68,6 +69,7 @@ type environment struct {
 // forwarder is the loop's part of a [forward.Forwarder].
 type forwarder interface {
 	dataplane.Backend
+	engine.LinkMeter
 	Send(ifindex int, to netip.Addr, packet []byte) error
 	Replay(forward.Signal)
 	Renew(holdTime time.Duration) error
@@ -79,6 +81,7 @@ type pathTracker interface {
 	Track(netip.Addr) engine.Path
 	Untrack(netip.Addr)
 	SetLinks(map[string]rtnl.Link)
+	SetRouteTable(*rtnl.RouteTable)
 	InvalidateAll()
 	InvalidatePrefixes([]netip.Prefix)
 	InvalidateLink(index int)
@@ -90,6 +93,7 @@ type pathTracker interface {
 type kernel struct {
 	pathTracker
 	dataplane.Backend
+	engine.LinkMeter
 }
 
 func newLoop(env environment) *loop {
@@ -103,7 +107,7 @@ func newLoop(env environment) *loop {
 	budget := qos.Budget{}
 	for f := range inet.Families {
 		random := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
-		l.planes[f] = control.New(f, kernel{env.paths, env.forwarder}, random)
+		l.planes[f] = control.New(f, kernel{env.paths, env.forwarder, env.forwarder}, random)
 		l.planes[f].ShareBudget(budget)
 	}
 	return l

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -34,6 +35,10 @@ func (l *loop) setLinks(links map[string]rtnl.Link, attached map[string]int) {
 	changed := l.replaceLinks(links)
 	l.ports = newPorts(attached)
 
+	machine := machineOf(links)
+	for _, plane := range l.planes {
+		plane.SetMachine(l.now(), machine)
+	}
 	// Removals come first, since an interface may have taken another's name.
 	for _, name := range slices.Sorted(maps.Keys(oldPorts)) {
 		if attached[name] != oldPorts[name] {
@@ -107,4 +112,20 @@ func ownAddresses(links map[string]rtnl.Link) [inet.Families]map[netip.Addr]bool
 		}
 	}
 	return own
+}
+
+func machineOf(links map[string]rtnl.Link) control.Machine {
+	m := control.Machine{Running: map[string]bool{}, Addresses: map[netip.Addr]bool{}}
+	for name, link := range links {
+		if !link.Running {
+			continue
+		}
+		m.Running[name] = true
+		for _, a := range link.Addrs {
+			if !a.Duplicate {
+				m.Addresses[a.Prefix.Addr()] = true
+			}
+		}
+	}
+	return m
 }

@@ -105,7 +105,11 @@ func (l *loop) receiveSignal(s forward.Signal) {
 			l.planes[d.Family()].HoldBack(l.now(), s.Interface, d)
 		}
 	default:
-		l.receiveData(s)
+		if event, isStandby := s.StandbyEvent(); isStandby {
+			l.planes[inet.FamilyOf(s.Channel.Group)].Standby(l.now(), s.Interface, s.Channel, event)
+		} else {
+			l.receiveData(s)
+		}
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // renewalPeriod is that of the dataplane's lease, which keeps it forwarding.
@@ -50,6 +51,10 @@ func (l *loop) start(inherited bool, takeOver func()) {
 	}
 
 	l.renewLease()
+	if memos != nil {
+		l.detector.Restore()
+	}
+	l.detector.Sync() // our programs must know the sessions before they are the only ones
 	takeOver()
 	for _, plane := range l.planes {
 		plane.Postpone(l.now().Sub(began))
@@ -72,10 +77,12 @@ func (l *loop) stop(withdraw bool) {
 			out := plane.Flush(now)
 			if withdraw {
 				l.send(out.Packets)
+				l.askForSessions(inet.Family(f), out.BFD)
 			}
 			var report Report
 			report.Families[f].Usage = out.Usage
 			l.publish(report)
 		}
 	}
+	l.detector.Sync()
 }

@@ -23,7 +23,9 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/router/liveness"
 	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -34,6 +36,7 @@ type Report struct {
 	Links      []engine.Change[string, rtnl.Link]
 	Aggregates []engine.Change[string, aggregate.State]
 	Families   [inet.Families]control.Output
+	BFD        []engine.Change[bfd.Key, bfd.State]
 }
 
 // Options are what a router is given.
@@ -50,6 +53,7 @@ type Router struct {
 	forwarder    *forward.Forwarder
 	monitor      *rtnl.Monitor
 	aggregates   *aggregate.Driver
+	detector     *liveness.Driver
 	closers      []io.Closer
 
 	reportPolicer, pimPolicer *policer
@@ -92,6 +96,9 @@ func New(o Options) (*Router, error) {
 	r.aggregates = open(r, &err, func() (*aggregate.Driver, error) {
 		return aggregate.New(aggregate.Options{StateDir: o.StateDir, RunDir: o.RunDir, Epoch: epoch, Log: o.Log})
 	})
+	r.detector = open(r, &err, func() (*liveness.Driver, error) {
+		return liveness.New(liveness.Options{Forwarder: r.forwarder, RunDir: o.RunDir, Epoch: epoch, Log: o.Log})
+	})
 	if err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
@@ -103,6 +110,7 @@ func New(o Options) (*Router, error) {
 		epoch:       epoch,
 		forwarder:   r.forwarder,
 		paths:       paths,
+		detector:    r.detector,
 		checkpoint:  r.checkpoint,
 		sendUnicast: r.unicast.Send,
 		shareReport: r.aggregates.Share,
@@ -133,7 +141,7 @@ func (r *Router) Close() error {
 		errs = append(errs, c.Close())
 	}
 	if r.links.stage == withdrawn {
-		errs = append(errs, r.checkpoint.remove())
+		errs = append(errs, r.checkpoint.remove(), r.detector.Forget())
 	}
 	return errors.Join(errs...)
 }
@@ -162,13 +170,15 @@ func (r *Router) Run(ctx context.Context, publish func(Report)) error {
 	tasks.Go(func() error { return r.monitor.Run(ctx) })
 	tasks.Go(func() error { return r.links.follow(ctx, r.monitor) })
 	tasks.Go(func() error { return r.links.maintain(ctx) })
+	tasks.Go(func() error { return r.links.followFallbacks(ctx) })
 	tasks.Go(func() error { return r.checkpoint.run(ctx) })
 
-	// The aggregates carry the other protocols' last packets, so they stop last.
-	aggregatesCtx, stopAggregates := context.WithCancel(context.WithoutCancel(ctx))
-	tasks.Go(func() error { return r.aggregates.Run(aggregatesCtx) })
+	// The aggregates carry the other protocols' last packets, and BFD has some to send, so they stop last.
+	lastCtx, stopLast := context.WithCancel(context.WithoutCancel(ctx))
+	tasks.Go(func() error { return r.aggregates.Run(lastCtx) })
+	tasks.Go(func() error { return r.detector.Run(lastCtx, r.loop.hearFromBFD) })
 	tasks.Go(func() error {
-		defer stopAggregates()
+		defer stopLast()
 		<-ctx.Done()
 		return r.stop(context.Cause(ctx))
 	})

@@ -3,6 +3,7 @@ package bfd
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -48,4 +49,12 @@ type Key struct {
 // Compare orders keys by interface, then peer.
 func (k Key) Compare(l Key) int {
 	return cmp.Or(cmp.Compare(k.Interface, l.Interface), k.Peer.Compare(l.Peer))
+}
+
+// Equal reports whether two links, which may be nil, ask for the same.
+func (l *Link) Equal(m *Link) bool {
+	if l == nil || m == nil {
+		return l == m
+	}
+	return l.Local == m.Local && l.Timers == m.Timers && slices.Equal(l.Peers, m.Peers)
 }

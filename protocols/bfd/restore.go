@@ -17,23 +17,25 @@ type Memo struct {
 	Remote              Timers `json:"remote"`
 }
 
-// Memo returns the session's memo. Only one that is up, and our own, has any.
-func (s *State) Memo(key Key) (memo Memo, exists bool) {
+// Restorable reports whether the session is our own, and up. Any other can start afresh.
+func (s *State) Restorable() bool { return s.Role == Speaking && s.Local.State == wire.Up }
+
+// Memo returns the memo of a restorable session.
+func (s *State) Memo(key Key) Memo {
 	timersOf := func(p wire.Packet) Timers {
 		return Timers{DesiredMinTx: p.DesiredMinTx, RequiredMinRx: p.RequiredMinRx, DetectMult: p.DetectMult}
 	}
-	memo = Memo{
+	return Memo{
 		Key:                 key,
 		LocalDiscriminator:  s.Local.MyDiscriminator,
 		RemoteDiscriminator: s.Remote.MyDiscriminator,
 		Local:               timersOf(s.Local),
 		Remote:              timersOf(s.Remote),
 	}
-	return memo, s.Role == Speaking && s.Local.State == wire.Up
 }
 
 // Restore has the sessions that [Engine.SetLink] opens go on from an earlier engine's.
-// Call it again with none once every link has been set.
+// Each call replaces the memos of the last.
 func (e *Engine) Restore(memos []Memo) {
 	e.memos = map[Key]Memo{}
 	for _, memo := range memos {

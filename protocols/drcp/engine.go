@@ -30,6 +30,7 @@ type Engine struct {
 	agreedKey    uint16      // the operational key of the last view that all agreed on
 	forming      timer.Timer // runs while a new system waits to hear its neighbours
 	gatewayUp    bool
+	drain        drain
 	gatewayDelay timer.Timer
 	// takeover runs for a system that we have lost, until it must have lost us too.
 	takeover  [systemSlots]timer.Timer

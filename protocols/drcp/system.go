@@ -80,7 +80,8 @@ func (e *Engine) adopt(home wire.System, v view) {
 
 // offersGateway holds a gateway back for its delay, unless the portal has no other.
 func (e *Engine) offersGateway(v *view) bool {
-	if !e.gatewayUp || e.forming.Running() || e.mustYield() {
+	relieved := e.drain.relieved(&e.clock, v, e.config.Number)
+	if !e.gatewayUp || e.forming.Running() || e.mustYield() || relieved {
 		return false
 	}
 	others := v.any(func(s *wire.System) bool { return s.Gateway && s.Number() != e.config.Number })

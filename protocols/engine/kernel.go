@@ -31,6 +31,7 @@ type Path struct {
 	Preference, Cost uint32
 	Local            bool // the address is this machine's own
 	Default          bool // no route is more specific than the default one
+	Bits             int  // the length of the route's prefix
 
 	// Fallbacks are the routes that would be used if this one were gone, best first.
 	// They have none of their own.
@@ -46,6 +47,6 @@ type Hop struct {
 
 // Equal reports whether two paths are the same.
 func (p Path) Equal(q Path) bool {
-	return p.Preference == q.Preference && p.Cost == q.Cost && p.Local == q.Local && p.Default == q.Default && slices.Equal(p.Hops, q.Hops) &&
-		slices.EqualFunc(p.Fallbacks, q.Fallbacks, Path.Equal)
+	return p.Preference == q.Preference && p.Cost == q.Cost && p.Local == q.Local && p.Default == q.Default && p.Bits == q.Bits &&
+		slices.Equal(p.Hops, q.Hops) && slices.EqualFunc(p.Fallbacks, q.Fallbacks, Path.Equal)
 }

@@ -17,6 +17,7 @@ package membership
 
 import (
 	"maps"
+	"net/netip"
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
@@ -84,6 +85,23 @@ func (e *Engine) Query(now engine.Instant, name string) {
 	e.clock.Tick(now)
 	if i := e.ifaces[name]; i != nil {
 		i.querier.queryNow()
+	}
+}
+
+// SetReluctant names the routers on an interface, perhaps this one too, that are to be its
+// querier only if no other is. The engine keeps the slice.
+func (e *Engine) SetReluctant(now engine.Instant, name string, routers []netip.Addr) {
+	e.clock.Tick(now)
+	if i := e.ifaces[name]; i != nil {
+		i.querier.setReluctant(routers)
+	}
+}
+
+// LoseRouter tells that another router on an interface has failed.
+func (e *Engine) LoseRouter(now engine.Instant, name string, router netip.Addr) {
+	e.clock.Tick(now)
+	if i := e.ifaces[name]; i != nil {
+		i.querier.lose(router)
 	}
 }
 

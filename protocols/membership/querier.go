@@ -3,6 +3,7 @@ package membership
 import (
 	"cmp"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
@@ -13,6 +14,8 @@ import (
 // queries. One that hears a general query from a lower address falls silent, and adopts
 // that router's Robustness Variable and Query Interval. It becomes the querier again
 // when the Other Querier Present Timer expires.
+//
+// Beyond the RFC, a reluctant router ranks after all others, whatever its address.
 
 // querierState is a router's role on a link, as named in RFC 2236 §7.
 type querierState uint8
@@ -28,6 +31,8 @@ type querier struct {
 	clock            *timer.Clock
 	config           *Config
 	sendGeneralQuery func()
+
+	reluctant []netip.Addr // may include this router
 
 	state querierState
 	self  netip.Addr
@@ -65,7 +70,7 @@ func (q *querier) relearn() {
 
 func (q *querier) stop() {
 	q.clock.Stop(&q.timer)
-	*q = querier{clock: q.clock, config: q.config, sendGeneralQuery: q.sendGeneralQuery}
+	*q = querier{clock: q.clock, config: q.config, sendGeneralQuery: q.sendGeneralQuery, reluctant: q.reluctant}
 }
 
 func (q *querier) becomeQuerier() {
@@ -105,14 +110,36 @@ func (q *querier) generalQuery() {
 	q.clock.Start(&q.timer, next, q.generalQuery)
 }
 
+// outranks reports whether a wins the election against b.
+func (q *querier) outranks(a, b netip.Addr) bool {
+	if reluctant := slices.Contains(q.reluctant, b); reluctant != slices.Contains(q.reluctant, a) {
+		return reluctant
+	}
+	return a.Less(b)
+}
+
+func (q *querier) setReluctant(routers []netip.Addr) {
+	q.reluctant = routers
+	if q.state == stateNonQuerier && q.outranks(q.self, q.addr) {
+		q.becomeQuerier()
+	}
+}
+
+// lose does not wait for the Other Querier Present Timer, if that router was the querier.
+func (q *querier) lose(router netip.Addr) {
+	if q.state == stateNonQuerier && q.addr == router {
+		q.becomeQuerier()
+	}
+}
+
 func (q *querier) receiveGeneralQuery(from netip.Addr, query wire.Query) {
-	if !from.Less(q.self) {
+	if !q.outranks(from, q.self) {
 		return
 	}
 	// A third router that has just started queries too, until it hears the real querier.
 	// So a higher address than the querier's counts only once that has missed a query.
 	missed := !q.clock.Longer(&q.timer, q.otherQuerierInterval()-q.queryInterval())
-	if from.Compare(q.addr) <= 0 || missed {
+	if !q.outranks(q.addr, from) || missed {
 		q.addr = from
 		q.otherRobustness, q.otherInterval = query.Robustness, query.Interval
 	}

@@ -28,7 +28,7 @@ type Config struct {
 	Portal *drcp.Config // or nil
 	// Uplinks are a portal's links to the network. With none up, its gateway is down.
 	Uplinks []string
-	// Drained has a portal's other systems carry its traffic, where they can.
+	// Drained leaves the gateway's role to a portal's other systems, if one of them can take it.
 	Drained bool
 }
 
@@ -144,6 +144,7 @@ func (e *Engine) SetLinks(now engine.Instant, links func(name string) Link) {
 		for name := range e.config.Portal.IPPs {
 			e.portal.SetLink(now, name, links(name).Link)
 		}
+		e.portal.SetDrained(now, e.config.Drained)
 		uplinkUp := slices.ContainsFunc(e.config.Uplinks, func(name string) bool { return links(name).Up })
 		e.portal.SetGateway(now, links(e.name).Enabled && (uplinkUp || len(e.config.Uplinks) == 0))
 	}

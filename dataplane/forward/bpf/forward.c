@@ -3,13 +3,15 @@
 // A packet that has a route is edited in place, cloned to each outgoing port,
 // and put back as it was. It then goes on to other tc programs and to local
 // sockets, like every other packet. The only ones dropped are the kernel's own
-// membership reports, where the daemon reports in its place.
+// membership reports, where the daemon reports in its place, and some of BFD's.
 
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
 
+#include "bfd.h"
 #include "merge.h"
 #include "signal.h"
+#include "standby.h"
 #include "treat.h"
 
 #define PASS TC_ACT_UNSPEC
@@ -60,7 +62,9 @@ struct walk {
 	struct packet packet;
 	__u32 fanout;
 	struct chunk chunk; // the one that the walk has come to
-	bool found, treated;
+	struct sighting sighting; // if the route has standbys
+	__u32 arrival;            // the number of the port that came_by_any found
+	bool found, treated, standby;
 };
 
 // nth_number returns the number of a fanout's nth port, and must be called in order.
@@ -91,6 +95,8 @@ static long send_copy(__u32 n, struct walk *w)
 
 	if (!port || port->ifindex == p->skb->ifindex)
 		return 0;
+	if (w->standby && holds_back(p, &w->sighting, number, port))
+		return 0;
 	if (p->wire_length > port->mtu) {
 		w->found = true;
 		return 0;
@@ -108,7 +114,9 @@ static long send_copy(__u32 n, struct walk *w)
 
 static long find_arrival(__u32 n, struct walk *w)
 {
-	struct port *port = find_port(nth_number(w, n));
+	w->arrival = nth_number(w, n);
+
+	struct port *port = find_port(w->arrival);
 
 	w->found = port && port->ifindex == w->packet.skb->ifindex;
 	return w->found;
@@ -137,6 +145,9 @@ static __always_inline void replicate(struct walk *w, const struct route *route)
 	}
 	w->fanout = route->fanout;
 	w->treated = route->flags & RESERVED;
+	w->standby = route->flags & STANDBY;
+	if (w->standby)
+		w->sighting = sight(p);
 	bpf_loop(route->copies, send_copy, w, 0);
 	set_hops(p, 0);
 	bpf_skb_store_bytes(p->skb, 0, &eth, sizeof(eth), 0);
@@ -199,10 +210,25 @@ static __always_inline void wrong_interface(struct walk *w, const struct route *
 {
 	const struct packet *p = &w->packet;
 	struct budget_key key = { p->channel, p->skb->ifindex, WRONG_INTERFACE };
+	bool outgoing = !(route->flags & FORWARD_SOURCES) && came_by_any(w, route->fanout, route->copies);
+	const struct port *port = outgoing && route->flags & STANDBY ? find_port(w->arrival) : NULL;
 
+	if (port && see_copy(p, w->arrival, port))
+		return;
 	count(RPF_FAILED);
-	if (!(route->flags & FORWARD_SOURCES) && came_by_any(w, route->fanout, route->copies) && spend_budget(&key, 1, 250 * MILLISECOND))
+	if (outgoing && spend_budget(&key, 1, 250 * MILLISECOND))
 		emit(&signals, p, WRONG_INTERFACE, 0, 0);
+}
+
+// hear notes that the interface brings multicast. It writes once in a tick of the clock,
+// so CPUs seldom contend. Interfaces whose indexes are MAX_PORTS apart share a place.
+static __always_inline void hear(const struct packet *p, __u64 now)
+{
+	__u32 place = p->skb->ifindex % MAX_PORTS * 2 + p->ipv6;
+	__u64 *last = bpf_map_lookup_elem(&last_heard, &place);
+
+	if (last && *last != now)
+		*last = now;
 }
 
 // find_route copies the route, which an update may free while we use it.
@@ -220,9 +246,12 @@ static __always_inline void forward(struct walk *w)
 	const struct packet *p = &w->packet;
 	struct __sk_buff *skb = p->skb;
 	struct route route;
+	__u64 now = bpf_ktime_get_coarse_ns();
 
-	if (!p->routable || bpf_ktime_get_coarse_ns() > lease)
+	if (!p->routable || now > lease)
 		return;
+	if (!p->outbound)
+		hear(p, now);
 	if (!find_route(p, &route) && !handle_miss(p, &route))
 		return;
 	bool by_second = is_port(route.second, skb);
@@ -285,8 +314,10 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 
 	if (now != WATCHING && take_note(skb, FOR_LISTENERS))
 		return done(now);
-	if (skb->pkt_type == PACKET_OTHERHOST || skb->pkt_type == PACKET_LOOPBACK || !parse(&w.packet))
+	if (skb->pkt_type == PACKET_OTHERHOST || skb->pkt_type == PACKET_LOOPBACK)
 		return PASS;
+	if (!parse(&w.packet))
+		return bfd_ingress(skb, network);
 	if (now == WATCHING) {
 		watch(&w.packet);
 		return PASS;
@@ -315,8 +346,10 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 	__u64 socket = bpf_get_socket_cookie(skb);
 
 	if (socket == own_sockets[0] || socket == own_sockets[1])
-		return done(now);
-	if (now == WATCHING || !parse(&w.packet))
+		return bfd_egress(skb, network, true) == DROP ? DROP : done(now);
+	if (!parse(&w.packet))
+		return bfd_egress(skb, network, false);
+	if (now == WATCHING)
 		return PASS;
 	if (is_membership(&w.packet))
 		return hold_report(&w.packet) ? DROP : done(now);

@@ -29,6 +29,7 @@ struct port {
 	__u32 mtu;
 	__u8 mac[ETH_ALEN];
 	__u8 listeners[2]; // by family: programs on this machine listen here
+	__u32 silence[2];  // by family, in microseconds: how long a standby lets a packet be missing
 };
 
 // An interface on which the daemon speaks for the kernel's listeners.
@@ -54,6 +55,7 @@ enum flag : __u16 {
 	FORWARD_AND_REPORT = 64, // (*,G): forward sources that have no route yet, and report them
 	RESERVED = 128,          // some outgoing port may have a treatment for it
 	FORWARD_SOURCES = 256,   // (*,G): forward all sources and report none
+	STANDBY = 512,           // some port of the fanout may have a standby, which decides for it
 };
 
 struct route {
@@ -108,6 +110,13 @@ enum kind : __u8 {
 	// These two only tell apart the keys of budgets.
 	DISCOVERY,
 	FLIPPED,
+	// What a standby has done: see forwarding.StandbyEvent.
+	COPIES_NEVER_CAME,
+	COPIES_STOPPED,
+	COPIES_RETURNED,
+	// BFD packets from a peer, and from another program on this machine.
+	BFD_RECEIVED,
+	BFD_OVERHEARD,
 };
 
 // A signal is followed in its ring by the IP packet, if it has one.
@@ -187,6 +196,7 @@ MAP(counters, BPF_MAP_TYPE_ARRAY, __u32, struct counter, MAX_ROUTES, BPF_F_MMAPA
 MAP(treatments, BPF_MAP_TYPE_HASH, struct treatment_key, struct treatment, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(budgets, BPF_MAP_TYPE_LRU_HASH, struct budget_key, struct budget, 16384, 0);
 MAP(buckets, BPF_MAP_TYPE_ARRAY, __u32, struct bucket, BUCKETS, 0);
+MAP(last_heard, BPF_MAP_TYPE_ARRAY, __u32, __u64, 2 * MAX_PORTS, BPF_F_MMAPABLE);
 MAP(stats, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, __u64, STATS, 0);
 
 // A stream that needs fragmenting or registering has its own ring, so that it

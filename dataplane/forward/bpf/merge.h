@@ -40,9 +40,9 @@ static long digest_block(__u32 n, struct digest *d)
 	return 0;
 }
 
-// fingerprint covers the whole payload and IPv4's identification. It leaves out
-// the UDP checksum, which one path may have finished and the other not.
-static __always_inline __u64 fingerprint(const struct packet *p, const struct route *route)
+// hash_payload covers IPv4's identification and up to so many blocks of the payload. It
+// leaves out the UDP checksum, which one path may have finished and the other not.
+static __always_inline __u64 hash_payload(const struct packet *p, __u64 seed, __u32 max_blocks)
 {
 	bool udp = p->protocol == IPPROTO_UDP && !(bpf_ntohl(p->identity) & 0x1fff);
 	struct digest d = {
@@ -51,12 +51,18 @@ static __always_inline __u64 fingerprint(const struct packet *p, const struct ro
 		.length = p->length - p->header,
 		.mask = udp ? bpf_cpu_to_be64(~0xffffULL) : ~0ULL,
 	};
+	__u32 blocks = (d.length + BLOCK - 1) / BLOCK;
 
-	// The sum of the ports is the same whichever of them is the incoming one.
-	d.hash = mix((__u64)route->counter << 32 | (route->incoming + route->second),
-		     (__u64)bpf_ntohl(p->identity) << 32 | d.length);
-	bpf_loop((d.length + BLOCK - 1) / BLOCK, digest_block, &d, 0);
+	d.hash = mix(seed, (__u64)bpf_ntohl(p->identity) << 32 | d.length);
+	bpf_loop(blocks < max_blocks ? blocks : max_blocks, digest_block, &d, 0);
 	return mix(mix(d.hash, 0), 0); // so that the last octets reach the bits that pick a bucket
+}
+
+// fingerprint covers the whole payload.
+static __always_inline __u64 fingerprint(const struct packet *p, const struct route *route)
+{
+	// The sum of the ports is the same whichever of them is the incoming one.
+	return hash_payload(p, (__u64)route->counter << 32 | (route->incoming + route->second), ~0U);
 }
 
 enum verdict : __u8 {

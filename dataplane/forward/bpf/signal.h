@@ -19,8 +19,9 @@ static __always_inline bool spend_budget(const struct budget_key *key, __u64 lim
 	return true;
 }
 
-// emit reports whether the signal is on its way.
-static __always_inline bool emit(void *ring, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
+// emit_on reports whether a signal about some interface is on its way.
+static __always_inline bool emit_on(__u32 ifindex, void *ring, const struct packet *p, enum kind kind, __u64 length,
+				    const __u32 room)
 {
 	struct signal *s = bpf_ringbuf_reserve(ring, sizeof(*s) + room, 0);
 
@@ -30,7 +31,7 @@ static __always_inline bool emit(void *ring, const struct packet *p, enum kind k
 	}
 	*s = (struct signal){
 		.channel = p->channel,
-		.ifindex = p->skb->ifindex,
+		.ifindex = ifindex,
 		.length = length,
 		.segment = p->skb->gso_size,
 		.kind = kind,
@@ -45,6 +46,12 @@ static __always_inline bool emit(void *ring, const struct packet *p, enum kind k
 	}
 	bpf_ringbuf_submit(s, 0);
 	return true;
+}
+
+// emit is about the interface that the packet is on.
+static __always_inline bool emit(void *ring, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
+{
+	return emit_on(p->skb->ifindex, ring, p, kind, length, room);
 }
 
 // punt hands the whole packet over. A record's size must be a constant.

@@ -16,13 +16,14 @@ import (
 )
 
 // Paths follows the unicast routes to some addresses. It asks the kernel for
-// each, and keeps no copy of the routing table: that would cost memory for a
+// each. A whole copy of the routing table would cost memory for a
 // million routes to serve a few sources, and would miss the policy rules.
 type Paths struct {
 	socket  int
 	buffer  []byte // for the replies
 	names   map[int]string
 	tracked table.Table[netip.Addr, *trackedPath]
+	table   *RouteTable
 	scans   scanQueue
 	ask     func(netip.Addr) *trackedPath // the kernel, but for tests
 }
@@ -85,40 +86,41 @@ func (p *Paths) askKernel(addr netip.Addr) *trackedPath {
 	if head == nil || head.Type != unix.RTN_UNICAST && head.Type != unix.RTN_LOCAL {
 		return t
 	}
-	t.Local = head.Type == unix.RTN_LOCAL
-	t.Preference = preference(head.Protocol)
-	t.Cost = number(attrs[unix.RTA_PRIORITY])
-	t.Default = head.Dst_len == 0
-	if attrs[unix.RTA_OIF] == nil && attrs[unix.RTA_MULTIPATH] == nil {
+	best := decodeRoute(head, attrs)
+	if best.hops == nil {
 		// With nexthop_compat_mode off the route only names its next-hop object.
 		// An ordinary lookup tells which hop the kernel would take.
 		_, attrs = p.get(addr, 0)
+		best.hops = decodeHops(head, attrs)
 	}
-	add := func(index int, flags uint8, attrs map[uint16][]byte) {
-		t.links = append(t.links, index)
-		gateway, _ := netip.AddrFromSlice(attrs[unix.RTA_GATEWAY])
-		if via := attrs[unix.RTA_VIA]; len(via) > 2 { // after its family
-			gateway, _ = netip.AddrFromSlice(via[2:])
-		}
-		if name, known := p.names[index]; known && flags&unix.RTNH_F_DEAD == 0 {
-			t.Hops = append(t.Hops, engine.Hop{Interface: name, Gateway: gateway})
-		}
+	t.Path = p.pathOf(best)
+	for _, hop := range best.hops {
+		t.links = append(t.links, hop.index)
 	}
-	hops := attrs[unix.RTA_MULTIPATH]
-	if hops == nil {
-		add(int(number(attrs[unix.RTA_OIF])), 0, attrs)
+	if t.Local {
+		return t
 	}
-	for len(hops) >= unix.SizeofRtNexthop {
-		hop := nl.DeserializeRtNexthop(hops)
-		end := min(max(int(hop.RtNexthop.Len), unix.SizeofRtNexthop), len(hops))
-		add(int(hop.Ifindex), hop.Flags, attributes(hops[unix.SizeofRtNexthop:end]))
-		hops = hops[end:]
+	for _, r := range p.table.after(addr, best) {
+		t.Fallbacks = append(t.Fallbacks, p.pathOf(r))
 	}
-	slices.SortFunc(t.Hops, func(a, b engine.Hop) int {
-		return cmp.Or(cmp.Compare(a.Interface, b.Interface), a.Gateway.Compare(b.Gateway))
-	})
 	return t
 }
+
+func (p *Paths) pathOf(r route) engine.Path {
+	path := engine.Path{Preference: preference(r.protocol), Cost: r.cost, Local: r.kind == unix.RTN_LOCAL, Default: r.bits == 0, Bits: r.bits}
+	for _, hop := range r.hops {
+		if name, known := p.names[hop.index]; known && !hop.dead {
+			path.Hops = append(path.Hops, engine.Hop{Interface: name, Gateway: hop.gateway})
+		}
+	}
+	slices.SortFunc(path.Hops, func(a, b engine.Hop) int {
+		return cmp.Or(cmp.Compare(a.Interface, b.Interface), a.Gateway.Compare(b.Gateway))
+	})
+	return path
+}
+
+// SetRouteTable gives the source of the paths' fallbacks. Invalidate its changed prefixes next.
+func (p *Paths) SetRouteTable(t *RouteTable) { p.table = t }
 
 // get returns nil if there is no route. Each kind of rejecting route has an
 // error of its own, and all mean that. The result is valid until the next call.

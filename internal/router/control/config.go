@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
 	"github.com/coppice-net/coppice/protocols/pim"
@@ -27,7 +28,9 @@ type Config struct {
 	Routing       bool
 	PIM           pim.Config
 	PIMInterfaces map[string]pim.InterfaceConfig
-	Tracking      map[string][]Track // by interface of PIM
+	// These two are by interface of PIM.
+	Tracking map[string][]Track
+	BFD      map[string]bfd.Timers
 }
 
 // Interfaces returns the names of all interfaces in use, sorted.

@@ -28,7 +28,13 @@ type Plane struct {
 	pim        *pim.Engine
 	config     Config
 	links      map[string]engine.Link
+	machine    Machine
+	outages    map[string]outage
 	memo       *pim.Memo // until the first Flush
+
+	tracker         tracker
+	neighborhood    neighborhood
+	membershipWaits bool // it may have output for the next Flush
 
 	proxyOutput  proxy.Output // waits for the next Flush
 	leavingHosts []string     // interfaces that lose the host's role once the proxy is not busy
@@ -40,7 +46,8 @@ type Plane struct {
 func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	shared := sharedKernel{kernel, map[netip.Addr]trackedPath{}}
 	return &Plane{
-		family: f, kernel: shared, links: map[string]engine.Link{},
+		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{},
+		tracker: newTracker(shared), neighborhood: newNeighborhood(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, shared), pim: pim.New(f, shared, random),
 	}
 }
@@ -62,6 +69,8 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	}
 	p.config = config
 	p.deferred = nil
+	p.tracker.configure(config.Tracking)
+	p.tracker.review(p.machine)
 	p.membership.SetSSM(now, config.SSM)
 	p.proxy.SetConfig(now, proxying)
 	if config.Routing {
@@ -98,13 +107,18 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 
 // SetLink tells of a new or changed interface.
 func (p *Plane) SetLink(now engine.Instant, link engine.Link) {
+	recovered := p.followOutage(now, link)
 	p.links[link.Name] = link
 	p.apply(now, link.Name)
+	if recovered { // listeners may have come meanwhile
+		p.membership.Query(now, link.Name)
+	}
 }
 
 // RemoveLink tells that an interface is gone. Its settings wait for its return.
 func (p *Plane) RemoveLink(now engine.Instant, name string) {
 	delete(p.links, name)
+	delete(p.outages, name)
 	p.apply(now, name)
 }
 
@@ -117,13 +131,16 @@ func (p *Plane) Link(name string) engine.Link {
 
 func (p *Plane) apply(now engine.Instant, name string) {
 	if settings, listened := p.config.Membership[name]; listened {
-		p.membership.SetInterface(now, p.Link(name), settings)
+		p.membership.SetInterface(now, p.linkForListeners(name), settings)
+		p.membership.SetReluctant(now, name, p.neighborhood.drained[name])
 	}
 	if settings, hosted := p.config.Hosts[name]; hosted {
-		p.host.SetInterface(now, p.Link(name), settings)
+		p.host.SetInterface(now, p.linkForRouting(name), settings)
 	}
 	if settings, routed := p.config.routed(name); routed {
-		needsInterests := p.pim.SetInterface(now, p.Link(name), settings)
+		p.neighborhood.stale[name] = true
+		p.tracker.lower(name, &settings)
+		needsInterests := p.pim.SetInterface(now, p.linkForRouting(name), settings)
 		if needsInterests {
 			p.membership.Republish(now, name)
 		}
@@ -187,16 +204,14 @@ func (p *Plane) Standby(now engine.Instant, name string, c inet.Channel, event f
 	p.pim.Standby(now, name, c, event)
 }
 
-// SetLiveness tells what BFD says of a PIM neighbour.
-func (p *Plane) SetLiveness(now engine.Instant, name string, addr netip.Addr, liveness engine.Liveness) {
-	p.pim.SetLiveness(now, name, addr, liveness)
-}
-
 // SetPath tells of a new unicast route to a tracked address.
 func (p *Plane) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 	p.kernel.setPath(addr, path)
 	p.pim.SetPath(now, addr, path)
 	p.proxy.SetPath(now, addr, path)
+	if p.tracker.probes[addr] {
+		p.reviewTracks(now)
+	}
 }
 
 // Busy reports whether some large work is under way. Each turn of [Plane.Advance] and
@@ -207,10 +222,10 @@ func (p *Plane) Busy() bool {
 
 // Deadline returns when [Plane.Advance] next has work to do. While the plane is busy, that is now or earlier.
 func (p *Plane) Deadline() engine.Instant {
-	if p.deferred != nil {
+	if p.deferred != nil || p.membershipWaits {
 		return 0
 	}
-	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline())
+	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.outageDeadline())
 }
 
 // Advance runs the timers that are due.
@@ -218,6 +233,7 @@ func (p *Plane) Advance(now engine.Instant) {
 	if p.deferred != nil && p.transfer == nil {
 		p.Configure(now, *p.deferred)
 	}
+	p.expireOutages(now)
 	p.membership.Advance(now)
 	p.host.Advance(now)
 	p.proxy.Advance(now)

@@ -3,6 +3,7 @@ package control
 import (
 	"net/netip"
 
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -22,6 +23,9 @@ type Output struct {
 	Entries      []engine.Change[inet.Channel, forwarding.Entry]
 	Discovery    *forwarding.Discovery // nil if it is the same
 	Decapsulated []wire.Register
+
+	// BFD is for the engine of that name, which has a loop of its own.
+	BFD []engine.Change[string, bfd.Link]
 
 	// For telemetry. A channel changes in Routes or in ProxyRoutes, never in both.
 	Groups      []engine.Change[engine.GroupKey, membership.GroupState]
@@ -46,6 +50,7 @@ type Output struct {
 // host. It returns the output of them all.
 func (p *Plane) Flush(now engine.Instant) Output {
 	m := p.membership.Flush()
+	p.membershipWaits = false
 	for _, c := range m.Groups { // first, so that a request is judged before its stream flows
 		p.pim.SetNeeds(now, c.Key, c.State.Records().QoS)
 	}
@@ -67,10 +72,12 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		Routes:        r.Routes,
 		Sources:       r.Sources,
 		Routing:       r.Interfaces,
+		Tracking:      p.tracker.flush(),
 		Global:        r.Global,
 		RouteMemos:    r.RouteMemos,
 		Extras:        r.Extras,
 	}
+	p.followNeighbors(now, &out)
 	p.runProxy(now, &out)
 	p.addProxyOutput(&out)
 	if !p.pim.Busy() && !p.proxy.Busy() {

@@ -1,0 +1,175 @@
+package forward
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/cilium/ebpf"
+
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// A standby's port is in its route's fanout whatever its state, and a record in the kernel
+// decides for each packet. A port with no record gets every packet. So a record is written
+// before the route that needs it, and deleted after.
+
+var standbyStates = [...]bpfStandbyState{
+	forwarding.Unproven: bpfStandbyStateUNPROVEN,
+	forwarding.Wary:     bpfStandbyStateWARY,
+	forwarding.Armed:    bpfStandbyStateARMED,
+	forwarding.Covering: bpfStandbyStateCOVERING,
+}
+
+// A standby is what a record was last told.
+type standby struct {
+	port  uint16
+	state forwarding.StandbyState
+}
+
+type standbyTable struct {
+	kernel    *ebpf.Map
+	byChannel map[inet.Channel][]standby
+	obsolete  []bpfStandbyKey // until their routes have been written
+}
+
+// fanoutOf returns the ports that may get an entry's packets.
+func fanoutOf(e *forwarding.Entry) []string {
+	if len(e.Standby) == 0 {
+		return e.Outgoing
+	}
+	names := slices.Clone(e.Outgoing)
+	for _, s := range e.Standby {
+		names = append(names, s.Interface)
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+func standbyKey(c inet.Channel, port uint16) bpfStandbyKey {
+	return bpfStandbyKey{Channel: keyOf(c), Port: uint32(port)}
+}
+
+// set replaces a channel's standbys. Their ports must have been acquired.
+func (t *standbyTable) set(c inet.Channel, wanted []forwarding.Standby, ports *portTable) (failure error) {
+	old := t.byChannel[c]
+	if len(old) == 0 && len(wanted) == 0 {
+		return nil
+	}
+	var next []standby
+	for _, w := range wanted {
+		s := standby{port: ports.byName[w.Interface].number, state: w.State}
+		next = append(next, s)
+		failure = cmp.Or(failure, t.write(standbyKey(c, s.port), findStandby(old, s.port), s.state))
+	}
+	for _, s := range old {
+		if findStandby(next, s.port) == nil {
+			t.obsolete = append(t.obsolete, standbyKey(c, s.port))
+		}
+	}
+	t.byChannel[c] = next
+	if len(next) == 0 {
+		delete(t.byChannel, c)
+	}
+	return failure
+}
+
+// findStandby returns the standby on a port, or nil.
+func findStandby(standbys []standby, port uint16) *standby {
+	for n := range standbys {
+		if standbys[n].port == port {
+			return &standbys[n]
+		}
+	}
+	return nil
+}
+
+func (t *standbyTable) write(key bpfStandbyKey, old *standby, state forwarding.StandbyState) error {
+	if old != nil && old.state == state {
+		return nil
+	}
+	var record bpfStandby
+	if old != nil {
+		if err := t.kernel.LookupWithFlags(&key, &record, ebpf.LookupLock); err != nil {
+			return fmt.Errorf("read a standby: %w", err)
+		}
+	}
+	told := standbyStates[state]
+	unproven := func(s bpfStandbyState) bool { return s == bpfStandbyStateUNPROVEN || s == bpfStandbyStateWARY }
+	switch {
+	case old != nil && record.State == told: // the engine has only followed
+	case old != nil && unproven(told) && unproven(record.Told) && !unproven(record.State): // the programs have moved on
+	default:
+		record = bpfStandby{State: told}
+	}
+	record.Told = told
+	if err := t.kernel.Update(&key, &record, ebpf.UpdateLock); err != nil {
+		return fmt.Errorf("write a standby: %w", err)
+	}
+	return nil
+}
+
+// deleteObsolete follows the writing of the routes.
+func (t *standbyTable) deleteObsolete() (failure error) {
+	for _, key := range t.obsolete {
+		wantedAgain := findStandby(t.byChannel[key.Channel.channel()], uint16(key.Port)) != nil
+		if wantedAgain {
+			continue
+		}
+		if err := t.kernel.Delete(&key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+			failure = fmt.Errorf("remove a standby: %w", err)
+		}
+	}
+	t.obsolete = nil
+	return failure
+}
+
+// holdsBack is for the slow path. It reports whether a port has a standby that does not cover.
+func (t *standbyTable) holdsBack(c inet.Channel, port uint16) bool {
+	if findStandby(t.byChannel[c], port) == nil {
+		return false
+	}
+	var record bpfStandby
+	err := t.kernel.LookupWithFlags(new(standbyKey(c, port)), &record, ebpf.LookupLock)
+	return err != nil || record.State != bpfStandbyStateCOVERING
+}
+
+// setSilence keeps the setting for a port that is not attached yet.
+func (f *Forwarder) setSilence(family inet.Family, c engine.Change[string, time.Duration]) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	silences := f.silences[c.Key]
+	silences[family] = 0
+	if c.State != nil {
+		silences[family] = uint32(c.State.Microseconds())
+	}
+	f.silences[c.Key] = silences
+	if silences == [inet.Families]uint32{} {
+		delete(f.silences, c.Key)
+	}
+	p := f.ports.byName[c.Key]
+	if p == nil || p.attachment == nil {
+		return nil
+	}
+	value := p.value
+	value.Silence = silences
+	return f.ports.write(p, value)
+}
+
+// StandbyEvent returns what a standby has done, if that is what the signal tells.
+func (s Signal) StandbyEvent() (event forwarding.StandbyEvent, is bool) {
+	switch s.Kind {
+	case Kind(bpfKindCOPIES_NEVER_CAME):
+		return forwarding.CopiesNeverCame, true
+	case Kind(bpfKindCOPIES_STOPPED):
+		return forwarding.CopiesStopped, true
+	case Kind(bpfKindCOPIES_RETURNED):
+		return forwarding.CopiesReturned, true
+	default:
+		return 0, false
+	}
+}
