@@ -86,6 +86,7 @@ network-instances:
                 make-before-break: {config: {enabled: false, merge-window: 300, switch-timeout: 6}}
                 live-live: {policies: {policy: [config: {groups: 239.1.1.3/32, spare-interface: studio, spare-neighbor: 10.0.1.2}]}}
                 sticky-dr: {config: {hello-option: 36}}
+                rp-selection: {config: {skip-unreachable: true}}
                 join-attributes: {config: {hello-option: 65101}}
                 lhr-discovery:
                   config:
@@ -122,6 +123,13 @@ network-instances:
                       filter-join-groups: 232.0.0.0/8 ff00::/8
                       filter-join-sources: 10.0.0.0/8 fd00::/8
                     sticky-dr: {config: {enabled: true, wait-time: 50, election: 2}}
+                    enable-bfd: {config: {enabled: true, desired-minimum-tx-interval: 200000, required-minimum-receive: 250000, detection-multiplier: 5}}
+                    standby: {config: {enabled: true, silence: 30}}
+                    tracks:
+                      track:
+                        - config: {name: uplink, interface: studio}
+                        - config: {name: sources, route: 10.0.1.0/24}
+                        - config: {name: vrrp, address: "fd00:2::fe", priority-decrement: 1}
                     interface-ref: {config: {interface: lan, subinterface: 0}}
                     ipv6: {config: {enabled: true, dr-priority: 8}}
                   - config: {interface-id: wan, enabled: false}
@@ -189,6 +197,8 @@ network-instances:
                   - config: {interface-id: wan, enabled: true, query-interval: 60}
                     proxy: {config: {upstream: true, record-format: DUAL, groups: "ff0e:9::/32", sources: "fd00::/16", priority: 8}}
                     host: {config: {enabled: true}}
+drain:
+  config: {enabled: false}
 dataplane:
   config: {hold-time: 45, control-packet-rate: 5000}
 logging:

@@ -124,6 +124,7 @@ func (q *inquiry) explainUpstream(r *route, packets uint64) {
 		gen.Route_UpstreamState_NO_RP:        "The group has no RP, so only listeners that name the source can get it",
 		gen.Route_UpstreamState_NO_UPSTREAM:  "No upstream link of this proxy is up and offers it",
 	}[r.UpstreamState])
+	q.explainDetour(r)
 	switch {
 	case isBidir(r), r.UpstreamState == gen.Route_UpstreamState_FLOODED:
 	case r.Tree == gen.Route_Tree_REGISTER:
@@ -138,6 +139,22 @@ func (q *inquiry) explainUpstream(r *route, packets uint64) {
 		q.say("%d packets came while we looked.", packets)
 	} else if in != "" && len(r.OutgoingInterfaces) > 0 {
 		q.say("Nothing came on %s while we looked. Check that the source sends, with a large enough TTL, and ask the routers upstream.", in)
+	}
+}
+
+func (q *inquiry) explainDetour(r *route) {
+	d := r.GetDetour()
+	hop := "on " + d.GetInterface()
+	if d.GetNeighbor() != "" {
+		hop = fmt.Sprintf("by %s %s", d.GetNeighbor(), hop)
+	}
+	switch d.GetReason() {
+	case gen.State_Reason_NO_PIM:
+		q.say("The best unicast route, %s, is passed over: its next hop is not a PIM neighbour.", hop)
+	case gen.State_Reason_DRAINED:
+		q.say("The best unicast route, %s, is passed over: that router is being drained.", hop)
+	case gen.State_Reason_DEAF:
+		q.say("The best unicast route, %s, is passed over: the source's link is silent there.", hop)
 	}
 }
 
@@ -161,6 +178,12 @@ func (q *inquiry) explainDownstream(name string, r *route) {
 		q.say("What is sent on this router's side goes towards the RP, on %s.", name)
 	case who == "" && slices.Contains(r.OutgoingInterfaces, name):
 		q.say("It is flooded on %s, where no neighbour has pruned it.", name)
+	case b.BackupState == gen.Branch_BackupState_TAKEN_OVER:
+		q.say("%s. The standby has taken over there, since the other router's copies were missing.", asked)
+	case b.BackupState == gen.Branch_BackupState_HANDING_OVER:
+		q.say("%s. This router forwards there only until its successor does.", asked)
+	case b.BackupState == gen.Branch_BackupState_STANDING_BY:
+		q.say("%s. Another router is to forward there, and this one stands by with the stream joined.", asked)
 	case slices.Contains(r.OutgoingInterfaces, name):
 		q.say("%s.", asked)
 	case name == r.GetIncomingInterface():

@@ -38,7 +38,7 @@ func (t Track) Concerns(f inet.Family) bool {
 // prefix, since the kernel has special uses for the ends.
 func (t Track) probe() netip.Addr {
 	octets := t.Route.Masked().Addr().AsSlice()
-	if bits := t.Route.Bits(); !t.Route.IsSingleIP() {
+	if bits := t.Route.Bits(); bits < 8*len(octets) {
 		octets[bits/8] |= 0x80 >> (bits % 8)
 	}
 	addr, _ := netip.AddrFromSlice(octets)

@@ -49,7 +49,7 @@ func namesItsEntry(s *tree.Schema) bool {
 
 // otherValues returns some that a leaf might have. The first is none.
 func otherValues(leaf *tree.Node) [][]string {
-	others := append(leaf.Schema.Type.Names(), "true", "false", "3", "lag1", "02:00:00:00:00:77", "ff3e::/48", leaf.Values[0]+"1")
+	others := append(leaf.Schema.Type.Names(), "true", "false", "3", "lag1", "02:00:00:00:00:77", "ff3e::/48", "10.9.0.0/16", leaf.Values[0]+"1")
 	if n, err := strconv.Atoi(leaf.Values[0]); err == nil {
 		others = append(others, strconv.Itoa(n+1), strconv.Itoa(n-1))
 	}

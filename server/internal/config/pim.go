@@ -7,6 +7,8 @@ import (
 
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
@@ -29,21 +31,22 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 		family.PIM.RouterID = addr(routerID)
 		family.PIM.SSM = family.SSM.Ranges
 		family.PIMInterfaces = map[string]pim.InterfaceConfig{}
+		family.BFD = map[string]bfd.Timers{}
+		family.Tracking = map[string][]control.Track{}
 	}
 	for name, i := range sorted(model.Interface) {
 		at := at.To("interfaces/interface", name)
 		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Pim_Interface_InterfaceRef{}).Interface)
 		settings := c.pimInterface(at.To("config"), i)
-		if !i.GetEnabled() || !protocol.GetEnabled() {
-			continue
+		enabled := i.GetEnabled() && protocol.GetEnabled()
+		if enabled {
+			c.config.Families[inet.IPv4].PIMInterfaces[name] = settings
 		}
-		c.config.Families[inet.IPv4].PIMInterfaces[name] = settings
-		if i.Ipv6.DrPriority != nil {
-			settings.DRPriority = *i.Ipv6.DrPriority
-		}
-		if i.Ipv6.GetEnabled() {
+		if enabled && i.Ipv6.GetEnabled() {
+			settings.DRPriority = or(i.Ipv6.DrPriority, settings.DRPriority)
 			c.config.Families[inet.IPv6].PIMInterfaces[name] = settings
 		}
+		c.failover(at, name, i)
 	}
 }
 
@@ -58,7 +61,9 @@ func (c *converter) pimGlobal(at tree.Path, f inet.Family, global *gen.NetworkIn
 		RegisterSources: c.prefixes(at.To("register/config/filter-sources"), eitherFamily, global.GetRegister().GetFilterSources()),
 		RegisterRouters: c.prefixes(at.To("register/config/filter-routers"), eitherFamily, global.GetRegister().GetFilterRouters()),
 		MakeBeforeBreak: switching.GetEnabled(), MergeWindow: milliseconds(switching.GetMergeWindow()), SwitchTimeout: seconds(switching.GetSwitchTimeout()),
-		DROption: global.GetStickyDr().GetHelloOption(),
+		DROption:           global.GetStickyDr().GetHelloOption(),
+		SkipUnreachableRPs: global.GetRpSelection().GetSkipUnreachable(),
+		Drained:            c.root.GetDrain().GetEnabled(),
 	}
 	c.require(!slices.Contains(helloOptions, settings.DROption), at.To("sticky-dr/config/hello-option"), "PIM has another use for this option")
 	c.dense(at.To("dense-mode/config/multicast-groups"), f, global.GetDenseMode(), &settings)
@@ -106,6 +111,8 @@ func (c *converter) pimInterface(at tree.Path, i *gen.NetworkInstance_Protocol_P
 		StickyDR:          i.StickyDr.GetEnabled(),
 		WaitTime:          seconds(i.StickyDr.GetWaitTime()),
 		Election:          i.StickyDr.GetElection(),
+		Standby:           i.Standby.GetEnabled(),
+		Silence:           milliseconds(i.Standby.GetSilence()),
 		AdvertiseIPv6:     i.GetAdvertiseIpv6Addresses(),
 		Neighbors:         c.prefixes(at.To("filter-neighbors"), eitherFamily, i.GetFilterNeighbors()),
 		JoinGroups:        c.prefixes(at.To("filter-join-groups"), eitherFamily, i.GetFilterJoinGroups()),

@@ -20,6 +20,7 @@ var methods = map[gen.E_Ipp_SharingMethod]lag.Method{
 
 // portal makes an aggregate one system of a portal.
 func (c *converter) portal(name string, p *gen.Interface_Aggregation_Portal, config *relay.Config) {
+	config.Drained = c.root.GetDrain().GetEnabled()
 	at := interfaceAt(name).To("aggregation/portal")
 	l := &config.LACP
 	c.require(p.Address != nil, at.To("config/address"), "this must be set")

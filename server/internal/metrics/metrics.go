@@ -38,6 +38,7 @@ func branches() []branch {
 		{"dataplane", tree.At("dataplane"), nil},
 		{"pim", config.PIMPath().To("global"), nil},
 		{"pim_interface", config.PIMPath().To(each, "*"), perLink},
+		{"pim_track", config.PIMPath().To(each+"/tracks/track", "*", "*"), []string{"interface", "track"}},
 		{"igmp", config.MembershipPath(inet.IPv4).To(each, "*"), perLink},
 		{"mld", config.MembershipPath(inet.IPv6).To(each, "*"), perLink},
 		{"lacp_member", tree.At("lacp/"+each+"/members/member", "*", "*"), []string{"aggregate", "member"}},

@@ -100,6 +100,7 @@ func (s *Store) renderTotals(n *tree.Node, t *pimTotals, _ bool) {
 	if v6.BSR.IsValid() {
 		out.GetOrCreateIpv6().Bsr = &gen.NetworkInstance_Protocol_Pim_Global_Ipv6_Bsr{Address: addr(v6.BSR), Priority: &v6.BSRPriority}
 	}
+	out.GetOrCreateRpSelection().Unreachable = addrs(slices.Concat(v4.UnreachableRPs, v6.UnreachableRPs))
 	renderAttributeTotals(out, t)
 	n.Write(out)
 }

@@ -24,6 +24,7 @@ type pimTables struct {
 	totals     pimTotals
 	lhrTables
 	qosTables
+	trackTables
 }
 
 func (s *Store) addPIM() {
@@ -61,6 +62,7 @@ func (s *Store) addPIM() {
 	s.addForwarders()
 	s.addLHRs()
 	s.addQoS()
+	s.addTracks()
 }
 
 func (t *pimTables) publish(f inet.Family, out control.Output) {
@@ -68,6 +70,7 @@ func (t *pimTables) publish(f inet.Family, out control.Output) {
 	setRoutes(t.routes, out.ProxyRoutes, proxyRoute)
 	setAll(t.lhrs, out.LHRs)
 	t.publishQoS(out.Extras)
+	t.publishTracks(f, out.Tracking)
 	if f == inet.IPv4 { // OpenConfig's list is for IPv4 only
 		setAll(t.sources, out.Sources)
 	}
@@ -124,6 +127,7 @@ func (s *Store) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_
 			BootstrapMessages: counter32(i.Received.Bootstraps), BootstrapsSent: &i.Sent.Bootstraps,
 			GraftMessages: &i.Received.Grafts, StateRefreshMessages: &i.Received.StateRefreshes, DfElectionMessages: &i.Received.Elections,
 			GraftsSent: &i.Sent.Grafts, StateRefreshesSent: &i.Sent.StateRefreshes, DfElectionsSent: &i.Sent.Elections,
+			StandbyTakeovers: &i.Takeovers,
 		},
 	}
 	if i.Addr.IsValid() {
@@ -131,6 +135,8 @@ func (s *Store) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_
 		out.DrAddress = addr(i.DR)
 		out.GenerationId = &i.GenerationID
 		out.DrReason = drReasons[i.DRReason]
+		out.AnnouncedDrPriority = &i.DRPriority
+		out.Deaf = &i.Deaf
 	}
 	for _, n := range i.Neighbors {
 		neighbor := out.GetOrCreateNeighbor(n.Addr.String())
@@ -142,6 +148,8 @@ func (s *Store) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_
 		neighbor.GenerationId = n.GenerationID
 		neighbor.SecondaryAddresses = addrs(n.Addresses)
 		neighbor.StickyDr = &n.Sticky
+		neighbor.Standby = &n.Standby
+		neighbor.Drained = &n.Drained
 		neighbor.JoinAttributes = &n.JoinAttributes
 		neighbor.LhrDiscovery = new(n.Common.LHR != 0)
 		neighbor.Qos = new(n.Common.QoS != 0)

@@ -75,6 +75,12 @@ var (
 	assertStates = [...]gen.E_Branch_AssertState{
 		pim.NoAssert: gen.Branch_AssertState_NONE, pim.AssertWinner: gen.Branch_AssertState_WINNER, pim.AssertLoser: gen.Branch_AssertState_LOSER,
 	}
+	backupStates = [...]gen.E_Branch_BackupState{ // absent with no backup
+		pim.StandingBy: gen.Branch_BackupState_STANDING_BY, pim.TakenOver: gen.Branch_BackupState_TAKEN_OVER, pim.HandingOver: gen.Branch_BackupState_HANDING_OVER,
+	}
+	detourReasons = [...]gen.E_State_Reason{
+		pim.HopWithoutPIM: gen.State_Reason_NO_PIM, pim.HopDrained: gen.State_Reason_DRAINED, pim.HopDeaf: gen.State_Reason_DEAF,
+	}
 )
 
 func realInterface(name string) *string {
@@ -100,6 +106,11 @@ func (s *Store) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_
 	if s := r.Switch; s.Phase != forwarding.NoSwitchover {
 		out.Switch = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch{Phase: phases[s.Phase], Interface: realInterface(s.Interface), Neighbor: addr(s.Neighbor)}
 	}
+	if d := r.Detour; d.Reason != pim.NoDetour {
+		out.Detour = &gen.NetworkInstance_Protocol_Pim_Global_Route_Detour{
+			Reason: detourReasons[d.Reason], Interface: &d.PassedOver.Interface, Neighbor: addr(d.PassedOver.Gateway),
+		}
+	}
 	for _, b := range r.Downstream {
 		branch := out.GetOrCreateBranch(b.Interface)
 		branch.Joined = &b.Joined
@@ -107,6 +118,7 @@ func (s *Store) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_
 		branch.Listeners = &b.Listeners
 		branch.AssertState = assertStates[b.Assert]
 		branch.AssertWinner = addr(b.AssertWinner)
+		branch.BackupState = backupStates[b.Backup]
 	}
 	if r.LHRs != nil {
 		renderLHRSummary(out, r.LHRs)

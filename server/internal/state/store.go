@@ -37,6 +37,7 @@ type Store struct {
 	membership [inet.Families]membershipTables
 	host       [inet.Families]hostTables
 	pim        pimTables
+	bfd        bfdTables
 }
 
 // New returns an empty store. The router's instants count from epoch.
@@ -49,6 +50,7 @@ func New(dataplane Dataplane, epoch time.Time, version string) *Store {
 		s.addHost(f)
 	}
 	s.addPIM()
+	s.addBFD()
 	return s
 }
 
@@ -62,6 +64,7 @@ func (s *Store) Publish(report router.Report) {
 	for _, c := range report.Aggregates {
 		s.system.editLink(c.Key, func(l *link) { l.aggregate = c.State })
 	}
+	s.bfd.publish(report.BFD)
 	for f, out := range report.Families {
 		setAll(s.membership[f].interfaces, out.Listening)
 		setAll(s.membership[f].groups, out.Groups)

@@ -44,7 +44,7 @@ func Command() *cobra.Command {
 		SilenceErrors: true,
 	}
 	root.AddCommand(runCommand(), checkCommand(), getCommand(), setCommand(), commitCommand(), watchCommand(), showCommand(), topCommand(), traceCommand(),
-		userCommand(), certificateCommand(), recordsCommand(), stationCommand(), listenCommand(), sendCommand(), labCommand())
+		drainCommand(), undrainCommand(), userCommand(), certificateCommand(), recordsCommand(), stationCommand(), listenCommand(), sendCommand(), labCommand())
 	return root
 }
 
