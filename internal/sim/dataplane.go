@@ -1,10 +1,13 @@
 package sim
 
 import (
+	"cmp"
 	"encoding/binary"
 	"slices"
+	"time"
 
 	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -40,6 +43,12 @@ type Dataplane struct {
 	ssm       inet.Ranges
 	packets   map[inet.Channel]uint64
 	merges    map[inet.Channel]*merge
+	heard     map[string]uint64
+
+	now            func() engine.Instant
+	silences       map[string]time.Duration
+	standbys       map[inet.Channel]map[string]*standby
+	standbyReports []standbyReport
 }
 
 // A merge is what a channel with two paths has let through.
@@ -48,13 +57,17 @@ type merge struct {
 	flipped bool // to the second path
 }
 
-func newDataplane(f inet.Family, send func(out string, packet dataPacket)) *Dataplane {
+func newDataplane(f inet.Family, now func() engine.Instant, send func(out string, packet dataPacket)) *Dataplane {
 	return &Dataplane{
-		Entries: map[inet.Channel]*forwarding.Entry{},
-		send:    send,
-		ssm:     inet.SSMRanges(f),
-		packets: map[inet.Channel]uint64{},
-		merges:  map[inet.Channel]*merge{},
+		Entries:  map[inet.Channel]*forwarding.Entry{},
+		send:     send,
+		ssm:      inet.SSMRanges(f),
+		packets:  map[inet.Channel]uint64{},
+		merges:   map[inet.Channel]*merge{},
+		heard:    map[string]uint64{},
+		now:      now,
+		silences: map[string]time.Duration{},
+		standbys: map[inet.Channel]map[string]*standby{},
 	}
 }
 
@@ -63,8 +76,12 @@ func (d *Dataplane) Apply(u dataplane.Update) error {
 	if u.Discovery != nil {
 		d.discovery = *u.Discovery
 	}
+	for _, c := range u.Silences {
+		d.silences[c.Key] = *cmp.Or(c.State, new(time.Duration))
+	}
 	record(d.Entries, u.Entries)
 	for _, c := range u.Entries {
+		d.setStandbys(c.Key, c.State)
 		if c.State == nil {
 			delete(d.packets, c.Key)
 		}
@@ -85,7 +102,11 @@ func hasSecondPath(e *forwarding.Entry) bool { return e.Second != forwarding.Sec
 // receive handles a packet from a link. It calls report if the control plane is to hear
 // of the packet, and that may change the entries.
 func (d *Dataplane) receive(in string, packet dataPacket, report func()) {
+	d.heard[in]++
 	if _, entry := d.lookup(packet.channel); entry != nil {
+		if in != entry.Incoming && in != entry.Second.Interface && d.seeCopy(in, packet) {
+			return
+		}
 		reported := reports(entry, in)
 		d.forward(in, packet)
 		if reported {
@@ -146,8 +167,14 @@ func (d *Dataplane) replicate(e *forwarding.Entry, in string, packet dataPacket)
 	if packet.ttl == 0 {
 		return
 	}
-	for _, out := range e.Outgoing {
-		if out != in {
+	fanout := e.Outgoing
+	for _, s := range e.Standby {
+		if s.State != forwarding.Covering {
+			fanout = append(slices.Clip(fanout), s.Interface)
+		}
+	}
+	for _, out := range fanout {
+		if out != in && !d.holdsBack(out, packet) {
 			d.send(out, packet)
 		}
 	}

@@ -53,6 +53,7 @@ func (s *story) expect(what string, args []string) {
 		s.compare(map[string]int{
 			"routes": len(r.Routes) + len(r.ProxyRoutes), "groups": len(r.Groups),
 			"neighbors": len(r.Routing[args[1]].Neighbors), "refused": int(r.Routing[args[1]].Drops[inet.DropLimit]),
+			"takeovers": int(r.Routing[args[1]].Takeovers), "priority": int(r.Routing[args[1]].DRPriority), "bfd-failures": bfdFailures(r),
 		}, args[2:])
 	case "idle": // nothing is left, and only Hellos and queries go on
 		s.Reset()
@@ -68,6 +69,13 @@ func (s *story) expect(what string, args []string) {
 	default:
 		s.failf("unknown expectation")
 	}
+}
+
+func bfdFailures(r *sim.Router) (sum int) {
+	for _, session := range r.Sessions() {
+		sum += int(session.Counters.Failures)
+	}
+	return sum
 }
 
 // compare checks conditions such as "lost=0", "lost<=3" and "lost>=1".
@@ -88,7 +96,10 @@ func (s *story) expectTally(h *sim.Host, conditions ...string) {
 	}
 	for _, c := range h.Wanted() {
 		t := h.Tally(c)
-		s.compare(map[string]int{"received": t.Received, "lost": t.Lost, "duplicated": t.Duplicated, "missed": t.Missed}, append(conditions, "received>=1"))
+		s.compare(map[string]int{
+			"received": t.Received, "lost": t.Lost, "duplicated": t.Duplicated, "missed": t.Missed,
+			"dark-ms": int(t.Dark.Milliseconds()), "waited-ms": int(t.Waited.Milliseconds()),
+		}, append(conditions, "received>=1"))
 	}
 }
 
@@ -96,7 +107,7 @@ func (s *story) expectCarries(l *sim.Link, channels []string) {
 	want := map[inet.Channel]int{}
 	for _, c := range channels {
 		if c != "nothing" {
-			want[s.channel(c)] = int(time.Second / sim.Period)
+			want[s.channel(c)] = int(time.Second / s.Period)
 		}
 	}
 	clear(l.Copies)
@@ -129,6 +140,7 @@ var upstreamNames = map[pim.UpstreamState]string{
 var (
 	reasonNames   = []string{"standard", "plain-neighbor", "waiting", "elected", "adopted"}
 	placeNames    = []string{proxy.Above: "proxied", proxy.Below: "connected", proxy.Local: "local"}
+	detourNames   = []string{"none", "no-pim", "drained", "deaf"}
 	registerNames = []string{"none", "join", "join-pending", "prune"}
 )
 
@@ -144,6 +156,7 @@ func (s *story) expectRoute(at *sim.Router, c inet.Channel, facts []string) {
 	if r := at.Routes[c]; r != nil {
 		got = fmt.Sprintf(" in=%s out=%s state=%s ", r.Incoming, strings.Join(r.Outgoing(), ","), upstreamNames[r.Upstream])
 		got += fmt.Sprintf("shared=%v phase=%s other=%s register=%s ", !r.SPTBit, r.Switch.Phase, r.Switch.Interface, registerNames[r.Register])
+		got += "detour=" + detourNames[r.Detour.Reason] + " "
 		for name, router := range s.routers {
 			if r.RP == router.Loopbacks[0] {
 				got += "rp=" + name + " "

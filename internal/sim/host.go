@@ -12,7 +12,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
-// Period is the time between the packets of a stream.
+// Period is a new network's time between the packets of a stream.
 const Period = 50 * time.Millisecond
 
 // A Filter is a standard host's record for a group. The zero Filter wants nothing.
@@ -38,6 +38,7 @@ type Host struct {
 	streams map[netip.Addr]*timer.Timer
 	starts  map[netip.Addr]int     // the number of each stream's first packet
 	got     map[inet.Channel][]int // the packets' numbers
+	asked   map[netip.Addr]int     // the period in which each group's filter last changed
 }
 
 // Host adds a host.
@@ -45,7 +46,7 @@ func (n *Network) Host(name string) *Host {
 	h := &Host{
 		node: n.newNode(name), Version: wire.V3,
 		Filters: map[netip.Addr]Filter{}, streams: map[netip.Addr]*timer.Timer{}, got: map[inet.Channel][]int{},
-		starts: map[netip.Addr]int{},
+		starts: map[netip.Addr]int{}, asked: map[netip.Addr]int{},
 	}
 	n.hosts = append(n.hosts, h)
 	return h
@@ -60,13 +61,15 @@ func (h *Host) Send(group netip.Addr) {
 	var send func()
 	send = func() {
 		const ttl = 32
-		h.ports[0].sendData(dataPacket{channel: inet.Channel{Source: h.Addr(), Group: group}, number: int(h.Now().Sub(0) / Period), ttl: ttl})
-		h.clock.Start(timer, Period, send)
+		h.ports[0].sendData(dataPacket{channel: inet.Channel{Source: h.Addr(), Group: group}, number: h.period(), ttl: ttl})
+		h.clock.Start(timer, h.Period, send)
 	}
 	h.streams[group] = timer
-	h.starts[group] = int(h.Now().Sub(0) / Period)
+	h.starts[group] = h.period()
 	send()
 }
+
+func (n *Network) period() int { return int(n.Now().Sub(0) / n.Period) }
 
 // StopSending ends a stream.
 func (h *Host) StopSending(group netip.Addr) {
@@ -81,6 +84,7 @@ func (h *Host) send(m wire.Message) { h.ports[0].sendControl(wire.Encode(h.ports
 
 func (h *Host) setFilter(group netip.Addr, next Filter) {
 	h.Filters[group] = next
+	h.asked[group] = h.period()
 	if next.empty() {
 		delete(h.Filters, group)
 	}
@@ -178,7 +182,9 @@ func (h *Host) data(_ *port, packet dataPacket) {
 // A Tally is what a host got of a channel, from its first packet on.
 type Tally struct {
 	Received, Lost, Duplicated int
-	Missed                     int // packets sent before that one
+	Missed                     int           // packets sent before that one
+	Dark                       time.Duration // the longest run of lost packets
+	Waited                     time.Duration // for that first packet, since the host asked
 }
 
 // Tally counts a stream that is still being sent. Its last few packets may be
@@ -188,10 +194,21 @@ func (h *Host) Tally(c inet.Channel) Tally {
 	if len(numbers) == 0 {
 		return Tally{}
 	}
-	const onTheirWay = 8
-	last := max(numbers[len(numbers)-1], int(h.Now().Sub(0)/Period)-onTheirWay)
+	onTheirWay := max(8, int(20*time.Millisecond/h.Period))
+	last := max(numbers[len(numbers)-1], h.period()-onTheirWay)
 	source := h.hosts[slices.IndexFunc(h.hosts, func(s *Host) bool { return s.Addr() == c.Source })]
-	return Tally{Missed: numbers[0] - source.starts[c.Group], Received: len(numbers), Lost: last - numbers[0] + 1 - len(numbers), Duplicated: len(h.got[c]) - len(numbers)}
+	longest := last - numbers[len(numbers)-1]
+	for n := range numbers[1:] {
+		longest = max(longest, numbers[n+1]-numbers[n]-1)
+	}
+	return Tally{
+		Received:   len(numbers),
+		Lost:       last - numbers[0] + 1 - len(numbers),
+		Duplicated: len(h.got[c]) - len(numbers),
+		Missed:     numbers[0] - source.starts[c.Group],
+		Dark:       time.Duration(longest) * h.Period,
+		Waited:     time.Duration(numbers[0]-h.asked[c.Group]) * h.Period,
+	}
 }
 
 // Wanted returns the channels that are being sent and that the host wants.

@@ -3,7 +3,8 @@
 //
 // A [Router] runs the daemon's own control plane over a model of the dataplane. Control
 // packets cross a [Link] in their wire format, and data packets are only numbers. Unicast
-// routing is a shortest-path search that converges at once. The stories in
+// routing is a shortest-path search that converges at once, but for faults that give no
+// signal (fault.go). The stories in
 // testdata/stories are played on such a network.
 package sim
 
@@ -24,6 +25,10 @@ type Network struct {
 	Family inet.Family
 	// Watch, if set, is called whenever a router may have changed its routes.
 	Watch func()
+	// Period is the time between the packets of a stream. Change it only while none is sent.
+	Period time.Duration
+	// Fallbacks gives each router its loop-free alternates, as routes with worse metrics.
+	Fallbacks bool
 
 	clock   timer.Clock
 	rand    *rand.Rand
@@ -37,7 +42,7 @@ type Network struct {
 
 // New returns an empty network.
 func New(f inet.Family, seed uint64) *Network {
-	return &Network{Family: f, distanceCache: map[netip.Addr]map[*Router]int{}, rand: rand.New(rand.NewPCG(seed, 0))}
+	return &Network{Family: f, Period: Period, distanceCache: map[netip.Addr]map[*Router]int{}, rand: rand.New(rand.NewPCG(seed, 0))}
 }
 
 // Now returns the simulated time.
@@ -96,6 +101,9 @@ type port struct {
 	addr        netip.Addr
 	controlAddr netip.Addr // the source of control packets, which is link-local in IPv6
 	prefix      netip.Prefix
+
+	fault   Fault
+	avoided bool // by unicast routing, for its fault
 }
 
 // A Link is a LAN.
@@ -151,9 +159,12 @@ func (n *Network) Link(name string, nodes ...Node) *Link {
 	return l
 }
 
+// Prefix returns the link's subnet.
+func (l *Link) Prefix() netip.Prefix { return l.ports[0].prefix.Masked() }
+
 // Vacant returns an address of the link's subnet that no node has.
 func (l *Link) Vacant() netip.Addr {
-	a := l.ports[0].prefix.Masked().Addr().AsSlice()
+	a := l.Prefix().Addr().AsSlice()
 	a[len(a)-2], a[len(a)-1] = 0xff, 0xfe
 	vacant, _ := netip.AddrFromSlice(a)
 	return vacant
@@ -165,6 +176,7 @@ func (l *Link) SetUp(up bool) {
 	clear(l.network.distanceCache)
 	for _, p := range l.ports {
 		if r, ok := p.owner.(*Router); ok && r.plane != nil {
+			r.plane.SetMachine(r.Now(), r.machine())
 			r.plane.SetLink(r.Now(), p.engineLink())
 		}
 	}
@@ -178,7 +190,11 @@ func (l *Link) SetCost(cost int) {
 }
 
 func (p *port) engineLink() engine.Link {
-	link := engine.Link{Name: p.link.Name, MTU: p.link.MTU, Prefixes: []netip.Prefix{p.prefix}}
+	link := engine.Link{Name: p.link.Name, MTU: p.link.MTU}
+	if p.fault == NoAddress {
+		return link
+	}
+	link.Prefixes = []netip.Prefix{p.prefix}
 	if !p.link.down {
 		link.Addr = p.controlAddr
 	}
@@ -187,13 +203,13 @@ func (p *port) engineLink() engine.Link {
 
 func (p *port) broadcast(deliver func(to *port)) {
 	l := p.link
-	if l.down {
+	if l.down || p.fault.losesOutput() {
 		return
 	}
 	l.lastDelivery = max(l.lastDelivery+1, l.network.Now().Add(l.Delay))
 	l.network.after(l.lastDelivery.Sub(l.network.Now()), func() {
 		for _, to := range l.ports {
-			if to != p && !l.down {
+			if to != p && !l.down && !to.fault.losesInput() {
 				deliver(to)
 			}
 		}
@@ -210,7 +226,9 @@ func (p *port) sendControl(d inet.Datagram) {
 	if lost {
 		return
 	}
-	p.link.Messages = append(p.link.Messages, Message{Datagram: d, From: from.Name, At: from.Now()})
+	if d.Protocol != inet.UDP { // BFD's are too many to keep
+		p.link.Messages = append(p.link.Messages, Message{Datagram: d, From: from.Name, At: from.Now()})
+	}
 	packet := d.Marshal()
 	p.broadcast(func(to *port) {
 		d, err := inet.Parse(slices.Clone(packet))
@@ -229,7 +247,7 @@ func (p *port) sendData(packet dataPacket) {
 		p.link.carried = 0
 	}
 	p.link.carried++
-	if p.link.down || p.link.Cut || p.link.carried > perSecond {
+	if p.link.down || p.link.Cut || p.fault.losesOutput() || p.link.carried > perSecond {
 		return
 	}
 	p.link.Copies[packet.channel]++

@@ -11,6 +11,7 @@ import (
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/router/install"
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -52,6 +53,11 @@ type Router struct {
 	timer    timer.Timer
 	tracked  map[netip.Addr]bool
 	noRoutes bool
+	detector detector
+	virtual  []netip.Addr
+
+	presumedUp  bool // by unicast routing, although it is off
+	unicastOnly bool // the machine runs, with neither daemon nor dataplane
 }
 
 // Router adds a router that is not running yet.
@@ -60,8 +66,10 @@ func (n *Network) Router(name string) *Router {
 		Routing: true, PIM: pim.DefaultConfig(n.Family), SSM: membership.SSM{Ranges: inet.SSMRanges(n.Family)},
 		Membership: map[string]membership.Config{}, PIMInterfaces: map[string]pim.InterfaceConfig{},
 		Hosts: map[string]host.Config{}, Upstreams: map[string]proxy.Upstream{}, AlwaysForward: map[string]bool{},
+		BFD: map[string]bfd.Timers{}, Tracking: map[string][]control.Track{},
 	}}
 	r.Loopbacks = []netip.Addr{n.Loopback(r.number)}
+	r.detector.router = r
 	r.forget()
 	n.routers = append(n.routers, r)
 	return r
@@ -121,23 +129,24 @@ func (r *Router) Start() {
 		}
 	}
 	if r.plane == nil {
+		r.presumedUp, r.unicastOnly = false, false
+		r.detector.stop(memo != nil)
 		r.forget()
 		r.plane = control.New(r.Family, kernel{r}, rand.New(rand.NewPCG(r.rand.Uint64(), 0)))
+		r.plane.SetMachine(r.Now(), r.machine())
 		for _, p := range r.ports {
 			r.plane.SetLink(r.Now(), p.engineLink())
 		}
 	}
-	own := map[netip.Addr]bool{}
-	for _, a := range r.addrs() {
-		own[a] = true
-	}
-	r.plane.SetAddresses(r.Now(), own)
+	r.plane.SetAddresses(r.Now(), r.ownAddresses())
 	config := r.Config
 	config.Membership = maps.Clone(config.Membership)
 	config.PIMInterfaces = maps.Clone(config.PIMInterfaces)
 	config.Hosts = maps.Clone(config.Hosts)
 	config.Upstreams = maps.Clone(config.Upstreams)
 	config.AlwaysForward = maps.Clone(config.AlwaysForward)
+	config.BFD = maps.Clone(config.BFD)
+	config.Tracking = maps.Clone(config.Tracking)
 	r.plane.Configure(r.Now(), config)
 	if memo != nil {
 		r.plane.Restore(r.Now(), memo)
@@ -172,6 +181,7 @@ func (r *Router) turn() {
 func (r *Router) Crash() {
 	r.Kill()
 	r.orphaned = false
+	r.detector.stop(false)
 	r.forget()
 	r.reroute()
 }
@@ -221,7 +231,7 @@ func (r *Router) forget() {
 	r.Requested = map[engine.GroupKey]*engine.Records{}
 	r.ProxyRoutes = map[inet.Channel]*proxy.RouteState{}
 	r.tracked = map[netip.Addr]bool{}
-	r.Dataplane = newDataplane(r.Family, func(out string, packet dataPacket) { r.port(out).sendData(packet) })
+	r.Dataplane = newDataplane(r.Family, r.Now, func(out string, packet dataPacket) { r.port(out).sendData(packet) })
 	r.LHRs = map[pim.LHRKey]*pim.LHRState{}
 	r.Reservations = map[pim.ReservationKey]*pim.ReservationState{}
 	r.OpenUsage = map[pim.LHRKey]bool{}
@@ -230,7 +240,9 @@ func (r *Router) forget() {
 func (r *Router) addrs() []netip.Addr {
 	addrs := slices.Clone(r.Loopbacks)
 	for _, p := range r.ports {
-		addrs = append(addrs, p.addr)
+		if p.fault != NoAddress {
+			addrs = append(addrs, p.addr)
+		}
 	}
 	return addrs
 }
@@ -254,6 +266,8 @@ func (k kernel) Track(addr netip.Addr) engine.Path {
 func (k kernel) Untrack(addr netip.Addr) { delete(k.tracked, addr) }
 
 func (k kernel) Traffic(c inet.Channel) inet.Traffic { return k.Dataplane.Traffic(c) }
+
+func (k kernel) Heard(name string, _ inet.Family) uint64 { return k.Dataplane.heard[name] }
 
 func (r *Router) flush() {
 	out := r.plane.Flush(r.Now())
@@ -293,6 +307,7 @@ func (r *Router) flush() {
 			r.port(p.Interface).sendControl(p.Datagram)
 		}
 	}
+	r.detector.setLinks(out.BFD)
 	for _, m := range out.Decapsulated {
 		r.Dataplane.forward(engine.RegisterTunnel, parseData(m.Packet))
 	}
@@ -309,13 +324,18 @@ func record[K comparable, S any](table map[K]*S, changes []engine.Change[K, S]) 
 }
 
 func (r *Router) control(p *port, d inet.Datagram) {
-	if r.plane != nil {
+	if d.Protocol == inet.UDP {
+		r.detector.receive(p.link.Name, d)
+	} else if r.plane != nil {
 		r.plane.Receive(r.Now(), p.link.Name, d)
 		r.flush()
 	}
 }
 
 func (r *Router) data(p *port, packet dataPacket) {
+	if p.fault == Blind {
+		return
+	}
 	in := p.link.Name
 	r.Dataplane.receive(in, packet, func() {
 		if r.plane != nil {
@@ -324,6 +344,14 @@ func (r *Router) data(p *port, packet dataPacket) {
 			r.flush()
 		}
 	})
+	reports := r.Dataplane.standbyReports
+	r.Dataplane.standbyReports = nil
+	if r.plane != nil && len(reports) > 0 {
+		for _, s := range reports {
+			r.plane.Standby(r.Now(), s.link, s.channel, s.event)
+		}
+		r.flush()
+	}
 }
 
 func (p *port) belongsToHost() bool {

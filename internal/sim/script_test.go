@@ -1,6 +1,7 @@
 package sim_test
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/netip"
@@ -12,7 +13,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -100,11 +103,25 @@ func (s *story) do(words []string) {
 		s.bidirRP(args[0], args[1])
 	case "proxy": // ROUTER UPSTREAM..., after the links
 		s.routers[args[0]].Proxy(args[1:]...)
-	case "start", "stop", "crash", "kill":
+	case "start", "stop", "crash", "kill", "power-off", "quit":
 		for _, name := range args {
 			r := s.routers[name]
-			map[string]func(){"start": r.Start, "stop": r.Stop, "crash": r.Crash, "kill": r.Kill}[verb]()
+			map[string]func(){"start": r.Start, "stop": r.Stop, "crash": r.Crash, "kill": r.Kill, "power-off": r.PowerOff, "quit": r.Quit}[verb]()
 		}
+	case "fault": // ROUTER LINK KIND
+		s.routers[args[0]].SetFault(args[1], faults[args[2]])
+	case "converge":
+		s.Converge()
+	case "fallbacks":
+		s.Fallbacks = true
+	case "period":
+		s.Period = s.duration(args[0])
+	case "vrrp": // LINK ROUTER: the master
+		for _, name := range slices.Sorted(maps.Keys(s.routers)) {
+			s.routers[name].SetVirtual(s.links[args[0]].Vacant(), name == args[1])
+		}
+	case "everywhere": // key=value...: on every link of every router, before they start
+		s.setEverywhere(args)
 	case "routes":
 		s.routers[args[0]].SetRouted(args[1] == "on")
 	case "up", "down":
@@ -126,6 +143,32 @@ func (s *story) do(words []string) {
 	default:
 		s.hostDoes(s.hosts[verb], args[0], args[1:])
 	}
+}
+
+var faults = map[string]sim.Fault{
+	"none": sim.Sound, "deaf": sim.Deaf, "dumb": sim.Dumb, "silent": sim.Silent, "blind": sim.Blind, "no-address": sim.NoAddress,
+}
+
+func (s *story) setEverywhere(settings []string) {
+	for name, r := range s.routers {
+		for link := range r.Config.PIMInterfaces {
+			s.do(append([]string{"set", name, link}, settings...))
+		}
+	}
+}
+
+func (s *story) setTrack(r *sim.Router, link, key, value string) {
+	value, decrement, _ := strings.Cut(value, "-")
+	track := control.Track{Name: key + value, Decrement: uint32(s.number(cmp.Or(decrement, "0")))}
+	switch key {
+	case "track-link":
+		track.Interface = value
+	case "track-route":
+		track.Route = s.links[value].Prefix()
+	case "track-vrrp":
+		track.Address = s.links[link].Vacant()
+	}
+	r.Config.Tracking[link] = append(slices.Clip(r.Config.Tracking[link]), track)
 }
 
 func (s *story) hostDoes(h *sim.Host, verb string, args []string) {
@@ -209,6 +252,17 @@ func (s *story) set(r *sim.Router, link, key, value string) {
 		p.MaxGroups = s.number(value)
 	case "sticky":
 		p.StickyDR = value != "off"
+	case "wait":
+		p.WaitTime = s.duration(value)
+	case "standby":
+		p.Standby = value != "off"
+	case "bfd": // 3 x 50 ms
+		r.Config.BFD[link] = bfd.Timers{DesiredMinTx: 50 * time.Millisecond, RequiredMinRx: 50 * time.Millisecond, DetectMult: 3}
+		if value == "off" {
+			delete(r.Config.BFD, link)
+		}
+	case "track-link", "track-route", "track-vrrp": // =LINK or =LINK-DECREMENT
+		s.setTrack(r, link, key, value)
 	case "elect":
 		p.Election++
 	case "dense":
@@ -257,6 +311,10 @@ func (s *story) setGlobal(r *sim.Router, key, value string) {
 	c := &r.Config.PIM
 	all := s.Family.AllGroups()
 	switch key {
+	case "drain":
+		c.Drained = value != "off"
+	case "skip-unreachable":
+		c.SkipUnreachableRPs = true
 	case "max-routes":
 		c.MaxRoutes = s.number(value)
 	case "make-before-break":
