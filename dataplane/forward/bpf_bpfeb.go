@@ -185,10 +185,11 @@ type bpfStandby struct {
 		_   structs.HostLayout
 		Val uint32
 	}
+	Channel      bpfChannel
+	Ipv6         uint8
 	Told         bpfStandbyState
 	State        bpfStandbyState
 	Event        bpfKind
-	_            [1]byte
 	Lead         int64
 	LastPacket   uint64
 	LastCopy     uint64
@@ -201,9 +202,9 @@ type bpfStandby struct {
 }
 
 type bpfStandbyKey struct {
-	_       structs.HostLayout
-	Channel bpfChannel
-	Port    uint32
+	_     structs.HostLayout
+	Route uint32
+	Port  uint32
 }
 
 type bpfStandbyState uint8

@@ -122,7 +122,7 @@ func New(o Options) (*Forwarder, error) {
 	f.fanouts = newFanoutTable(f.objects.Fanouts, &f.ports)
 	counters, err := f.objects.Counters.Memory()
 	f.counters = counterTable{kernel: counters, replayed: map[uint32]inet.Traffic{}}
-	f.standbys = standbyTable{kernel: f.objects.Standbys, byChannel: map[inet.Channel][]standby{}}
+	f.standbys = standbyTable{kernel: f.objects.Standbys, byChannel: map[inet.Channel][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
 	lastHeard, heardErr := f.objects.LastHeard.Memory()
 	f.lastHeard = lastHeard
 	if err := errors.Join(err, heardErr, f.chooseHook(), f.beat()); err != nil {

@@ -69,7 +69,7 @@ func (f *Forwarder) setEntries(changes []engine.Change[inet.Channel, forwarding.
 	defer f.mu.Unlock()
 	for _, c := range changes {
 		if c.State == nil {
-			failure = cmp.Or(failure, f.commit(), f.remove(c.Key))
+			failure = cmp.Or(failure, f.commit(), f.remove(c.Key), f.standbys.deleteObsolete())
 		} else {
 			failure = cmp.Or(failure, f.set(c.Key, c.State))
 		}
@@ -88,10 +88,10 @@ func (f *Forwarder) set(c inet.Channel, e *forwarding.Entry) error {
 		old = bpfRoute{Counter: counter, Incoming: fromNowhere, Second: fromNowhere}
 	}
 	next, err := f.acquire(e)
-	if err == nil {
-		err = f.standbys.set(c, e.Standby, &f.ports)
-	}
 	next.Counter, next.Serial = old.Counter, old.Serial
+	if err == nil {
+		err = f.standbys.set(c, next, e.Standby, &f.ports)
+	}
 	newSwitchover := next.Second != old.Second || next.has(bpfFlagSUCCESSOR) && !old.has(bpfFlagSUCCESSOR)
 	if newSwitchover {
 		f.serial++
@@ -146,7 +146,7 @@ func (f *Forwarder) remove(c inet.Channel) error {
 	f.routes.Delete(c)
 	f.release(old)
 	f.counters.release(old.Counter)
-	return f.standbys.set(c, nil, &f.ports)
+	return f.standbys.set(c, old, nil, &f.ports)
 }
 
 // acquire takes an entry's ports and fanouts. The route must be released even after an error.

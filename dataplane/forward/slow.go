@@ -61,7 +61,7 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 	}
 	for _, p := range f.fanouts.byID[r.Fanout].ports {
 		sentAlready := s.Kind == oversize && packets[0].Len() <= int(p.value.Mtu)
-		if p.value.Ifindex != 0 && p.name != s.Interface && !sentAlready && !f.standbys.holdsBack(s.Channel, p.number) {
+		if p.value.Ifindex != 0 && p.name != s.Interface && !sentAlready && !f.standbys.holdsBack(s.Channel, r, p.number) {
 			targets = append(targets, p.value)
 		}
 	}

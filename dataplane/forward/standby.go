@@ -34,7 +34,7 @@ type standby struct {
 type standbyTable struct {
 	kernel    *ebpf.Map
 	byChannel map[inet.Channel][]standby
-	obsolete  []bpfStandbyKey // until their routes have been written
+	obsolete  map[bpfStandbyKey]bool // until their routes have been written
 }
 
 // fanoutOf returns the ports that may get an entry's packets.
@@ -50,12 +50,12 @@ func fanoutOf(e *forwarding.Entry) []string {
 	return slices.Compact(names)
 }
 
-func standbyKey(c inet.Channel, port uint16) bpfStandbyKey {
-	return bpfStandbyKey{Channel: keyOf(c), Port: uint32(port)}
+func standbyKey(r bpfRoute, port uint16) bpfStandbyKey {
+	return bpfStandbyKey{Route: r.Counter, Port: uint32(port)}
 }
 
 // set replaces a channel's standbys. Their ports must have been acquired.
-func (t *standbyTable) set(c inet.Channel, wanted []forwarding.Standby, ports *portTable) (failure error) {
+func (t *standbyTable) set(c inet.Channel, r bpfRoute, wanted []forwarding.Standby, ports *portTable) (failure error) {
 	old := t.byChannel[c]
 	if len(old) == 0 && len(wanted) == 0 {
 		return nil
@@ -64,11 +64,11 @@ func (t *standbyTable) set(c inet.Channel, wanted []forwarding.Standby, ports *p
 	for _, w := range wanted {
 		s := standby{port: ports.byName[w.Interface].number, state: w.State}
 		next = append(next, s)
-		failure = cmp.Or(failure, t.write(standbyKey(c, s.port), findStandby(old, s.port), s.state))
+		failure = cmp.Or(failure, t.write(c, standbyKey(r, s.port), findStandby(old, s.port), s.state))
 	}
 	for _, s := range old {
 		if findStandby(next, s.port) == nil {
-			t.obsolete = append(t.obsolete, standbyKey(c, s.port))
+			t.obsolete[standbyKey(r, s.port)] = true
 		}
 	}
 	t.byChannel[c] = next
@@ -88,7 +88,8 @@ func findStandby(standbys []standby, port uint16) *standby {
 	return nil
 }
 
-func (t *standbyTable) write(key bpfStandbyKey, old *standby, state forwarding.StandbyState) error {
+func (t *standbyTable) write(c inet.Channel, key bpfStandbyKey, old *standby, state forwarding.StandbyState) error {
+	delete(t.obsolete, key)
 	if old != nil && old.state == state {
 		return nil
 	}
@@ -104,7 +105,7 @@ func (t *standbyTable) write(key bpfStandbyKey, old *standby, state forwarding.S
 	case old != nil && record.State == told: // the engine has only followed
 	case old != nil && unproven(told) && unproven(record.Told) && !unproven(record.State): // the programs have moved on
 	default:
-		record = bpfStandby{State: told}
+		record = bpfStandby{Channel: keyOf(c), Ipv6: uint8(inet.FamilyOf(c.Group)), State: told}
 	}
 	record.Told = told
 	if err := t.kernel.Update(&key, &record, ebpf.UpdateLock); err != nil {
@@ -115,26 +116,22 @@ func (t *standbyTable) write(key bpfStandbyKey, old *standby, state forwarding.S
 
 // deleteObsolete follows the writing of the routes.
 func (t *standbyTable) deleteObsolete() (failure error) {
-	for _, key := range t.obsolete {
-		wantedAgain := findStandby(t.byChannel[key.Channel.channel()], uint16(key.Port)) != nil
-		if wantedAgain {
-			continue
-		}
+	for key := range t.obsolete {
 		if err := t.kernel.Delete(&key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
 			failure = fmt.Errorf("remove a standby: %w", err)
 		}
 	}
-	t.obsolete = nil
+	clear(t.obsolete)
 	return failure
 }
 
 // holdsBack is for the slow path. It reports whether a port has a standby that does not cover.
-func (t *standbyTable) holdsBack(c inet.Channel, port uint16) bool {
+func (t *standbyTable) holdsBack(c inet.Channel, r bpfRoute, port uint16) bool {
 	if findStandby(t.byChannel[c], port) == nil {
 		return false
 	}
 	var record bpfStandby
-	err := t.kernel.LookupWithFlags(new(standbyKey(c, port)), &record, ebpf.LookupLock)
+	err := t.kernel.LookupWithFlags(new(standbyKey(r, port)), &record, ebpf.LookupLock)
 	return err != nil || record.State != bpfStandbyStateCOVERING
 }
 

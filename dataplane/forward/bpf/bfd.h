@@ -140,17 +140,15 @@ static __always_inline int reflect(const struct packet *p, struct datagram *rece
 	return bpf_redirect(skb->ifindex, 0);
 }
 
-// bfd_ingress and bfd_egress return a verdict. They are global functions, which the
-// verifier checks only once.
-__noinline int bfd_ingress(struct __sk_buff *skb, __u32 network)
+// bfd_ingress and bfd_egress return a verdict.
+static __always_inline int bfd_ingress(struct packet *p)
 {
-	struct packet p = { .skb = skb, .network = network };
 	struct datagram d;
-	struct peer *peer = parse_bfd(&p, &d) ? find_peer(&p) : NULL;
+	struct peer *peer = parse_bfd(p, &d) ? find_peer(p) : NULL;
 
-	if (!peer || skb->pkt_type != PACKET_HOST)
+	if (!peer || p->skb->pkt_type != PACKET_HOST)
 		return TC_ACT_UNSPEC;
-	hand_over(&p, BFD_RECEIVED);
+	hand_over(p, BFD_RECEIVED);
 
 	const struct control *ours = (const struct control *)peer->answer;
 
@@ -162,17 +160,16 @@ __noinline int bfd_ingress(struct __sk_buff *skb, __u32 network)
 	// The limit on the rate also keeps two dataplanes from answering each other for ever.
 	bool due = d.control.flags & BFD_POLL || now - peer->answered_at > peer->interval / 2;
 
-	if (!up || !due || !daemon_is_late(peer, now) || now > lease || p.length != p.header + sizeof(d))
+	if (!up || !due || !daemon_is_late(peer, now) || now > lease || p->length != p->header + sizeof(d))
 		return TC_ACT_SHOT;
 	peer->answered_at = now;
-	return reflect(&p, &d, peer);
+	return reflect(p, &d, peer);
 }
 
-__noinline int bfd_egress(struct __sk_buff *skb, __u32 network, bool from_daemon)
+static __always_inline int bfd_egress(struct packet *p, bool from_daemon)
 {
-	struct packet p = { .skb = skb, .network = network, .outbound = true };
 	struct datagram d;
-	struct peer *peer = parse_bfd(&p, &d) ? find_peer(&p) : NULL;
+	struct peer *peer = parse_bfd(p, &d) ? find_peer(p) : NULL;
 	__u64 now = bpf_ktime_get_ns();
 
 	if (!peer)
@@ -181,7 +178,7 @@ __noinline int bfd_egress(struct __sk_buff *skb, __u32 network, bool from_daemon
 		peer->sent_at = now;
 		return now > lease ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 	}
-	hand_over(&p, BFD_OVERHEARD);
+	hand_over(p, BFD_OVERHEARD);
 	// Another program's first packet would fail the session, so the daemon gets to close it first.
 	if (peer->interval && !daemon_is_late(peer, now))
 		return TC_ACT_SHOT;

@@ -62,8 +62,9 @@ struct walk {
 	struct packet packet;
 	__u32 fanout;
 	struct chunk chunk; // the one that the walk has come to
-	struct sighting sighting; // if the route has standbys
-	__u32 arrival;            // the number of the port that came_by_any found
+	__u32 route;        // these two are for its standbys
+	__u64 hash;
+	__u16 arrival;      // the port that came_by_any found
 	bool found, treated, standby;
 };
 
@@ -95,7 +96,7 @@ static long send_copy(__u32 n, struct walk *w)
 
 	if (!port || port->ifindex == p->skb->ifindex)
 		return 0;
-	if (w->standby && holds_back(p, &w->sighting, number, port))
+	if (w->standby && holds_back(w->route, number, w->hash))
 		return 0;
 	if (p->wire_length > port->mtu) {
 		w->found = true;
@@ -146,8 +147,8 @@ static __always_inline void replicate(struct walk *w, const struct route *route)
 	w->fanout = route->fanout;
 	w->treated = route->flags & RESERVED;
 	w->standby = route->flags & STANDBY;
-	if (w->standby)
-		w->sighting = sight(p);
+	w->route = route->counter;
+	w->hash = w->standby ? hash_start(p) : 0;
 	bpf_loop(route->copies, send_copy, w, 0);
 	set_hops(p, 0);
 	bpf_skb_store_bytes(p->skb, 0, &eth, sizeof(eth), 0);
@@ -211,9 +212,8 @@ static __always_inline void wrong_interface(struct walk *w, const struct route *
 	const struct packet *p = &w->packet;
 	struct budget_key key = { p->channel, p->skb->ifindex, WRONG_INTERFACE };
 	bool outgoing = !(route->flags & FORWARD_SOURCES) && came_by_any(w, route->fanout, route->copies);
-	const struct port *port = outgoing && route->flags & STANDBY ? find_port(w->arrival) : NULL;
 
-	if (port && see_copy(p, w->arrival, port))
+	if (outgoing && route->flags & STANDBY && see_copy(route->counter, w->arrival, hash_start(p)))
 		return;
 	count(RPF_FAILED);
 	if (outgoing && spend_budget(&key, 1, 250 * MILLISECOND))
@@ -317,7 +317,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 	if (skb->pkt_type == PACKET_OTHERHOST || skb->pkt_type == PACKET_LOOPBACK)
 		return PASS;
 	if (!parse(&w.packet))
-		return bfd_ingress(skb, network);
+		return bfd_ingress(&w.packet);
 	if (now == WATCHING) {
 		watch(&w.packet);
 		return PASS;
@@ -346,9 +346,9 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 	__u64 socket = bpf_get_socket_cookie(skb);
 
 	if (socket == own_sockets[0] || socket == own_sockets[1])
-		return bfd_egress(skb, network, true) == DROP ? DROP : done(now);
+		return bfd_egress(&w.packet, true) == DROP ? DROP : done(now);
 	if (!parse(&w.packet))
-		return bfd_egress(skb, network, false);
+		return bfd_egress(&w.packet, false);
 	if (now == WATCHING)
 		return PASS;
 	if (is_membership(&w.packet))

@@ -19,9 +19,8 @@ static __always_inline bool spend_budget(const struct budget_key *key, __u64 lim
 	return true;
 }
 
-// emit_on reports whether a signal about some interface is on its way.
-static __always_inline bool emit_on(__u32 ifindex, void *ring, const struct packet *p, enum kind kind, __u64 length,
-				    const __u32 room)
+// emit reports whether the signal is on its way.
+static __always_inline bool emit(void *ring, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
 {
 	struct signal *s = bpf_ringbuf_reserve(ring, sizeof(*s) + room, 0);
 
@@ -31,7 +30,7 @@ static __always_inline bool emit_on(__u32 ifindex, void *ring, const struct pack
 	}
 	*s = (struct signal){
 		.channel = p->channel,
-		.ifindex = ifindex,
+		.ifindex = p->skb->ifindex,
 		.length = length,
 		.segment = p->skb->gso_size,
 		.kind = kind,
@@ -46,12 +45,6 @@ static __always_inline bool emit_on(__u32 ifindex, void *ring, const struct pack
 	}
 	bpf_ringbuf_submit(s, 0);
 	return true;
-}
-
-// emit is about the interface that the packet is on.
-static __always_inline bool emit(void *ring, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
-{
-	return emit_on(p->skb->ifindex, ring, p, kind, length, room);
 }
 
 // punt hands the whole packet over. A record's size must be a constant.

@@ -20,12 +20,14 @@ enum standby_state : __u8 {
 };
 
 struct standby_key {
-	struct channel channel;
+	__u32 route; // by the place of its counter
 	__u32 port;
 };
 
 struct standby {
 	struct bpf_spin_lock lock;
+	struct channel channel;
+	__u8 ipv6;
 	enum standby_state told; // by the daemon
 	enum standby_state state;
 	enum kind event; // the last change of state
@@ -47,15 +49,10 @@ struct standby {
 
 MAP(standbys, BPF_MAP_TYPE_HASH, struct standby_key, struct standby, MAX_ROUTES, BPF_F_NO_PREALLOC);
 
-// A sighting is a packet from upstream, or a copy.
-struct sighting {
-	__u64 time;
-	__u64 hash;
-};
-
-static __always_inline struct sighting sight(const struct packet *p)
+// hash_start tells a packet from its neighbours in the stream, at the cost of one block.
+static __always_inline __u64 hash_start(const struct packet *p)
 {
-	return (struct sighting){ .time = bpf_ktime_get_ns(), .hash = hash_payload(p, 0, 1) };
+	return hash_payload(p, 0, 1);
 }
 
 // longer is signed, since another CPU may have got in first with a later time.
@@ -121,74 +118,90 @@ static __always_inline bool report_due(struct standby *s, __u64 now)
 	return true;
 }
 
-static __always_inline struct standby *find_standby(const struct packet *p, __u32 port)
+static __always_inline __u64 silence_of(const struct standby *s, const struct port *port)
 {
-	struct standby_key key = { p->channel, port };
-
-	return bpf_map_lookup_elem(&standbys, &key);
+	return (s->ipv6 ? port->silence[1] : port->silence[0]) * 1000ULL;
 }
 
-static __always_inline __u64 silence_of(const struct packet *p, const struct port *port)
+static __always_inline void report_event(const struct standby *s, const struct port *port, enum kind event)
 {
-	return port->silence[family(p)] * 1000ULL;
+	struct signal *signal = bpf_ringbuf_reserve(&signals, sizeof(*signal), 0);
+
+	if (!signal) {
+		count(SIGNAL_LOST);
+		return;
+	}
+	signal->channel = s->channel;
+	signal->ifindex = port->ifindex;
+	signal->length = 0;
+	signal->segment = 0;
+	signal->kind = event;
+	signal->outbound = false;
+	bpf_ringbuf_submit(signal, 0);
 }
+
+// The next two are global functions, which the verifier checks once and not for every path to them.
 
 // holds_back takes note of a packet from upstream, and reports whether the port must not have it.
-static __always_inline bool holds_back(const struct packet *p, const struct sighting *seen, __u32 number,
-				       const struct port *port)
+__noinline int holds_back(__u32 route, __u32 number, __u64 hash)
 {
-	struct standby *s = find_standby(p, number);
+	struct standby_key key = { route, number };
+	struct standby *s = bpf_map_lookup_elem(&standbys, &key);
+	const struct port *port = bpf_map_lookup_elem(&ports, &key.port);
 
-	if (!s)
+	if (!s || !port)
 		return false;
 
-	__u64 silence = silence_of(p, port);
+	__u64 now = bpf_ktime_get_ns();
+	__u64 silence = silence_of(s, port);
 
 	bpf_spin_lock(&s->lock);
 	if (s->state != COVERING)
-		count_packet(s, seen->time, silence);
-	else if (s->overlap_since && seen->hash == s->first_copy) // the other router is ahead, and has sent this one
+		count_packet(s, now, silence);
+	else if (s->overlap_since && hash == s->first_copy) // the other router is ahead, and has sent this one
 		stop_covering(s);
 	if (!s->overlap_since)
-		s->last_sent = seen->hash;
+		s->last_sent = hash;
 	bool held = s->state != COVERING;
-	bool report = report_due(s, seen->time);
+	bool report = report_due(s, now);
 	enum kind event = s->event;
 	bpf_spin_unlock(&s->lock);
 
 	if (report)
-		emit_on(port->ifindex, &signals, p, event, 0, 0);
+		report_event(s, port, event);
 	return held;
 }
 
 // see_copy takes note of another router's copy, and reports whether the port has a standby.
-static __always_inline bool see_copy(const struct packet *p, __u32 number, const struct port *port)
+__noinline int see_copy(__u32 route, __u32 number, __u64 hash)
 {
-	struct sighting seen = sight(p);
-	struct standby *s = find_standby(p, number);
+	struct standby_key key = { route, number };
+	struct standby *s = bpf_map_lookup_elem(&standbys, &key);
+	const struct port *port = bpf_map_lookup_elem(&ports, &key.port);
 
-	if (!s)
+	if (!s || !port)
 		return false;
 
-	__u64 silence = silence_of(p, port);
+	__u64 now = bpf_ktime_get_ns();
+	__u64 silence = silence_of(s, port);
 
 	bpf_spin_lock(&s->lock);
 	if (s->state != COVERING) {
-		count_copy(s, seen.time, silence);
-	} else if (seen.hash == s->last_sent) { // the other router is behind, and will send the rest
+		count_copy(s, now, silence);
+	} else if (hash == s->last_sent) { // the other router is behind, and will send the rest
 		stop_covering(s);
 	} else if (!s->overlap_since) {
-		s->overlap_since = seen.time;
-		s->first_copy = seen.hash;
-	} else if (longer(s->overlap_since, seen.time, MAX_OVERLAP)) {
+		s->overlap_since = now;
+		s->first_copy = hash;
+	} else if (longer(s->overlap_since, now, MAX_OVERLAP)) {
 		stop_covering(s);
 	}
-	bool report = report_due(s, seen.time);
+	bool report = report_due(s, now);
 	enum kind event = s->event;
 	bpf_spin_unlock(&s->lock);
 
 	if (report)
-		emit(&signals, p, event, 0, 0);
+		report_event(s, port, event);
 	return true;
 }
 
