@@ -17,13 +17,23 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// frr runs zebra and pimd on a node.
+// frr runs zebra and pimd on a node, and bfdd if the configuration asks for BFD.
 func (n *network) frr(node, config string) {
+	n.t.Helper()
+	n.frrDaemons(node, [2]string{"zebra", ""})
+	if strings.Contains(config, "ip pim bfd") {
+		n.frrDaemons(node, [2]string{"bfdd", "bfd\n profile fast\n  receive-interval 50\n  transmit-interval 50\n"})
+	}
+	n.frrDaemons(node, [2]string{"pimd", config})
+}
+
+// frrDaemons takes the name and the configuration of each.
+func (n *network) frrDaemons(node string, daemons ...[2]string) {
 	n.t.Helper()
 	dir := "/run/frr/" + filepath.Base(n.Dir) + node
 	_, err := n.command(node, "install", "-d", "-o", "frr", "-g", "frr", "/run/frr", dir)
 	n.must(err)
-	for _, daemon := range [][2]string{{"zebra", ""}, {"pimd", config}} {
+	for _, daemon := range daemons {
 		file := filepath.Join(dir, daemon[0]+".conf")
 		n.must(os.WriteFile(file, []byte(daemon[1]), 0o644))
 		command := exec.CommandContext(n.t.Context(), "/usr/lib/frr/"+daemon[0], "-P", "0", "-N", filepath.Base(dir), "-f", file)
@@ -74,8 +84,18 @@ func startWithFRR(t testing.TB, topology, more string, routers ...string) *netwo
 	return n
 }
 
-func (n *network) vtysh(router, command string) string {
-	out, _ := n.command(router, "vtysh", "--vty_socket", "/run/frr/"+filepath.Base(n.Dir)+router, "-d", "pimd", "-c", command)
+func (n *network) vtysh(router, command string) string { return n.askFRR(router, "pimd", command) }
+
+func (n *network) configureFRR(router string, commands ...string) {
+	n.askFRR(router, "pimd", commands...)
+}
+
+func (n *network) askFRR(router, daemon string, commands ...string) string {
+	args := []string{"--vty_socket", "/run/frr/" + filepath.Base(n.Dir) + router, "-d", daemon}
+	for _, command := range commands {
+		args = append(args, "-c", command)
+	}
+	out, _ := n.command(router, "vtysh", args...)
 	return out
 }
 
@@ -95,6 +115,7 @@ func TestWithFRR(t *testing.T) {
 	t.Run("RP", func(t *testing.T) { sparseModeWithFRR(t, "r2") })
 	t.Run("make before break", makeBeforeBreakWithFRR)
 	t.Run("proxy", proxyUnderFRR)
+	t.Run("standby", standbyBesideFRR)
 	t.Run("between routers with join attributes", attributesStopShortOfFRR)
 }
 

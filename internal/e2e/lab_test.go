@@ -50,6 +50,8 @@ func TestBundledLabs(t *testing.T) {
 			good := r.Flawless()
 			if strings.HasSuffix(r.Variant, "off") {
 				good = r.Received > 0 && r.Lost > 0
+			} else if name == "standby" {
+				good = len(r.Outages) == 1 && !r.Outages[0].Unended && r.Outages[0].Lost == r.Lost && r.Duplicated == 0
 			} else if slices.Contains([]string{"failover", "dual-homed", "double-split", "last-hops"}, name) {
 				good = r.Received > r.Lost && r.Duplicated == 0
 			}
@@ -66,11 +68,13 @@ func TestBundledLabs(t *testing.T) {
 func TestLabReportsLoss(t *testing.T) {
 	file := write(t, filepath.Join(t.TempDir(), "lab.yaml"), chain+`
 streams: {news: {from: src, group: 232.1.1.1}}
-events: [0s join tv news, 1s stop r1, 2s start r1, 3s down r1-r2, 3.5s up r1-r2, 4s cost r1-r2 7]
+events: [0s join tv news, 1s stop r1, 2s start r1, 3s down r1-r2, 3.5s up r1-r2, 4s cost r1-r2 7,
+  4.2s mute r1-r2 r1, 4.4s mend r1-r2, 5s cut r2-tv, 5.1s converge]
+duration: 5.5s
 `)
 	command, _ := labCommand(t, "--strict", file)
 	out, err := command.CombinedOutput()
-	if command.ProcessState.ExitCode() != 1 || !regexp.MustCompile(`\ntv +news +[0-9.]+ ms +[1-9]\d{3,} +[1-9]\d{3,} +0\n`).Match(out) {
+	if command.ProcessState.ExitCode() != 1 || !regexp.MustCompile(`\ntv +news +[0-9.]+ ms +[1-9]\d{3,} +[1-9]\d{3,} +0 +(\d+ ms, ){2,}(\d+ ms and on|and more)\n`).Match(out) {
 		t.Errorf("got %v:\n%s", err, out)
 	}
 }

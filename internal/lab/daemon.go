@@ -109,6 +109,7 @@ func (d *Daemon) Stop(signal syscall.Signal) error {
 	}
 	process := d.Process
 	_ = process.Signal(signal)
+	_ = process.Signal(syscall.SIGCONT) // see [Lab.PowerOff]
 	defer time.AfterFunc(daemonTimeout, func() { _ = process.Kill() }).Stop()
 	<-d.exited
 	if d.Client != nil {

@@ -29,6 +29,13 @@ const (
 	Cost    Verb = "cost"     // LINK NUMBER
 	Stop    Verb = "stop"     // ROUTER
 	Restart Verb = "start"    // ROUTER
+
+	// These give no signal.
+	Cut      Verb = "cut"       // LINK, or LINK NODE for that node's end alone
+	Mute     Verb = "mute"      // LINK NODE, which then hears but is not heard
+	Mend     Verb = "mend"      // LINK
+	PowerOff Verb = "power-off" // ROUTER, until it starts
+	Converge Verb = "converge"  // the unicast routes notice those faults
 )
 
 // An Event is a line such as "2s join viewer news".
@@ -54,6 +61,9 @@ func (e *Event) mode() traffic.Mode {
 // UnmarshalYAML splits the line into its words.
 func (e *Event) UnmarshalYAML(doc *yaml.Node) (err error) {
 	words := strings.Fields(doc.Value)
+	if len(words) == 2 && Verb(words[1]) == Converge {
+		words = append(words, "")
+	}
 	if len(words) < 3 || len(words) > 4 {
 		return errorAt(doc.Line, `an event is a time, a verb and what it acts on, like "2s join viewer news"`)
 	}
@@ -87,7 +97,6 @@ func (t *Topology) checkEvents() error {
 
 func (t *Topology) checkEvent(e *Event, active map[[2]string]bool) error {
 	key := [2]string{e.Subject, e.Object}
-	cost, _ := strconv.Atoi(e.Object)
 	switch e.Verb {
 	case Join, JoinAny, Leave:
 		joins := e.Verb != Leave
@@ -106,22 +115,39 @@ func (t *Topology) checkEvent(e *Event, active map[[2]string]bool) error {
 		} else if active[key] == (e.Verb == Open) {
 			return fmt.Errorf("%s must open and close by turns", e.Subject)
 		}
-	case Stop, Restart:
+	case Stop, PowerOff, Restart:
 		if !slices.Contains(t.Managed(), e.Subject) || e.Object != "" {
 			return fmt.Errorf("%s takes the name of a router", e.Verb)
-		} else if active[key] == (e.Verb == Stop) {
+		} else if active[key] == (e.Verb != Restart) {
 			return fmt.Errorf("%s must stop and start by turns", e.Subject)
 		}
-	case Down, Up, Cost:
-		if t.Link(e.Subject) == nil {
-			return fmt.Errorf("there is no link %q; one without a name is called after its nodes, like %s", e.Subject, t.Links[0].Name)
-		} else if e.Verb == Cost && cost < 1 || e.Verb != Cost && e.Object != "" {
-			return errors.New("cost takes a link and a number from 1; down and up take a link")
+	case Down, Up, Cost, Cut, Mute, Mend:
+		return t.checkLinkEvent(e)
+	case Converge:
+		if e.Subject != "" {
+			return errors.New("converge takes nothing")
 		}
-		return nil
 	default:
-		return fmt.Errorf("unknown verb %q; there is join, join-any, leave, open, close, down, up, cost, stop and start", e.Verb)
+		return fmt.Errorf("unknown verb %q; there is join, join-any, leave, open, close, down, up, cost, cut, mute, mend, converge, stop, power-off and start", e.Verb)
 	}
 	active[key] = !active[key]
+	return nil
+}
+
+func (t *Topology) checkLinkEvent(e *Event) error {
+	l := t.Link(e.Subject)
+	cost, _ := strconv.Atoi(e.Object)
+	switch {
+	case l == nil:
+		return fmt.Errorf("there is no link %q; one without a name is called after its nodes, like %s", e.Subject, t.Links[0].Name)
+	case (e.Verb == Cut || e.Verb == Mute) && l.isBundle():
+		return fmt.Errorf("%s is a bundle; %s its members", l.Name, e.Verb)
+	case e.Verb == Mute, e.Verb == Cut && e.Object != "":
+		if !slices.Contains(l.Nodes, e.Object) {
+			return fmt.Errorf("%s takes a link and one of its nodes: %s", e.Verb, strings.Join(l.Nodes, ", "))
+		}
+	case e.Verb == Cost && cost < 1, e.Verb != Cost && e.Object != "":
+		return errors.New("cost takes a link and a number from 1; down, up and mend take a link")
+	}
 	return nil
 }

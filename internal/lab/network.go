@@ -7,6 +7,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/cilium/ebpf"
 	"github.com/vishvananda/netlink"
 	"golang.org/x/sys/unix"
 
@@ -22,6 +23,10 @@ type Network struct {
 	// Bridges is the namespace of the LANs' bridges, which no node can see.
 	Bridges *Namespace
 	taps    []*os.File
+
+	cuts    []cut
+	lastCut uint32
+	dropper *ebpf.Program // nil until the first cut
 }
 
 // NewNetwork builds a network.
@@ -135,6 +140,14 @@ func (n *Network) Isolate(node string, l *Link, isolated bool) error {
 	return n.Bridges.Netlink.LinkSetMaster(n.port(node, l), &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: fmt.Sprint("br", l.number)}})
 }
 
+// SetCarrier takes the carrier from a node's port on a LAN, or gives it back. No route is moved.
+func (n *Network) SetCarrier(node string, l *Link, up bool) error {
+	if up {
+		return n.Bridges.Netlink.LinkSetUp(n.port(node, l))
+	}
+	return n.Bridges.Netlink.LinkSetDown(n.port(node, l))
+}
+
 // SetLink takes a link down or brings it up, and moves the routes to match.
 func (n *Network) SetLink(l *Link, up bool) error {
 	if err := n.setState(l, up); err != nil {
@@ -225,6 +238,7 @@ func (n *Network) Close() error {
 	for _, node := range n.Nodes {
 		errs = append(errs, node.Close())
 	}
+	errs = append(errs, n.dropper.Close())
 	if n.Bridges != nil {
 		errs = append(errs, n.Bridges.Close())
 	}

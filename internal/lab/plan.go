@@ -99,7 +99,8 @@ func (t *Topology) nextHops(from string) map[*Link]nextHop {
 			}
 			toLink[l] = hop
 			for _, next := range l.Nodes {
-				if !slices.Contains(t.Routers, next) || l.addressOwner(next) == l.addressOwner(node) {
+				cutOff := slices.Contains(l.avoided, node) || slices.Contains(l.avoided, next)
+				if cutOff || !slices.Contains(t.Routers, next) || l.addressOwner(next) == l.addressOwner(node) {
 					continue
 				}
 				if old, known := toRouter[next]; known && old.cost <= hop.cost {

@@ -2,11 +2,13 @@ package lab
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -22,6 +24,8 @@ type Result struct {
 	Stream   string `json:"stream"`
 	traffic.Tally
 
+	Outages []traffic.Outage `json:"outages,omitzero"`
+
 	listening *traffic.Receiver
 }
 
@@ -35,16 +39,29 @@ func (r *Result) Cells() []string {
 		first = fmt.Sprintf("%.1f ms", r.FirstPacket.Seconds()*1000)
 	}
 	count := func(n uint64) string { return strconv.FormatUint(n, 10) }
-	cells := []string{r.Receiver, r.Stream, first, count(r.Received), count(r.Lost), count(r.Duplicated)}
+	cells := []string{r.Receiver, r.Stream, first, count(r.Received), count(r.Lost), count(r.Duplicated), r.outagesCell()}
 	if r.Variant != "" {
 		return slices.Insert(cells, 0, r.Variant)
 	}
 	return cells
 }
 
+func (r *Result) outagesCell() string {
+	const limit = 4
+	var lengths []string
+	for _, o := range r.Outages[:min(len(r.Outages), limit)] {
+		length := fmt.Sprintf("%.0f ms", o.Length.Seconds()*1000)
+		lengths = append(lengths, length+show.Either(o.Unended, " and on", ""))
+	}
+	if len(r.Outages) > limit {
+		lengths = append(lengths, "and more")
+	}
+	return strings.Join(lengths, ", ")
+}
+
 // PrintResults writes the results as a table.
 func PrintResults(w io.Writer, results []*Result) error {
-	header := []string{"VARIANT", "RECEIVER", "STREAM", "FIRST PACKET", "RECEIVED", "LOST", "DUPLICATED"}
+	header := []string{"VARIANT", "RECEIVER", "STREAM", "FIRST PACKET", "RECEIVED", "LOST", "DUPLICATED", "OUTAGES"}
 	if len(results) == 0 || results[0].Variant == "" {
 		header = header[1:]
 	}
@@ -57,9 +74,10 @@ const grace = 500 * time.Millisecond
 type player struct {
 	*Lab
 
-	senders  map[string]*traffic.Sender
-	results  []*Result
-	watchers sync.WaitGroup
+	senders    map[string]*traffic.Sender
+	poweredOff map[string]bool
+	results    []*Result
+	watchers   sync.WaitGroup
 
 	mu       sync.Mutex
 	progress io.Writer
@@ -70,7 +88,7 @@ type player struct {
 // telemetry reports, to progress. If ctx ends first it returns the results
 // so far, and the error.
 func (l *Lab) Play(ctx context.Context, progress io.Writer) ([]*Result, error) {
-	p := &player{Lab: l, senders: map[string]*traffic.Sender{}, results: []*Result{}, progress: progress, start: time.Now()}
+	p := &player{Lab: l, senders: map[string]*traffic.Sender{}, poweredOff: map[string]bool{}, results: []*Result{}, progress: progress, start: time.Now()}
 	defer p.watchers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -96,6 +114,7 @@ func (l *Lab) Play(ctx context.Context, progress io.Writer) ([]*Result, error) {
 func (r *Result) leave() {
 	if r.listening != nil {
 		r.Tally = r.listening.Leave(grace)
+		r.Outages = r.listening.Outages()
 		r.listening = nil
 	}
 }
@@ -145,14 +164,47 @@ func (p *player) do(ctx context.Context, e *Event) error {
 		return p.Reroute()
 	case Stop:
 		return p.Daemons[e.Subject].Stop(syscall.SIGTERM)
+	case Cut:
+		return p.cutLink(p.Link(e.Subject), e.Object)
+	case Mute:
+		return p.Cut(p.Link(e.Subject), e.Object, Sending)
+	case Mend:
+		return p.Mend(p.Link(e.Subject))
+	case Converge:
+		return p.Converge()
+	case PowerOff:
+		p.poweredOff[e.Subject] = true
+		return p.PowerOff(e.Subject)
 	case Restart:
-		if err := p.Daemons[e.Subject].Start(ctx); err != nil {
-			return err
-		}
-		p.watch(ctx, e.Subject)
-		return p.Plug(e.Subject)
+		return p.restart(ctx, e.Subject)
 	}
 	return nil
+}
+
+// cutLink cuts one node's end, or with no node the whole link.
+func (p *player) cutLink(l *Link, node string) error {
+	if node != "" {
+		return p.Cut(l, node, BothWays)
+	}
+	var errs []error
+	for _, node := range l.Nodes {
+		errs = append(errs, p.Cut(l, node, Sending))
+	}
+	return errors.Join(errs...)
+}
+
+func (p *player) restart(ctx context.Context, node string) error {
+	if p.poweredOff[node] {
+		delete(p.poweredOff, node)
+		if err := p.PowerOn(node); err != nil {
+			return err
+		}
+	}
+	if err := p.Daemons[node].Start(ctx); err != nil {
+		return err
+	}
+	p.watch(ctx, node)
+	return p.Plug(node)
 }
 
 func (p *player) open(name string) error {

@@ -52,11 +52,12 @@ type Link struct {
 	// Members and IPLs make it a bundle. After parsing, they are also in Topology.Links.
 	Members, IPLs []*Link
 
-	line   int
-	number int  // from 1, in the order of the file
-	named  bool // its interfaces have its name
-	down   bool
-	bare   bool // it has no addresses, being a member or an IPL
+	line    int
+	number  int  // from 1, in the order of the file
+	named   bool // its interfaces have its name
+	down    bool
+	avoided []string // the nodes that unicast routing knows to be cut off from it
+	bare    bool     // it has no addresses, being a member or an IPL
 }
 
 // A Stream is numbered traffic from a node.

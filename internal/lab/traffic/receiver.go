@@ -53,6 +53,7 @@ type Receiver struct {
 	mu          sync.Mutex
 	seen        big.Int // a bit for each packet
 	first, next uint64  // the lowest number seen, and one more than the highest
+	leftAt      uint64  // the sender's count then
 	tally       Tally
 }
 
@@ -216,5 +217,8 @@ func (r *Receiver) Leave(grace time.Duration) Tally {
 		time.Sleep(time.Millisecond)
 	}
 	r.stop()
+	r.mu.Lock()
+	r.leftAt = sent
+	r.mu.Unlock()
 	return r.tallyTo(sent)
 }

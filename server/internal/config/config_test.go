@@ -11,7 +11,9 @@ import (
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -94,7 +96,7 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 		RegisterSources: prefixes("10.0.0.0/8"), RegisterRouters: prefixes("10.0.0.0/16"),
 		SPT:         []pim.SPTPolicy{{Groups: prefix("239.0.0.0/8"), Threshold: 64_000}},
 		LiveLive:    []pim.LivePolicy{{Groups: prefix("239.1.1.3/32"), Spare: engine.Hop{Interface: "studio", Gateway: addr("10.0.1.2")}}},
-		MergeWindow: 300 * time.Millisecond, SwitchTimeout: 6 * time.Second, DROption: 36, ExtensionOption: 65101,
+		MergeWindow: 300 * time.Millisecond, SwitchTimeout: 6 * time.Second, DROption: 36, ExtensionOption: 65101, SkipUnreachableRPs: true,
 		LHR: pim.LHRConfig{
 			Enabled: true, Attribute: 61, Addr: addr("10.0.2.1"), ChangesOnly: true, Important: true, ImportantOnly: true,
 			ImportantGroups: prefixes("232.0.0.0/8"), ImportantLHRs: prefixes("fd00::/16"), Max: 700, MaxPerNeighbor: 600, Checkpoint: 5 * time.Second,
@@ -120,7 +122,14 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 	global.CandidateRP.Addr, global.CandidateRP.Groups = addr("fd00:2::1"), prefixes("ff08::/16")
 	global.LHR.Addr, global.QoS.Station = addr("fd00:2::1"), addr("fd00:1::4")
 	equal(t, v6.PIM, global)
+	timers := map[string]bfd.Timers{"lan": {DesiredMinTx: 200 * time.Millisecond, RequiredMinRx: 250 * time.Millisecond, DetectMult: 5}}
+	equal(t, v4.BFD, timers)
+	equal(t, v6.BFD, timers)
+	uplink := control.Track{Name: "uplink", Interface: "studio"}
+	equal(t, v4.Tracking["lan"], []control.Track{{Name: "sources", Route: prefix("10.0.1.0/24")}, uplink})
+	equal(t, v6.Tracking["lan"], []control.Track{uplink, {Name: "vrrp", Address: addr("fd00:2::fe"), Decrement: 1}})
 	equal(t, v4.PIMInterfaces["lan"], pim.InterfaceConfig{
+		Standby: true, Silence: 30 * time.Millisecond,
 		DRPriority: 9, HelloInterval: 20 * time.Second, HoldTime: 80 * time.Second, JoinPruneInterval: 50 * time.Second,
 		Propagation: 400 * time.Millisecond, Override: 2 * time.Second, AdvertiseIPv6: true, MaxGroups: 800,
 		BSRBorder: true, StickyDR: true, WaitTime: 50 * time.Second, Election: 2, Neighbors: prefixes("10.0.2.0/24", "fe80::/10"),

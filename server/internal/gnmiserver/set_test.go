@@ -105,7 +105,7 @@ func TestBadSetChangesNothing(t *testing.T) {
 	for want, update := range map[string]*gnmi.Update{
 		eth0 + `/config/hello-interval: "0" is not a whole number from 1 to 255`: jsonUpdate(eth0+"/config/hello-interval", "0"),
 		eth0 + `/config: "border-router" is not in`:                              jsonUpdate(eth0+"/config/border-router", "true"),
-		eth0 + `: "enable-bfd" is not in`:                                        jsonUpdate(eth0, `{"enable-bfd": {}}`),
+		eth0 + `: "enable-mdt" is not in`:                                        jsonUpdate(eth0, `{"enable-mdt": {}}`),
 		eth0 + "/config/dead-timer: this must be longer":                         jsonUpdate(eth0+"/config/dead-timer", "3"),
 		eth0 + "/config/interface-id: \"eth1\" differs":                          jsonUpdate(eth0+"/config/interface-id", `"eth1"`),
 		eth0 + "/state/enabled: this is state":                                   jsonUpdate(eth0+"/state/enabled", "true"),
