@@ -117,7 +117,7 @@ const (
 	bpfKindFLIPPED           bpfKind = 8
 	bpfKindCOPIES_NEVER_CAME bpfKind = 9
 	bpfKindCOPIES_STOPPED    bpfKind = 10
-	bpfKindCOPIES_RETURNED   bpfKind = 11
+	bpfKindCOPIES_SEEN       bpfKind = 11
 	bpfKindBFD_RECEIVED      bpfKind = 12
 	bpfKindBFD_OVERHEARD     bpfKind = 13
 )

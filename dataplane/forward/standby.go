@@ -100,11 +100,7 @@ func (t *standbyTable) write(c inet.Channel, key bpfStandbyKey, old *standby, st
 		}
 	}
 	told := standbyStates[state]
-	unproven := func(s bpfStandbyState) bool { return s == bpfStandbyStateUNPROVEN || s == bpfStandbyStateWARY }
-	switch {
-	case old != nil && record.State == told: // the engine has only followed
-	case old != nil && unproven(told) && unproven(record.Told) && !unproven(record.State): // the programs have moved on
-	default:
+	if old == nil || record.State != told { // or else the engine has only followed
 		record = bpfStandby{Channel: keyOf(c), Ipv6: uint8(inet.FamilyOf(c.Group)), State: told}
 	}
 	record.Told = told
@@ -164,8 +160,8 @@ func (s Signal) StandbyEvent() (event forwarding.StandbyEvent, is bool) {
 		return forwarding.CopiesNeverCame, true
 	case Kind(bpfKindCOPIES_STOPPED):
 		return forwarding.CopiesStopped, true
-	case Kind(bpfKindCOPIES_RETURNED):
-		return forwarding.CopiesReturned, true
+	case Kind(bpfKindCOPIES_SEEN):
+		return forwarding.CopiesSeen, true
 	default:
 		return 0, false
 	}

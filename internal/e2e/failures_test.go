@@ -245,23 +245,21 @@ func flapTheLAN(t *trial) {
 }
 
 func holdMainBack(t *trial) {
-	t.must(t.SetCarrier("main", t.Link("lan"), false))
-	if t.Daemons["main"] != nil {
-		t.must(t.Daemons["main"].Stop(sigterm))
-		t.must(t.SetCarrier("main", t.Link("lan"), true))
+	if t.Daemons["main"] == nil {
+		t.configureFRR("main", "configure", "interface lan", "no ip pim", "no ip igmp")
 		return
 	}
-	t.configureFRR("spare", "clear ip pim interfaces")
+	stopDaemon(t)
 }
 
 func letMainIn(t *trial) {
 	if t.Daemons["main"] == nil {
-		t.must(t.SetCarrier("main", t.Link("lan"), true))
+		t.configureFRR("main", "configure", "interface lan", "ip pim", "ip pim drpriority 50", "ip igmp")
 		return
 	}
 	t.must(t.Daemons["main"].Start(t.t.Context()))
 	await(t.t, "the handover", true, func() bool {
-		return !slices.ContainsFunc(t.routes("spare"), func(r show.Route) bool { return len(r.Outgoing) > 0 && r.Packets > uint64(rate) })
+		return !slices.ContainsFunc(t.routes("spare"), func(r show.Route) bool { return len(r.Outgoing) > 0 && r.Group == t.group(0) })
 	})
 }
 
@@ -433,7 +431,8 @@ func (t *trial) test() {
 		return
 	}
 	t.mend(t)
-	await(t.t, "the return to main", "", func() string { return t.get("spare", routePath(watched.Channel, "state/outgoing-interfaces")) })
+	counter := routePath(watched.Channel, "state/counters/packets")
+	t.awaitCount("main", counter, t.number("main", counter)+rate)
 	if mended := tv.flowsOnce(); mended.Lost > struck.Lost {
 		t.t.Errorf("the return cost packets: %+v", tv.Outages())
 	}

@@ -40,7 +40,7 @@ func TestStickyDRFollowsVRRP(t *testing.T) {
 		n.awaitValue(router, on("PIM", "lan", "tracks/track[name=vrrp]/state/up"), "true")
 		n.awaitValue(other, on("PIM", "lan", "state/announced-dr-priority"), "0")
 		n.awaitRoute(router, s.Channel, "core>lan JOINED")
-		n.awaitRoute(other, s.Channel, "none")
+		n.awaitValue(other, routePath(s.Channel, "state/outgoing-interfaces"), "")
 	}
 	stop := n.keepalived("main", virtual, 200)
 	n.keepalived("spare", virtual, 100)

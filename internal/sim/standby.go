@@ -40,17 +40,12 @@ func (d *Dataplane) setStandbys(c inet.Channel, e *forwarding.Entry) {
 	d.standbys[c] = map[string]*standby{}
 	for _, wanted := range e.Standby {
 		s := old[wanted.Interface]
-		if s == nil || !s.survives(wanted.State) {
+		if s == nil || wanted.State != s.told && wanted.State != s.state {
 			s = &standby{state: wanted.State}
 		}
 		s.told = wanted.State
 		d.standbys[c][wanted.Interface] = s
 	}
-}
-
-func (s *standby) survives(told forwarding.StandbyState) bool {
-	unproven := func(s forwarding.StandbyState) bool { return s == forwarding.Unproven || s == forwarding.Wary }
-	return told == s.told || told == s.state || unproven(told) && unproven(s.told) && !unproven(s.state)
 }
 
 func (d *Dataplane) holdsBack(out string, packet dataPacket) bool {
@@ -91,8 +86,7 @@ func (d *Dataplane) seeCopy(in string, packet dataPacket) bool {
 }
 
 func (d *Dataplane) reportIfDue(s *standby, link string, c inet.Channel) {
-	followed := (s.state == forwarding.Covering) == (s.told == forwarding.Covering)
-	if !followed && d.now() >= s.nextReport {
+	if s.state != s.told && d.now() >= s.nextReport {
 		s.nextReport = d.now().Add(reportPeriod)
 		d.standbyReports = append(d.standbyReports, standbyReport{link, c, s.event})
 	}
@@ -128,6 +122,7 @@ func (s *standby) countCopy(now engine.Instant, silence time.Duration) {
 	s.lead--
 	s.lastCopy = now
 	s.missing = false
+	s.event = forwarding.CopiesSeen
 	s.state = forwarding.Armed
 }
 
@@ -142,7 +137,7 @@ func (s *standby) startCovering() {
 }
 
 func (s *standby) stopCovering() {
-	s.event = forwarding.CopiesReturned
+	s.event = forwarding.CopiesSeen
 	s.state = forwarding.Armed
 	s.lead = 0
 	s.missing = false

@@ -18,8 +18,6 @@ type Standby struct {
 //	Unproven, Wary -> Armed        a copy is seen
 //	Unproven, Armed -> Covering    a packet has been missing for too long
 //	Covering -> Armed              the other router forwards again
-//
-// A change between Unproven and Wary does not undo what the dataplane has done since.
 type StandbyState uint8
 
 const (
@@ -48,5 +46,5 @@ type StandbyEvent uint8
 const (
 	CopiesNeverCame StandbyEvent = iota // Unproven -> Covering
 	CopiesStopped                       // Armed -> Covering
-	CopiesReturned                      // Covering -> Armed
+	CopiesSeen                          // any other state -> Armed
 )

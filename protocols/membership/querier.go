@@ -119,9 +119,13 @@ func (q *querier) outranks(a, b netip.Addr) bool {
 }
 
 func (q *querier) setReluctant(routers []netip.Addr) {
+	willingAgain := slices.Contains(q.reluctant, q.self) && !slices.Contains(routers, q.self)
 	q.reluctant = routers
-	if q.state == stateNonQuerier && q.outranks(q.self, q.addr) {
+	switch {
+	case q.state == stateNonQuerier && q.outranks(q.self, q.addr):
 		q.becomeQuerier()
+	case willingAgain: // the others have been ignoring our queries
+		q.queryNow()
 	}
 }
 

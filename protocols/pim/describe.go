@@ -197,6 +197,7 @@ func (d *description) memo(m *RouteMemo) {
 			Starved: v != nil && v.Faults.Has(qos.MinBandwidth),
 			Winner:  down.assert.Winner().Addr,
 
+			Armed:       down.backup.State() == backup.Armed,
 			TakenOver:   down.backup.State().TakenOver(),
 			HandingOver: down.backup.State() == backup.HandingOver,
 		}

@@ -85,6 +85,7 @@ type DownstreamMemo struct {
 	Starved   bool       `json:"starved,omitzero"` // of the bandwidth that it was asked for
 	Winner    netip.Addr `json:"winner,omitzero"`  // of an Assert
 
+	Armed       bool `json:"armed,omitzero"`      // the standby has seen the forwarder's copies
 	TakenOver   bool `json:"taken-over,omitzero"` // by us, as the standby
 	HandingOver bool `json:"handing-over,omitzero"`
 }

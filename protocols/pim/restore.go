@@ -184,6 +184,8 @@ func (s *restorer) restoreDownstream(d *downstream, m DownstreamMemo) {
 	switch {
 	case m.TakenOver:
 		d.backup.TakeOver(backupActions{d}, true, wire.InfiniteMetric())
+	case m.Armed:
+		d.backup.Arm(backupActions{d})
 	case m.HandingOver:
 		d.backup.HandOver(backupActions{d}, i.handoverTime())
 	}

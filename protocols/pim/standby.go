@@ -64,8 +64,8 @@ func (t *tib) receiveStandbyEvent(i *iface, c inet.Channel, event forwarding.Sta
 	state, backedUp := standbyState(d)
 	switch {
 	case !backedUp:
-	case event == forwarding.CopiesReturned:
-		d.backup.Yield(backupActions{d})
+	case event == forwarding.CopiesSeen:
+		d.backup.Arm(backupActions{d})
 	case state != forwarding.Covering:
 		rival := wire.InfiniteMetric()
 		if hasLostAssert(d) {

@@ -113,7 +113,7 @@ enum kind : __u8 {
 	// What a standby has done: see forwarding.StandbyEvent.
 	COPIES_NEVER_CAME,
 	COPIES_STOPPED,
-	COPIES_RETURNED,
+	COPIES_SEEN,
 	// BFD packets from a peer, and from another program on this machine.
 	BFD_RECEIVED,
 	BFD_OVERHEARD,

@@ -71,7 +71,7 @@ static __always_inline void start_covering(struct standby *s)
 
 static __always_inline void stop_covering(struct standby *s)
 {
-	s->event = COPIES_RETURNED;
+	s->event = COPIES_SEEN;
 	s->state = ARMED;
 	s->lead = 0;
 	s->missing_since = 0;
@@ -106,13 +106,14 @@ static __always_inline void count_copy(struct standby *s, __u64 now, __u64 silen
 	s->lead--;
 	s->last_copy = now;
 	s->missing_since = 0;
+	s->event = COPIES_SEEN;
 	s->state = ARMED;
 }
 
 // report_due holds until the daemon has followed, so that a lost signal does no harm.
 static __always_inline bool report_due(struct standby *s, __u64 now)
 {
-	if ((s->state == COVERING) == (s->told == COVERING) || now < s->next_report)
+	if (s->state == s->told || now < s->next_report)
 		return false;
 	s->next_report = now + REPORT_PERIOD;
 	return true;

@@ -197,12 +197,11 @@ func (m *Machine) Outranked(i Interface, winner wire.Metric) {
 	}
 }
 
-// Yield follows the dataplane, which has seen another router's copies and has stopped.
-func (m *Machine) Yield(i Interface) {
-	if m.State().Covers() {
-		m.info.proven = true
-		m.stop(i)
-	}
+// Arm follows the dataplane, which has seen another router's copies and holds its own back.
+func (m *Machine) Arm(i Interface) {
+	m.Clear(i)
+	m.enter(i, Armed)
+	m.info.proven = true
 }
 
 func (m *Machine) stop(i Interface) {
