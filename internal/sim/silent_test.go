@@ -62,7 +62,8 @@ func (w *faultyWorld) strike() {
 		r.PowerOff()
 		return
 	}
-	if _, broken := w.faults[attachment{r, l}]; !broken {
+	// Two deaf routers on one LAN would both forward, with nobody to tell them.
+	if !slices.ContainsFunc(w.members[l], func(r *sim.Router) bool { return w.faults[attachment{r, l}] != sim.Sound }) {
 		w.t.Logf("%s has fault %d on %s", r.Name, fault, l.Name)
 		w.faults[attachment{r, l}] = fault
 		r.SetFault(l.Name, fault)

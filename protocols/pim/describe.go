@@ -111,7 +111,7 @@ func (d *description) entry(e *forwarding.Entry) {
 		if backedUp {
 			e.Standby = append(e.Standby, forwarding.Standby{Interface: name, State: state})
 		}
-		if down.forwards() || backedUp && state == forwarding.Covering {
+		if backedUp && state == forwarding.Covering || !backedUp && down.forwards() {
 			e.Outgoing = append(e.Outgoing, name)
 		}
 		e.Report = e.Report || down.backup.State() == backup.Lapsed
@@ -165,7 +165,7 @@ func describeBackup(d *downstream) BackupState {
 		return TakenOver
 	case state.Covers():
 		return HandingOver
-	case (d.backsUp() || d.backsUpAsAny()) && !d.forwards():
+	case state == backup.Deferring, (d.backsUp() || d.backsUpAsAny()) && !d.forwards():
 		return StandingBy
 	default:
 		return NoBackup

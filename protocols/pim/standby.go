@@ -33,9 +33,18 @@ func (d *downstream) backsUpAsAny() bool {
 	return d.mayBackUp() && (d.includedAsAny() || d.joinedAsAny()) && !d.parent().refused()
 }
 
+// mayDefer reports whether the route forwards beside a router that cannot hear us.
+func (d *downstream) mayDefer() bool {
+	return d.iface.hello.HasOneWay() && d.route.mode == Sparse && !d.route.wildcard && d.forwards()
+}
+
 // standbyState returns what the dataplane is to do on an interface that is backed up.
 func standbyState(d *downstream) (state forwarding.StandbyState, backedUp bool) {
 	switch {
+	case d.mayDefer() && d.backup.State() == backup.Deferring:
+		return forwarding.Armed, true
+	case d.mayDefer():
+		return forwarding.Covering, true
 	case d.route.wildcard, !d.backsUp() && !d.backsUpAsAny():
 		return 0, false
 	case d.backup.State().Covers():
@@ -64,6 +73,10 @@ func (t *tib) receiveStandbyEvent(i *iface, c inet.Channel, event forwarding.Sta
 	state, backedUp := standbyState(d)
 	switch {
 	case !backedUp:
+	case d.mayDefer() && event == forwarding.CopiesSeen:
+		d.backup.Defer(backupActions{d})
+	case d.mayDefer():
+		d.backup.Clear(backupActions{d})
 	case event == forwarding.CopiesSeen:
 		d.backup.Arm(backupActions{d})
 	case state != forwarding.Covering:
@@ -89,7 +102,9 @@ func reviewBackups(r *route) {
 func reviewBackup(d *downstream) {
 	state := d.backup.State()
 	switch {
+	case state == backup.Deferring && d.mayDefer():
 	case !d.backsUp() && !d.backsUpAsAny(),
+		state == backup.Deferring,
 		state.TakenOver() && !d.iface.settings.Standby,
 		state == backup.Armed && d.forwards(),
 		state == backup.Lapsed && d.forwards(),
@@ -112,11 +127,11 @@ func (i *iface) standsByFor(winner *peer, c inet.Channel) bool {
 // silence returns how long the dataplane lets a packet be missing. Each better standby adds
 // half of the setting, so that only one of them stands in.
 func (i *iface) silence() time.Duration {
-	if !i.settings.Standby {
+	if !i.settings.Standby && !i.hello.HasOneWay() {
 		return 0
 	}
 	dr, _ := i.hello.DR()
-	better := i.hello.Rank(func(n *neighbor.Neighbor) bool { return n.Status.Standby && n.Addr != dr })
+	better := i.hello.Rank(func(n *neighbor.Neighbor) bool { return (n.Status.Standby || i.hello.HasOneWay()) && n.Addr != dr })
 	return i.settings.Silence + time.Duration(better)*i.settings.Silence/2
 }
 

@@ -66,7 +66,12 @@ func (i *iface) deaf() bool { return i.hearing.State() == hearing.Deaf }
 // setLiveness follows BFD.
 func (i *iface) setLiveness(addr netip.Addr, liveness engine.Liveness) {
 	hadPeers := len(i.peers) > 0
+	hadOneWay := i.hello.HasOneWay()
 	i.hello.SetLiveness(addr, liveness)
+	if i.hello.HasOneWay() != hadOneWay {
+		i.touch()
+		i.tib.sweeps.downstream(i)
+	}
 	if hadPeers && len(i.peers) == 0 {
 		i.desertedByFailure = true
 		i.reviewWatch()

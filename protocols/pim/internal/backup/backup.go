@@ -13,6 +13,11 @@
 //	NoInfo -> HandingOver -> Relieved -> NoInfo
 //
 // Both end when the dataplane sees the other router's copies, and stops by itself.
+//
+// The reverse is needed beside a router that cannot hear us, since no Assert stops that one.
+// The rightful forwarder then holds its own copies back for as long as it sees the other's.
+//
+//	NoInfo <-> Deferring
 package backup
 
 import (
@@ -32,6 +37,8 @@ const (
 	NoInfo State = iota
 	// Armed holds the copies back, and knows that it can see the forwarder's.
 	Armed
+	// Deferring holds them back although we are the forwarder.
+	Deferring
 	// Claiming waits a moment before it asserts, in case the forwarder's copies are only late.
 	Claiming
 	// Claimed has asserted.
@@ -183,7 +190,7 @@ func (m *Machine) ReceiveAssert(i Interface, theirs wire.Metric) (passOn bool) {
 		}
 	case HandingOver:
 		m.Relieve(i)
-	case NoInfo, Armed, Relieved:
+	case NoInfo, Armed, Deferring, Relieved:
 	}
 	return true
 }
@@ -202,6 +209,12 @@ func (m *Machine) Arm(i Interface) {
 	m.Clear(i)
 	m.enter(i, Armed)
 	m.info.proven = true
+}
+
+// Defer follows the dataplane, which has seen the copies of a router that cannot hear us.
+func (m *Machine) Defer(i Interface) {
+	m.Clear(i)
+	m.enter(i, Deferring)
 }
 
 func (m *Machine) stop(i Interface) {

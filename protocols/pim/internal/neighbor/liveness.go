@@ -56,3 +56,6 @@ func (l *Link) answer(h wire.Hello) (forgotUs bool) {
 	}
 	return forgotUs
 }
+
+// HasOneWay reports whether some router on the link is heard, and does not hear us.
+func (l *Link) HasOneWay() bool { return len(l.oneWay) > 0 }
