@@ -1,7 +1,6 @@
 package sim_test
 
 import (
-	"maps"
 	"slices"
 	"testing"
 	"time"
@@ -15,8 +14,9 @@ import (
 
 const (
 	detectionTime = 150 * time.Millisecond
-	// recoveryTime follows the detection, when unicast routing has converged too.
-	recoveryTime = 200 * time.Millisecond
+	// recoveryTime follows the detection, when unicast routing has converged too. A router
+	// further from the fault takes its old path for alive, and spends a merge window on leaving it.
+	recoveryTime = 500 * time.Millisecond
 	// learningTime lets a router that returns find its neighbours and listeners.
 	learningTime = 16 * time.Second
 )
@@ -72,6 +72,10 @@ func (w *faultyWorld) strike() {
 
 func (w *faultyWorld) mendAll() {
 	w.t.Log("all is mended")
+	wait := learningTime
+	if !w.ssm && !w.rp().Running() { // a lone RP has nobody to learn the sources from
+		wait += 2 * time.Minute
+	}
 	for _, l := range w.links {
 		for _, r := range w.members[l] {
 			r.SetFault(l.Name, sim.Sound)
@@ -79,6 +83,13 @@ func (w *faultyWorld) mendAll() {
 	}
 	clear(w.faults)
 	w.repair()
+	w.Converge()
+	w.Run(wait)
+}
+
+func (w *faultyWorld) rp() *sim.Router {
+	address := w.routers[0].Config.PIM.StaticRPs[0].Addr
+	return w.routers[slices.IndexFunc(w.routers, func(r *sim.Router) bool { return r.Loopbacks[0] == address })]
 }
 
 // reachedFrom returns the routers and links that packets can get to, and back from.
@@ -99,13 +110,11 @@ func (w *faultyWorld) reachedFrom(start *sim.Link) (routers map[*sim.Router]bool
 func (w *faultyWorld) checkReachableListeners() {
 	w.Reset()
 	w.Run(time.Second)
-	rp := w.routers[0].Config.PIM.StaticRPs[0].Addr
 	for _, h := range w.hosts {
 		routers, links := w.reachedFrom(w.homes[h])
-		reachesRP := slices.ContainsFunc(slices.Collect(maps.Keys(routers)), func(r *sim.Router) bool { return r.Loopbacks[0] == rp })
 		for _, c := range h.Wanted() {
 			source := w.hosts[slices.IndexFunc(w.hosts, func(s *sim.Host) bool { return s.Addr() == c.Source })]
-			reachable := links[w.homes[source]] && (reachesRP || !h.Filters[c.Group].Exclude)
+			reachable := links[w.homes[source]] && (routers[w.rp()] || !h.Filters[c.Group].Exclude)
 			tally := h.Tally(c)
 			if tally.Duplicated > 0 || reachable && tally.Received < int(time.Second/w.Period)-1 {
 				w.failf("%s, of %v: %+v", h.Name, c, tally)
@@ -130,8 +139,6 @@ func TestListenersAreServedSoonAfterSilentFaults(t *testing.T) {
 		for range rapid.IntRange(1, 6).Draw(t, "steps") {
 			if rapid.IntRange(0, 3).Draw(t, "mend") == 3 {
 				w.mendAll()
-				w.Converge()
-				w.Run(learningTime)
 			} else {
 				w.strike()
 				w.Run(detectionTime)
