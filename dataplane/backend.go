@@ -6,8 +6,6 @@
 package dataplane
 
 import (
-	"time"
-
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -30,8 +28,8 @@ type Update struct {
 	// Discovery is nil if it is the same.
 	Discovery  *forwarding.Discovery
 	Interfaces []InterfaceChange
-	// Silences says, by interface, for how long a [forwarding.Standby] lets a packet be missing.
-	Silences []engine.Change[string, time.Duration]
+	// Patience is that of the standbys, by interface.
+	Patience []engine.Change[string, forwarding.Patience]
 	// Reservations take effect before the entries, which may rely on them. Only the queues
 	// of a great many may come later.
 	Reservations []engine.Change[ReservationKey, Reservation]

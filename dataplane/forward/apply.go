@@ -22,8 +22,8 @@ func (f *Forwarder) Apply(u dataplane.Update) error {
 			errs = append(errs, f.holdReports(c.Interface, u.Family, c.On))
 		}
 	}
-	for _, c := range u.Silences {
-		errs = append(errs, f.setSilence(u.Family, c))
+	for _, c := range u.Patience {
+		errs = append(errs, f.setPatience(u.Family, c))
 	}
 	errs = append(errs, f.reserve(u.Reservations))
 	errs = append(errs, f.setEntries(u.Entries))

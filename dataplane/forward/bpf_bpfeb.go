@@ -122,6 +122,12 @@ const (
 	bpfKindBFD_OVERHEARD     bpfKind = 13
 )
 
+type bpfPatience struct {
+	_       structs.HostLayout
+	Silence uint32
+	Rank    uint32
+}
+
 type bpfPeer struct {
 	_          structs.HostLayout
 	SentAt     uint64
@@ -145,7 +151,7 @@ type bpfPort struct {
 	Mtu       uint32
 	Mac       [6]uint8
 	Listeners [2]uint8
-	Silence   [2]uint32
+	Patience  [2]bpfPatience
 }
 
 type bpfRole uint8
@@ -195,6 +201,7 @@ type bpfStandby struct {
 	LastCopy     uint64
 	EarlySince   uint64
 	MissingSince uint64
+	Turns        uint64
 	OverlapSince uint64
 	FirstCopy    uint64
 	LastSent     uint64

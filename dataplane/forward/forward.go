@@ -11,7 +11,7 @@
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
@@ -70,7 +70,7 @@ type Forwarder struct {
 	routes    table.Table[inet.Channel, bpfRoute]
 	counters  counterTable
 	standbys  standbyTable
-	silences  map[string][inet.Families]uint32 // as a port holds them
+	patience  map[string][inet.Families]bpfPatience
 	lastHeard *ebpf.Memory
 	treated   map[dataplane.ReservationKey]*port
 	slow      Stats  // of the slow path
@@ -109,7 +109,7 @@ func New(o Options) (*Forwarder, error) {
 		reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
 		routes:       table.New[bpfRoute](table.ChannelKeys()),
 		treated:      map[dataplane.ReservationKey]*port{},
-		silences:     map[string][inet.Families]uint32{},
+		patience:     map[string][inet.Families]bpfPatience{},
 	}
 	f.queues.Pause = f.pauseQueues
 	for _, id := range o.Predecessors {

@@ -111,7 +111,7 @@ func (f *Forwarder) SetPort(l dataplane.Link) error {
 		}
 		p.attachment = attachment
 	}
-	return f.ports.write(p, bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners, Silence: f.silences[l.Name]})
+	return f.ports.write(p, bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners, Patience: f.patience[l.Name]})
 }
 
 // RemovePorts detaches the programs from some interfaces. Routes may still name them.

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -131,25 +130,25 @@ func (t *standbyTable) holdsBack(c inet.Channel, r bpfRoute, port uint16) bool {
 	return err != nil || record.State != bpfStandbyStateCOVERING
 }
 
-// setSilence keeps the setting for a port that is not attached yet.
-func (f *Forwarder) setSilence(family inet.Family, c engine.Change[string, time.Duration]) error {
+// setPatience keeps the setting for a port that is not attached yet.
+func (f *Forwarder) setPatience(family inet.Family, c engine.Change[string, forwarding.Patience]) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	silences := f.silences[c.Key]
-	silences[family] = 0
+	patience := f.patience[c.Key]
+	patience[family] = bpfPatience{}
 	if c.State != nil {
-		silences[family] = uint32(c.State.Microseconds())
+		patience[family] = bpfPatience{Silence: uint32(c.State.Silence.Microseconds()), Rank: uint32(c.State.Rank)}
 	}
-	f.silences[c.Key] = silences
-	if silences == [inet.Families]uint32{} {
-		delete(f.silences, c.Key)
+	f.patience[c.Key] = patience
+	if patience == [inet.Families]bpfPatience{} {
+		delete(f.patience, c.Key)
 	}
 	p := f.ports.byName[c.Key]
 	if p == nil || p.attachment == nil {
 		return nil
 	}
 	value := p.value
-	value.Silence = silences
+	value.Patience = patience
 	return f.ports.write(p, value)
 }
 

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/binary"
 	"slices"
-	"time"
 
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/protocols/engine"
@@ -46,7 +45,7 @@ type Dataplane struct {
 	heard     map[string]uint64
 
 	now            func() engine.Instant
-	silences       map[string]time.Duration
+	patience       map[string]forwarding.Patience
 	standbys       map[inet.Channel]map[string]*standby
 	standbyReports []standbyReport
 }
@@ -66,7 +65,7 @@ func newDataplane(f inet.Family, now func() engine.Instant, send func(out string
 		merges:   map[inet.Channel]*merge{},
 		heard:    map[string]uint64{},
 		now:      now,
-		silences: map[string]time.Duration{},
+		patience: map[string]forwarding.Patience{},
 		standbys: map[inet.Channel]map[string]*standby{},
 	}
 }
@@ -76,8 +75,8 @@ func (d *Dataplane) Apply(u dataplane.Update) error {
 	if u.Discovery != nil {
 		d.discovery = *u.Discovery
 	}
-	for _, c := range u.Silences {
-		d.silences[c.Key] = *cmp.Or(c.State, new(time.Duration))
+	for _, c := range u.Patience {
+		d.patience[c.Key] = *cmp.Or(c.State, new(forwarding.Patience))
 	}
 	record(d.Entries, u.Entries)
 	for _, c := range u.Entries {

@@ -16,7 +16,7 @@ type standby struct {
 	told, state forwarding.StandbyState
 	event       forwarding.StandbyEvent
 
-	lead                             int
+	lead, turns                      int
 	lastPacket, lastCopy, earlySince engine.Instant
 	missing, overlapping             bool
 	missingSince, overlapSince       engine.Instant
@@ -54,7 +54,7 @@ func (d *Dataplane) holdsBack(out string, packet dataPacket) bool {
 		return false
 	}
 	if s.state != forwarding.Covering {
-		s.countPacket(d.now(), d.silences[out])
+		s.countPacket(d.now(), d.patience[out])
 	} else if s.overlapping && packet.number == s.firstCopy {
 		s.stopCovering()
 	}
@@ -73,7 +73,7 @@ func (d *Dataplane) seeCopy(in string, packet dataPacket) bool {
 	}
 	switch {
 	case s.state != forwarding.Covering:
-		s.countCopy(d.now(), d.silences[in])
+		s.countCopy(d.now(), d.patience[in].Silence)
 	case packet.number == s.lastSent:
 		s.stopCovering()
 	case !s.overlapping:
@@ -92,7 +92,8 @@ func (d *Dataplane) reportIfDue(s *standby, link string, c inet.Channel) {
 	}
 }
 
-func (s *standby) countPacket(now engine.Instant, silence time.Duration) {
+func (s *standby) countPacket(now engine.Instant, patience forwarding.Patience) {
+	silence := patience.Silence
 	if s.lead < 0 && now.Sub(s.lastCopy) > silence {
 		s.lead = 0
 	}
@@ -102,12 +103,17 @@ func (s *standby) countPacket(now engine.Instant, silence time.Duration) {
 		return
 	}
 	if !s.missing {
-		s.missing, s.missingSince = true, now
+		s.missing, s.missingSince, s.turns = true, now, 0
 	}
 	if s.state == forwarding.Unproven {
 		silence = max(silence, forwarding.UnprovenSilence)
 	}
-	if s.state != forwarding.Wary && now.Sub(s.missingSince) > silence {
+	switch {
+	case s.state == forwarding.Wary, now.Sub(s.missingSince) <= silence:
+	case s.turns < int(patience.Rank):
+		s.turns++
+		s.missingSince = now.Add(-silence / 2)
+	default:
 		s.startCovering()
 	}
 }

@@ -13,6 +13,7 @@ const (
 	// ListenTime is how long no other program must have spoken for a session before we do.
 	ListenTime = 3 * time.Second
 	// LingerTime is how long a failed session outlives its client, to see the peer return.
+	// On a link with no other peer it stays for good.
 	LingerTime = 5 * time.Minute
 
 	// slowTx is the least interval of a session that is not up (RFC 5880 §6.8.3).

@@ -56,6 +56,7 @@ func (e *Engine) SetLink(now engine.Instant, name string, f inet.Family, link *L
 			continue
 		}
 		s.configure(link.Local, link.Timers)
+		s.alone = len(link.Peers) == 0
 		if !addrset.Contains(link.Peers, s.key.Peer) {
 			s.release()
 		}

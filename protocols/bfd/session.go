@@ -41,6 +41,7 @@ type session struct {
 
 	use      use
 	useTimer timer.Timer
+	alone    bool // the client has no peers on the link
 
 	counters     Counters
 	counterTimer timer.Timer

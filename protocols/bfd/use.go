@@ -32,11 +32,12 @@ func (s *session) release() {
 	}
 }
 
-// linger goes on for as long as the link works one way, since only the session keeps the peer out.
+// linger goes on for as long as the link may work one way, since only the session keeps a
+// deaf router out. If we have no peer at all there, we may be the deaf one.
 func (s *session) linger() {
 	s.use = lingering
 	s.clock.Start(&s.useTimer, LingerTime, func() {
-		if s.liveness == engine.OneWay {
+		if s.liveness == engine.OneWay || s.alone {
 			s.linger()
 		} else {
 			s.close()

@@ -12,6 +12,15 @@ type Standby struct {
 	State     StandbyState
 }
 
+// Patience is how long the standbys of an interface wait. The zero value has no standbys.
+type Patience struct {
+	// Silence is how long a packet may be missing.
+	Silence time.Duration
+	// Rank is how many other standbys go first. Each gets a turn: half the silence, and at
+	// least one more packet. So no two stand in at the same packet, however slow the stream.
+	Rank uint8
+}
+
 // StandbyState is the state in which the engine puts a [Standby]. The dataplane moves on
 // from there by itself, and reports a [StandbyEvent] until the engine has followed.
 //

@@ -246,7 +246,7 @@ func (i *iface) describe() *InterfaceState {
 		Forwarders:   i.tib.rpas.forwardersOn(i),
 		GenerationID: i.hello.GenerationID(),
 		DRPriority:   i.helloConfig().DRPriority,
-		Silence:      i.silence(),
+		Patience:     i.patience(),
 		Takeovers:    i.takeovers,
 		Deaf:         i.deaf(),
 	}

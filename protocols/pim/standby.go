@@ -1,6 +1,7 @@
 package pim
 
 import (
+	"math"
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -124,15 +125,19 @@ func (i *iface) standsByFor(winner *peer, c inet.Channel) bool {
 	return lostTo(i.tib.findOn(c, i)) || lostTo(i.tib.findOn(inet.AnySource(c.Group), i))
 }
 
-// silence returns how long the dataplane lets a packet be missing. Each better standby adds
-// half of the setting, so that only one of them stands in.
-func (i *iface) silence() time.Duration {
+// patience ranks the standbys of a link in the DR's order. The DR itself goes last, since
+// it is usually the forwarder. A lone neighbour is the forwarder, and needs no turn.
+func (i *iface) patience() forwarding.Patience {
 	if !i.settings.Standby && !i.hello.HasOneWay() {
-		return 0
+		return forwarding.Patience{}
 	}
 	dr, _ := i.hello.DR()
-	better := i.hello.Rank(func(n *neighbor.Neighbor) bool { return (n.Status.Standby || i.hello.HasOneWay()) && n.Addr != dr })
-	return i.settings.Silence + time.Duration(better)*i.settings.Silence/2
+	mayStandIn := func(n *neighbor.Neighbor) bool { return (n.Status.Standby || i.hello.HasOneWay()) && n.Addr != dr }
+	rank := i.hello.Rank(mayStandIn)
+	if i.isDR && len(i.peers) > 1 {
+		rank = i.hello.Count(mayStandIn)
+	}
+	return forwarding.Patience{Silence: i.settings.Silence, Rank: uint8(min(rank, math.MaxUint8))}
 }
 
 // backupActions carries out what an interface's backup machine decides.

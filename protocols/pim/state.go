@@ -3,7 +3,6 @@ package pim
 import (
 	"cmp"
 	"net/netip"
-	"time"
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -191,9 +190,8 @@ type InterfaceState struct {
 	Neighbors    []NeighborState // sorted
 
 	DRPriority uint32 // as announced
-	// Silence is the standby's, with this router's wait for better standbys. It is zero with no standby.
-	Silence   time.Duration
-	Takeovers uint64 // of one channel each, by the standby
+	Patience   forwarding.Patience
+	Takeovers  uint64 // of one channel each, by the standby
 	// Deaf says that the link has carrier, but neither streams nor neighbours are heard on it.
 	Deaf bool
 }

@@ -22,6 +22,12 @@ enum incoming : __u16 {
 	FROM_LOCAL = 0xffff,
 };
 
+// How long a port's standbys wait. See forwarding.Patience.
+struct patience {
+	__u32 silence; // in microseconds
+	__u32 rank;
+};
+
 // A port is an interface under a number that outlives its index, so that
 // routes need no rewriting when it is created again.
 struct port {
@@ -29,7 +35,7 @@ struct port {
 	__u32 mtu;
 	__u8 mac[ETH_ALEN];
 	__u8 listeners[2]; // by family: programs on this machine listen here
-	__u32 silence[2];  // by family, in microseconds: how long a standby lets a packet be missing
+	struct patience patience[2]; // by family
 };
 
 // An interface on which the daemon speaks for the kernel's listeners.

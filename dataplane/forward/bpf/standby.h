@@ -38,6 +38,7 @@ struct standby {
 	__u64 last_copy;
 	__u64 early_since;   // when the copies last took the lead, or were last matched
 	__u64 missing_since; // zero if nothing is missing
+	__u64 turns;         // that better standbys have had since then
 
 	// While it covers. Packets are known by a hash of their start.
 	__u64 overlap_since; // when the first copy came, or zero
@@ -78,8 +79,10 @@ static __always_inline void stop_covering(struct standby *s)
 	s->next_report = 0;
 }
 
-static __always_inline void count_packet(struct standby *s, __u64 now, __u64 silence)
+static __always_inline void count_packet(struct standby *s, __u64 now, const struct patience *patience)
 {
+	__u64 silence = patience->silence * 1000ULL;
+
 	if (s->lead < 0 && longer(s->last_copy, now, silence)) // those copies were of other packets
 		s->lead = 0;
 	s->lead++;
@@ -87,16 +90,26 @@ static __always_inline void count_packet(struct standby *s, __u64 now, __u64 sil
 	s->early_since = now;
 	if (s->lead <= 0)
 		return;
-	if (!s->missing_since)
+	if (!s->missing_since) {
 		s->missing_since = now;
+		s->turns = 0;
+	}
 	if (s->state == UNPROVEN && silence < UNPROVEN_SILENCE)
 		silence = UNPROVEN_SILENCE;
-	if (s->state != WARY && longer(s->missing_since, now, silence))
-		start_covering(s);
+	if (s->state == WARY || !longer(s->missing_since, now, silence))
+		return;
+	if (s->turns < patience->rank) {
+		s->turns++;
+		s->missing_since = now - silence / 2;
+		return;
+	}
+	start_covering(s);
 }
 
-static __always_inline void count_copy(struct standby *s, __u64 now, __u64 silence)
+static __always_inline void count_copy(struct standby *s, __u64 now, const struct patience *patience)
 {
+	__u64 silence = patience->silence * 1000ULL;
+
 	if (s->lead > 0 && longer(s->last_packet, now, silence)) // their copies were lost
 		s->lead = 0;
 	if (s->lead < 0 && longer(s->early_since, now, silence)) // nothing comes from upstream
@@ -119,9 +132,9 @@ static __always_inline bool report_due(struct standby *s, __u64 now)
 	return true;
 }
 
-static __always_inline __u64 silence_of(const struct standby *s, const struct port *port)
+static __always_inline const struct patience *patience_of(const struct standby *s, const struct port *port)
 {
-	return (s->ipv6 ? port->silence[1] : port->silence[0]) * 1000ULL;
+	return s->ipv6 ? &port->patience[1] : &port->patience[0];
 }
 
 static __always_inline void report_event(const struct standby *s, const struct port *port, enum kind event)
@@ -154,11 +167,10 @@ __noinline int holds_back(__u32 route, __u32 number, __u64 hash)
 		return false;
 
 	__u64 now = bpf_ktime_get_ns();
-	__u64 silence = silence_of(s, port);
 
 	bpf_spin_lock(&s->lock);
 	if (s->state != COVERING)
-		count_packet(s, now, silence);
+		count_packet(s, now, patience_of(s, port));
 	else if (s->overlap_since && hash == s->first_copy) // the other router is ahead, and has sent this one
 		stop_covering(s);
 	if (!s->overlap_since)
@@ -184,11 +196,10 @@ __noinline int see_copy(__u32 route, __u32 number, __u64 hash)
 		return false;
 
 	__u64 now = bpf_ktime_get_ns();
-	__u64 silence = silence_of(s, port);
 
 	bpf_spin_lock(&s->lock);
 	if (s->state != COVERING) {
-		count_copy(s, now, silence);
+		count_copy(s, now, patience_of(s, port));
 	} else if (hash == s->last_sent) { // the other router is behind, and will send the rest
 		stop_covering(s);
 	} else if (!s->overlap_since) {

@@ -3,11 +3,10 @@
 package install
 
 import (
-	"time"
-
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -23,11 +22,11 @@ func Output(backend dataplane.Backend, f inet.Family, out *control.Output) error
 		u.Interfaces = append(u.Interfaces, dataplane.InterfaceChange{Interface: c.Key, Option: dataplane.HoldReports, On: on})
 	}
 	for _, c := range out.Routing {
-		change := engine.Change[string, time.Duration]{Key: c.Key}
+		change := engine.Change[string, forwarding.Patience]{Key: c.Key}
 		if c.State != nil {
-			change.State = &c.State.Silence
+			change.State = &c.State.Patience
 		}
-		u.Silences = append(u.Silences, change)
+		u.Patience = append(u.Patience, change)
 	}
 	for _, c := range out.Reservations {
 		change := engine.Change[dataplane.ReservationKey, dataplane.Reservation]{

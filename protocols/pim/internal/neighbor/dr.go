@@ -223,12 +223,19 @@ func (l *Link) noteDROption(n *Neighbor, named netip.Addr, sticky, restarted boo
 	return changed
 }
 
-// Rank counts the neighbours that pass a test and are better than we in the standard order.
-func (l *Link) Rank(counts func(*Neighbor) bool) (better int) {
+// Count counts the neighbours that pass a test.
+func (l *Link) Count(counts func(*Neighbor) bool) (passed int) {
 	for _, n := range l.neighbors {
-		if counts(n) && l.best(true, func(other *Neighbor) bool { return other == n }) == n.Addr {
-			better++
+		if counts(n) {
+			passed++
 		}
 	}
-	return better
+	return passed
+}
+
+// Rank counts those that are also better than we in the standard order.
+func (l *Link) Rank(counts func(*Neighbor) bool) int {
+	return l.Count(func(n *Neighbor) bool {
+		return counts(n) && l.best(true, func(other *Neighbor) bool { return other == n }) == n.Addr
+	})
 }
