@@ -53,6 +53,29 @@ func TestDrainedRouterHandsOverItsRolesAndTakesThemBack(t *testing.T) {
 	}
 }
 
+func TestDrainedPortalSystemHandsOverItsGateway(t *testing.T) {
+	t.Parallel()
+	n := startPlain(t, dualHomed)
+	s := n.stream("studio", ssm(inet.IPv4))
+	server := n.join("server", s, traffic.Named).flows()
+	n.awaitRoute("b", s.Channel, "core>lag0 JOINED")
+	if out, err := n.cli("a", "show", "duties"); err != nil || !strings.Contains(out, "gateway") {
+		t.Fatalf("%v: %s", err, out)
+	}
+	if out, err := n.cli("a", "drain"); err != nil {
+		t.Fatalf("%v: %s", err, out)
+	}
+	if out, err := n.cli("b", "show", "duties"); err != nil || !strings.Contains(out, "gateway") {
+		t.Errorf("%v: %s", err, out)
+	}
+	server.flows()
+	n.must(n.Daemons["a"].Stop(sigterm))
+	if tally := server.flows().flows().Tally(); tally.Duplicated > 0 {
+		t.Errorf("got %+v", tally)
+	}
+	t.Log(server.Outages())
+}
+
 func TestDrainListsWhatHasNoOtherWay(t *testing.T) {
 	t.Parallel()
 	n := start(t, chain)

@@ -50,6 +50,12 @@ func TestMistakesAreNamed(t *testing.T) {
 		news + "events: [1 join b news]":                                      `f:5: "1" is not a time`,
 		news + "events: [1s down r1-a]":                                       `f:5: there is no link "r1-a"`,
 		news + "events: [1s dance r1]":                                        `f:5: unknown verb "dance"`,
+		news + "events: [1s mute a-r1]":                                       "f:5: mute takes a link and one of its nodes: a, r1",
+		news + "events: [1s cut a-r1 b]":                                      "f:5: cut takes a link and one of its nodes",
+		news + "events: [1s mend a-r1 a]":                                     "f:5: cost takes a link and a number from 1; down, up and mend take a link",
+		news + "events: [1s power-off a]":                                     "f:5: power-off takes the name of a router",
+		news + "events: [1s stop r1, 2s power-off r1]":                        "f:5: r1 must stop and start by turns",
+		news + "events: [1s converge r1]":                                     "f:5: converge takes nothing",
 		news + "events: [9s stop r1]\nduration: 1s":                           "the duration ends before",
 	} {
 		if _, err := lab.Parse([]byte(text)); err == nil || !strings.Contains(tree.Locate("f", err).Error(), want) &&

@@ -14,9 +14,9 @@ import (
 
 const (
 	detectionTime = 150 * time.Millisecond
-	// recoveryTime follows the detection, when unicast routing has converged too. A router
-	// further from the fault takes its old path for alive, and spends a merge window on leaving it.
-	recoveryTime = 500 * time.Millisecond
+	// recoveryTime follows the detection, when unicast routing has converged too. Each router
+	// further from the fault takes its old path for alive, and may spend a merge window on leaving it.
+	recoveryTime = time.Second - detectionTime
 	// learningTime lets a router that returns find its neighbours and listeners.
 	learningTime = 16 * time.Second
 )

@@ -43,6 +43,19 @@ func TestReturningGatewayWaitsUnlessItIsNeeded(t *testing.T) {
 	w.start("a").run(14*time.Second).expectUsed("s", "a-s b-s").expectCrossings("b>s s>b").run(2 * time.Second).expectCrossings("a>s s>a")
 }
 
+func TestDrainedGatewayGivesWayOnlyIfAnotherCanTakeOver(t *testing.T) {
+	w := newWorld(t, pair).start("").run(time.Second).expectCrossings("a>s s>a")
+	w.set("a", func(s *system) { s.Drained = true }).run(time.Second).expectCrossings("b>s s>b").expectUsed("s", "a-s b-s")
+	w.set("b", func(s *system) { s.noRoute = true }).run(moment).expectCrossings("a>s s>a")
+	w.set("b", func(s *system) { s.noRoute = false }).run(time.Second).expectCrossings("b>s s>b")
+	w.set("a", func(s *system) { s.Drained = false }).run(moment).expectCrossings("a>s s>a")
+
+	w.set("ab", func(s *system) { s.Drained = true })
+	for range 100 {
+		w.run(20 * time.Millisecond).expectCrossings("a>s s>a")
+	}
+}
+
 func TestRingUsesItsLoopBreakLinkOnlyWhenItMust(t *testing.T) {
 	w := newWorld(t, ring).set("ab", func(s *system) {
 		s.Portal.IPPs["a=b"] = drcp.IPP{Neighbor: 3 - s.Portal.Number, LoopBreak: true}

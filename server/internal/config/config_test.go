@@ -227,6 +227,27 @@ func TestErrorsInTheSettingsOfJoinAttributes(t *testing.T) {
 	}
 }
 
+func TestErrorsInTheSettingsOfFailover(t *testing.T) {
+	track := func(config string) string { return "tracks: {track: [config: {name: t, " + config + "}]}" }
+	for settings, want := range map[string]string{
+		"enable-bfd: {config: {desired-minimum-tx-interval: 50}}":    "this is in microseconds, so it is 50µs; it must be from 10ms to 1m0s",
+		"enable-bfd: {config: {required-minimum-receive: 61000000}}": "so it is 1m1s",
+		"enable-bfd: {config: {detection-multiplier: 0}}":            "detection-multiplier",
+		"standby: {config: {silence: 1}}":                            "silence",
+		track("priority-decrement: 1"):                               "exactly one of interface, route and address",
+		track("interface: b, route: 10.0.0.0/8"):                     "exactly one of interface, route and address",
+		track("interface: a"):                                        "track an uplink",
+		track("interface: b/c"):                                      "not the name of a Linux interface",
+		track("route: 232.0.0.0/8"):                                  "must be a unicast prefix",
+		track("address: 'ff02::12'"):                                 "must be a unicast address",
+	} {
+		_, err := read(t, protocol("PIM", "pim: {interfaces: {interface: [{interface-id: a, "+settings+"}]}}"))
+		if err == nil || !strings.HasPrefix(err.Error(), "f:2: ") || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s\ngot  %v\nwant %s", settings, err, want)
+		}
+	}
+}
+
 func FuzzConfiguration(f *testing.F) {
 	text, err := os.ReadFile(everything)
 	testkit.Must(f, err)

@@ -71,7 +71,6 @@ func (c *converter) track(at tree.Path, lan string, model *gen.NetworkInstance_P
 	c.require(objects == 1, at.To("config"), "a track needs exactly one of interface, route and address")
 	c.interfaceName(at.To("config/interface"), t.Interface)
 	c.require(t.Interface != lan, at.To("config/interface"), "a link that is down has no DR priority to lower; track an uplink")
-	c.require(t.Route == t.Route.Masked(), at.To("config/route"), "%v has bits beyond its length; did you mean %v?", t.Route, t.Route.Masked())
 	c.require(!t.Route.Addr().IsMulticast(), at.To("config/route"), "this must be a unicast prefix")
 	c.require(!t.Address.IsMulticast() && !t.Address.IsUnspecified(), at.To("config/address"), "this must be a unicast address")
 	return t
