@@ -345,6 +345,9 @@ func (t *trial) setUp(interval time.Duration) {
 	if t.bfd {
 		t.enableBFD(interval)
 	}
+	for router := range t.frrPIDs {
+		t.setUpFRR(router, interval)
+	}
 	if t.prepare != nil {
 		t.prepare(t)
 	}

@@ -17,14 +17,10 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// frr runs zebra and pimd on a node, and bfdd if the configuration asks for BFD.
+// frr runs zebra and pimd on a node.
 func (n *network) frr(node, config string) {
 	n.t.Helper()
-	n.frrDaemons(node, [2]string{"zebra", ""})
-	if strings.Contains(config, "ip pim bfd") {
-		n.frrDaemons(node, [2]string{"bfdd", "bfd\n profile fast\n  receive-interval 50\n  transmit-interval 50\n"})
-	}
-	n.frrDaemons(node, [2]string{"pimd", config})
+	n.frrDaemons(node, [2]string{"zebra", ""}, [2]string{"pimd", config})
 }
 
 // frrDaemons takes the name and the configuration of each.

@@ -87,7 +87,7 @@ func BenchmarkInstallBesideFRR(b *testing.B) {
 // move changes r3's route under running streams, and counts what tv misses or gets twice.
 func (c contender) move(work string, tv *tap, round, channels, perSecond int) {
 	tv.clear()
-	stop, cycle := c.spray(channels, perSecond), time.Duration(channels)*time.Second/time.Duration(perSecond)
+	stop, cycle := c.spray(nthGroup(inet.IPv4, 0), channels, perSecond), time.Duration(channels)*time.Second/time.Duration(perSecond)
 	time.Sleep(500*time.Millisecond + cycle)
 	via := c.pointRoute(inet.IPv4, round)
 	await(c.t, "the old branch to go", channels, func() int {

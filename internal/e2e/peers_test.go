@@ -136,12 +136,28 @@ func (n *network) busyExtensions() {
 	}
 }
 
+// busyFailover gives r1 a BFD session that has failed once, a detour, and an RP with no route.
+func (n *network) busyFailover() {
+	n.t.Helper()
+	n.set("r2", on("PIM", "lan", "enable-bfd/config"), bfdConfig(bfdInterval))
+	n.awaitSessions("r1", 2, "UP")
+	n.must(n.Cut(n.Link("lan"), "r2", lab.Sending))
+	n.awaitSessions("r1", 0, "UP")
+	n.must(n.Mend(n.Link("lan")))
+	n.awaitSessions("r1", 2, "UP")
+
+	n.ip("r1", "route add 10.0.1.8 via 10.0.2.77")
+	n.ip("r1", "route add 10.0.1.8 via 10.0.1.2 metric 5")
+	n.set("r1", "PIM/global/rendezvous-points/rendezvous-point[address=198.51.100.1]/config/multicast-groups", "235.0.0.0/8")
+}
+
 func TestYanglintAcceptsTheModelsAndTheData(t *testing.T) {
 	t.Parallel()
 	testkit.Need(t, "yanglint")
 	n, _ := busy(t)
 	n.busyPortal()
 	n.busyExtensions()
+	n.busyFailover()
 	dir := filepath.Join(testkit.Root(), "yang")
 	own, _ := filepath.Glob(dir + "/*.yang")
 	published, _ := filepath.Glob(dir + "/openconfig/*.yang")
@@ -167,6 +183,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.set("r2", "/network-instances/network-instance[name=DEFAULT]/config/router-id", "192.0.2.2")
 	n.ip("r2", "address add 10.0.2.99/24 dev lan")
 	n.busyExtensions()
+	n.busyFailover()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")
 	await(t, "the leaves with no value", "", func() string {
 		root, err := n.Daemons["r1"].Client.Fetch(t.Context(), "/")

@@ -53,7 +53,7 @@ type scaleRun struct {
 // One collection costs more than a round of the light work, so that is a mean of enough rounds to bear its share.
 const lightRounds = 8
 
-func scale(b *testing.B, f inet.Family, channels, stride int) {
+func newScaleRun(b *testing.B, f inet.Family, channels, stride int) *scaleRun {
 	r := &scaleRun{network: start(b, twoWays), row: fmt.Sprint(channels, " ", f), family: f, channels: strconv.Itoa(channels)}
 	if stride > 1 {
 		r.row += ", scattered"
@@ -65,7 +65,11 @@ func scale(b *testing.B, f inet.Family, channels, stride int) {
 	groups := someGroups(f, 0, channels, stride)
 	r.last = inet.Channel{Source: r.addr("src", "src-r1", f), Group: groups[channels-1]}
 	r.reports = reports(stranger(f), r.last.Source, wire.IsInclude, groups)
+	return r
+}
 
+func scale(b *testing.B, f inet.Family, channels, stride int) {
+	r := newScaleRun(b, f, channels, stride)
 	r.installAndKeep()
 	r.moveAll()
 	r.setUnrelatedLeaves()

@@ -20,14 +20,14 @@ import (
 // sprayJob makes the test binary a sender.
 const sprayJob = "COPPICE_SPRAY"
 
-// spray has src send numbered packets to some channels by turns. The sender has real-time
+// spray has src send numbered packets to some consecutive groups by turns. The sender has real-time
 // priority, or a busy daemon would pause it and so hide its own loss. It is a process of its
 // own, since as one such thread among ordinary ones it stalls for up to a second.
-func (n *network) spray(channels, perSecond int) (stop func() (sent int)) {
+func (n *network) spray(first netip.Addr, channels, perSecond int) (stop func() (sent int)) {
 	program, err := os.Executable()
 	n.must(err)
 	child := exec.CommandContext(n.t.Context(), program)
-	child.Env = append(os.Environ(), fmt.Sprintf("%s=%v %d %d", sprayJob, n.addr("src", "src-r1", inet.IPv4), channels, perSecond))
+	child.Env = append(os.Environ(), fmt.Sprintf("%s=%s %v %v %d %d", sprayJob, n.linkOf("src"), n.addr("src", n.Links[0].Name, inet.IPv4), first, channels, perSecond))
 	child.Stderr = os.Stderr
 	leash, err := child.StdinPipe()
 	n.must(err)
@@ -49,16 +49,20 @@ func (n *network) spray(channels, perSecond int) (stop func() (sent int)) {
 
 // sprayHere runs until its input ends. It prints its count at the start and at the end.
 func sprayHere(job string) error {
-	var source string
+	var name, source, first string
 	var channels, perSecond int
-	if _, err := fmt.Sscan(job, &source, &channels, &perSecond); err != nil {
+	if _, err := fmt.Sscan(job, &name, &source, &first, &channels, &perSecond); err != nil {
 		return err
 	}
-	link, linkErr := net.InterfaceByName("r1")
+	link, linkErr := net.InterfaceByName(name)
 	sender, err := socket.NewSender()
 	err = errors.Join(err, linkErr)
 	if err != nil {
 		return err
+	}
+	groups := []netip.Addr{netip.MustParseAddr(first)}
+	for len(groups) < channels {
+		groups = append(groups, groups[len(groups)-1].Next())
 	}
 	debug.SetGCPercent(-1)
 	debug.FreeOSMemory() // so that no collection is under way
@@ -71,7 +75,7 @@ func sprayHere(job string) error {
 	fmt.Println(sent)
 	for began, ended := time.Now(), 0; ended <= 0; ended, _ = unix.Poll([]unix.PollFd{{Events: unix.POLLIN}}, 1) {
 		for due := int(time.Since(began).Seconds() * float64(perSecond)); sent < due; sent++ {
-			d.Dst, d.Payload = nthGroup(inet.IPv4, sent%channels), binary.BigEndian.AppendUint32([]byte{0, 9, 0, 9, 0, 12, 0, 0}, uint32(sent))
+			d.Dst, d.Payload = groups[sent%channels], binary.BigEndian.AppendUint32([]byte{0, 9, 0, 9, 0, 12, 0, 0}, uint32(sent))
 			_ = sender.Send(link.Index, d.Dst, d.Marshal()) // a failure shows as loss
 		}
 	}
