@@ -133,7 +133,10 @@ func (n *network) runExample(args []string) {
 		args = append(args, "--replace")
 	case "records", "user":
 		args = append(args, "--state-dir", n.Daemons["r1"].Dir)
-	case "get", "set", "commit", "show", "top", "watch":
+	case "drain": // a lone router has nobody to hand over to, so it must be idle
+		n.unset("r1", "IGMP/interfaces", "PIM/global")
+		args = append(args, "--run-dir", n.Daemons["r1"].Dir)
+	case "undrain", "get", "set", "commit", "show", "top", "watch":
 		args = append(args, "--run-dir", n.Daemons["r1"].Dir)
 	}
 	if args[0] != "watch" {

@@ -1,6 +1,6 @@
 // Package pim is Protocol Independent Multicast in sparse mode (RFC 7761), dense mode
 // (RFC 3973) and bidirectional mode (RFC 5015), with make before break, live-live, the
-// sticky DR, last-hop router discovery and QoS.
+// sticky DR, a standby on LANs, last-hop router discovery and QoS.
 //
 // An [Engine] serves one address family. Give it a [Config] and its interfaces, and then
 // packets, listeners' interests, unicast routes and the time. [Engine.Flush] returns the
@@ -18,6 +18,8 @@
 //	lhr        lists of last-hop routers       register   Register
 //	admission  QoS admission                   dense      Prune and Graft
 //	failure    QoS failure messages            outbox     packing Joins into messages
+//	backup     takeover and handover           hearing    noticing a deaf port
+//	anycast    learning an RP's sources
 //
 // This package is the Tree Information Base that ties them together (tib.go). A route is
 // one (*,G) or (S,G) entry (route.go), with downstream state on some interfaces
@@ -31,4 +33,7 @@
 //
 // The dataplane forwards by (S,G), so a sparse (*,G) route forwards nothing itself. The
 // sources that turn up in its group get routes of their own, which inherit from it (data.go).
+//
+// Against failures, a route may back up a LAN's forwarder (standby.go, handover.go), and a
+// root may leave the best unicast route (detour.go). Hellos tell the neighbours (status.go).
 package pim

@@ -3,6 +3,7 @@ package show
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -56,11 +57,7 @@ func Duties(root *tree.Node) (rows []Duty) {
 	found := dutyList{}
 	found.addRoutes(root)
 	found.addRPs(root)
-	for _, portal := range Portals(root) {
-		if slices.ContainsFunc(portal.Systems, func(s PortalSystem) bool { return s.Via == "" && s.Gateway }) {
-			found.add(Gateway, portal.Aggregate, portal.Address)
-		}
-	}
+	found.addPortals(root)
 	for key, items := range found {
 		slices.Sort(items)
 		rows = append(rows, Duty{Kind: key.kind, Interface: key.name, Items: slices.Compact(items)})
@@ -82,6 +79,17 @@ func (l dutyList) addRoutes(root *tree.Node) {
 		}
 		if r.RegisterState != gen.Route_RegisterState_UNSET {
 			l.add(Registers, r.GetIncomingInterface(), channel)
+		}
+	}
+}
+
+// addPortals follows the routes. Every system forwards onto a portal, but only a gateway's copies pass.
+func (l dutyList) addPortals(root *tree.Node) {
+	for _, portal := range Portals(root) {
+		if slices.ContainsFunc(portal.Systems, func(s PortalSystem) bool { return s.Via == "" && s.Gateway }) {
+			l.add(Gateway, portal.Aggregate, portal.Address)
+		} else {
+			maps.DeleteFunc(l, func(key dutyKey, _ []string) bool { return key.name == portal.Aggregate })
 		}
 	}
 }
