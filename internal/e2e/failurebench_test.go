@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"strings"
@@ -31,7 +32,7 @@ func BenchmarkFailures(b *testing.B) {
 				b.Run(fmt.Sprint(f, "/", channels), func(b *testing.B) {
 					t := &trial{network: start(b, f.topology), failure: f}
 					t.setUp(fastBFD)
-					t.measure("Failures", fmt.Sprint(channels, " channels"), channels)
+					t.measure("Failures", map[int]string{1: "one channel", 10_000: "10,000"}[channels], channels)
 				})
 			}
 		}
@@ -114,7 +115,6 @@ func (t *trial) crowd(channels int) (stop func() int) {
 func (t *trial) probe(n int) *traffic.Sender {
 	s := t.sender("src", t.group(n), 100)
 	s.Rate = probeRate
-	s.Start(t.t.Context())
 	return s
 }
 
@@ -131,7 +131,9 @@ func (t *trial) watch(streams []*traffic.Sender) (viewers []receiver) {
 func (t *trial) measure(work, who string, channels int) {
 	var streams []*traffic.Sender
 	for _, n := range slices.Compact([]int{0, channels / 2, channels - 1}) {
-		streams = append(streams, t.probe(n))
+		s := t.probe(n)
+		s.Start(t.t.Context())
+		streams = append(streams, s)
 	}
 	if t.bfd {
 		t.awaitFRRSessions()
@@ -146,17 +148,14 @@ func (t *trial) measure(work, who string, channels int) {
 			t.settled(t, s.Channel)
 		}
 	}
-	var unwatched *traffic.Sender
-	if t.newcomer {
-		unwatched = t.probe(channels)
-		t.awaitRegistered(unwatched)
-	}
+	unwatched := t.probe(channels)
+	t.prepareNewcomer(unwatched)
 
 	viewers := t.watch(streams)
+	time.Sleep(time.Second + rand.N(time.Second)) // so that the strike is in no step with any timer
 	t.strike(t)
 	if t.newcomer {
-		waited := t.join("tv", unwatched, t.mode()).flows().Tally().FirstPacket
-		sample(work, "ms until a new channel comes", t.name, who, milliseconds(waited))
+		sample(work, "ms until a new channel comes", t.name, who, milliseconds(t.admitNewcomer(unwatched)))
 	}
 	report := func(row string) {
 		time.Sleep(3 * time.Second) // for what comes late

@@ -66,6 +66,7 @@ type failure struct {
 
 	strike   func(*trial)
 	newcomer bool // what counts is a channel that is asked for after the strike
+	unknown  bool // and the RP has not heard of its source by then
 	lossless bool
 	// mend, if set, must lose nothing.
 	mend func(*trial)
@@ -110,7 +111,7 @@ func failures() []failure {
 		{name: "DR loses its route, tracking", topology: twoOnTheLAN, prepare: trackTheSources, strike: starveTheDR},
 		{name: "Assert winner dies, BFD", topology: assertOnTheLAN, bfd: true, prepare: makeTheSpareDR, settled: loseTheAssert, strike: powerOff, inFRR: true},
 		{name: "upstream neighbour dies, BFD", topology: twoInTheCore, bfd: true, prepare: addWorseRoute, strike: powerOff},
-		{name: "sources' DR dies, BFD", topology: twoAtTheSource, bfd: true, anySource: true, rp: "last", strike: powerOffAndConverge, newcomer: true, inFRR: true},
+		{name: "sources' DR dies, BFD", topology: twoAtTheSource, bfd: true, anySource: true, rp: "last", strike: powerOffAndConverge, newcomer: true, unknown: true, inFRR: true},
 		{name: "first hop falls deaf, standby", topology: twoAtTheSource, standbyOn: "studio", strike: cut("studio"), mend: mend("studio")},
 		{name: "BSR and RP dies", topology: twoRPs, anySource: true, prepare: electRPs, settled: leaveTheRP, strike: loseTheRP, newcomer: true, lossless: true},
 		{name: "anycast RP reboots", topology: twoRPs, anySource: true, prepare: shareAnRP, settled: leaveTheRP, strike: reboot, newcomer: true, lossless: true},
@@ -374,16 +375,26 @@ func (t *trial) group(n int) netip.Addr {
 	return group
 }
 
-// awaitRegistered waits until the RP knows of a stream that nobody wants yet.
-func (t *trial) awaitRegistered(s *traffic.Sender) {
+// prepareNewcomer has the RP learn of a stream that nobody wants yet, if the failure calls for that.
+func (t *trial) prepareNewcomer(s *traffic.Sender) {
+	if !t.newcomer || t.unknown {
+		return
+	}
+	s.Start(t.t.Context())
 	await(t.t, "the Register-Stop", true, func() bool {
 		return slices.ContainsFunc(t.Routers, func(r string) bool {
-			if t.Daemons[r] == nil {
-				return strings.Contains(t.vtysh(r, "show ip pim upstream "+s.Group.String()), "RegP")
-			}
 			return t.get(r, routePath(s.Channel, "state/register-state")) == "PRUNE"
 		})
 	})
+}
+
+// admitNewcomer returns how long tv waits for the stream.
+func (t *trial) admitNewcomer(s *traffic.Sender) time.Duration {
+	tv := t.join("tv", s, t.mode())
+	if t.unknown {
+		s.Start(t.t.Context())
+	}
+	return tv.flows().Tally().FirstPacket
 }
 
 // flowsOnce waits until the duplicates have ended.
@@ -408,20 +419,18 @@ func TestFailures(t *testing.T) {
 }
 
 func (t *trial) test() {
-	watched, unwatched := t.stream("src", t.group(0)), t.stream("src", t.group(1))
+	watched, unwatched := t.stream("src", t.group(0)), t.sender("src", t.group(1), 100)
 	first := t.join("tv", watched, t.mode()).flows()
 	if t.settled != nil {
 		t.settled(t, watched.Channel)
 	}
-	if t.newcomer {
-		t.awaitRegistered(unwatched)
-	}
+	t.prepareNewcomer(unwatched)
 	first.flowsOnce()
 	tv := t.join("tv", watched, t.mode()).flows()
 
 	t.strike(t)
 	if t.newcomer {
-		t.join("tv", unwatched, t.mode()).flows()
+		t.admitNewcomer(unwatched)
 	}
 	struck := tv.flowsOnce()
 	if t.lossless && struck.Lost > 0 {
