@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"os"
 	"slices"
 	"strings"
 	"syscall"
@@ -19,10 +20,10 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-const (
-	probeRate = 1000 // so a packet is a millisecond
-	fastBFD   = 50 * time.Millisecond
-)
+const fastBFD = 50 * time.Millisecond
+
+// probeRate is in packets a second. The guest's CPU cannot carry more.
+var probeRate = map[bool]int{false: 1000, true: 100}[os.Getenv(guestBinary) != ""]
 
 // BenchmarkFailures measures each failure with one channel and with 10,000.
 func BenchmarkFailures(b *testing.B) {
@@ -164,8 +165,8 @@ func (t *trial) measure(work, who string, channels int) {
 			tally := v.flowsOnce()
 			lost, duplicated = max(lost, tally.Lost), max(duplicated, tally.Duplicated)
 		}
-		sample(work, "ms dark", row, who, float64(lost))
-		sample(work, "ms of duplicates", row, who, float64(duplicated))
+		sample(work, "ms dark", row, who, float64(lost)*1000/float64(probeRate))
+		sample(work, "ms of duplicates", row, who, float64(duplicated)*1000/float64(probeRate))
 	}
 	report(t.name)
 	if t.mend != nil {

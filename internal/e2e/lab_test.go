@@ -48,11 +48,12 @@ func TestBundledLabs(t *testing.T) {
 		testkit.Must(t, json.Unmarshal(out, &results))
 		for _, r := range results {
 			good := r.Flawless()
-			if strings.HasSuffix(r.Variant, "off") {
+			switch {
+			case strings.HasSuffix(r.Variant, "off"):
 				good = r.Received > 0 && r.Lost > 0
-			} else if name == "standby" {
+			case name == "standby":
 				good = len(r.Outages) == 1 && !r.Outages[0].Unended && r.Outages[0].Lost == r.Lost && r.Duplicated == 0
-			} else if slices.Contains([]string{"failover", "dual-homed", "double-split", "last-hops"}, name) {
+			case slices.Contains([]string{"failover", "dual-homed", "double-split", "last-hops"}, name):
 				good = r.Received > r.Lost && r.Duplicated == 0
 			}
 			if !good {

@@ -149,6 +149,7 @@ func (q *inquiry) explainDetour(r *route) {
 		hop = fmt.Sprintf("by %s %s", d.GetNeighbor(), hop)
 	}
 	switch d.GetReason() {
+	case gen.State_Reason_UNSET:
 	case gen.State_Reason_NO_PIM:
 		q.say("The best unicast route, %s, is passed over: its next hop is not a PIM neighbour.", hop)
 	case gen.State_Reason_DRAINED:
