@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -20,7 +21,11 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-const fastBFD = 50 * time.Millisecond
+const (
+	fastBFD = 50 * time.Millisecond
+	// darkLimit ends the wait for a stream, so a figure of that size means that it did not return.
+	darkLimit = 30 * time.Second
+)
 
 // probeRate is in packets a second. The guest's CPU cannot carry more.
 var probeRate = map[bool]int{false: 1000, true: 100}[os.Getenv(guestBinary) != ""]
@@ -155,26 +160,38 @@ func (t *trial) measure(work, who string, channels int) {
 	viewers := t.watch(streams)
 	time.Sleep(time.Second + rand.N(time.Second)) // so that the strike is in no step with any timer
 	t.strike(t)
+	deadline := time.Now().Add(darkLimit)
 	if t.newcomer {
-		sample(work, "ms until a new channel comes", t.name, who, milliseconds(t.admitNewcomer(unwatched)))
+		tv := t.admitNewcomer(unwatched)
+		tv.flowsBy(deadline)
+		sample(work, "ms until a new channel comes", t.name, who, milliseconds(cmp.Or(tv.Tally().FirstPacket, darkLimit)))
 	}
-	report := func(row string) {
-		time.Sleep(3 * time.Second) // for what comes late
-		var lost, duplicated uint64
-		for _, v := range viewers {
-			tally := v.flowsOnce()
-			lost, duplicated = max(lost, tally.Lost), max(duplicated, tally.Duplicated)
-		}
-		sample(work, "ms dark", row, who, float64(lost)*1000/float64(probeRate))
-		sample(work, "ms of duplicates", row, who, float64(duplicated)*1000/float64(probeRate))
-	}
-	report(t.name)
+	sampleOutage(work, t.name, who, viewers, deadline)
 	if t.mend != nil {
 		viewers = t.watch(streams)
 		t.mend(t)
 		time.Sleep(12 * time.Second) // a router that boots must learn of the listeners
-		report(t.name + ", and returns")
+		sampleOutage(work, t.name+", and returns", who, viewers, time.Now().Add(darkLimit))
 	}
+}
+
+func (r receiver) flowsBy(deadline time.Time) {
+	for want := r.Tally().Received + 50; r.Tally().Received < want && time.Now().Before(deadline); {
+		time.Sleep(100 * time.Millisecond)
+	}
+}
+
+// sampleOutage reports the worst of some viewers, which then leave.
+func sampleOutage(work, row, who string, viewers []receiver, deadline time.Time) {
+	time.Sleep(3 * time.Second) // for what comes late
+	var lost, duplicated uint64
+	for _, v := range viewers {
+		v.flowsBy(deadline)
+		tally := v.Leave(time.Second)
+		lost, duplicated = max(lost, tally.Lost), max(duplicated, tally.Duplicated)
+	}
+	sample(work, "ms dark", row, who, float64(lost)*1000/float64(probeRate))
+	sample(work, "ms of duplicates", row, who, float64(duplicated)*1000/float64(probeRate))
 }
 
 // BenchmarkBFDUnderLoad counts the failures of sessions at 3 x 50 ms while a million channels are installed and moved.

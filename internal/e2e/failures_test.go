@@ -388,13 +388,12 @@ func (t *trial) prepareNewcomer(s *traffic.Sender) {
 	})
 }
 
-// admitNewcomer returns how long tv waits for the stream.
-func (t *trial) admitNewcomer(s *traffic.Sender) time.Duration {
+func (t *trial) admitNewcomer(s *traffic.Sender) receiver {
 	tv := t.join("tv", s, t.mode())
 	if t.unknown {
 		s.Start(t.t.Context())
 	}
-	return tv.flows().Tally().FirstPacket
+	return tv
 }
 
 // flowsOnce waits until the duplicates have ended.
@@ -430,7 +429,7 @@ func (t *trial) test() {
 
 	t.strike(t)
 	if t.newcomer {
-		t.admitNewcomer(unwatched)
+		t.admitNewcomer(unwatched).flows()
 	}
 	struck := tv.flowsOnce()
 	if t.lossless && struck.Lost > 0 {
