@@ -109,7 +109,7 @@ func failures() []failure {
 		{name: "DR's cable dies, standby", topology: twoOnTheLAN, standbyOn: "lan", anySource: true, rp: "core", settled: standsBy, strike: cut("lan"), mend: mend("lan")},
 		{name: "DR's uplink falls silent, standby", topology: twoOnTheLAN, standbyOn: "lan", settled: standsBy, strike: cut("core-main"), mend: mend("core-main")},
 		{name: "DR loses its route, tracking", topology: twoOnTheLAN, prepare: trackTheSources, strike: starveTheDR},
-		{name: "Assert winner dies, BFD", topology: assertOnTheLAN, bfd: true, prepare: makeTheSpareDR, settled: loseTheAssert, strike: powerOff, inFRR: true},
+		{name: "Assert winner dies, BFD", topology: assertOnTheLAN, bfd: true, prepare: makeTheSpareDR, settled: loseTheAssert, strike: powerOff},
 		{name: "upstream neighbour dies, BFD", topology: twoInTheCore, bfd: true, prepare: addWorseRoute, strike: powerOff},
 		{name: "sources' DR dies, BFD", topology: twoAtTheSource, bfd: true, anySource: true, rp: "last", strike: powerOffAndConverge, newcomer: true, unknown: true, inFRR: true},
 		{name: "first hop falls deaf, standby", topology: twoAtTheSource, standbyOn: "studio", strike: cut("studio"), mend: mend("studio")},
@@ -146,11 +146,7 @@ func makeTheSpareDR(t *trial) {
 
 func loseTheAssert(t *trial, c inet.Channel) {
 	t.join("pc", t.sender("src", c.Group, 100), traffic.Named)
-	if t.Daemons["spare"] != nil {
-		t.awaitValue("spare", routePath(c, "branches/branch[interface-id=lan]/state/assert-state"), "LOSER")
-		return
-	}
-	await(t.t, "the Assert", true, func() bool { return strings.Contains(t.vtysh("spare", "show ip pim assert"), "LOSER") })
+	t.awaitValue("spare", routePath(c, "branches/branch[interface-id=lan]/state/assert-state"), "LOSER")
 }
 
 func addWorseRoute(t *trial) {

@@ -55,7 +55,7 @@ func startWithFRR(t testing.TB, topology, more string, routers ...string) *netwo
 			if slices.Contains(l.Nodes, r) {
 				fmt.Fprintf(&config, "interface %s\n ip pim\n ip pim hello 2 105\n", l.Interface(r))
 			}
-			if slices.Contains(l.Nodes, r) && (slices.Contains(l.Nodes, "tv") || slices.Contains(l.Nodes, "pc")) {
+			if slices.Contains(l.Nodes, r) && slices.Contains(l.Nodes, "tv") {
 				config.WriteString(" ip igmp\n")
 			}
 		}
