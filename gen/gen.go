@@ -1002,7 +1002,7 @@ type Bfd_Interface_Peer struct {
 	Role                          E_Peer_Role                           `path:"state/role" module:"openconfig-bfd/coppice-bfd"`
 	SessionState                  E_Bfd_BfdSessionState                 `path:"state/session-state" module:"openconfig-bfd/openconfig-bfd"`
 	SubscribedProtocols           []E_PolicyTypes_INSTALL_PROTOCOL_TYPE `path:"state/subscribed-protocols" module:"openconfig-bfd/openconfig-bfd"`
-	UpTransitions                 *uint64                               `path:"state/up-transitions" module:"openconfig-bfd/openconfig-bfd"`
+	UpTransitions                 *uint64                               `path:"state/up-transitions" module:"openconfig-bfd/coppice-bfd"`
 }
 
 // IsYANGGoStruct ensures that Bfd_Interface_Peer implements the yang.GoStruct

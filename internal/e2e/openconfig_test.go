@@ -5,6 +5,7 @@
 package e2e
 
 import (
+	"regexp"
 	"strings"
 	"testing"
 
@@ -79,11 +80,12 @@ func TestOpenConfigClientReadsAllState(t *testing.T) {
 	t.Parallel()
 	n, _ := busy(t)
 	// exampleoc has no place for our augments, or for state that repeats a
-	// setting, and is older than LACP's fallback. It must know every other leaf.
+	// setting, and is older than LACP's fallback and the timers of enable-bfd. It must know every other leaf.
+	later := regexp.MustCompile(`/fallback|/enable-bfd/config/(desired|required|detection)-`)
 	root, err := n.Daemons["r1"].Client.Fetch(t.Context(), "/")
 	n.must(err)
 	n.must(oc.Unmarshal(root.Filter(func(leaf *tree.Schema) bool {
-		return !strings.HasPrefix(leaf.Module, "coppice-") && !leaf.IsMirror() && !strings.HasPrefix(leaf.Name, "fallback")
+		return !strings.HasPrefix(leaf.Module, "coppice-") && !leaf.IsMirror() && !later.MatchString(leaf.String())
 	}).JSON(tree.IETF), &oc.Device{}))
 
 	instance := readOpenConfig(t, n, "r1", gnmi.GetRequest_ALL, &ytypes.IgnoreExtraFields{}).GetNetworkInstance("DEFAULT")
