@@ -82,10 +82,11 @@ func TestOpenConfigClientReadsAllState(t *testing.T) {
 	// exampleoc has no place for our augments, or for state that repeats a
 	// setting, and is older than LACP's fallback and the timers of enable-bfd. It must know every other leaf.
 	later := regexp.MustCompile(`/fallback|/enable-bfd/config/(desired|required|detection)-`)
+	const bfdInterface = "/bfd/interfaces/interface[id]/state/id" // a setting in the published model
 	root, err := n.Daemons["r1"].Client.Fetch(t.Context(), "/")
 	n.must(err)
 	n.must(oc.Unmarshal(root.Filter(func(leaf *tree.Schema) bool {
-		return !strings.HasPrefix(leaf.Module, "coppice-") && !leaf.IsMirror() && !later.MatchString(leaf.String())
+		return !strings.HasPrefix(leaf.Module, "coppice-") && !leaf.IsMirror() && !later.MatchString(leaf.String()) && leaf.String() != bfdInterface
 	}).JSON(tree.IETF), &oc.Device{}))
 
 	instance := readOpenConfig(t, n, "r1", gnmi.GetRequest_ALL, &ytypes.IgnoreExtraFields{}).GetNetworkInstance("DEFAULT")
