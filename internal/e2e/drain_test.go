@@ -73,7 +73,6 @@ func TestDrainedPortalSystemHandsOverItsGateway(t *testing.T) {
 	if tally := server.flows().flows().Tally(); tally.Duplicated > 0 {
 		t.Errorf("got %+v", tally)
 	}
-	t.Log(server.Outages())
 }
 
 func TestDrainListsWhatHasNoOtherWay(t *testing.T) {

@@ -58,4 +58,7 @@ func TestSessionIsLeftToAProgramThatStartsLater(t *testing.T) {
 	us.is(bfd.Following, wire.Up, engine.Alive)
 	us.hasFailed(0)
 	them.hasFailed(0)
+	if last := us.sent[len(us.sent)-1]; last.State != wire.AdminDown {
+		t.Errorf("our last packet was %+v", last)
+	}
 }

@@ -124,8 +124,10 @@ func (q *querier) setReluctant(routers []netip.Addr) {
 	switch {
 	case q.state == stateNonQuerier && q.outranks(q.self, q.addr):
 		q.becomeQuerier()
-	case willingAgain: // the others have been ignoring our queries
-		q.queryNow()
+	case willingAgain && q.elected():
+		// The others have been ignoring our queries, and this one may overtake the news.
+		q.generalQuery()
+		q.clock.Lower(&q.timer, time.Second)
 	}
 }
 
