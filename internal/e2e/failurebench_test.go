@@ -148,6 +148,11 @@ func (t *trial) measure(work, who string, channels int) {
 		stop := t.crowd(channels)
 		defer stop()
 	}
+	if t.standbyOn == "lan" && channels > 1 { // it may have taken some over while the DR was busy with the crowd
+		for _, enabled := range []string{"false", "true"} {
+			t.set("spare", on("PIM", "lan", "standby/config/enabled"), enabled)
+		}
+	}
 	t.watch(streams)
 	for _, s := range streams {
 		if t.settled != nil {
