@@ -50,7 +50,7 @@ func (f *Forwarder) attach(l dataplane.Link) (a *tc.Attachment, err error) {
 	case err != nil:
 		return nil, err
 	case f.hook == TCX:
-		a, err = programs.TCX(l.Index, f.predecessors)
+		a, err = programs.TCX(l.Index)
 	case len(f.predecessors) > 0:
 		a, err = programs.Clsact(l.Index, tc.Succeeding)
 	default:

@@ -13,6 +13,7 @@ import (
 // Stats count what became of packets that were not simply forwarded.
 type Stats struct {
 	NoRoute, WrongInterface, TTLExpired, SendFailed, SignalsLost uint64
+	BadHeader, MartianSource, Looped                             uint64
 	Fragmented, TooBig                                           uint64
 	// Merged counts second copies dropped, and MergeFull the packets that the merge had no room for.
 	Merged, MergeFull uint64

@@ -12,12 +12,13 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/internal/tc"
+	"github.com/coppice-net/coppice/internal/linux/socket"
 )
 
 // A loader loads the programs for links with no Ethernet header only when there is such a
 // link, since the verifier takes most of the time of a start.
 type loader struct {
-	cookies [2]uint64 // of the daemon's sockets
+	cookies socket.Cookies // of the daemon's sockets
 	shared  map[string]*ebpf.Map
 	loaded  map[framing]tc.Programs
 	ids     []ProgramID

@@ -28,7 +28,7 @@ func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for name, l := range links {
-		old = append(old, tc.LeftoverTCX(l.Index, f.predecessors))
+		old = append(old, tc.LeftoverTCX(l.Index, f.predecessors, 0))
 		if p := f.ports.byName[name]; f.hook == Clsact && p != nil && p.attachment != nil {
 			errs = append(errs, f.replaceOldFilters(p, l))
 		} else {
@@ -44,10 +44,10 @@ func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 // ones in one step. The priority in front is then free for the next daemon.
 func (f *Forwarder) replaceOldFilters(p *port, l dataplane.Link) error {
 	programs, err := f.loader.programs(l)
-	if err == nil {
-		_, err = programs.Clsact(l.Index, tc.Routing)
+	if err != nil {
+		return err
 	}
-	p.attachment = tc.Leftover(l.Index, tc.Routing)
+	p.attachment, err = programs.ReplaceFilters(l.Index, tc.Routing)
 	return err
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -57,6 +58,7 @@ const (
 // environment is the world outside a loop.
 type environment struct {
 	log         *logging.Log
+	faults      *fault.Board
 	epoch       time.Time
 	forwarder   forwarder
 	paths       pathTracker

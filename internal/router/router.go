@@ -24,6 +24,7 @@ import (
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/router/liveness"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
@@ -44,6 +45,7 @@ type Options struct {
 	Hook             forward.Hook
 	StateDir, RunDir string
 	Log              *logging.Log
+	Faults           *fault.Board
 }
 
 // A Router routes multicast in the network namespace of its process.
@@ -94,7 +96,7 @@ func New(o Options) (*Router, error) {
 		return forward.New(forward.Options{Hook: o.Hook, Predecessors: links.owned.Programs, SavePrograms: links.savePrograms})
 	})
 	r.aggregates = open(r, &err, func() (*aggregate.Driver, error) {
-		return aggregate.New(aggregate.Options{StateDir: o.StateDir, RunDir: o.RunDir, Epoch: epoch, Log: o.Log})
+		return aggregate.New(aggregate.Options{StateDir: o.StateDir, RunDir: o.RunDir, Epoch: epoch, Log: o.Log, Faults: o.Faults})
 	})
 	r.detector = open(r, &err, func() (*liveness.Driver, error) {
 		return liveness.New(liveness.Options{Forwarder: r.forwarder, RunDir: o.RunDir, Epoch: epoch, Log: o.Log})
@@ -107,6 +109,7 @@ func New(o Options) (*Router, error) {
 	r.closers = append(r.closers, r.checkpoint.journal)
 	r.loop = newLoop(environment{
 		log:         o.Log,
+		faults:      o.Faults,
 		epoch:       epoch,
 		forwarder:   r.forwarder,
 		paths:       paths,

@@ -345,7 +345,7 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 	struct walk w = { .packet = { .skb = skb, .network = network, .outbound = true } };
 	__u64 socket = bpf_get_socket_cookie(skb);
 
-	if (socket == own_sockets[0] || socket == own_sockets[1])
+	if (socket == own_sockets[0] || socket == own_sockets[1] || socket == own_sockets[2])
 		return bfd_egress(&w.packet, true) == DROP ? DROP : done(now);
 	if (!parse(&w.packet))
 		return bfd_egress(&w.packet, false);

@@ -228,7 +228,7 @@ volatile __u32 window; // in ticks
 volatile enum discovery discoveries[2];
 
 // The cookies of the daemon's sockets, whose packets are already routed.
-volatile const __u64 own_sockets[2];
+volatile const __u64 own_sockets[3];
 
 // These make bpf2go see the types.
 const struct signal *unused_signal __attribute__((unused));

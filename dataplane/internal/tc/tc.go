@@ -3,26 +3,11 @@ package tc
 
 import (
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/cilium/ebpf"
-	"github.com/vishvananda/netlink"
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
-
-	"github.com/coppice-net/coppice/internal/linux/rtnl"
-)
-
-// A Priority is the place of a clsact filter. A restart replaces those that a crash left.
-type Priority uint16
-
-// Coppice's places.
-const (
-	Bundling Priority = 0x40 // the aggregates
-	Routing  Priority = 0xc0 // multicast
-	// Succeeding is for programs that are about to replace those at Routing.
-	Succeeding = Routing - 1
 )
 
 // Programs are those of one interface. Out may be nil. It is attached first, since
@@ -31,87 +16,58 @@ type Programs struct {
 	In, Out *ebpf.Program
 }
 
-// An Attachment is the programs on one interface.
-type Attachment struct {
-	undo []func() error
-}
-
-var parents = [...]uint32{netlink.HANDLE_MIN_EGRESS, netlink.HANDLE_MIN_INGRESS}
-
-func clsact(index int) *netlink.Clsact {
-	return &netlink.Clsact{QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Handle: netlink.MakeHandle(0xffff, 0), Parent: netlink.HANDLE_CLSACT}}
-}
-
-func filter(index int, parent uint32, priority Priority, fd int) *netlink.BpfFilter {
-	return &netlink.BpfFilter{
-		FilterAttrs: netlink.FilterAttrs{LinkIndex: index, Parent: parent, Priority: uint16(priority), Handle: 1, Protocol: unix.ETH_P_ALL},
-		Fd:          fd, Name: "coppice", DirectAction: true,
-	}
-}
-
-// Clsact attaches the programs as filters.
-func (p Programs) Clsact(index int, priority Priority) (*Attachment, error) {
-	a := &Attachment{}
-	err := netlink.QdiscAdd(clsact(index))
-	switch {
-	case err == nil:
-		a.undo = append(a.undo, func() error { return removeIfUnused(index) })
-	case !errors.Is(err, unix.EEXIST):
-		return nil, fmt.Errorf("add the qdisc (CONFIG_NET_SCH_INGRESS): %w", err)
-	default:
-		// The older ingress qdisc takes filters for either direction as its own.
-		qdiscs, _ := netlink.QdiscList(rtnl.ByIndex(index))
-		if slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "ingress" }) {
-			return nil, errors.New("an ingress qdisc is in the way; move its filters to clsact")
-		}
-	}
-	for n, program := range []*ebpf.Program{p.Out, p.In} {
+// IDs returns the kernel's numbers for Out and In. It is zero for a missing program.
+func (p Programs) IDs() (ids [2]ebpf.ProgramID) {
+	for n, program := range p.inOrder() {
 		if program == nil {
 			continue
 		}
-		f := filter(index, parents[n], priority, program.FD())
-		if err := netlink.FilterReplace(f); err != nil {
-			return nil, errors.Join(fmt.Errorf("add the filter (CONFIG_NET_CLS_BPF): %w", err), a.detach())
+		if info, err := program.Info(); err == nil {
+			ids[n], _ = info.ID()
 		}
-		a.undo = append(a.undo, func() error { return netlink.FilterDel(f) })
 	}
-	return a, nil
+	return ids
 }
 
-// Leftover returns the filters that a crash left on an interface, or nil.
-func Leftover(index int, priority Priority) (a *Attachment) {
-	for _, parent := range parents {
-		filters, _ := netlink.FilterList(rtnl.ByIndex(index), parent)
-		for _, f := range filters {
-			if bpf, is := f.(*netlink.BpfFilter); is && bpf.Priority == uint16(priority) && bpf.Name == "coppice" {
-				if a == nil {
-					a = &Attachment{undo: []func() error{func() error { return removeIfUnused(index) }}}
-				}
-				a.undo = append(a.undo, func() error { return netlink.FilterDel(filter(index, parent, priority, -1)) })
-			}
-		}
-	}
-	return a
+func (p Programs) inOrder() [2]*ebpf.Program { return [...]*ebpf.Program{p.Out, p.In} }
+
+// An Attachment is the programs on one interface.
+type Attachment struct {
+	undo []func() error
+	hook hook // nil for what an earlier daemon left
 }
 
-// removeIfUnused leaves a qdisc that others have since put filters on.
-func removeIfUnused(index int) error {
-	for _, parent := range parents {
-		filters, err := netlink.FilterList(rtnl.ByIndex(index), parent)
-		if err != nil || len(filters) > 0 {
-			return err
-		}
+// A hook is one way to keep programs on an interface.
+type hook interface {
+	// attach attaches those that are missing, and reports whether any was.
+	attach() (attached bool, err error)
+	// inFront names someone else's program that sees incoming packets first, or is empty.
+	inFront() string
+}
+
+// Restore puts back what has been detached, and reports whether anything was.
+func (a *Attachment) Restore() (putBack bool, err error) {
+	if a.hook == nil {
+		return false, nil
 	}
-	if err := netlink.QdiscDel(clsact(index)); !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOENT) { // or it is gone already
-		return err
+	return a.hook.attach()
+}
+
+// InFront names someone else's eBPF program that sees incoming packets before ours, and
+// may end their way there. It is empty if there is none.
+func (a *Attachment) InFront() string {
+	if a.hook == nil {
+		return ""
 	}
-	return nil
+	return a.hook.inFront()
 }
 
 func (a *Attachment) detach() error {
 	var errs []error
 	for _, undo := range slices.Backward(a.undo) {
-		if err := undo(); !errors.Is(err, unix.ENODEV) { // gone with its interface
+		err := undo()
+		gone := errors.Is(err, unix.ENODEV) || errors.Is(err, unix.ENOENT) // with its interface, or by someone's hand
+		if !gone {
 			errs = append(errs, err)
 		}
 	}

@@ -13,7 +13,6 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -22,6 +21,7 @@ import (
 type Link struct {
 	Name, Alias string
 	Kind        string // the driver of a virtual interface, or "device"
+	Hardware    string // the name of its ARPHRD type, such as "ether" or "none"
 	Index, MTU  int
 	MAC         [6]byte
 	Parent      int // below a VLAN, or the other end of a veth, if in this namespace
@@ -67,7 +67,7 @@ func Links() (map[string]Link, error) {
 	for _, l := range all {
 		a := l.Attrs()
 		link := Link{
-			Name: a.Name, Alias: a.Alias, Kind: l.Type(), Index: a.Index, MTU: a.MTU, Addrs: byIndex[a.Index], Oper: a.OperState,
+			Name: a.Name, Alias: a.Alias, Kind: l.Type(), Hardware: a.EncapType, Index: a.Index, MTU: a.MTU, Addrs: byIndex[a.Index], Oper: a.OperState,
 			Loopback: a.RawFlags&unix.IFF_LOOPBACK != 0,
 			Enabled:  a.RawFlags&unix.IFF_UP != 0,
 			Running:  a.RawFlags&unix.IFF_RUNNING != 0 && a.RawFlags&unix.IFF_LOWER_UP != 0,
@@ -167,20 +167,6 @@ func Bridged(index int) bool {
 	info := attributes(linkAttributes(index)[unix.IFLA_LINKINFO])
 	port := attributes(info[unix.IFLA_INFO_SLAVE_DATA])
 	return string(info[unix.IFLA_INFO_SLAVE_KIND]) == "bridge\x00" && string(port[unix.IFLA_BRPORT_STATE]) == forwarding
-}
-
-// Device returns the link as a dataplane sees it.
-func (l Link) Device() dataplane.Link {
-	return dataplane.Link{Name: l.Name, Index: l.Index, MTU: l.MTU, Ethernet: l.Ethernet, Loopback: l.Loopback, MAC: l.MAC}
-}
-
-// Devices returns some links as a dataplane sees them.
-func Devices(links map[string]Link) map[string]dataplane.Link {
-	devices := make(map[string]dataplane.Link, len(links))
-	for name, l := range links {
-		devices[name] = l.Device()
-	}
-	return devices
 }
 
 // For returns the link as a family's engines see it. They send from its first IPv4

@@ -4,6 +4,7 @@ package socket
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net/netip"
 
 	"golang.org/x/sys/unix"
@@ -21,14 +22,17 @@ const bufferSize = 32 << 20
 type Sender struct {
 	raw       [inet.Families]int // -1 if the kernel lacks the family
 	icmp      int
-	cookies   [inet.Families]uint64
+	frames    int // for IPv4 with no source address, which a raw socket would fill in
+	cookies   Cookies
 	icmpLimit *rate.Limiter // RFC 4443 §2.4 (f)
 }
 
+// Cookies are the numbers by which eBPF knows a sender's sockets: the raw ones, and then that for frames.
+type Cookies [inet.Families + 1]uint64
+
 // NewSender opens the sockets.
 func NewSender() (*Sender, error) {
-	// No socket has the largest cookie, so it stands in for a missing one.
-	s := &Sender{raw: [...]int{-1, -1}, icmp: -1, cookies: [...]uint64{1<<64 - 1, 1<<64 - 1}, icmpLimit: rate.NewLimiter(10, 10)}
+	s := &Sender{raw: [...]int{-1, -1}, icmp: -1, frames: -1, icmpLimit: rate.NewLimiter(10, 10)}
 	if err := s.open(); err != nil && !errors.Is(err, unix.EAFNOSUPPORT) {
 		return nil, errors.Join(fmt.Errorf("open a raw socket: %w", err), s.Close())
 	}
@@ -36,20 +40,17 @@ func NewSender() (*Sender, error) {
 }
 
 func (s *Sender) open() (err error) {
-	const kind = unix.SOCK_RAW | unix.SOCK_CLOEXEC | unix.SOCK_NONBLOCK
+	s.frames, s.cookies[inet.Families], err = openForSending(unix.AF_PACKET, unix.SOCK_DGRAM, 0)
+	if err != nil {
+		return err
+	}
 	for f, domain := range [inet.Families]int{unix.AF_INET, unix.AF_INET6} {
-		s.raw[f], err = unix.Socket(domain, kind, unix.IPPROTO_RAW)
-		if err != nil {
-			return err
-		}
-		enlarge(s.raw[f], unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
-		expedite(s.raw[f])
-		s.cookies[f], err = unix.GetsockoptUint64(s.raw[f], unix.SOL_SOCKET, unix.SO_COOKIE)
+		s.raw[f], s.cookies[f], err = openForSending(domain, unix.SOCK_RAW, unix.IPPROTO_RAW)
 		if err != nil {
 			return err
 		}
 	}
-	s.icmp, err = unix.Socket(unix.AF_INET6, kind, unix.IPPROTO_ICMPV6)
+	s.icmp, err = unix.Socket(unix.AF_INET6, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_ICMPV6)
 	if err != nil {
 		return err
 	}
@@ -58,6 +59,18 @@ func (s *Sender) open() (err error) {
 		blockAll.Data[n] = 1<<32 - 1
 	}
 	return unix.SetsockoptICMPv6Filter(s.icmp, unix.SOL_ICMPV6, unix.ICMPV6_FILTER, &blockAll)
+}
+
+// openForSending returns the largest cookie for a socket that it cannot open, since none has that.
+func openForSending(domain, kind, protocol int) (fd int, cookie uint64, err error) {
+	fd, err = unix.Socket(domain, kind|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, protocol)
+	if err != nil {
+		return -1, math.MaxUint64, err
+	}
+	enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+	expedite(fd)
+	cookie, err = unix.GetsockoptUint64(fd, unix.SOL_SOCKET, unix.SO_COOKIE)
+	return fd, cookie, err
 }
 
 // enlarge sets a buffer's size. Without the privilege to force it, the system's limit applies.
@@ -73,11 +86,16 @@ func expedite(fd int) {
 	_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_PRIORITY, control)
 }
 
-// Cookies returns the numbers by which eBPF knows the sockets.
-func (s *Sender) Cookies() [inet.Families]uint64 { return s.cookies }
+// Cookies returns those of the sockets.
+func (s *Sender) Cookies() Cookies { return s.cookies }
 
 // Send sends a packet on an interface. It does not block.
 func (s *Sender) Send(ifindex int, to netip.Addr, packet []byte) error {
+	if to.Is4() && to.IsMulticast() && sender(packet).IsUnspecified() {
+		group := to.As4()
+		mac := [8]byte{0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]} // RFC 1112 §6.4
+		return unix.Sendto(s.frames, packet, 0, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: networkOrder(unix.ETH_P_IP), Halen: 6, Addr: mac})
+	}
 	if to.Is4() {
 		via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex)})
 		return unix.Sendmsg(s.raw[inet.IPv4], packet, via, &unix.SockaddrInet4{Addr: to.As4()}, 0)
@@ -97,7 +115,7 @@ func (s *Sender) SendICMPv6Error(to netip.Addr, message []byte) {
 // Close closes the sockets.
 func (s *Sender) Close() error {
 	var errs []error
-	for _, fd := range append(s.raw[:], s.icmp) {
+	for _, fd := range append(s.raw[:], s.icmp, s.frames) {
 		if fd >= 0 {
 			errs = append(errs, unix.Close(fd))
 		}

@@ -58,6 +58,8 @@ func Tables() []Table {
 			"SOURCE", "GROUP", "INTERFACE", "MIN", "MAX", "SIZE", "LATENCY", "PRIORITY", "RESERVED", "POLICED", "STATUS"),
 		table("faults", "Requests for QoS that this router, or one upstream, cannot meet", Faults, []string{FaultsPath},
 			"SOURCE", "GROUP", "ERROR", "LINK", "SIDE", "ROUTER", "AGE"),
+		table("dataplane-faults", "What the daemon has failed to do, and keeps trying", DataplaneFaults, []string{dataplaneFaultsPath},
+			"STEP", "SUBJECT", "AGE", "CAUSE"),
 		table("lag", "Aggregates, their members, and who carries which conversations", Members, MemberPaths(),
 			"AGGREGATE", "CARRIER", "MEMBER", "STATUS", "LINK", "PARTNER", "CONVERSATIONS", "DISAGREEMENT"),
 		{Name: "portal", Summary: "Portals, their systems, and what keeps one from forming", Paths: []string{PortalsPath}, Print: printPortals},

@@ -20,6 +20,7 @@ import (
 	"github.com/coppice-net/coppice/dataplane/bundle"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/linux/socket"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/journal"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	drcpwire "github.com/coppice-net/coppice/protocols/drcp/wire"
@@ -51,6 +52,7 @@ type Options struct {
 	StateDir, RunDir string
 	Epoch            time.Time
 	Log              *logging.Log
+	Faults           *fault.Board
 }
 
 // A Driver runs the aggregates of its network namespace.

@@ -15,6 +15,7 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/server/internal/config"
 	"github.com/coppice-net/coppice/server/internal/endpoint"
@@ -37,6 +38,7 @@ type Options struct {
 type daemon struct {
 	Options
 
+	faults    *fault.Board
 	router    *router.Router
 	initial   running.Initial
 	endpoints []*endpoint.Endpoint
@@ -66,13 +68,13 @@ func Run(ctx context.Context, o Options) (err error) {
 
 	// A portal's neighbours wait only briefly for a restart, so read the configuration
 	// while the kernel verifies the eBPF programs.
-	d := &daemon{Options: o}
+	d := &daemon{Options: o, faults: fault.NewBoard(o.Log)}
 	var reading errgroup.Group
 	reading.Go(func() (err error) {
 		d.initial, err = running.Choose(o.ConfigFile, o.StateDir, o.Log)
 		return err
 	})
-	d.router, err = router.New(router.Options{Hook: o.Hook, StateDir: o.StateDir, RunDir: o.RunDir, Log: o.Log})
+	d.router, err = router.New(router.Options{Hook: o.Hook, StateDir: o.StateDir, RunDir: o.RunDir, Log: o.Log, Faults: d.faults})
 	if err != nil {
 		return errors.Join(err, reading.Wait())
 	}

@@ -30,6 +30,7 @@ func (c counters) Turns() router.Turns { return c.router.Turns() }
 func (d *daemon) run(ctx context.Context) error {
 	r := d.router
 	store := state.New(counters{r.Dataplane(), r}, r.Epoch(), d.Version)
+	d.faults.Publish(store.SetFault)
 	ledger, err := accounting.Open(d.StateDir, store, d.Log.Logger)
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -38,6 +39,7 @@ type Store struct {
 	host       [inet.Families]hostTables
 	pim        pimTables
 	bfd        bfdTables
+	faults     *rowTable[fault.Key, fault.Fault]
 }
 
 // New returns an empty store. The router's instants count from epoch.
@@ -51,6 +53,7 @@ func New(dataplane Dataplane, epoch time.Time, version string) *Store {
 	}
 	s.addPIM()
 	s.addBFD()
+	s.addFaults()
 	return s
 }
 
