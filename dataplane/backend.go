@@ -71,4 +71,6 @@ type Reservation struct {
 	DSCP uint8
 	// WithGroup puts the copies in the queue of (*,G), in place of one of their own.
 	WithGroup bool
+	// QueueDepth is the packets that their own queue holds. Zero leaves that to the interface.
+	QueueDepth uint16
 }

@@ -17325,6 +17325,7 @@ type NetworkInstance_Protocol_Pim_Global_Qos struct {
 	Notify             E_Qos_Notify                                                                                                     `path:"state/notify" module:"coppice-qos/coppice-qos" shadow-path:"config/notify" shadow-module:"coppice-qos/coppice-qos"`
 	NotifyAllowed      *string                                                                                                          `path:"state/notify-allowed" module:"coppice-qos/coppice-qos" shadow-path:"config/notify-allowed" shadow-module:"coppice-qos/coppice-qos"`
 	Policy             map[string]*NetworkInstance_Protocol_Pim_Global_Qos_Policy                                                       `path:"policies/policy" module:"coppice-qos/coppice-qos"`
+	ReleaseOnFailure   *bool                                                                                                            `path:"state/release-on-failure" module:"coppice-qos/coppice-qos" shadow-path:"config/release-on-failure" shadow-module:"coppice-qos/coppice-qos"`
 	Reservation        map[NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Key]*NetworkInstance_Protocol_Pim_Global_Qos_Reservation `path:"reservations/reservation" module:"coppice-qos/coppice-qos"`
 	Stations           []string                                                                                                         `path:"state/stations" module:"coppice-qos/coppice-qos" shadow-path:"config/stations" shadow-module:"coppice-qos/coppice-qos"`
 }
@@ -17902,6 +17903,22 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos) GetNotifyAllowed() string {
 	return *t.NotifyAllowed
 }
 
+// GetReleaseOnFailure retrieves the value of the leaf ReleaseOnFailure from the NetworkInstance_Protocol_Pim_Global_Qos
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ReleaseOnFailure is set, it can
+// safely use t.GetReleaseOnFailure() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ReleaseOnFailure == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos) GetReleaseOnFailure() bool {
+	if t == nil || t.ReleaseOnFailure == nil {
+		return false
+	}
+	return *t.ReleaseOnFailure
+}
+
 // GetStations retrieves the value of the leaf Stations from the NetworkInstance_Protocol_Pim_Global_Qos
 // struct. If the field is unset but has a default value in the YANG schema,
 // then the default value will be returned.
@@ -18227,6 +18244,7 @@ type NetworkInstance_Protocol_Pim_Global_Qos_Interface struct {
 	InterfaceId         *string `path:"state/interface-id|interface-id" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"config/interface-id|interface-id" shadow-module:"coppice-qos/coppice-qos|coppice-qos"`
 	Latency             *uint32 `path:"state/latency" module:"coppice-qos/coppice-qos" shadow-path:"config/latency" shadow-module:"coppice-qos/coppice-qos"`
 	LinkBandwidth       *uint32 `path:"state/link-bandwidth" module:"coppice-qos/coppice-qos" shadow-path:"config/link-bandwidth" shadow-module:"coppice-qos/coppice-qos"`
+	MaximumQueueDepth   *uint16 `path:"state/maximum-queue-depth" module:"coppice-qos/coppice-qos" shadow-path:"config/maximum-queue-depth" shadow-module:"coppice-qos/coppice-qos"`
 	ReservableBandwidth *uint32 `path:"state/reservable-bandwidth" module:"coppice-qos/coppice-qos" shadow-path:"config/reservable-bandwidth" shadow-module:"coppice-qos/coppice-qos"`
 }
 
@@ -18281,6 +18299,22 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Interface) GetLinkBandwidth() u
 		return 0
 	}
 	return *t.LinkBandwidth
+}
+
+// GetMaximumQueueDepth retrieves the value of the leaf MaximumQueueDepth from the NetworkInstance_Protocol_Pim_Global_Qos_Interface
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if MaximumQueueDepth is set, it can
+// safely use t.GetMaximumQueueDepth() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.MaximumQueueDepth == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Interface) GetMaximumQueueDepth() uint16 {
+	if t == nil || t.MaximumQueueDepth == nil {
+		return 4096
+	}
+	return *t.MaximumQueueDepth
 }
 
 // GetReservableBandwidth retrieves the value of the leaf ReservableBandwidth from the NetworkInstance_Protocol_Pim_Global_Qos_Interface
@@ -18424,6 +18458,7 @@ type NetworkInstance_Protocol_Pim_Global_Qos_Policy struct {
 	NotifyOnFailure   *bool   `path:"state/notify-on-failure" module:"coppice-qos/coppice-qos" shadow-path:"config/notify-on-failure" shadow-module:"coppice-qos/coppice-qos"`
 	PacketSize        *uint16 `path:"state/packet-size" module:"coppice-qos/coppice-qos" shadow-path:"config/packet-size" shadow-module:"coppice-qos/coppice-qos"`
 	Priority          *uint8  `path:"state/priority" module:"coppice-qos/coppice-qos" shadow-path:"config/priority" shadow-module:"coppice-qos/coppice-qos"`
+	QueueDepth        *uint16 `path:"state/queue-depth" module:"coppice-qos/coppice-qos" shadow-path:"config/queue-depth" shadow-module:"coppice-qos/coppice-qos"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Qos_Policy implements the yang.GoStruct
@@ -18559,6 +18594,22 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Policy) GetPriority() uint8 {
 	return *t.Priority
 }
 
+// GetQueueDepth retrieves the value of the leaf QueueDepth from the NetworkInstance_Protocol_Pim_Global_Qos_Policy
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if QueueDepth is set, it can
+// safely use t.GetQueueDepth() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.QueueDepth == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Policy) GetQueueDepth() uint16 {
+	if t == nil || t.QueueDepth == nil {
+		return 0
+	}
+	return *t.QueueDepth
+}
+
 // ΛListKeyMap returns the keys of the NetworkInstance_Protocol_Pim_Global_Qos_Policy struct, which is a YANG list entry.
 func (t *NetworkInstance_Protocol_Pim_Global_Qos_Policy) ΛListKeyMap() (map[string]interface{}, error) {
 	if t.Groups == nil {
@@ -18608,7 +18659,9 @@ type NetworkInstance_Protocol_Pim_Global_Qos_Reservation struct {
 	NotifyOnFailure   *bool                                                         `path:"state/notify-on-failure" module:"coppice-qos/coppice-qos"`
 	PacketSize        *uint16                                                       `path:"state/packet-size" module:"coppice-qos/coppice-qos"`
 	Priority          *uint8                                                        `path:"state/priority" module:"coppice-qos/coppice-qos"`
+	QueueDepth        *uint16                                                       `path:"state/queue-depth" module:"coppice-qos/coppice-qos"`
 	Refused           *bool                                                         `path:"state/refused" module:"coppice-qos/coppice-qos"`
+	Released          *bool                                                         `path:"state/released" module:"coppice-qos/coppice-qos"`
 	ReservedBandwidth *uint32                                                       `path:"state/reserved-bandwidth" module:"coppice-qos/coppice-qos"`
 	Source            *string                                                       `path:"state/source|source" module:"coppice-qos/coppice-qos|coppice-qos" shadow-path:"source" shadow-module:"coppice-qos"`
 }
@@ -18798,6 +18851,22 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) GetPriority() uint
 	return *t.Priority
 }
 
+// GetQueueDepth retrieves the value of the leaf QueueDepth from the NetworkInstance_Protocol_Pim_Global_Qos_Reservation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if QueueDepth is set, it can
+// safely use t.GetQueueDepth() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.QueueDepth == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) GetQueueDepth() uint16 {
+	if t == nil || t.QueueDepth == nil {
+		return 0
+	}
+	return *t.QueueDepth
+}
+
 // GetRefused retrieves the value of the leaf Refused from the NetworkInstance_Protocol_Pim_Global_Qos_Reservation
 // struct. If the field is unset but has a default value in the YANG schema,
 // then the default value will be returned.
@@ -18812,6 +18881,22 @@ func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) GetRefused() bool 
 		return false
 	}
 	return *t.Refused
+}
+
+// GetReleased retrieves the value of the leaf Released from the NetworkInstance_Protocol_Pim_Global_Qos_Reservation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Released is set, it can
+// safely use t.GetReleased() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Released == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Qos_Reservation) GetReleased() bool {
+	if t == nil || t.Released == nil {
+		return false
+	}
+	return *t.Released
 }
 
 // GetReservedBandwidth retrieves the value of the leaf ReservedBandwidth from the NetworkInstance_Protocol_Pim_Global_Qos_Reservation
@@ -25019,6 +25104,8 @@ const (
 	CoppiceQos_Error_LATENCY E_CoppiceQos_Error = 4
 	// CoppiceQos_Error_PRIORITY corresponds to the value PRIORITY of CoppiceQos_Error
 	CoppiceQos_Error_PRIORITY E_CoppiceQos_Error = 5
+	// CoppiceQos_Error_QUEUE_DEPTH corresponds to the value QUEUE_DEPTH of CoppiceQos_Error
+	CoppiceQos_Error_QUEUE_DEPTH E_CoppiceQos_Error = 6
 )
 
 // E_CoppiceTypes_Tree is a derived int64 type which is used to represent
@@ -26352,6 +26439,7 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		3: {Name: "PACKET_SIZE"},
 		4: {Name: "LATENCY"},
 		5: {Name: "PRIORITY"},
+		6: {Name: "QUEUE_DEPTH"},
 	},
 	"E_CoppiceTypes_Tree": {
 		1: {Name: "SHORTEST_PATH"},

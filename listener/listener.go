@@ -56,6 +56,8 @@ type QoS struct {
 	Required bool
 	// Quiet has it tell nobody.
 	Quiet bool
+	// QueueDepth is the packets that the stream's output queue is to hold on each link.
+	QueueDepth uint16
 }
 
 // A Listener is a UDP socket for one group and port on one interface. Its methods

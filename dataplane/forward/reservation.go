@@ -34,7 +34,8 @@ func CheckQueues(capacities map[string]Capacity, links map[string]dataplane.Link
 }
 
 // SetQueues gives HTB queues to the interfaces that have a capacity, and takes them from
-// the others. Call it again when the links change.
+// the others. Call it again when the links change, and from time to time: it puts back
+// queues that were deleted, and tries again whatever has failed.
 func (f *Forwarder) SetQueues(capacities map[string]Capacity, links map[string]dataplane.Link) error {
 	f.queuesMu.Lock()
 	defer f.queuesMu.Unlock()
@@ -79,7 +80,7 @@ func (f *Forwarder) reserve(changes []engine.Change[dataplane.ReservationKey, da
 		} else {
 			f.reservations[c.Key] = c.State
 			if !c.State.WithGroup {
-				stream = queue.Stream{Rate: c.State.Guaranteed, DSCP: c.State.DSCP}
+				stream = queue.Stream{Rate: c.State.Guaranteed, DSCP: c.State.DSCP, Depth: c.State.QueueDepth}
 			}
 		}
 		errs = append(errs, f.queues.Set(c.Key.Interface, c.Key.Channel, stream))

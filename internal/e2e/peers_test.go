@@ -123,7 +123,7 @@ func (n *network) busyPortal() {
 func (n *network) busyExtensions() {
 	n.t.Helper()
 	n.set("r3", discovery+"config/enabled", "true", qosPath+"config/enabled", "true", qosPath+"config/stations", `["10.0.2.1"]`, qosPath+"config/notify", "STATION",
-		qosPath+"config/notify-allowed", "10.0.0.0/8", policy(inet.IPv4, "packet-size"), "9000",
+		qosPath+"config/notify-allowed", "10.0.0.0/8", policy(inet.IPv4, "packet-size"), "9000", policy(inet.IPv4, "queue-depth"), "64",
 		policy(inet.IPv4, "notify-on-failure"), "true", policy(inet.IPv4, "continue-on-failure"), "true")
 	n.ip("r2", "link add stub type veth peer name bust")
 	n.ip("r2", "address add 10.9.9.2/24 dev stub")

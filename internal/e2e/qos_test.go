@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -219,5 +220,45 @@ func TestReservedStreamCrossesAnOverloadedLink(t *testing.T) {
 		if out != "" {
 			t.Error("the daemon left", out)
 		}
+	})
+}
+
+// awaitQueues waits for an interface's HTB classes, and the limits of their FIFOs.
+func (n *network) awaitQueues(router, link, want string) {
+	n.t.Helper()
+	await(n.t, router+"'s queues", want, func() string {
+		classes, _ := n.command(router, "tc", "class", "show", "dev", link)
+		qdiscs, _ := n.command(router, "tc", "qdisc", "show", "dev", link)
+		return fmt.Sprint(strings.Count(classes, "class htb"), " classes ", regexp.MustCompile(`pfifo_fast|limit \d+p`).FindAllString(strings.Join(slices.Sorted(strings.Lines(qdiscs)), ""), -1))
+	})
+}
+
+func TestFailureGoesDownTheTreeAndReleasesAQueue(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, f inet.Family) {
+		n := start(t, "routers: [r1, r2, r3]\nhosts: [src, tv]\nlinks: [[src, r1], [r1, r2], [r2, r3], [r3, tv]]")
+		n.setAll(qosPath+"config/enabled", "true", qosPath+"config/release-on-failure", "true")
+		for router, link := range map[string]string{"r1": "r2", "r2": "r3", "r3": "tv"} {
+			n.set(router, offer(link, "link-bandwidth"), "100000")
+		}
+		n.set("r3", policy(f, "minimum-bandwidth"), "2000", policy(f, "queue-depth"), "700")
+		tv := n.join("tv", n.stream("src", ssm(f)), traffic.Named).flows()
+		n.awaitQueues("r1", "r2", "3 classes [limit 700p pfifo_fast]")
+		n.set("r3", policy(f, "queue-depth"), "900")
+		n.awaitQueues("r1", "r2", "3 classes [limit 900p pfifo_fast]")
+
+		n.set("r1", offer("r2", "maximum-queue-depth"), "899")
+		n.awaitFaults("r3", fmt.Sprint("QUEUE_DEPTH DOWNSTREAM ", n.addr("r1", "r1-r2", f)))
+		n.awaitQueues("r1", "r2", "3 classes [pfifo_fast]")
+		n.awaitQueues("r2", "r3", "2 classes [pfifo_fast]")
+		n.awaitReserved("r3", nil)
+		if out := n.show("r3", "reservations"); !regexp.MustCompile(`900 .*released`).MatchString(out) {
+			t.Error("show says", out)
+		}
+
+		n.set("r1", offer("r2", "maximum-queue-depth"), "900")
+		n.awaitFaults("r3", "")
+		n.awaitQueues("r2", "r3", "3 classes [limit 900p pfifo_fast]")
+		n.awaitReserved("r3", map[string]int{"tv": 2000})
+		tv.flows().leavesWhole()
 	})
 }

@@ -58,6 +58,7 @@ func (c *Config) extensions() (x wire.Extensions) {
 	if c.QoS.Enabled {
 		x.QoS = c.QoS.Attribute
 		x.Failure = c.QoS.FailureType
+		x.Features = c.QoS.features()
 	}
 	return x
 }
@@ -93,8 +94,18 @@ type QoSConfig struct {
 
 	Station netip.Addr // named in our own listeners' requests; optional
 	Notify  Audience
-	// Allowed holds those with whom failure messages are exchanged. Empty means nobody.
+	// Allowed holds those with whom routed failure messages are exchanged. Empty means nobody.
 	Allowed inet.AllowList
+	// ReleaseOnFailure gives up a reservation while another router cannot meet its request.
+	ReleaseOnFailure bool
+}
+
+func (c *QoSConfig) features() wire.Features {
+	features := wire.TakesHopByHop | wire.KnowsQueueDepth
+	if c.ReleaseOnFailure {
+		features |= wire.ReleasesOnFailure
+	}
+	return features
 }
 
 func (c *QoSConfig) allows(a netip.Addr) bool { return len(c.Allowed) > 0 && c.Allowed.Admits(a) }
@@ -112,6 +123,7 @@ func (p QoSPolicy) groups() netip.Prefix { return p.Groups }
 type LinkQoS struct {
 	Reservable qos.Rate // zero for no limit
 	Latency    time.Duration
+	MaxDepth   uint16 // of one stream's queue; zero if the interface has no queues
 }
 
 // Audience says who is told of a fault.

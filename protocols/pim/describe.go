@@ -194,7 +194,7 @@ func (d *description) memo(m *RouteMemo) {
 		memo := DownstreamMemo{
 			Joined:  down.joined(),
 			Pruned:  down.pruned(),
-			Starved: v != nil && v.Faults.Has(qos.MinBandwidth),
+			Starved: v != nil && (v.Faults.Has(qos.MinBandwidth) || v.Released),
 			Winner:  down.assert.Winner().Addr,
 
 			Armed:       down.backup.State() == backup.Armed,

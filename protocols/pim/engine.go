@@ -36,7 +36,8 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Engine {
 	e := &Engine{family: f, clock: timing.Clock{Rand: random}, config: DefaultConfig(f)}
 	e.interfaces.byName = map[string]*iface{}
 	e.bsr = bsr.New(f, &e.clock, bootstrapNetwork{&e.interfaces, &e.out})
-	e.failures = failure.NewAgent(&e.clock, failureSender{&e.config.QoS, &e.local, &e.out})
+	e.failures = failure.NewAgent(&e.clock, failureSender{&e.config.QoS, &e.local, &e.interfaces, &e.out})
+	e.failures.ChannelChanged = e.reviewRelease
 	e.tib = newTIB(tibParts{
 		family: f, clock: &e.clock, config: &e.config, kernel: kernel, local: &e.local, out: &e.out,
 		interfaces: &e.interfaces, rps: &e.rps, failures: e.failures,

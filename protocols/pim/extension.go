@@ -25,8 +25,9 @@ type extension struct {
 	// pastOctets is what a (*,G) route's deleted sources carried, or all once it is deleted itself.
 	pastOctets uint64
 
-	reservations []*reservation
-	faults       failure.Report
+	reservations   []*reservation
+	faults         failure.Report
+	upstreamFaults []*upstreamFault
 }
 
 // extend returns a route's extension, which is new if it had none.
@@ -49,6 +50,7 @@ func publishExtension(r *route) {
 	x.updateLHRs()
 	x.updateSent()
 	x.publishReservations()
+	x.dropFormerUpstreamFaults()
 	t.failures.Report(x, &x.faults, x.findFaults())
 	if r.deleted || len(x.adjacencies)+len(x.reservations) == 0 && !enabled {
 		t.clock.Stop(&x.overflow)

@@ -31,6 +31,7 @@ func (x *extension) findFaults() (faults failure.Faults) {
 		for option := range unmet.All {
 			fault := wire.Fault{Channel: r.channel(), Link: i.globalAddress(), Error: option, Upstream: s == upstreamSide}
 			faults.Add(fault, i.link.Name, audience(config, affected))
+			faults.Tell(fault, neighborsToTell(config, affected, (*adjacency).needsHopByHop)...)
 		}
 	}
 
@@ -44,18 +45,33 @@ func (x *extension) findFaults() (faults failure.Faults) {
 			add(d.iface, v.Faults, downstreamSide, r.downstream[at:at+1])
 		}
 	}
-	// An upstream neighbour that lacks QoS meets no need at all.
 	for _, s := range x.sent {
-		if s.values.types.QoS != 0 || !isReserved(r) {
-			continue
+		if unmet := s.unmetNeeds(r); unmet != 0 {
+			add(s.to.iface, unmet, upstreamSide, allRequesters(r))
 		}
-		var affected []*downstream
-		for d := range r.interfaces {
-			affected = append(affected, d.requesters()...)
-		}
-		add(s.to.iface, upstreamNeeds(r).Options(), upstreamSide, affected)
 	}
+	x.passOnUpstreamFaults(&faults)
 	return faults
+}
+
+// unmetNeeds returns those that the upstream neighbour cannot even read.
+func (s *sentAttributes) unmetNeeds(r *route) qos.Options {
+	switch {
+	case !isReserved(r):
+		return 0
+	case s.values.types.QoS == 0:
+		return upstreamNeeds(r).Options()
+	default:
+		return qos.QueueDepth.If(s.values.needs.Depth > 0 && !s.to.Extensions.Features.Has(wire.KnowsQueueDepth))
+	}
+}
+
+// allRequesters returns those whom a fault upstream affects.
+func allRequesters(r *route) (all []*downstream) {
+	for d := range r.interfaces {
+		all = append(all, d.requesters()...)
+	}
+	return all
 }
 
 // audience returns those behind some interfaces who have asked to be told of a fault, and may be.
@@ -87,9 +103,10 @@ func audience(config *QoSConfig, affected []*downstream) []netip.Addr {
 
 // failureSender is the [failure.Owner] of an engine.
 type failureSender struct {
-	config *QoSConfig
-	local  *localAddresses
-	out    *output
+	config     *QoSConfig
+	local      *localAddresses
+	interfaces *interfaceTable
+	out        *output
 }
 
 func (s failureSender) PublishFault(f wire.Fault, state *failure.State) {
@@ -99,14 +116,37 @@ func (s failureSender) PublishFault(f wire.Fault, state *failure.State) {
 func (s failureSender) NoticeSkipped() { s.out.global().NoticesSkipped++ }
 
 func (s failureSender) SendNotice(n failure.Notice, failed bool) {
+	m := wire.Failure{Fault: n.Fault, Kind: cmp.Or(s.config.FailureType, wire.DefaultFailureType), Failed: failed}
+	if n.Interface == "" {
+		s.sendRouted(n.To, m)
+	} else {
+		s.sendHopByHop(n.Recipient, m)
+	}
+}
+
+func (s failureSender) sendRouted(to netip.Addr, m wire.Failure) {
 	from := s.local.identity
 	if !s.local.all[from] {
 		from = s.local.lowest()
 	}
-	if !from.IsValid() {
+	if from.IsValid() {
+		s.send(engine.Packet{Datagram: wire.EncodeTo(from, to, m)})
+	}
+}
+
+// sendHopByHop sends nothing to a neighbour that is gone, or has restarted since.
+func (s failureSender) sendHopByHop(r failure.Recipient, m wire.Failure) {
+	i := s.interfaces.byName[r.Interface]
+	if i == nil || !i.hello.Speaks() || i.peers[r.To] == nil || i.peers[r.To].recipient() != r {
 		return
 	}
-	m := wire.Failure{Fault: n.Fault, Kind: cmp.Or(s.config.FailureType, wire.DefaultFailureType), Failed: failed}
-	s.out.Packets = append(s.out.Packets, engine.Packet{Datagram: wire.EncodeTo(from, n.To, m)})
+	m.HopByHop = true
+	d := wire.EncodeTo(i.link.Addr, r.To, m)
+	d.TTL = wire.HopByHopTTL
+	s.send(engine.Packet{Interface: r.Interface, Datagram: d})
+}
+
+func (s failureSender) send(p engine.Packet) {
+	s.out.Packets = append(s.out.Packets, p)
 	s.out.global().NoticesSent++
 }

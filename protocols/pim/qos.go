@@ -77,13 +77,28 @@ func reviewReservations(r *route) {
 
 		name := d.iface.link.Name
 		offer := config.Links[name]
-		link := admission.Link{Name: name, MTU: d.iface.link.MTU, Reservable: offer.Reservable, Latency: offer.Latency, MaxPriority: config.MaxPriority}
-		var ofGroup qos.Rate
-		if all := d.parent(); all != nil && all.reservation() != nil {
-			ofGroup = all.reservation().Protected
+		link := admission.Link{
+			Name: name, MTU: d.iface.link.MTU, Reservable: offer.Reservable, Latency: offer.Latency,
+			MaxPriority: config.MaxPriority, MaxDepth: offer.MaxDepth,
 		}
-		v.Admit(v, link, asked.Request, ofGroup)
+		v.Admit(v, link, asked.Request, d.bandwidthOfGroup(link, asked.Request))
+		if config.ReleaseOnFailure && r.tib().failures.Concerns(r.channel(), asked.Options()) {
+			v.Release(v, link)
+		}
 	}
+}
+
+// bandwidthOfGroup returns what (*,G) has on the interface, if its queue will do for a request.
+func (d *downstream) bandwidthOfGroup(link admission.Link, asked qos.Request) qos.Rate {
+	all := d.parent()
+	if all == nil || all.reservation() == nil {
+		return 0
+	}
+	group := all.reservation()
+	if asked.Depth > group.Depth && asked.Depth <= link.MaxDepth {
+		return 0
+	}
+	return group.Protected
 }
 
 // needs merges the requests on an interface, and returns the listeners' part too. Whoever

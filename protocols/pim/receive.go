@@ -11,6 +11,12 @@ import (
 // Checking packets, and handing their messages to the parts that they concern.
 
 func (i *iface) receive(d inet.Datagram) {
+	if i.isFailureMessage(d) {
+		if err := i.receiveFailure(d); err != nil {
+			i.drop(d.Src, engine.DropReason(err))
+		}
+		return
+	}
 	m, err := i.decode(d)
 	if errors.Is(err, inet.DropNotNeighbor) { // two halves of a LAN have met, or we lost it alone
 		i.hello.Solicit(d.Src)
@@ -105,6 +111,8 @@ func (e *Engine) receiveFailure(d inet.Datagram) error {
 	switch {
 	case err != nil:
 		return err
+	case m.HopByHop:
+		return nil // Receive gets it too, with its interface
 	case !inet.IsRoutableSource(d.Src) || e.local.all[m.Link]:
 		return inet.DropSource
 	case !e.config.QoS.allows(d.Src):

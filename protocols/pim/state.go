@@ -324,6 +324,8 @@ type ReservationState struct {
 	Priority         uint8
 	Charged          qos.Rate // to the interface
 	WithGroup        bool     // it is protected as part of (*,G), at no charge
+	Depth            uint16   // of its queue
+	Released         bool     // it holds nothing, since another router cannot meet the request
 }
 
 // FaultState is a need that is not met, on one of our interfaces or at another router.

@@ -26,13 +26,17 @@ const (
 	PacketSize
 	Latency
 	Priority
+	QueueDepth
 )
 
+// Known reports whether it is one of those.
+func (o Option) Known() bool { return o >= MinBandwidth && o <= QueueDepth }
+
 func (o Option) String() string {
-	if o < MinBandwidth || o > Priority {
+	if !o.Known() {
 		return fmt.Sprint("ERROR_", uint8(o))
 	}
-	return [...]string{"MINIMUM_BANDWIDTH", "MAXIMUM_BANDWIDTH", "PACKET_SIZE", "LATENCY", "PRIORITY"}[o-1]
+	return [...]string{"MINIMUM_BANDWIDTH", "MAXIMUM_BANDWIDTH", "PACKET_SIZE", "LATENCY", "PRIORITY", "QUEUE_DEPTH"}[o-1]
 }
 
 // Options is a set of options.
@@ -51,7 +55,7 @@ func (s Options) Has(o Option) bool { return s&(1<<o) != 0 }
 
 // All yields the options in the set.
 func (s Options) All(yield func(Option) bool) {
-	for o := MinBandwidth; o <= Priority; o++ {
+	for o := MinBandwidth; o.Known(); o++ {
 		if s.Has(o) && !yield(o) {
 			return
 		}
@@ -64,6 +68,9 @@ type Rate uint32
 // MaxPriority is the highest DSCP.
 const MaxPriority = 63
 
+// usualDepth is the packets that Linux lets a queue hold by default.
+const usualDepth = 1000
+
 // A Request is a listener's needs. An option that is zero is absent, and a request
 // with no option is the zero Request.
 type Request struct {
@@ -72,6 +79,7 @@ type Request struct {
 	Latency  time.Duration `json:"latency,omitzero"`  // in whole microseconds
 	Size     uint16        `json:"size,omitzero"`     // of the largest IP packet
 	Priority uint8         `json:"priority,omitzero"` // a DSCP
+	Depth    uint16        `json:"depth,omitzero"`    // of the output queue, in packets
 
 	Notify   bool `json:"notify,omitzero"`   // N: tell of a failure
 	Continue bool `json:"continue,omitzero"` // F: deliver even so
@@ -79,7 +87,8 @@ type Request struct {
 
 // Options returns the options that are present.
 func (r Request) Options() Options {
-	return MinBandwidth.If(r.Min > 0) | MaxBandwidth.If(r.Max > 0) | PacketSize.If(r.Size > 0) | Latency.If(r.Latency > 0) | Priority.If(r.Priority > 0)
+	return MinBandwidth.If(r.Min > 0) | MaxBandwidth.If(r.Max > 0) | PacketSize.If(r.Size > 0) |
+		Latency.If(r.Latency > 0) | Priority.If(r.Priority > 0) | QueueDepth.If(r.Depth > 0)
 }
 
 // Tidy clears the flags of a request that has no option left.
@@ -101,6 +110,7 @@ func (r Request) With(s Request) Request {
 		Latency:  least(r.Latency, s.Latency),
 		Size:     max(r.Size, s.Size),
 		Priority: max(r.Priority, s.Priority),
+		Depth:    max(r.Depth, s.Depth),
 		Notify:   r.Notify || s.Notify,
 		Continue: r.Continue || s.Continue,
 	}
@@ -112,6 +122,7 @@ type Branches struct {
 	merged       Request
 	largestMax   Rate
 	anyUnlimited bool // some link sets no maximum
+	anyUsual     bool // some link leaves its queue at the usual depth
 	anyPlain     bool // some link asks for nothing
 }
 
@@ -120,6 +131,7 @@ func (b *Branches) Add(r Request) {
 	b.merged = b.merged.With(r)
 	b.largestMax = max(b.largestMax, r.Max)
 	b.anyUnlimited = b.anyUnlimited || r.Max == 0
+	b.anyUsual = b.anyUsual || r.Depth == 0
 	b.anyPlain = b.anyPlain || r == Request{}
 }
 
@@ -130,6 +142,9 @@ func (b *Branches) Request() Request {
 	r.Max = b.largestMax
 	if b.anyUnlimited {
 		r.Max = 0
+	}
+	if b.anyUsual && r.Depth < usualDepth {
+		r.Depth = 0
 	}
 	return r.Tidy()
 }
@@ -151,7 +166,8 @@ func (r Request) Flags() (flags uint8) {
 // AppendOptions appends each option as its type, the length of its value, and four octets.
 func (r Request) AppendOptions(b []byte) []byte {
 	values := [...]uint32{
-		MinBandwidth: uint32(r.Min), MaxBandwidth: uint32(r.Max), PacketSize: uint32(r.Size), Latency: uint32(r.Latency.Microseconds()), Priority: uint32(r.Priority),
+		MinBandwidth: uint32(r.Min), MaxBandwidth: uint32(r.Max), PacketSize: uint32(r.Size),
+		Latency: uint32(r.Latency.Microseconds()), Priority: uint32(r.Priority), QueueDepth: uint32(r.Depth),
 	}
 	for o := range r.Options().All {
 		b = binary.BigEndian.AppendUint32(append(b, byte(o), 4), values[o])
@@ -169,7 +185,7 @@ func Read(flags uint8, options []byte) (r Request, valid bool) {
 			break
 		}
 		octets := in.Bytes(int(in.Uint8()))
-		if in.Short() || option <= Priority && len(octets) > 4 {
+		if in.Short() || option.Known() && len(octets) > 4 {
 			return Request{}, false
 		}
 		var value uint32
@@ -187,6 +203,8 @@ func Read(flags uint8, options []byte) (r Request, valid bool) {
 			r.Latency = time.Duration(value) * time.Microsecond
 		case Priority:
 			r.Priority = uint8(min(value, MaxPriority))
+		case QueueDepth:
+			r.Depth = uint16(min(value, math.MaxUint16))
 		}
 	}
 	return r.Tidy(), true

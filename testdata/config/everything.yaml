@@ -96,13 +96,13 @@ network-instances:
                 qos:
                   config:
                     {enabled: true, attribute-type: 62, failure-message-type: 9, maximum-priority: 40, stations: [10.0.1.4, "fd00:1::4"],
-                     notify: STATION, notify-allowed: 10.0.0.0/8}
+                     notify: STATION, release-on-failure: true, notify-allowed: 10.0.0.0/8}
                   policies:
                     policy:
                       - config:
-                          {groups: 232.9.9.0/24, minimum-bandwidth: 100, maximum-bandwidth: 200, packet-size: 9000, latency: 800, priority: 34,
+                          {groups: 232.9.9.0/24, minimum-bandwidth: 100, maximum-bandwidth: 200, packet-size: 9000, latency: 800, priority: 34, queue-depth: 64,
                            notify-on-failure: true, continue-on-failure: true}
-                  interfaces: {interface: [config: {interface-id: lan, link-bandwidth: 1000000, reservable-bandwidth: 5000, latency: 30}]}
+                  interfaces: {interface: [config: {interface-id: lan, link-bandwidth: 1000000, reservable-bandwidth: 5000, latency: 30, maximum-queue-depth: 500}]}
               interfaces:
                 interface:
                   - config:

@@ -55,10 +55,15 @@ func (q *Queues) WriteSome(limit time.Duration) error {
 	began := time.Now()
 	for q.Busy() && time.Since(began) < limit {
 		id, s := q.backlog.take()
+		var err error
 		if s == (Stream{}) {
-			errs = append(errs, id.link.deleteClass(id.minor))
+			err = id.link.deleteClass(id.minor)
 		} else {
-			errs = append(errs, id.link.write(id.minor, s))
+			err = id.link.write(id.minor, s)
+		}
+		if err != nil {
+			id.link.stale = true
+			errs = append(errs, err)
 		}
 	}
 	return errors.Join(errs...)
@@ -69,8 +74,11 @@ func (l *link) deleteClass(minor uint16) error {
 	if l.index == 0 {
 		return nil
 	}
-	if err := netlink.ClassDel(l.kernelClass(minor, Stream{})); !errors.Is(err, unix.ENOENT) {
+	err := netlink.ClassDel(l.kernelClass(minor, Stream{}))
+	if err != nil && !errors.Is(err, unix.ENOENT) {
+		l.undeleted = append(l.undeleted, minor)
 		return err
 	}
+	delete(l.fifos, minor)
 	return nil
 }

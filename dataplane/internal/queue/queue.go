@@ -6,6 +6,7 @@
 package queue
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -33,8 +34,9 @@ type Link struct {
 
 // A Stream is what one class promises.
 type Stream struct {
-	Rate uint32 // in kbit/s
-	DSCP uint8
+	Rate  uint32 // in kbit/s
+	DSCP  uint8
+	Depth uint16 // in packets; zero for the interface's own
 }
 
 // Queues keeps the kernel in line with the settings. It starts with none.
@@ -56,6 +58,11 @@ type link struct {
 	free    []uint16
 	// inherited holds the classes of an earlier daemon. It is nil unless we kept that one's root.
 	inherited map[uint16]bool
+	// fifos holds the classes that we have given a queue of some depth.
+	fifos map[uint16]bool
+
+	stale     bool     // the kernel may lack some class, so all are to be written again
+	undeleted []uint16 // the classes that the kernel has failed to delete
 }
 
 type class struct {
@@ -69,7 +76,7 @@ func (q *Queues) link(name string) *link {
 		q.links = map[string]*link{}
 	}
 	if q.links[name] == nil {
-		q.links[name] = &link{classes: map[inet.Channel]*class{}, next: firstStream}
+		q.links[name] = &link{classes: map[inet.Channel]*class{}, fifos: map[uint16]bool{}, next: firstStream}
 	}
 	return q.links[name]
 }
@@ -99,13 +106,17 @@ func ours(q netlink.Qdisc) bool { return q.Type() == "htb" && q.Attrs().Handle =
 
 func handle(minor uint16) uint32 { return netlink.MakeHandle(major, minor) }
 
-// Follow takes new settings, or the same ones for interfaces that may have changed.
+// Follow takes new settings, or the same ones for interfaces that may have changed. It
+// also puts back what the kernel has lost, and tries again whatever has failed.
 func (q *Queues) Follow(settings map[string]Link, links map[string]dataplane.Link) error {
 	for name := range settings {
 		q.link(name)
 	}
 	var errs []error
 	for name, l := range q.links {
+		if l.index != 0 && l.index == links[name].Index {
+			l.verify(&q.backlog)
+		}
 		if err := l.follow(settings[name], links[name], q.Pause); err != nil {
 			errs = append(errs, &rtnl.LinkError{Name: name, Err: fmt.Errorf("set up HTB (CONFIG_NET_SCH_HTB): %w", err)})
 		}
@@ -121,29 +132,41 @@ func (l *link) follow(settings Link, device dataplane.Link, pause func()) error 
 	if settings == (Link{}) {
 		index = 0
 	}
-	if index == l.index && settings == l.Link && device.MTU == l.mtu {
+	if index == l.index && settings == l.Link && device.MTU == l.mtu && !l.stale {
 		return nil
 	}
 	old := l.index
 	l.Link = settings
 	l.index = index
 	l.mtu = device.MTU
+	l.stale = false
 	if index != old {
 		if err := l.moveRoot(old); err != nil {
 			l.index = 0
 			return err
 		}
 	}
-	other := Stream{Rate: max(l.Bandwidth-l.Reservable, l.Bandwidth/100)}
-	errs := []error{l.write(wholeClass, Stream{Rate: l.Bandwidth}), l.write(otherClass, other)}
-	if index != old && index != 0 && l.inherited == nil { // its bands let the control protocols pass a full queue
-		errs = append(errs, netlink.QdiscAdd(&netlink.GenericQdisc{QdiscType: "pfifo_fast", QdiscAttrs: netlink.QdiscAttrs{LinkIndex: index, Parent: handle(otherClass)}}))
+	err := l.writeAll(pause)
+	if err != nil {
+		l.stale = true
 	}
+	return err
+}
+
+// other is the class of the unreserved traffic.
+func (l *link) other() Stream { return Stream{Rate: max(l.Bandwidth-l.Reservable, l.Bandwidth/100)} }
+
+func (l *link) writeAll(pause func()) error {
+	if l.index == 0 {
+		return nil
+	}
+	errs := []error{l.write(wholeClass, Stream{Rate: l.Bandwidth}), l.write(otherClass, l.other()), l.addBands(), l.retryDeletes()}
+	var first error // the classes mostly fail for one reason, and may be thousands
 	for _, c := range l.classes {
-		errs = append(errs, l.write(c.minor, c.Stream))
+		first = cmp.Or(first, l.write(c.minor, c.Stream))
 		pause()
 	}
-	return errors.Join(errs...)
+	return errors.Join(append(errs, first)...)
 }
 
 // moveRoot takes the root qdisc from the old interface and gives the new one its own. It
@@ -153,6 +176,8 @@ func (l *link) moveRoot(old int) error {
 		old = 0 // a start that fails must leave it too
 	}
 	l.inherited = nil
+	l.undeleted = nil
+	clear(l.fifos)
 	if l.index != 0 && len(l.classes) == 0 {
 		if root := rootOf(l.index); root != nil && ours(root) {
 			classes, err := netlink.ClassList(rtnl.ByIndex(l.index), 0)
@@ -224,7 +249,10 @@ func (l *link) write(minor uint16, s Stream) error {
 	if l.index == 0 {
 		return nil
 	}
-	return netlink.ClassReplace(l.kernelClass(minor, s))
+	if err := netlink.ClassReplace(l.kernelClass(minor, s)); err != nil {
+		return err
+	}
+	return l.setDepth(minor, s.Depth)
 }
 
 // Set gives a channel a class on an interface or, with the zero Stream, takes it away.

@@ -85,14 +85,24 @@ func filter(class Class, f inet.Family) []bpf.Instruction {
 	const v4Protocol, v4Destination, v4Payload, v6Next, v6Destination, v6Payload = 9, 16, 20, 6, 24, 40
 	// These two are unicast, but belong to a link, and must keep their order with Prunes.
 	const graft, graftAck = 0x26, 0x27
+	// So do the QoS failure messages that go hop by hop. They have the largest TTL, and a type that is a setting.
+	const v4TTL, v6HopLimit, firstFailure, lastFailure = 8, 7, 0x29, 0x2f
 	rules := map[Class][inet.Families][][]test{
 		Membership: {
 			{{is(v4Protocol, inet.IGMP)}},
 			{{is(v6Next, 0), is(v6Payload, inet.ICMPv6)}}, // after a hop-by-hop header
 		},
 		PIM: {
-			{{is(v4Protocol, inet.PIM), {v4Destination, 224, 239}}, {is(v4Protocol, inet.PIM), {v4Payload, graft, graftAck}}},
-			{{is(v6Next, inet.PIM), {v6Destination, 0xff, 0xff}}, {is(v6Next, inet.PIM), {v6Payload, graft, graftAck}}},
+			{
+				{is(v4Protocol, inet.PIM), {v4Destination, 224, 239}},
+				{is(v4Protocol, inet.PIM), {v4Payload, graft, graftAck}},
+				{is(v4Protocol, inet.PIM), {v4TTL, 255, 255}, {v4Payload, firstFailure, lastFailure}},
+			},
+			{
+				{is(v6Next, inet.PIM), {v6Destination, 0xff, 0xff}},
+				{is(v6Next, inet.PIM), {v6Payload, graft, graftAck}},
+				{is(v6Next, inet.PIM), {v6HopLimit, 255, 255}, {v6Payload, firstFailure, lastFailure}},
+			},
 		},
 	}[class][f]
 

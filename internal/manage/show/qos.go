@@ -27,10 +27,12 @@ type Reservation struct {
 	Size      uint16   `json:"packet-size,omitzero"`
 	Latency   uint32   `json:"latency-us,omitzero"`
 	Priority  uint8    `json:"priority,omitzero"`
+	Depth     uint16   `json:"queue-depth,omitzero"`
 	Reserved  uint32   `json:"reserved-kbps"`
 	Policed   uint64   `json:"policed"`
 	Errors    []string `json:"errors"`
 	Refused   bool     `json:"refused"`
+	Released  bool     `json:"released,omitzero"`
 }
 
 // Reservations returns those of every route and interface.
@@ -38,7 +40,7 @@ func Reservations(root *tree.Node) (rows []Reservation) {
 	for key, v := range global(root).GetOrCreateQos().Reservation {
 		row := Reservation{
 			Channel: Channel{addr(key.Source), addr(key.Group)}, Interface: key.InterfaceId, Min: v.GetMinimumBandwidth(), Max: v.GetMaximumBandwidth(),
-			Size: v.GetPacketSize(), Latency: v.GetLatency(), Priority: v.GetPriority(),
+			Size: v.GetPacketSize(), Latency: v.GetLatency(), Priority: v.GetPriority(), Depth: v.GetQueueDepth(), Released: v.GetReleased(),
 			Reserved: v.GetReservedBandwidth(), Policed: v.GetCounters().GetPoliced(), Errors: []string{}, Refused: v.GetRefused(),
 		}
 		for _, e := range v.Errors {
@@ -59,12 +61,12 @@ func numberCell[N uint8 | uint16 | uint32 | time.Duration](n N) string {
 
 // Cells implements [Row].
 func (v Reservation) Cells() []string {
-	status := "granted"
+	status := Either(v.Released, "released", "granted")
 	if len(v.Errors) > 0 {
 		status = Either(v.Refused, "refused: ", "unmet: ") + strings.Join(v.Errors, ",")
 	}
 	return v.cells(v.Interface, numberCell(v.Min), numberCell(v.Max), numberCell(v.Size), numberCell(time.Duration(v.Latency)*time.Microsecond),
-		numberCell(v.Priority), fmt.Sprint(v.Reserved), fmt.Sprint(v.Policed), status)
+		numberCell(v.Priority), numberCell(v.Depth), fmt.Sprint(v.Reserved), fmt.Sprint(v.Policed), status)
 }
 
 // A Fault is a QoS requirement that some router cannot meet.

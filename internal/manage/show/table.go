@@ -55,7 +55,7 @@ func Tables() []Table {
 		table("accounts", "How long each last-hop router has had each channel", Accounts, []string{accountsPath},
 			"SOURCE", "GROUP", "LHR", "RECORDS", "TIME", "OCTETS"),
 		table("reservations", "Requests for QoS on each branch, with bandwidth in kbit/s", Reservations, []string{ReservationsPath},
-			"SOURCE", "GROUP", "INTERFACE", "MIN", "MAX", "SIZE", "LATENCY", "PRIORITY", "RESERVED", "POLICED", "STATUS"),
+			"SOURCE", "GROUP", "INTERFACE", "MIN", "MAX", "SIZE", "LATENCY", "PRIORITY", "DEPTH", "RESERVED", "POLICED", "STATUS"),
 		table("faults", "Requests for QoS that this router, or one upstream, cannot meet", Faults, []string{FaultsPath},
 			"SOURCE", "GROUP", "ERROR", "LINK", "SIDE", "ROUTER", "AGE"),
 		table("dataplane-faults", "What the daemon has failed to do, and keeps trying", DataplaneFaults, []string{dataplaneFaultsPath},

@@ -33,7 +33,9 @@ func Output(backend dataplane.Backend, f inet.Family, out *control.Output) error
 			Key: dataplane.ReservationKey{Channel: c.Key.Channel, Interface: c.Key.Interface},
 		}
 		if s := c.State; s != nil {
-			change.State = &dataplane.Reservation{Guaranteed: uint32(s.Protected), Limit: uint32(s.Limit), DSCP: s.Priority, WithGroup: s.WithGroup}
+			change.State = &dataplane.Reservation{
+				Guaranteed: uint32(s.Protected), Limit: uint32(s.Limit), DSCP: s.Priority, WithGroup: s.WithGroup, QueueDepth: s.Depth,
+			}
 		}
 		u.Reservations = append(u.Reservations, change)
 	}

@@ -52,6 +52,7 @@ type QoS struct {
 	Priority     uint8         `json:"priority,omitzero"`
 	Required     bool          `json:"required,omitzero"`
 	Quiet        bool          `json:"quiet,omitzero"`
+	QueueDepth   uint16        `json:"queue-depth,omitzero"`
 }
 
 func (q QoS) request() (qos.Request, error) {
@@ -65,7 +66,7 @@ func (q QoS) request() (qos.Request, error) {
 	}
 	return qos.Request{
 		Min: qos.Rate(q.MinBandwidth), Max: qos.Rate(q.MaxBandwidth), Size: q.PacketSize, Latency: q.Latency.Truncate(time.Microsecond),
-		Priority: q.Priority, Notify: !q.Quiet, Continue: !q.Required,
+		Priority: q.Priority, Depth: q.QueueDepth, Notify: !q.Quiet, Continue: !q.Required,
 	}.Tidy(), nil
 }
 

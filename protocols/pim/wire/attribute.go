@@ -60,18 +60,35 @@ func flag(set bool, bit uint8) uint8 {
 type Extensions struct {
 	LHR, QoS uint8
 	Failure  Type
+	Features Features
 }
+
+// Features is a set of the parts of QoS that not every router with that attribute has.
+type Features uint8
+
+// The features.
+const (
+	// TakesHopByHop says that the router reads failure messages that come hop by hop.
+	TakesHopByHop Features = 1 << iota
+	// KnowsQueueDepth says that it reads that option, which others skip.
+	KnowsQueueDepth
+	// ReleasesOnFailure says that it acts on failure messages, so it wants them even if it is no LHR.
+	ReleasesOnFailure
+)
+
+// Has reports whether a feature is in the set.
+func (s Features) Has(f Features) bool { return s&f != 0 }
 
 // Option returns the Hello option that announces them.
 func (x Extensions) Option(kind uint16) Option {
-	return Option{Type: kind, Value: []byte{x.LHR, x.QoS, byte(x.Failure), 0}}
+	return Option{Type: kind, Value: []byte{x.LHR, x.QoS, byte(x.Failure), byte(x.Features)}}
 }
 
 // Extensions reads that option.
 func (h Hello) Extensions(kind uint16) Extensions {
 	for _, o := range h.Others {
 		if o.Type == kind && len(o.Value) == 4 && h.JoinAttributes {
-			return Extensions{LHR: o.Value[0], QoS: o.Value[1], Failure: Type(o.Value[2])}
+			return Extensions{LHR: o.Value[0], QoS: o.Value[1], Failure: Type(o.Value[2]), Features: Features(o.Value[3])}
 		}
 	}
 	return Extensions{}

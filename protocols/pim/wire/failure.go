@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"encoding/binary"
 	"net/netip"
 
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -12,6 +13,13 @@ import (
 const DefaultFailureType = TypeStateRefresh
 
 const upstreamBit, failedBit, errorMask = 0x80, 0x40, 0x3f
+
+// A message that goes hop by hop ends in four more octets, which hold this bit.
+const hopByHopBit, trailerLen = 1, 4
+
+// HopByHopTTL is the TTL of a message that goes hop by hop. No packet that has passed a
+// router can have it (RFC 5082).
+const HopByHopTTL = 255
 
 // A Fault is a need that cannot be met on some link.
 type Fault struct {
@@ -28,6 +36,8 @@ type Failure struct {
 
 	Kind   Type
 	Failed bool
+	// HopByHop marks one that a router sends to its downstream neighbour, on their link.
+	HopByHop bool
 }
 
 // Type returns its Kind.
@@ -35,7 +45,11 @@ func (m Failure) Type() Type { return m.Kind }
 
 func (m Failure) appendBody(b []byte) []byte {
 	b[1] = flag(m.Upstream, upstreamBit) | flag(m.Failed, failedBit) | uint8(m.Error)
-	return inet.AppendAddrs(b, m.Group, m.Source, m.Link)
+	b = inet.AppendAddrs(b, m.Group, m.Source, m.Link)
+	if m.HopByHop {
+		b = binary.BigEndian.AppendUint32(b, hopByHopBit)
+	}
+	return b
 }
 
 // HasType reports whether a datagram holds a message of some type.
@@ -49,12 +63,15 @@ func DecodeFailure(d inet.Datagram) (Failure, error) {
 	kind, flags, _ := Type(r.Uint8()&0x0f), r.Uint8(), r.Uint16()
 	m := Failure{Kind: kind, Failed: flags&failedBit != 0, Fault: Fault{Error: qos.Option(flags & errorMask), Upstream: flags&upstreamBit != 0}}
 	m.Group, m.Source, m.Link = r.Addr(f), r.Addr(f), r.Addr(f)
+	if r.Len() >= trailerLen {
+		m.HopByHop = r.Uint32()&hopByHopBit != 0
+	}
 	switch {
 	case r.Short() || d.Fragment:
 		return m, inet.DropMalformed
 	case d.Checksum() != 0:
 		return m, inet.DropChecksum
-	case m.Error < qos.MinBandwidth || m.Error > qos.Priority:
+	case !m.Error.Known():
 		return m, inet.DropUnsupported
 	case !inet.IsRoutableGroup(m.Group):
 		return m, inet.DropBadAddress

@@ -103,10 +103,11 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 		},
 		QoS: pim.QoSConfig{
 			Enabled: true, Attribute: 62, FailureType: 9, MaxPriority: 40, Station: addr("10.0.1.4"), Notify: pim.NotifyStation, Allowed: prefixes("10.0.0.0/8"),
-			Links: map[string]pim.LinkQoS{"lan": {Reservable: 5000, Latency: 30 * time.Microsecond}},
+			ReleaseOnFailure: true,
+			Links:            map[string]pim.LinkQoS{"lan": {Reservable: 5000, Latency: 30 * time.Microsecond, MaxDepth: 500}},
 			Policies: []pim.QoSPolicy{{
 				Groups:  prefix("232.9.9.0/24"),
-				Request: qos.Request{Min: 100, Max: 200, Size: 9000, Latency: 800 * time.Microsecond, Priority: 34, Notify: true, Continue: true},
+				Request: qos.Request{Min: 100, Max: 200, Size: 9000, Latency: 800 * time.Microsecond, Priority: 34, Depth: 64, Notify: true, Continue: true},
 			}},
 		},
 	}

@@ -62,13 +62,14 @@ func (c *converter) qos(at tree.Path, f inet.Family, q *gen.NetworkInstance_Prot
 	settings := pim.QoSConfig{
 		Enabled: q.GetEnabled(), Attribute: q.GetAttributeType(), FailureType: wire.Type(q.GetFailureMessageType()), MaxPriority: q.GetMaximumPriority(),
 		Station: c.addressOf(at.To("config/stations"), f, q.Stations), Notify: audiences[q.Notify],
-		Allowed: c.prefixes(at.To("config/notify-allowed"), eitherFamily, q.GetNotifyAllowed()),
+		Allowed: c.prefixes(at.To("config/notify-allowed"), eitherFamily, q.GetNotifyAllowed()), ReleaseOnFailure: q.GetReleaseOnFailure(),
 	}
 	for text, p := range sorted(q.Policy) {
 		at := at.To("policies/policy", text)
 		policy := pim.QoSPolicy{Groups: c.groups(at, eitherFamily, text)[0], Request: qos.Request{
 			Min: qos.Rate(p.GetMinimumBandwidth()), Max: qos.Rate(p.GetMaximumBandwidth()), Size: p.GetPacketSize(), Priority: p.GetPriority(),
-			Latency: time.Duration(p.GetLatency()) * time.Microsecond, Notify: p.GetNotifyOnFailure(), Continue: p.GetContinueOnFailure(),
+			Latency: time.Duration(p.GetLatency()) * time.Microsecond, Depth: p.GetQueueDepth(),
+			Notify: p.GetNotifyOnFailure(), Continue: p.GetContinueOnFailure(),
 		}.Tidy()}
 		c.require(policy.Min <= cmp.Or(policy.Max, math.MaxUint32), at.To("config/minimum-bandwidth"), "this exceeds the maximum-bandwidth")
 		settings.Policies = append(settings.Policies, policy)
@@ -83,7 +84,11 @@ func (c *converter) qos(at tree.Path, f inet.Family, q *gen.NetworkInstance_Prot
 			settings.Links = map[string]pim.LinkQoS{}
 			c.config.Queues = map[string]forward.Capacity{}
 		}
-		settings.Links[name] = pim.LinkQoS{Reservable: qos.Rate(reservable), Latency: time.Duration(i.GetLatency()) * time.Microsecond}
+		offer := pim.LinkQoS{Reservable: qos.Rate(reservable), Latency: time.Duration(i.GetLatency()) * time.Microsecond}
+		if bandwidth > 0 {
+			offer.MaxDepth = i.GetMaximumQueueDepth()
+		}
+		settings.Links[name] = offer
 		if bandwidth > 0 && settings.Enabled && c.config.Families[f].Routing {
 			c.config.Queues[name] = forward.Capacity{Bandwidth: bandwidth, Reservable: reservable}
 		}

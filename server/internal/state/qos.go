@@ -21,6 +21,7 @@ type qosTables struct {
 var qosErrors = [...]gen.E_CoppiceQos_Error{
 	qos.MinBandwidth: gen.CoppiceQos_Error_MINIMUM_BANDWIDTH, qos.MaxBandwidth: gen.CoppiceQos_Error_MAXIMUM_BANDWIDTH,
 	qos.PacketSize: gen.CoppiceQos_Error_PACKET_SIZE, qos.Latency: gen.CoppiceQos_Error_LATENCY, qos.Priority: gen.CoppiceQos_Error_PRIORITY,
+	qos.QueueDepth: gen.CoppiceQos_Error_QUEUE_DEPTH,
 }
 
 func side(f wire.Fault) gen.E_Fault_Side {
@@ -83,6 +84,7 @@ func (s *Store) renderReservation(n *tree.Node, k pim.ReservationKey, v *pim.Res
 		Group: addr(k.Group), Source: addr(k.Source), InterfaceId: &k.Interface, Refused: &v.Refused, ReservedBandwidth: new(uint32(v.Charged)),
 		MinimumBandwidth: optional(uint32(asked.Min)), MaximumBandwidth: optional(uint32(asked.Max)), PacketSize: optional(asked.Size),
 		Latency: optional(uint32(asked.Latency.Microseconds())), Priority: optional(asked.Priority), NotifyOnFailure: &asked.Notify, ContinueOnFailure: &asked.Continue,
+		QueueDepth: optional(asked.Depth), Released: &v.Released,
 		Counters: &gen.NetworkInstance_Protocol_Pim_Global_Qos_Reservation_Counters{Policed: new(uint64)},
 	}
 	for option := range v.Faults.All {

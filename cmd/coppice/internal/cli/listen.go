@@ -52,6 +52,7 @@ With no list of sources it asks for any. It counts loss in RTP, and in what
 	flags.Uint16Var(&f.qos.PacketSize, "packet-size", 0, "ask for links that carry IP packets of this many `octets`")
 	flags.DurationVar(&f.qos.Latency, "latency", 0, "ask for a path with less latency than this")
 	flags.Uint8Var(&f.qos.Priority, "priority", 0, "ask for this `DSCP`")
+	flags.Uint16Var(&f.qos.QueueDepth, "queue-depth", 0, "ask for output queues that hold this many `packets`")
 	flags.BoolVar(&f.qos.Required, "required", false, "ask for no stream rather than one without those")
 	flags.BoolVar(&f.qos.Quiet, "no-notify", false, "ask that a router which cannot comply tell nobody")
 	flags.BoolVar(&f.strict, "strict", false, "fail unless something came, and nothing was lost or duplicated")

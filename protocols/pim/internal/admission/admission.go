@@ -23,6 +23,7 @@ type Link struct {
 	Reservable  qos.Rate // zero for no limit
 	Latency     time.Duration
 	MaxPriority uint8
+	MaxDepth    uint16
 }
 
 // A Grant is what was asked for, and the answer.
@@ -35,6 +36,8 @@ type Grant struct {
 	Priority         uint8
 	Charged          qos.Rate // to the interface
 	WithGroup        bool     // it is protected as part of (*,G), at no charge
+	Depth            uint16   // of its queue
+	Released         bool     // it holds nothing, since another router cannot meet the request
 }
 
 // An Owner has a [Reservation] on an interface.
@@ -66,7 +69,7 @@ func (r *Reservation) Admit(o Owner, link Link, asked qos.Request, ofGroup qos.R
 	budget := o.Budget()
 	others := budget[link.Name] - uint64(r.Charged)
 
-	grant := Grant{Asked: asked, Protected: asked.Min, Charged: asked.Min, Limit: asked.Max, Priority: asked.Priority}
+	grant := Grant{Asked: asked, Protected: asked.Min, Charged: asked.Min, Limit: asked.Max, Priority: asked.Priority, Depth: asked.Depth}
 	if asked.Min > 0 && ofGroup >= asked.Min { // the stream crosses the link only once
 		grant.Protected = ofGroup
 		grant.Charged = 0
@@ -77,7 +80,8 @@ func (r *Reservation) Admit(o Owner, link Link, asked qos.Request, ofGroup qos.R
 		qos.MaxBandwidth.If(asked.Max > 0 && asked.Min > asked.Max) |
 		qos.PacketSize.If(int(asked.Size) > link.MTU) |
 		qos.Latency.If(asked.Latency > 0 && asked.Latency <= link.Latency) |
-		qos.Priority.If(asked.Priority > link.MaxPriority)
+		qos.Priority.If(asked.Priority > link.MaxPriority) |
+		qos.QueueDepth.If(asked.Depth > link.MaxDepth)
 	r.Grant = grant.withoutFaulty()
 
 	upstream := asked
@@ -87,13 +91,26 @@ func (r *Reservation) Admit(o Owner, link Link, asked qos.Request, ofGroup qos.R
 	}
 	r.Upstream = upstream.Tidy()
 
-	budget[link.Name] = others + uint64(r.Charged)
-	if budget[link.Name] == 0 {
-		delete(budget, link.Name)
-	}
+	setCharge(budget, link, others+uint64(r.Charged))
 	clock.Stop(&r.retry)
 	if r.Faults.Has(qos.MinBandwidth) {
 		clock.Start(&r.retry, RetryPeriod, o.RetryAdmission)
+	}
+}
+
+// Release gives back what [Reservation.Admit] has granted. The limit stays, since it takes
+// nothing from others. So does the request upstream, which is how we learn that the fault
+// there has passed.
+func (r *Reservation) Release(o Owner, link Link) {
+	budget := o.Budget()
+	setCharge(budget, link, budget[link.Name]-uint64(r.Charged))
+	r.Grant = Grant{Asked: r.Asked, Faults: r.Faults, Refused: r.Refused, Limit: r.Limit, Released: true}
+}
+
+func setCharge(budget qos.Budget, link Link, total uint64) {
+	budget[link.Name] = total
+	if total == 0 {
+		delete(budget, link.Name)
 	}
 }
 
@@ -111,6 +128,9 @@ func (g Grant) withoutFaulty() Grant {
 	}
 	if g.Faults.Has(qos.Priority) {
 		g.Priority = 0
+	}
+	if g.Faults.Has(qos.QueueDepth) {
+		g.Depth = 0
 	}
 	return g
 }

@@ -2,14 +2,13 @@
 //
 // A fault is a need that cannot be met on some link. The router at fault repeats its
 // message every minute while the fault lasts, and sends one more when it has passed.
+// A message is either routed to an address, or goes hop by hop down the tree.
 // A receiver forgets a fault that is not repeated within a hold time.
 package failure
 
 import (
 	"cmp"
-	"maps"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
@@ -53,11 +52,23 @@ func Compare(a, b wire.Fault) int {
 type Notice struct {
 	wire.Fault
 
-	To netip.Addr
+	Recipient
+}
+
+// A Recipient is an address to which a message is routed or, with an interface, a
+// downstream neighbour.
+type Recipient struct {
+	To        netip.Addr
+	Interface string
+	// GenerationID is the neighbour's, so that it is told again when it has restarted.
+	GenerationID uint32
 }
 
 func (n Notice) compare(other Notice) int {
-	return cmp.Or(Compare(n.Fault, other.Fault), n.To.Compare(other.To))
+	return cmp.Or(
+		Compare(n.Fault, other.Fault), n.To.Compare(other.To),
+		cmp.Compare(n.Interface, other.Interface), cmp.Compare(n.GenerationID, other.GenerationID),
+	)
 }
 
 // An Owner carries out what an [Agent] decides.
@@ -72,18 +83,25 @@ type Owner interface {
 // An Agent sends a router's failure messages at a limited rate, and keeps the faults that
 // other routers report.
 type Agent struct {
+	// ChannelChanged is called when [Agent.Concerns] has a new answer for a channel.
+	ChannelChanged func(inet.Channel)
+
 	clock *timing.Clock
 	owner Owner
 
 	waiting  []Notice
 	failed   map[Notice]bool // the latest word on each of those
 	limit    timer.Limit
-	received map[wire.Fault]*timer.Timer
+	received map[wire.Fault]*receivedFault
+	unmet    map[need]int // how many of those concern each need
 }
 
 // NewAgent returns one that knows of no fault.
 func NewAgent(clock *timing.Clock, owner Owner) *Agent {
-	return &Agent{clock: clock, owner: owner, failed: map[Notice]bool{}, received: map[wire.Fault]*timer.Timer{}}
+	return &Agent{
+		ChannelChanged: func(inet.Channel) {}, clock: clock, owner: owner,
+		failed: map[Notice]bool{}, received: map[wire.Fault]*receivedFault{}, unmet: map[need]int{},
+	}
 }
 
 func (a *Agent) enqueue(n Notice, failed bool) {
@@ -104,39 +122,5 @@ func (a *Agent) Flush() {
 		a.owner.SendNotice(n, a.failed[n])
 		a.waiting = a.waiting[1:]
 		delete(a.failed, n)
-	}
-}
-
-// Receive handles another router's message. Its error is [inet.DropLimit].
-func (a *Agent) Receive(from netip.Addr, m wire.Failure) error {
-	if !m.Failed {
-		a.forget(m.Fault)
-		return nil
-	}
-	expiry := a.received[m.Fault]
-	if expiry == nil {
-		if len(a.received) >= maxReceived {
-			return inet.DropLimit
-		}
-		expiry = &timer.Timer{}
-		a.received[m.Fault] = expiry
-		a.owner.PublishFault(m.Fault, &State{From: from, Since: a.clock.Now()})
-	}
-	a.clock.Start(expiry, HoldTime, func() { a.forget(m.Fault) })
-	return nil
-}
-
-// ForgetReceived forgets every fault of another router.
-func (a *Agent) ForgetReceived() {
-	for _, f := range slices.SortedFunc(maps.Keys(a.received), Compare) {
-		a.forget(f)
-	}
-}
-
-func (a *Agent) forget(f wire.Fault) {
-	if expiry := a.received[f]; expiry != nil {
-		a.clock.Stop(expiry)
-		delete(a.received, f)
-		a.owner.PublishFault(f, nil)
 	}
 }

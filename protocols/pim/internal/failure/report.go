@@ -15,17 +15,28 @@ type Faults struct {
 	notices    map[Notice]bool
 }
 
-// Add adds a fault on an interface, and those who are to be told of it.
+// Add adds a fault on an interface, and the addresses that are to be told of it.
 func (fs *Faults) Add(f wire.Fault, name string, audience []netip.Addr) {
 	if fs.interfaces == nil {
 		fs.interfaces = map[wire.Fault]string{}
-		fs.notices = map[Notice]bool{}
 	}
 	fs.interfaces[f] = name
 	for _, to := range audience {
-		fs.notices[Notice{f, to}] = true
+		fs.Tell(f, Recipient{To: to})
 	}
 }
+
+// Tell adds some who are to be told of a fault, which may be another router's.
+func (fs *Faults) Tell(f wire.Fault, recipients ...Recipient) {
+	for _, r := range recipients {
+		if fs.notices == nil {
+			fs.notices = map[Notice]bool{}
+		}
+		fs.notices[Notice{f, r}] = true
+	}
+}
+
+func (fs *Faults) empty() bool { return len(fs.interfaces)+len(fs.notices) == 0 }
 
 // A Route owns a [Report].
 type Route interface {
@@ -42,7 +53,7 @@ type Report struct {
 // Report publishes the changes to a route's faults, and queues the notices that are due.
 func (a *Agent) Report(route Route, r *Report, present Faults) {
 	old := r.faults
-	if len(old.interfaces)+len(present.interfaces) == 0 {
+	if old.empty() && present.empty() {
 		return
 	}
 	r.faults = present
