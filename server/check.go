@@ -3,7 +3,8 @@ package server
 import "github.com/coppice-net/coppice/server/internal/config"
 
 // Check returns the first mistake in a configuration, which is in JSON or YAML. It
-// needs no privileges, and does not look at this machine's interfaces.
+// needs no privileges, and does not look at this machine's interfaces. An empty text is
+// a mistake. One with only comments is valid, and leaves a daemon's configuration as it is.
 func Check(text []byte) error {
 	_, err := config.Parse(text)
 	return err

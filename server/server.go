@@ -38,9 +38,10 @@ var ErrRestart = errors.New("the daemon is to be restarted")
 // default directories, and serves gNMI only on the Unix socket.
 type Options struct {
 	// ConfigFile names a configuration in JSON or YAML. It replaces the saved
-	// configuration at the start if it has changed since it was last loaded.
+	// configuration at the start if its settings have changed since it was last loaded.
+	// If it has a mistake, the daemon starts on the saved one, and fails if there is none.
 	ConfigFile string
-	// Reload makes the daemon load ConfigFile again each time that it delivers a value.
+	// Reload makes the daemon read ConfigFile again each time that it delivers a value.
 	Reload <-chan os.Signal
 
 	// StateDir holds the saved configuration, the users and the accounting records.
@@ -51,6 +52,7 @@ type Options struct {
 	RunDir string
 
 	// Listen is a TCP address on which to serve gNMI as well. It needs TLS or Insecure.
+	// While it or Metrics cannot be bound, the daemon runs without it and keeps trying.
 	Listen string
 	// TLS secures Listen.
 	TLS TLSFiles

@@ -87,6 +87,7 @@ func TestDaemonSaysWhyItCannotStart(t *testing.T) {
 	refuses("another daemon is using", "--state-dir", n.Daemons["r1"].Dir)
 	refuses("another daemon is using", "--run-dir", n.Daemons["r1"].Dir)
 	refuses("--listen needs --tls-cert", "--listen", "127.0.0.1:9339")
+	refuses("missing port", "--metrics", "127.0.0.1")
 	refuses("no such file", "--config", filepath.Join(dir, "missing.yaml"))
 	for text, want := range map[string]string{`{"version": 1, "conf`: "is left as it is", `{"version": 2, "config": {}}`: "version 2"} {
 		saved := write(t, filepath.Join(dir, "config.json"), text)

@@ -25,9 +25,14 @@ const metricsAddress = "127.0.0.1:9340"
 
 func (n *network) scrape(router string) string {
 	n.t.Helper()
+	return n.scrapeAt(router, metricsAddress)
+}
+
+func (n *network) scrapeAt(router, address string) string {
+	n.t.Helper()
 	var conn net.Conn
 	n.must(n.Nodes[router].Do(func() (err error) {
-		conn, err = new(net.Dialer).DialContext(n.t.Context(), "tcp", metricsAddress)
+		conn, err = new(net.Dialer).DialContext(n.t.Context(), "tcp", address)
 		return err
 	}))
 	defer conn.Close()

@@ -3,14 +3,11 @@ package e2e
 import (
 	"fmt"
 	"math/rand/v2"
-	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/internal/manage/client"
 )
@@ -44,16 +41,11 @@ func TestKilledDuringSetsItHasTheOldOrTheNew(t *testing.T) {
 
 func TestFullDiskFailsTheSetAndNothingElse(t *testing.T) {
 	t.Parallel()
-	needRoot(t)
-	disk := t.TempDir()
-	if err := unix.Mount("tmpfs", disk, "tmpfs", 0, "size=64k"); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = unix.Unmount(disk, unix.MNT_DETACH) })
+	disk := tinyDisk(t)
 	n := start(t, single, "--state-dir", disk)
 	n.set("r1", description, "before")
-	before, filler := n.config("r1"), filepath.Join(disk, "filler")
-	_ = os.WriteFile(filler, make([]byte, 64<<10), 0o600)
+	before := n.config("r1")
+	free := fillDisk(t, disk)
 	err := n.trySet("r1", description, "after")
 	if err == nil || !strings.Contains(err.Error(), "no space left") {
 		t.Error("the Set gave", err)
@@ -65,7 +57,7 @@ func TestFullDiskFailsTheSetAndNothingElse(t *testing.T) {
 	if n.config("r1") != before {
 		t.Error("the saved configuration has changed")
 	}
-	n.must(os.Remove(filler))
+	free()
 	n.set("r1", description, "after")
 }
 

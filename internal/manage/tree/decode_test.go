@@ -1,6 +1,7 @@
 package tree_test
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -36,9 +37,15 @@ system: {config: {hostname: r1}}`
 	}
 }
 
-func TestEmptyFileIsAnEmptyConfiguration(t *testing.T) {
-	for _, text := range []string{"", "# nothing yet\n", "{}", "system: {config: {}}"} {
-		wantLines(t, []string{string(config(t, text).JSON(tree.IETF))}, "{}")
+func TestFileWithNoValueIsNoEmptyConfiguration(t *testing.T) {
+	for text, want := range map[string]error{
+		"": tree.ErrEmptyFile, " \r\n": tree.ErrEmptyFile, "\xff\xfe": tree.ErrEmptyFile,
+		"# nothing yet\n": tree.ErrOnlyComments, "---\n# nothing yet\n": tree.ErrOnlyComments,
+		"{}": nil, "# nothing at all\n{}\n": nil,
+	} {
+		if _, err := tree.ParseFile([]byte(text)); !errors.Is(err, want) {
+			t.Errorf("%q: got %v, want %v", text, err, want)
+		}
 	}
 }
 

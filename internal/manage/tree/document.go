@@ -16,11 +16,23 @@ import (
 // YAML's nodes, which keep the lines and the order.
 type Document = yaml.Node
 
+// A file with no value is never taken for an empty configuration, since a full disk or a
+// failed script leaves such files.
+var (
+	// ErrEmptyFile refuses a file of zero octets, or of white space.
+	ErrEmptyFile = errors.New("the file is empty; write {} for no settings at all")
+	// ErrOnlyComments marks a file that has comments and no value.
+	ErrOnlyComments = errors.New("the file has only comments; write {} for no settings at all")
+)
+
 // ParseFile parses a file's text, as JSON if it looks like it and else as YAML.
 func ParseFile(text []byte) (*Document, error) {
 	text, err := asUTF8(text)
 	if err != nil {
 		return nil, err
+	}
+	if len(bytes.TrimSpace(text)) == 0 {
+		return nil, ErrEmptyFile
 	}
 	if jsonStart.Match(text) {
 		return ParseJSON(text)
@@ -29,13 +41,17 @@ func ParseFile(text []byte) (*Document, error) {
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	err = decoder.Decode(&doc)
 	if errors.Is(err, io.EOF) {
-		return &Document{Kind: yaml.MappingNode}, nil
+		return nil, ErrOnlyComments
 	}
 	if err == nil {
 		err = decoder.Decode(&extra)
-		if errors.Is(err, io.EOF) {
-			return new(expander).expand(doc.Content[0], 0, false)
+	}
+	if errors.Is(err, io.EOF) {
+		value := doc.Content[0]
+		if value.Tag == nullTag && value.Value == "" { // nothing follows the marker ---
+			return nil, ErrOnlyComments
 		}
+		return new(expander).expand(value, 0, false)
 	}
 	if err == nil {
 		return nil, &Error{Line: extra.Line, Err: errors.New("a second YAML document; there may be only one")}

@@ -49,6 +49,9 @@ var messages = [...]string{
 	Listen:             "cannot listen",
 }
 
+// Message says in words that the step has failed.
+func (s Step) Message() string { return messages[s] }
+
 // A Key names a fault. Its subject is an interface, a file, an address, or empty.
 type Key struct {
 	Step    Step

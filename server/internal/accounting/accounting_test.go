@@ -29,9 +29,7 @@ func (b *books) SetHealth(health accounting.Health)                      { b.hea
 func open(t *testing.T, dir string) *books {
 	t.Helper()
 	b := &books{t: t, totals: map[accounting.Key]*accounting.Totals{}}
-	var err error
-	b.Ledger, err = accounting.Open(dir, b, slog.New(slog.DiscardHandler))
-	testkit.Must(t, err)
+	b.Ledger = accounting.Open(dir, b, slog.New(slog.DiscardHandler))
 	return b
 }
 

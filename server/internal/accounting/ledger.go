@@ -3,8 +3,10 @@ package accounting
 import (
 	"container/list"
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
+	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
@@ -73,12 +75,16 @@ type account struct {
 }
 
 // Open reads what a state directory holds, and finishes the records that a crash left open.
-func Open(dir string, publish Publisher, log *slog.Logger) (*Ledger, error) {
+// It goes on without the files that it cannot read, since the router must start.
+func Open(dir string, publish Publisher, log *slog.Logger) *Ledger {
 	l := &Ledger{dir: dir, publish: publish, wake: make(chan struct{}, 1), open: map[Key]Record{}, totals: map[Key]*list.Element{}}
 	left := map[Key]Record{}
-	torn, err := readFile(filepath.Join(dir, openName), func(r Record) { left[r.Key] = r })
+	openFile := filepath.Join(dir, openName)
+	torn, err := readFile(openFile, func(r Record) { left[r.Key] = r })
 	if err != nil {
-		return nil, err
+		kept := openFile + ".unread" // or the next checkpoint would overwrite it
+		err = errors.Join(err, os.Rename(openFile, kept))
+		log.Error("cannot read the unfinished accounting records", "kept", kept, "error", err.Error())
 	}
 	damaged, err := Read(dir, func(r Record) {
 		l.count(r)
@@ -87,8 +93,9 @@ func Open(dir string, publish Publisher, log *slog.Logger) (*Ledger, error) {
 		}
 	})
 	if err != nil {
-		return nil, err
-	} else if torn+damaged > 0 {
+		log.Error("cannot read all accounting records, so the totals lack some", "error", err.Error())
+	}
+	if torn+damaged > 0 {
 		log.Warn("some lines of the accounting files are no records", "lines", torn+damaged)
 	}
 	for _, key := range slices.SortedFunc(maps.Keys(left), Key.Compare) {
@@ -96,7 +103,7 @@ func Open(dir string, publish Publisher, log *slog.Logger) (*Ledger, error) {
 		r.Interrupted = true
 		l.finish(r)
 	}
-	return l, nil
+	return l
 }
 
 // Configure moves to new settings.

@@ -1,15 +1,13 @@
 package config
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strings"
+	"regexp"
 	"time"
 
 	"github.com/google/renameio/v2"
@@ -30,8 +28,8 @@ var ErrTooLarge = fmt.Errorf("the configuration would exceed %d MiB", maxSaved>>
 // Saved is the running configuration, as the state directory keeps it.
 type Saved struct {
 	Tree *tree.Node
-	// FileDigest is that of the configuration file when it was last loaded.
-	FileDigest string
+	// File is that of the configuration file when it was last loaded.
+	File Fingerprint
 	// Pending is nil unless Tree awaits confirmation.
 	Pending *PendingCommit
 }
@@ -45,25 +43,23 @@ type PendingCommit struct {
 }
 
 // RolledBack returns the configuration from before the pending commit.
-func (s Saved) RolledBack() Saved { return Saved{Tree: s.Pending.Before, FileDigest: s.FileDigest} }
+func (s Saved) RolledBack() Saved { return Saved{Tree: s.Pending.Before, File: s.File} }
 
 type savedForm struct {
-	Version    int             `json:"version"`
-	FileDigest string          `json:"file-sha256,omitempty"`
-	Config     json.RawMessage `json:"config"`
-	Pending    *PendingCommit  `json:"trial,omitempty"`
-	Before     json.RawMessage `json:"before-trial,omitempty"`
+	Fingerprint
+
+	Version int             `json:"version"`
+	Config  json.RawMessage `json:"config"`
+	Pending *PendingCommit  `json:"trial,omitempty"`
+	Before  json.RawMessage `json:"before-trial,omitempty"`
 }
 
-// Digest tells whether a file's text has changed.
-func Digest(text []byte) string {
-	sum := sha256.Sum256(text)
-	return hex.EncodeToString(sum[:])
-}
+// SavedPath returns the name of the saved file in a state directory.
+func SavedPath(dir string) string { return filepath.Join(dir, savedName) }
 
 // Load returns what a state directory holds, or nil if it is new.
 func Load(dir string) (*Saved, error) {
-	name := filepath.Join(dir, savedName)
+	name := SavedPath(dir)
 	text, err := os.ReadFile(name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil //nolint:nilnil // nothing saved is no failure
@@ -72,7 +68,7 @@ func Load(dir string) (*Saved, error) {
 	}
 	saved, err := decodeSaved(text)
 	if err != nil {
-		return nil, fmt.Errorf("%s is left as it is; mend it or move it away: %w", name, err)
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	return saved, nil
 }
@@ -86,14 +82,16 @@ func decodeSaved(text []byte) (*Saved, error) {
 	if err == nil && form.Pending != nil {
 		form.Pending.Before, err = tree.ParseConfig(form.Before)
 	}
-	return &Saved{Tree: root, FileDigest: form.FileDigest, Pending: form.Pending}, err
+	return &Saved{Tree: root, File: form.Fingerprint, Pending: form.Pending}, err
 }
+
+var draftName = regexp.MustCompile(`^\.(config|replaced-\d+)\.json\d*$`)
 
 // RemoveDrafts removes what a crash left of a configuration that was being saved.
 func RemoveDrafts(dir string) {
 	entries, _ := os.ReadDir(dir)
 	for _, e := range entries {
-		if number, draft := strings.CutPrefix(e.Name(), "."+savedName); draft && strings.Trim(number, "0123456789") == "" {
+		if draftName.MatchString(e.Name()) {
 			_ = os.Remove(filepath.Join(dir, e.Name())) // it only takes up room
 		}
 	}
@@ -119,13 +117,13 @@ type Draft struct {
 func (s Saved) Prepare(dir string) (*Draft, error) {
 	draft, err := s.prepare(dir)
 	if err != nil {
-		return nil, fmt.Errorf("save the configuration: %w", err)
+		return nil, fmt.Errorf("save the configuration: %w", withoutDraftName(err))
 	}
 	return draft, nil
 }
 
 func (s Saved) prepare(dir string) (*Draft, error) {
-	form := savedForm{Version: savedVersion, FileDigest: s.FileDigest, Config: s.Tree.JSON(tree.IETF), Pending: s.Pending}
+	form := savedForm{Version: savedVersion, Fingerprint: s.File, Config: s.Tree.JSON(tree.IETF), Pending: s.Pending}
 	if len(form.Config) > maxSaved {
 		return nil, ErrTooLarge
 	}
@@ -136,7 +134,12 @@ func (s Saved) prepare(dir string) (*Draft, error) {
 	if err != nil {
 		return nil, err
 	}
-	file, err := renameio.NewPendingFile(filepath.Join(dir, savedName), renameio.WithTempDir(dir), renameio.WithPermissions(0o600))
+	return newDraft(SavedPath(dir), text)
+}
+
+func newDraft(name string, text []byte) (*Draft, error) {
+	dir := filepath.Dir(name)
+	file, err := renameio.NewPendingFile(name, renameio.WithTempDir(dir), renameio.WithPermissions(0o600))
 	if err != nil {
 		return nil, err
 	}
@@ -164,3 +167,13 @@ func (d *Draft) Commit() error {
 
 // Discard removes the file, unless it was committed.
 func (d *Draft) Discard() { _ = d.file.Cleanup() }
+
+// withoutDraftName keeps a draft's random name out of an error, so that each attempt on a
+// full disk gives the same one.
+func withoutDraftName(err error) error {
+	failure, hasName := errors.AsType[*fs.PathError](err)
+	if !hasName {
+		return err
+	}
+	return fmt.Errorf("write in %s: %w", filepath.Dir(failure.Path), failure.Err)
+}

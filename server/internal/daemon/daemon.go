@@ -1,14 +1,14 @@
 // Package daemon puts the parts of the server together and runs them.
 //
-// [Run] first takes everything that can be refused: privileges, directories, the kernel's
-// programs and sockets. Only then does it start the router and apply the configuration.
-// It serves clients last, so that a client never sees a router that is not configured.
+// [Run] first takes everything that can be refused: privileges, directories and the kernel's
+// programs. Only then does it start the router and apply the configuration. It serves
+// clients last, so that a client never sees a router that is not configured. The router
+// does not wait for a socket or a disk: upkeep.go tries those again.
 package daemon
 
 import (
 	"context"
 	"errors"
-	"net"
 	"os"
 
 	"golang.org/x/sync/errgroup"
@@ -39,39 +39,42 @@ type daemon struct {
 	Options
 
 	faults    *fault.Board
+	notifier  *notifier
 	router    *router.Router
 	initial   running.Initial
-	endpoints []*endpoint.Endpoint
-	metrics   net.Listener // nil unless Options.Metrics is set
+	runLock   *dirLock
+	stateLock *dirLock
+	local     *endpoint.Endpoint
+	remote    *endpoint.Endpoint // nil unless Options.TCP has an address
+	metrics   *endpoint.Socket   // nil unless Options.Metrics is set
 }
 
 // Run runs the daemon until ctx ends. See [router.Router.Run] for what the cause decides.
 func Run(ctx context.Context, o Options) (err error) {
-	credentials, err := o.TCP.Credentials(o.Log)
-	if err != nil {
+	if err := errors.Join(o.TCP.Check(), endpoint.CheckAddress(o.Metrics)); err != nil {
 		return err
 	}
 	if err := router.CheckPrivileges(); err != nil {
 		return err
 	}
-	runLock, err := lock(o.RunDir, "run.lock")
+	d := &daemon{Options: o, faults: fault.NewBoard(o.Log), notifier: newNotifier()}
+	d.runLock, err = lock(o.RunDir, "run.lock")
 	if err != nil {
 		return err
 	}
-	defer runLock.Close()
-	stateLock, err := lock(o.StateDir, "state.lock")
+	defer d.runLock.release()
+	d.stateLock, err = lock(o.StateDir, "state.lock")
 	if err != nil {
 		return err
 	}
-	defer stateLock.Close()
+	defer d.stateLock.release()
 	config.RemoveDrafts(o.StateDir)
 
 	// A portal's neighbours wait only briefly for a restart, so read the configuration
 	// while the kernel verifies the eBPF programs.
-	d := &daemon{Options: o, faults: fault.NewBoard(o.Log)}
 	var reading errgroup.Group
 	reading.Go(func() (err error) {
-		d.initial, err = running.Choose(o.ConfigFile, o.StateDir, o.Log)
+		d.initial, err = running.Read(o.ConfigFile, o.StateDir)
 		return err
 	})
 	d.router, err = router.New(router.Options{Hook: o.Hook, StateDir: o.StateDir, RunDir: o.RunDir, Log: o.Log, Faults: d.faults})
@@ -83,26 +86,18 @@ func Run(ctx context.Context, o Options) (err error) {
 		return err
 	}
 
-	// Bind now, so that a busy port fails before the network sees anything.
-	local, err := endpoint.ListenUnix(ctx, o.RunDir)
+	d.local, err = endpoint.NewUnix(o.RunDir)
 	if err != nil {
 		return err
 	}
-	defer local.Close()
-	d.endpoints = append(d.endpoints, local)
+	defer d.local.Close()
+	d.bindLocal(ctx) // now, so that an early client waits and is not refused
 	if o.TCP.Address != "" {
-		remote, err := endpoint.ListenTCP(ctx, o.TCP.Address, credentials)
-		if err != nil {
-			return err
-		}
-		defer remote.Close()
-		d.endpoints = append(d.endpoints, remote)
+		d.remote = endpoint.NewTCP(o.TCP, o.Log)
+		defer d.remote.Close()
 	}
 	if o.Metrics != "" {
-		d.metrics, err = new(net.ListenConfig).Listen(ctx, "tcp", o.Metrics)
-		if err != nil {
-			return err
-		}
+		d.metrics = endpoint.NewTCPSocket(o.Metrics)
 		defer d.metrics.Close()
 	}
 	return d.run(ctx)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/server/internal/accounting"
 	"github.com/coppice-net/coppice/server/internal/config"
 	"github.com/coppice-net/coppice/server/internal/gnmiserver"
@@ -30,11 +31,11 @@ func (c counters) Turns() router.Turns { return c.router.Turns() }
 func (d *daemon) run(ctx context.Context) error {
 	r := d.router
 	store := state.New(counters{r.Dataplane(), r}, r.Epoch(), d.Version)
-	d.faults.Publish(store.SetFault)
-	ledger, err := accounting.Open(d.StateDir, store, d.Log.Logger)
-	if err != nil {
-		return err
-	}
+	d.faults.Publish(func(key fault.Key, f *fault.Fault) {
+		store.SetFault(key, f)
+		d.notifier.setFault(key, f)
+	})
+	ledger := accounting.Open(d.StateDir, store, d.Log.Logger)
 	configure := func(settings config.Settings, commit func() error) error {
 		if err := r.Configure(settings.Config, commit); err != nil {
 			return err
@@ -51,7 +52,7 @@ func (d *daemon) run(ctx context.Context) error {
 			}
 		}
 	}
-	current := running.New(running.Options{StateDir: d.StateDir, Store: store, Log: d.Log, Configure: configure})
+	current := running.New(running.Options{StateDir: d.StateDir, Store: store, Log: d.Log, Faults: d.faults, Configure: configure})
 	defer current.Close()
 
 	// The router ends the open accounting records as it stops, so the ledger stops after it.
@@ -71,6 +72,7 @@ func (d *daemon) run(ctx context.Context) error {
 			return err
 		}
 		d.serve(ctx, tasks, store, current)
+		tasks.Go(func() error { return repeat(ctx, current.Retry) })
 		d.reloadOnRequest(ctx, current)
 		return nil
 	})
@@ -88,17 +90,20 @@ func (d *daemon) serve(ctx context.Context, tasks *errgroup.Group, store *state.
 			return nil
 		})
 	}
+	d.bindTCP(ctx) // only now, since the address may be one that the configuration adds
+	tasks.Go(func() error { return repeat(ctx, func() { d.bindTCP(ctx) }) })
+	tasks.Go(func() error { return repeat(ctx, func() { d.keepDirectories(ctx) }) })
 	if d.metrics != nil {
 		tasks.Go(func() error { return metrics.Serve(ctx, d.metrics, store) })
 	}
 	tasks.Go(func() error {
-		notifySystemd(ctx, d.router)
+		d.notifier.run(ctx, d.router)
 		return nil
 	})
 	service := gnmiserver.New(gnmiserver.Options{StateDir: d.StateDir, Store: store, Running: current, Log: d.Log})
-	for _, e := range d.endpoints {
-		tasks.Go(func() error { return e.Serve(ctx, service.Register) })
-		d.Log.Info("serving gNMI", "address", e.Address(), "hook", d.router.Dataplane().Hook().String())
+	tasks.Go(func() error { return d.local.Serve(ctx, service.Register) })
+	if d.remote != nil {
+		tasks.Go(func() error { return d.remote.Serve(ctx, service.Register) })
 	}
 }
 
@@ -125,7 +130,5 @@ func (d *daemon) reload(current *running.Config) {
 	}
 	if err := current.LoadFile(d.ConfigFile); err != nil {
 		d.Log.Error("the configuration is unchanged", "error", err.Error())
-		return
 	}
-	d.Log.Info("loaded the configuration file again", "file", d.ConfigFile)
 }

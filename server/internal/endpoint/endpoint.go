@@ -2,12 +2,11 @@
 //
 // There is always a Unix socket, which file permissions protect. There may also be a TCP
 // socket, with TLS unless plaintext was asked for. Both limit what a client can make the
-// daemon hold.
+// daemon hold. A socket that cannot be bound yet does not stop the daemon: see [Socket].
 package endpoint
 
 import (
 	"context"
-	"net"
 	"time"
 
 	"golang.org/x/net/netutil"
@@ -26,13 +25,14 @@ const (
 	maxHeaders     = 16 << 10
 )
 
-// An Endpoint is a bound socket and the gRPC server behind it.
+// An Endpoint is a socket and the gRPC server behind it.
 type Endpoint struct {
-	listener net.Listener
-	server   *grpc.Server
+	*Socket
+
+	server *grpc.Server
 }
 
-func newEndpoint(listener net.Listener, options ...grpc.ServerOption) *Endpoint {
+func newEndpoint(socket *Socket, options ...grpc.ServerOption) *Endpoint {
 	options = append(options,
 		grpc.MaxRecvMsgSize(MaxRequest),
 		grpc.MaxHeaderListSize(maxHeaders),
@@ -41,22 +41,16 @@ func newEndpoint(listener net.Listener, options ...grpc.ServerOption) *Endpoint 
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 5 * time.Minute}),
 	)
-	return &Endpoint{listener: netutil.LimitListener(listener, maxConnections), server: grpc.NewServer(options...)}
+	return &Endpoint{Socket: socket, server: grpc.NewServer(options...)}
 }
-
-// Address returns the address that the socket is bound to.
-func (e *Endpoint) Address() string { return e.listener.Addr().String() }
 
 // Serve serves what register adds, until ctx ends.
 func (e *Endpoint) Serve(ctx context.Context, register func(grpc.ServiceRegistrar)) error {
 	register(e.server)
 	defer context.AfterFunc(ctx, e.server.Stop)()
-	err := e.server.Serve(e.listener)
+	err := e.server.Serve(netutil.LimitListener(e.Socket, maxConnections))
 	if ctx.Err() == nil {
 		return err
 	}
 	return nil
 }
-
-// Close closes the socket.
-func (e *Endpoint) Close() error { return e.listener.Close() }

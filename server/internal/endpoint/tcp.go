@@ -7,10 +7,10 @@ import (
 	"log/slog"
 	"net"
 	"sync/atomic"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
-	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/coppice-net/coppice/internal/manage/transport"
 	"github.com/coppice-net/coppice/internal/shared/logging"
@@ -23,34 +23,58 @@ type TCP struct {
 	TLS      transport.TLSFiles
 }
 
-// Credentials checks the settings and loads the certificates. It returns plaintext
-// credentials only if those were asked for, or if there is no address.
-func (t TCP) Credentials(log *logging.Log) (credentials.TransportCredentials, error) {
+// Check returns a mistake in the settings that no later attempt would mend.
+func (t TCP) Check() error {
 	hasTLS := t.TLS != transport.TLSFiles{}
 	switch {
 	case t.Address == "" && hasTLS:
-		return nil, errors.New("the TLS flags need --listen")
+		return errors.New("the TLS flags need --listen")
 	case t.Insecure && hasTLS:
-		return nil, errors.New("--insecure means no TLS; drop it or the TLS flags")
-	case t.Address == "", t.Insecure:
-		return insecure.NewCredentials(), nil
-	case t.TLS.Cert == "" || t.TLS.Key == "":
-		return nil, errors.New("--listen needs --tls-cert and --tls-key, which `coppice certificate` makes, or else --insecure for plaintext")
+		return errors.New("--insecure means no TLS; drop it or the TLS flags")
+	case t.Address != "" && !t.Insecure && (t.TLS.Cert == "" || t.TLS.Key == ""):
+		return errors.New("--listen needs --tls-cert and --tls-key, which `coppice certificate` makes, or else --insecure for plaintext")
 	}
-	c := &certificates{files: t.TLS, log: log}
-	if err := c.load(); err != nil {
-		return nil, err
-	}
-	return credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS12, GetConfigForClient: c.forClient}), nil
+	return CheckAddress(t.Address)
 }
 
-// ListenTCP binds a TCP socket.
-func ListenTCP(ctx context.Context, address string, c credentials.TransportCredentials) (*Endpoint, error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", address)
-	if err != nil {
-		return nil, err
+// CheckAddress refuses a TCP address that has no valid port. It accepts an empty one.
+func CheckAddress(address string) error {
+	if address == "" {
+		return nil
 	}
-	return newEndpoint(listener, grpc.Creds(c)), nil
+	_, port, err := net.SplitHostPort(address)
+	if err == nil {
+		_, err = net.DefaultResolver.LookupPort(context.Background(), "tcp", port)
+	}
+	return err
+}
+
+// NewTCP returns an endpoint that is not yet bound. It serves plaintext only if that was
+// asked for, and otherwise is not bound until its certificates load.
+func NewTCP(t TCP, log *logging.Log) *Endpoint {
+	if t.Insecure {
+		return newEndpoint(NewTCPSocket(t.Address))
+	}
+	c := &certificates{files: t.TLS, log: log}
+	socket := newSocket(socketName{"tcp", t.Address}, func(ctx context.Context) (net.Listener, error) {
+		if err := c.load(); err != nil {
+			return nil, err
+		}
+		return listenTCP(ctx, t.Address)
+	})
+	return newEndpoint(socket, grpc.Creds(credentials.NewTLS(&tls.Config{MinVersion: tls.VersionTLS12, GetConfigForClient: c.forClient})))
+}
+
+// NewTCPSocket returns a socket that is not yet bound.
+func NewTCPSocket(address string) *Socket {
+	return newSocket(socketName{"tcp", address}, func(ctx context.Context) (net.Listener, error) { return listenTCP(ctx, address) })
+}
+
+func listenTCP(ctx context.Context, address string) (net.Listener, error) {
+	const maxLookup = 5 * time.Second // the daemon's start waits for the first attempt
+	ctx, cancel := context.WithTimeout(ctx, maxLookup)
+	defer cancel()
+	return new(net.ListenConfig).Listen(ctx, "tcp", address)
 }
 
 // certificates holds the last TLS configuration that loaded without error.

@@ -42,12 +42,11 @@ func newTCPFixture(t *testing.T, insecure bool) tcpFixture {
 	if !insecure {
 		tcp.TLS = d.certify(d.keys, routerCertificate)
 	}
-	credentials, err := tcp.Credentials(d.service.log)
-	testkit.Must(t, err)
-	e, err := endpoint.ListenTCP(t.Context(), tcp.Address, credentials)
+	e := endpoint.NewTCP(tcp, d.service.log)
+	_, err := e.Bind(t.Context())
 	testkit.Must(t, err)
 	go func() { _ = e.Serve(t.Context(), d.service.Register) }()
-	d.address = e.Address()
+	d.address = e.Addr().String()
 	return d
 }
 

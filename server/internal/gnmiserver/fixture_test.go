@@ -22,7 +22,6 @@ import (
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/manage/client"
 	"github.com/coppice-net/coppice/internal/manage/transport"
-	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/internal/testkit"
@@ -87,9 +86,11 @@ func newFixture(tb testing.TB) *fixture {
 	log := logging.New(slog.NewTextHandler(&f.log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	current := running.New(running.Options{StateDir: dir, Store: store, Log: log, Configure: f.configure})
 	tb.Cleanup(current.Close)
-	testkit.Must(tb, current.Start(running.Initial{Saved: config.Saved{Tree: tree.NewRoot()}}))
+	testkit.Must(tb, current.Start(running.Initial{}))
 	f.service = New(Options{StateDir: dir, Store: store, Running: current, Log: log})
-	e, err := endpoint.ListenUnix(tb.Context(), dir)
+	e, err := endpoint.NewUnix(dir)
+	testkit.Must(tb, err)
+	_, err = e.Bind(tb.Context())
 	testkit.Must(tb, err)
 	served := make(chan error)
 	go func() { served <- e.Serve(tb.Context(), f.service.Register) }()

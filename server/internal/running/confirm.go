@@ -68,6 +68,9 @@ func (c *Config) Decide(commit *gnmi_ext.Commit) error {
 		}
 		next.Pending = prolonged
 	}
+	if err := c.saveBacklog(); err != nil {
+		return err
+	}
 	if err := next.Save(c.options.StateDir); err != nil {
 		return err
 	}
@@ -97,22 +100,19 @@ func (c *Config) onDeadline(p *config.PendingCommit) {
 	if c.current.Pending != p {
 		return
 	}
-	err := c.rollBack(c.current)
-	if err != nil && !errors.Is(err, router.ErrStopped) {
+	before := c.current.RolledBack()
+	err := c.apply(before, c.stillOmitted(before.Tree))
+	if err == nil {
+		c.noteRollback(p)
+	} else if !errors.Is(err, router.ErrStopped) {
 		c.options.Log.Error("cannot roll back, and will try again", "commit", p.ID, "error", err.Error())
 		c.rollback.Reset(rollbackRetry)
 	}
 }
 
-// rollBack returns to the configuration from before an expired commit. It succeeds on a
-// full disk too, since the next start would find the saved commit expired as well.
-func (c *Config) rollBack(expired config.Saved) error {
-	if err := c.apply(expired.RolledBack()); err != nil {
-		return err
-	}
-	c.options.Log.Warn("rolled back, since no confirmation came", "commit", expired.Pending.ID)
-	if err := c.current.Save(c.options.StateDir); err != nil {
-		c.options.Log.Warn("cannot save the rollback", "error", err.Error())
-	}
-	return nil
+// noteRollback follows the return from an expired commit. A rollback does not wait for a
+// full disk, since the next start would find the saved commit expired as well.
+func (c *Config) noteRollback(expired *config.PendingCommit) {
+	c.options.Log.Warn("rolled back, since no confirmation came", "commit", expired.ID)
+	c.saveWhenPossible()
 }

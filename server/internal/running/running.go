@@ -5,6 +5,11 @@
 // applies it, and has the file renamed into place just before the steps that it cannot
 // undo. A change may also be a confirmed commit, which is rolled back unless a client
 // confirms it in time.
+//
+// A start is different, since the router must come up if it possibly can. It prefers a
+// changed file to the saved configuration, but takes whichever works (start.go). It leaves
+// out what the kernel refuses of a saved one (omit.go), and does not wait for the disk
+// (save.go). Each of these shows as a fault, and [Config.Retry] makes up for the last two.
 package running
 
 import (
@@ -18,6 +23,7 @@ import (
 
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/server/internal/config"
 	"github.com/coppice-net/coppice/server/internal/state"
@@ -28,6 +34,7 @@ type Options struct {
 	StateDir string
 	Store    *state.Store
 	Log      *logging.Log
+	Faults   *fault.Board
 	// Configure applies settings wholly or not at all. It calls commit when only the
 	// steps that cannot be undone are left, and gives up if that fails.
 	Configure func(settings config.Settings, commit func() error) error
@@ -40,6 +47,8 @@ type Config struct {
 	mu       sync.Mutex // the unexported methods need it held, but for onDeadline
 	current  config.Saved
 	rollback *time.Timer // of the pending commit
+	omitted  []omission  // the parts of current that are not in force
+	backlog  backlog
 }
 
 // New returns a Config on which [Config.Start] must be called first.
@@ -52,18 +61,60 @@ func (c *Config) Close() {
 	c.stopTimer()
 }
 
-// LoadFile replaces the configuration with that of a file.
+// LoadFile replaces the configuration with that of a file, if the file's settings have
+// changed since it was last loaded. A failure stays a fault until the next call.
 func (c *Config) LoadFile(name string) error {
-	next, err := readFile(name)
-	if err != nil {
-		return err
+	file, err := config.ReadFile(name)
+	if err == nil {
+		err = c.load(file)
 	}
+	c.options.Faults.Report(fault.ConfigurationFile, name, err)
+	return err
+}
+
+func (c *Config) load(file *config.File) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	next := changedFile(file, &c.current)
+	if next == nil {
+		c.options.Log.Info("the configuration file has no new settings, so nothing changes", "file", file.Name)
+		c.noteUnchanged(file)
+		return nil
+	}
 	if err := c.checkNonePending(); err != nil {
 		return err
 	}
-	return c.saveAndApply(next)
+	if err := c.replace(*next); err != nil {
+		return tree.Locate(file.Name, err)
+	}
+	c.options.Log.Info("loaded the configuration file again", "file", file.Name)
+	return nil
+}
+
+// changedFile returns a file's configuration, or nil if the file has no new settings.
+// old may be nil.
+func changedFile(file *config.File, old *config.Saved) *config.Saved {
+	if file.Tree == nil {
+		return nil
+	}
+	fingerprint := file.Fingerprint()
+	if old != nil && fingerprint.SameSettings(old.File) {
+		return nil
+	}
+	return &config.Saved{Tree: file.Tree, File: fingerprint}
+}
+
+// noteUnchanged stores the fingerprint of a file that has no new settings. The first
+// release stored only the digest of the text, and after a downgrade it reads only that.
+func (c *Config) noteUnchanged(file *config.File) {
+	if file.Tree == nil {
+		return
+	}
+	fingerprint := file.Fingerprint()
+	if fingerprint != c.current.File {
+		c.current.File = fingerprint
+		c.saveWhenPossible()
+	}
 }
 
 // Set applies the edits of a request. If commit is not nil, they await confirmation.
@@ -74,7 +125,7 @@ func (c *Config) Set(request *gnmi.SetRequest, commit *gnmi_ext.Commit) error {
 	if err != nil {
 		return err
 	}
-	next := config.Saved{FileDigest: c.current.FileDigest}
+	next := config.Saved{File: c.current.File}
 	if commit != nil {
 		next.Pending, err = c.beginCommit(commit)
 		if err != nil {
@@ -85,7 +136,28 @@ func (c *Config) Set(request *gnmi.SetRequest, commit *gnmi_ext.Commit) error {
 	if err != nil {
 		return err
 	}
+	if replacesAll(request) {
+		return c.replace(next)
+	}
 	return c.saveAndApply(next)
+}
+
+// replacesAll reports whether a request replaces or deletes the root.
+func replacesAll(request *gnmi.SetRequest) bool {
+	return slices.ContainsFunc(tree.Operations(request), func(op *gnmi.UpdateResult) bool {
+		selection, _ := tree.Resolve(request.GetPrefix(), op.GetPath())
+		return op.GetOp() != gnmi.UpdateResult_UPDATE && selection.IsAll()
+	})
+}
+
+// Retry tries again what a start left undone. It does nothing if there is no such work.
+func (c *Config) Retry() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.backlog.unsaved {
+		c.saveWhenPossible()
+	}
+	c.retryOmitted()
 }
 
 // HasEntryOf reports whether the innermost list entry above a leaf is configured.
@@ -103,8 +175,11 @@ func (c *Config) HasEntryOf(leaf tree.Path) bool {
 
 // saveAndApply makes a configuration both the saved and the running one, or neither.
 func (c *Config) saveAndApply(next config.Saved) error {
-	settings, err := c.convert(next)
+	p, err := c.plan(next, c.stillOmitted(next.Tree))
 	if err != nil {
+		return err
+	}
+	if err := c.saveBacklog(); err != nil {
 		return err
 	}
 	draft, err := next.Prepare(c.options.StateDir)
@@ -114,43 +189,57 @@ func (c *Config) saveAndApply(next config.Saved) error {
 	defer draft.Discard()
 
 	committed := false
-	err = c.configure(next, settings, func() error {
+	err = c.configure(p, func() error {
 		committed = true
 		return draft.Commit()
 	})
-	// If the kernel refused one of the last steps, the old file must be put back.
-	if err != nil && committed && c.current.Tree != nil {
-		err = errors.Join(err, c.current.Save(c.options.StateDir))
+	if err == nil {
+		c.acceptDamage()
+	} else if committed { // the kernel refused one of the last steps, so the old file must be put back
+		c.saveWhenPossible()
 	}
 	return err
 }
 
-// apply runs a configuration without writing to the disk.
-func (c *Config) apply(next config.Saved) error {
-	settings, err := c.convert(next)
+// apply runs a configuration, but for some parts, without writing to the disk.
+func (c *Config) apply(next config.Saved, omitted []omission) error {
+	p, err := c.plan(next, omitted)
 	if err != nil {
 		return err
 	}
-	return c.configure(next, settings, func() error { return nil })
+	return c.configure(p, func() error { return nil })
 }
 
-func (c *Config) convert(next config.Saved) (config.Settings, error) {
+// A plan is a configuration that has passed every check but the kernel's.
+type plan struct {
+	next     config.Saved
+	omitted  []omission
+	settings config.Settings // without the omitted parts
+}
+
+func (c *Config) plan(next config.Saved, omitted []omission) (plan, error) {
 	settings, err := config.Convert(next.Tree)
-	if err != nil {
-		return config.Settings{}, err
+	inForce := next.Tree
+	if err == nil && len(omitted) > 0 {
+		inForce = without(next.Tree, omitted)
+		settings, err = config.Convert(inForce)
 	}
-	return settings, c.options.Store.CheckTypes(next.Tree, settings.Aggregates)
+	if err == nil {
+		err = c.options.Store.CheckTypes(inForce, settings.Aggregates)
+	}
+	return plan{next: next, omitted: omitted, settings: settings}, err
 }
 
-func (c *Config) configure(next config.Saved, settings config.Settings, commit func() error) error {
-	err := c.options.Configure(settings, commit)
+func (c *Config) configure(p plan, commit func() error) error {
+	err := c.options.Configure(p.settings, commit)
 	if refusal, refused := errors.AsType[*rtnl.LinkError](err); refused {
-		return tree.At("interfaces/interface", refusal.Name).Errorf("%w", refusal.Err)
+		return interfaceAt(refusal.Name).Errorf("%w", refusal.Err)
 	}
 	if err != nil {
 		return err
 	}
-	c.setCurrent(next)
-	c.options.Store.SetConfig(next.Tree)
+	c.setCurrent(p.next)
+	c.setOmitted(p.omitted)
+	c.options.Store.SetConfig(p.next.Tree)
 	return nil
 }

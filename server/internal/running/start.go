@@ -1,64 +1,113 @@
 package running
 
 import (
+	"errors"
+	"fmt"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/manage/tree"
-	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/server/internal/config"
 )
 
-// Initial is the configuration to start with.
+// Initial is what a start has found on the disk. The zero value is no configuration.
 type Initial struct {
-	config.Saved
+	saved  *config.Saved // nil if there is none, or if it is unreadable
+	damage error         // why it is unreadable
 
-	fromFile bool // and so not yet in the state directory
+	fileName string
+	file     *config.File  // nil if there is none, or if it has a mistake
+	mistake  error         // in the file
+	changed  *config.Saved // the file's configuration, if its settings are new
 }
 
-// Choose returns the saved configuration, unless the file has changed since it was last
-// loaded. The file's name may be empty.
-func Choose(file, stateDir string, log *logging.Log) (Initial, error) {
-	saved, err := config.Load(stateDir)
-	if err != nil {
-		return Initial{}, err
+// Read reads the saved configuration and the file, whose name may be empty. It fails if
+// there is a mistake in one, and the other cannot take its place.
+func Read(fileName, stateDir string) (Initial, error) {
+	first := Initial{fileName: fileName}
+	first.saved, first.damage = config.Load(stateDir)
+	if fileName != "" {
+		first.file, first.mistake = config.ReadFile(fileName)
 	}
-	if file != "" {
-		text, err := tree.ReadFile(file)
-		if err != nil {
-			return Initial{}, err
-		}
-		if saved == nil || saved.FileDigest != config.Digest(text) {
-			log.Info("starting with the configuration file, which is new or has changed", "file", file)
-			next, err := readFile(file)
-			return Initial{Saved: next, fromFile: true}, err
-		}
+	if first.file != nil {
+		first.changed = changedFile(first.file, first.saved)
 	}
-	if saved == nil {
-		log.Info("starting with no configuration")
-		return Initial{Saved: config.Saved{Tree: tree.NewRoot()}}, nil
+	if first.saved == nil && first.changed == nil {
+		return first, first.failure()
 	}
-	log.Info("starting with the saved configuration", "state-dir", stateDir)
-	return Initial{Saved: *saved}, nil
+	return first, nil
 }
 
-func readFile(name string) (config.Saved, error) {
-	file, err := config.ReadFile(name)
-	if err != nil {
-		return config.Saved{}, err
+// failure returns what is wrong with the two files, if anything.
+func (i Initial) failure() error {
+	if i.damage == nil {
+		return i.mistake
 	}
-	return config.Saved{Tree: file.Tree, FileDigest: config.Digest(file.Text)}, nil
+	return errors.Join(i.mistake, fmt.Errorf("the saved configuration is left as it is; mend it or move it away: %w", i.damage))
 }
 
-// Start applies the first configuration. It does not write a saved one again, so that a
-// full disk does not keep the router down. A commit that has expired is rolled back.
+// Start applies the first configuration: that of a changed file, or else the saved one.
 func (c *Config) Start(first Initial) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if first.fromFile {
-		return c.saveAndApply(first.Saved)
+	log := c.options.Log
+	if first.changed != nil {
+		log.Info("starting with the configuration file, which is new or has changed", "file", first.fileName)
+		err := c.startWithFile(first)
+		if err == nil || errors.Is(err, router.ErrStopped) {
+			return err
+		}
+		first.mistake = tree.Locate(first.fileName, err)
 	}
-	if first.Pending == nil || time.Now().Before(first.Pending.Deadline) {
-		return c.apply(first.Saved)
+	if first.saved == nil {
+		if err := first.failure(); err != nil {
+			return err
+		}
+		log.Info("starting with no configuration")
+		return c.apply(config.Saved{Tree: tree.NewRoot()}, nil)
 	}
-	return c.rollBack(first.Saved)
+
+	c.options.Faults.Report(fault.ConfigurationFile, first.fileName, first.mistake)
+	log.Info("starting with the saved configuration", "state-dir", c.options.StateDir)
+	if err := c.startWithSaved(*first.saved); err != nil {
+		return errors.Join(first.mistake, err)
+	}
+	if first.file != nil && first.mistake == nil {
+		c.noteUnchanged(first.file)
+	}
+	return nil
+}
+
+// startWithFile applies the file wholly or not at all, and then writes to the disk.
+func (c *Config) startWithFile(first Initial) error {
+	if err := c.apply(*first.changed, nil); err != nil {
+		return err
+	}
+	keep := func(old *tree.Node) {
+		if isLost(old, first.changed.Tree) {
+			c.backlog.replaced = append(c.backlog.replaced, old)
+		}
+	}
+	if saved := first.saved; saved != nil {
+		if saved.Pending != nil {
+			keep(saved.Pending.Before)
+		}
+		keep(saved.Tree)
+	}
+	c.backlog.damage = first.damage
+	c.saveWhenPossible()
+	return nil
+}
+
+// startWithSaved rolls back a commit that has expired.
+func (c *Config) startWithSaved(saved config.Saved) error {
+	if saved.Pending == nil || time.Now().Before(saved.Pending.Deadline) {
+		return c.applyWhatWorks(saved)
+	}
+	if err := c.applyWhatWorks(saved.RolledBack()); err != nil {
+		return err
+	}
+	c.noteRollback(saved.Pending)
+	return nil
 }
