@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,6 +14,8 @@ import (
 
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/manage/transport"
+	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -205,4 +208,57 @@ func (n *network) portalRestartsWithoutLoss(restart func(node string, viewers []
 	for _, v := range viewers {
 		v.leavesWhole()
 	}
+}
+
+// fill takes whatever room is left beside a file.
+func fill(t *testing.T, name string) {
+	t.Helper()
+	file, err := os.OpenFile(name, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	testkit.Must(t, err)
+	defer file.Close()
+	if _, err := file.Write(make([]byte, 2*runDirSize)); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatal("the directory is not full:", err)
+	}
+}
+
+const runDirSize = 1 << 20
+
+func TestRestartLosesNothingAfterTheRunDirectoryWasFullOrDamaged(t *testing.T) {
+	t.Parallel()
+	runDir := t.TempDir()
+	testkit.Must(t, syscall.Mount("tmpfs", runDir, "tmpfs", 0, fmt.Sprint("size=", runDirSize)))
+	t.Cleanup(func() { testkit.Must(t, syscall.Unmount(runDir, syscall.MNT_DETACH)) })
+	n := start(t, chain)
+	d := n.Daemons["r2"]
+	n.must(d.Stop(sigterm))
+	n.must(os.RemoveAll(d.Socket()))
+	n.must(os.Symlink(transport.Socket(runDir), d.Socket()))
+	n.restart("r2", sigterm, "--run-dir", runDir)
+	n.set("r1", on("PIM", "r2", "enable-bfd/config/enabled"), "true")
+	n.set("r2", on("PIM", "r1", "enable-bfd/config/enabled"), "true")
+	tv := n.join("tv", n.stream("src", ssm(inet.IPv4)), traffic.Named).flows()
+	faults := func() string { return n.get("r2", "/dataplane/faults") }
+
+	// The journal's last page has room for a few more channels.
+	filler, group := filepath.Join(runDir, "filler"), ssm(inet.IPv4)
+	await(t, "the gap", true, func() bool {
+		fill(t, filler)
+		group = group.Next()
+		n.set("r2", on("IGMP", "tv", fmt.Sprintf("static-membership-groups/static-groups[static-group=%v]/config/source", group)), "10.0.1.77")
+		return strings.Contains(faults(), "journal.new: no space left")
+	})
+	n.must(os.Remove(filler))
+	await(t, "the faults", "", faults)
+	n.replace("r2", syscall.SIGKILL, tv)
+
+	for name, sign := range map[string]string{"journal": "route", "bfd.json": "sessions"} {
+		name = filepath.Join(runDir, name)
+		n.must(os.WriteFile(name, []byte("noise\n"), 0o600))
+		await(t, name+" to be written again", true, func() bool {
+			text, _ := os.ReadFile(name)
+			return strings.Contains(string(text), sign)
+		})
+	}
+	n.replace("r2", syscall.SIGKILL, tv)
+	tv.leavesWhole()
 }

@@ -1,13 +1,16 @@
 package router
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"path/filepath"
 	"strconv"
 	"strings"
 
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/journal"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -21,13 +24,16 @@ type checkpoint struct {
 	name      string
 	journal   *journal.Journal
 	recorders [inet.Families]*control.Recorder
+	lease     uint64
+	rewrite   *rewrite // nil unless the journal is being written afresh
 }
 
 const leaseKey = "lease"
 
-func newCheckpoint(runDir string, log *logging.Log) *checkpoint {
+func newCheckpoint(runDir string, log *logging.Log, faults *fault.Board) *checkpoint {
 	name := filepath.Join(runDir, "journal")
 	c := &checkpoint{log: log, name: name, journal: journal.New(name)}
+	c.journal.Report = func(err error) { faults.Report(fault.Journal, name, err) }
 	for f := range inet.Families {
 		prefix := f.String() + " "
 		buffer := []byte(prefix)
@@ -43,46 +49,60 @@ func (c *checkpoint) record(f inet.Family, out *control.Output) { c.recorders[f]
 
 // recordLease takes a time on the monotonic clock.
 func (c *checkpoint) recordLease(until uint64) {
+	c.lease = until
 	c.journal.Put([]byte(leaseKey), strconv.AppendUint(nil, until, 10))
 }
 
 // flush writes what was recorded. The first call replaces the earlier daemon's checkpoint.
-func (c *checkpoint) flush() { c.logFailure(c.journal.Flush()) }
+// A failure goes to the board of faults.
+func (c *checkpoint) flush() { _ = c.journal.Flush() }
 
-// run compacts the journal until ctx ends. The router can do without it, so it never fails.
+// run looks after the journal's files until ctx ends. The router can do without them, so it never fails.
 func (c *checkpoint) run(ctx context.Context) error {
-	c.logFailure(c.journal.Run(ctx))
+	c.journal.Run(ctx)
 	return nil
-}
-
-func (c *checkpoint) logFailure(err error) {
-	if err != nil {
-		c.log.Error("cannot write the journal, so the next restart will start afresh", logging.Because(err))
-	}
 }
 
 func (c *checkpoint) remove() error { return journal.Remove(c.name) }
 
 // load returns the earlier daemon's state, by family. It returns nil if that cannot be
-// read, or if the dataplane has stopped forwarding since.
+// read, or if the dataplane has stopped forwarding since. It leaves out damaged records,
+// which the engines learn again as they would at a fresh start.
 func (c *checkpoint) load() []*control.Memo {
 	memos := []*control.Memo{inet.IPv4: control.NewMemo(), inet.IPv6: control.NewMemo()}
 	var lease uint64
-	err := journal.Read(c.name, func(key string, value []byte) (err error) {
+	read := func(key string, value []byte) error {
 		family, rest, _ := strings.Cut(key, " ")
 		for f := range inet.Families {
 			if family == f.String() {
 				return memos[f].Read(f, rest, value)
 			}
 		}
-		if key == leaseKey {
-			lease, err = strconv.ParseUint(string(value), 10, 64)
+		if key != leaseKey {
+			return nil
+		}
+		until, err := strconv.ParseUint(string(value), 10, 64)
+		if err == nil {
+			lease = until
 		}
 		return err
+	}
+	var damage error // the first
+	err := journal.Read(c.name, func(key string, value []byte) error {
+		damage = cmp.Or(damage, read(key, value))
+		return nil
 	})
-	if err != nil {
+	if err != nil && !errors.Is(err, journal.ErrDamaged) {
 		warn(c.log, "starting afresh, without what the last daemon knew", logging.Because(err))
 		return nil
+	}
+	damage = cmp.Or(damage, err)
+	if damage != nil && lease == 0 {
+		warn(c.log, "starting afresh, without what the last daemon knew", logging.Because(damage))
+		return nil
+	}
+	if damage != nil {
+		warn(c.log, "leaving out the damaged records of the journal", logging.Because(damage))
 	}
 	if lease < monotonic.FromNow(0) {
 		c.log.Info("starting afresh, since the hold time has passed")

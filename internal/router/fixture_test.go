@@ -112,7 +112,7 @@ func newWorld(t *testing.T, runDir string) *world {
 		forwarder:  w,
 		paths:      w,
 		detector:   noDetector{},
-		checkpoint: newCheckpoint(runDir, log),
+		checkpoint: newCheckpoint(runDir, log, nil),
 	})
 	w.loop.publish = func(report Report) {
 		for _, usage := range report.Families[inet.IPv4].Usage {

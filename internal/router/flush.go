@@ -17,6 +17,7 @@ func (l *loop) flush() {
 		l.forwarder.Replay(s)
 	}
 	l.replays = nil
+	l.checkpoint.rewriteSlice(l.planes)
 	l.checkpoint.flush()
 	for f := range report.Families {
 		l.send(report.Families[f].Packets)

@@ -154,7 +154,7 @@ func (l *loop) run(in inputs) {
 			close(r.done)
 		}
 		deadline.Reset(l.deadline().Sub(l.now()))
-		if l.busy() {
+		if l.busy() || l.checkpoint.rewriting() {
 			// Go would otherwise preempt the loop in the middle of a turn.
 			runtime.Gosched()
 		}
@@ -212,7 +212,7 @@ func (l *loop) busy() bool {
 
 // deadline returns when the next turn is due, if no event comes.
 func (l *loop) deadline() engine.Instant {
-	if l.busy() {
+	if l.busy() || l.checkpoint.rewriting() {
 		return 0
 	}
 	return min(l.planes[inet.IPv4].Deadline(), l.planes[inet.IPv6].Deadline())

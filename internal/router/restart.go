@@ -65,9 +65,13 @@ func (l *loop) start(inherited bool, takeOver func()) {
 }
 
 // stop ends the loop. It empties the control planes, which ends their accounting records.
-// If it is to withdraw, it sends their Prunes, leaves and last Hellos too. It changes
-// neither the dataplane nor the checkpoint, from which the next daemon may go on.
+// If it is to withdraw, it sends their Prunes, leaves and last Hellos too. None of that
+// reaches the dataplane or the checkpoint, from which the next daemon may go on.
 func (l *loop) stop(withdraw bool) {
+	if l.phase == serving && !withdraw {
+		l.checkpoint.finish(l.planes)
+	}
+	l.checkpoint.endRewrite()
 	l.phase = ended
 	now := l.now()
 	for f, plane := range l.planes {

@@ -99,13 +99,13 @@ func New(o Options) (*Router, error) {
 		return aggregate.New(aggregate.Options{StateDir: o.StateDir, RunDir: o.RunDir, Epoch: epoch, Log: o.Log, Faults: o.Faults})
 	})
 	r.detector = open(r, &err, func() (*liveness.Driver, error) {
-		return liveness.New(liveness.Options{Forwarder: r.forwarder, RunDir: o.RunDir, Epoch: epoch, Log: o.Log})
+		return liveness.New(liveness.Options{Forwarder: r.forwarder, RunDir: o.RunDir, Epoch: epoch, Log: o.Log, Faults: o.Faults})
 	})
 	if err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
 
-	r.checkpoint = newCheckpoint(o.RunDir, o.Log)
+	r.checkpoint = newCheckpoint(o.RunDir, o.Log, o.Faults)
 	r.closers = append(r.closers, r.checkpoint.journal)
 	r.loop = newLoop(environment{
 		log:         o.Log,

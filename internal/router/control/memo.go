@@ -42,7 +42,17 @@ type recent[M any] struct {
 }
 
 // Read takes the next record of a family. It skips a kind that only a later release knows.
+// A damaged record is an error, and removes the one that it was to replace.
 func (m *Memo) Read(f inet.Family, key string, value []byte) error {
+	err := m.read(f, key, value)
+	if err != nil {
+		_ = m.read(f, key, nil) // a damaged key fails again
+		return fmt.Errorf("the record %.100q: %w", key, err)
+	}
+	return nil
+}
+
+func (m *Memo) read(f inet.Family, key string, value []byte) error {
 	k := parsedKey{family: f, words: strings.Split(key, " ")}
 	var err error
 	switch k.word(0) {
@@ -62,11 +72,7 @@ func (m *Memo) Read(f inet.Family, key string, value []byte) error {
 	case "lhr":
 		err = read(&m.pim.LHRs, pim.LHRKey{Channel: k.channel(), LHR: k.addr(3, inet.IsRoutableSource)}, value)
 	}
-	err = errors.Join(k.err, err)
-	if err != nil {
-		return fmt.Errorf("the record %q: %w", key, err)
-	}
-	return nil
+	return errors.Join(k.err, err)
 }
 
 // A parsedKey is the words of a record's key. It keeps the last error in reading them.
@@ -86,7 +92,7 @@ func (k *parsedKey) word(n int) string {
 func (k *parsedKey) addr(n int, valid func(netip.Addr) bool) netip.Addr {
 	a, err := netip.ParseAddr(k.word(n))
 	if err != nil || inet.FamilyOf(a) != k.family || !valid(a) {
-		k.err = fmt.Errorf("%q is not a fitting address", k.word(n))
+		k.err = fmt.Errorf("%.100q is not a fitting address", k.word(n))
 	}
 	return a
 }
@@ -112,15 +118,18 @@ func read[K comparable, M any](table *map[K]M, key K, value []byte) error {
 }
 
 // readShared is read for a large table, in which equal values that follow each other share one copy.
-func readShared[K comparable, M any](last *recent[M], table *table.Table[K, *M], key K, value []byte) (err error) {
+func readShared[K comparable, M any](last *recent[M], table *table.Table[K, *M], key K, value []byte) error {
 	if len(value) == 0 {
 		table.Delete(key)
 		return nil
 	}
 	if last.value != string(value) {
-		*last = recent[M]{string(value), new(M)}
-		err = json.Unmarshal(value, last.memo)
+		memo := new(M)
+		if err := json.Unmarshal(value, memo); err != nil {
+			return err
+		}
+		*last = recent[M]{string(value), memo}
 	}
 	table.Set(key, last.memo)
-	return err
+	return nil
 }

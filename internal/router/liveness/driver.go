@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
@@ -26,6 +27,7 @@ type Options struct {
 	RunDir    string
 	Epoch     time.Time
 	Log       *logging.Log
+	Faults    *fault.Board
 }
 
 // News is what has happened to the sessions.
@@ -44,6 +46,7 @@ type Verdict struct {
 // A Driver runs the sessions that it is asked for.
 type Driver struct {
 	log    *logging.Log
+	faults *fault.Board
 	loop   *loop
 	memory memory
 
@@ -74,7 +77,7 @@ func New(o Options) (*Driver, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &Driver{log: o.Log, loop: newLoop(o.Epoch, kernel, o.Forwarder.Send)}
+	d := &Driver{log: o.Log, faults: o.Faults, loop: newLoop(o.Epoch, kernel, o.Forwarder.Send)}
 	d.memory.file.Name = filepath.Join(o.RunDir, "bfd.json")
 	return d, nil
 }
@@ -137,21 +140,33 @@ func (d *Driver) Run(ctx context.Context, tell func(News)) error {
 	defer context.AfterFunc(ctx, d.Wake)()
 	tasks.Go(func() error { return d.loop.run(ctx, d.takeOrders) })
 	tasks.Go(func() error {
+		check := time.Tick(checkPeriod)
 		for running := true; running; {
 			select {
 			case <-d.loop.stopped:
 				running = false
 			case <-d.loop.mail.ready:
+			case <-check:
+				d.save()
+				continue
 			}
 			news, failure := d.loop.mail.take()
 			tell(news)
 			d.logFailure(failure)
-			d.logFailure(d.memory.update(news.Sessions))
+			changed := d.memory.note(news.Sessions)
+			if changed || !running {
+				d.save()
+			}
 		}
 		return nil
 	})
 	return tasks.Wait()
 }
+
+// checkPeriod is how often the file is written again, if it was lost or could not be written.
+const checkPeriod = time.Second
+
+func (d *Driver) save() { d.faults.Report(fault.RestartFile, d.memory.file.Name, d.memory.save()) }
 
 func (d *Driver) logFailure(err error) {
 	if err != nil {

@@ -61,7 +61,8 @@ func TestSessionsThatAreUpAreRemembered(t *testing.T) {
 		state *bfd.State
 		want  []bfd.Memo
 	}{{ours, []bfd.Memo{ours.Memo(key)}}, {&bfd.State{Role: bfd.Following, Local: packet, Remote: packet}, nil}} {
-		testkit.Must(t, m.update(change(step.state)))
+		m.note(change(step.state))
+		testkit.Must(t, m.save())
 		if got, err := m.load(); !slices.Equal(got, step.want) {
 			t.Errorf("got %+v, %v", got, err)
 		}

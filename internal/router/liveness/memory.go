@@ -33,10 +33,10 @@ func (m *memory) load() ([]bfd.Memo, error) {
 	return form.Sessions, nil
 }
 
-// update writes the file if a session's memo has changed. The first session to be reported
+// note reports whether a session's memo has changed. The first session to be reported
 // replaces the earlier daemon's file.
-func (m *memory) update(changes []engine.Change[bfd.Key, bfd.State]) error {
-	changed := m.memos == nil && len(changes) > 0
+func (m *memory) note(changes []engine.Change[bfd.Key, bfd.State]) (changed bool) {
+	changed = m.memos == nil && len(changes) > 0
 	if changed {
 		m.memos = map[bfd.Key]bfd.Memo{}
 	}
@@ -48,7 +48,12 @@ func (m *memory) update(changes []engine.Change[bfd.Key, bfd.State]) error {
 		}
 		changed = changed || m.memos[c.Key] != old
 	}
-	if !changed {
+	return changed
+}
+
+// save writes the file, unless it is right already or still the earlier daemon's.
+func (m *memory) save() error {
+	if m.memos == nil {
 		return nil
 	}
 	form := memoryForm{Version: memoryVersion}

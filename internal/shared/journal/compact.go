@@ -2,65 +2,50 @@ package journal
 
 import (
 	"bufio"
-	"context"
 	"errors"
 	"hash/maphash"
+	"io"
 	"os"
-	"time"
 )
 
-const (
-	compactionPeriod = 2 * time.Second
-	minGarbage       = 256 << 10 // octets that are worth a compaction
-)
-
-// Run keeps the files from growing, until ctx ends or something fails.
-func (j *Journal) Run(ctx context.Context) error {
-	tick := time.Tick(compactionPeriod)
-	for {
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-tick:
-		}
-		if err := j.Compact(); err != nil {
-			return err
-		}
-	}
-}
+// minGarbage is the octets that are worth a compaction.
+const minGarbage = 256 << 10
 
 // Compact drops the lines that later ones have replaced, if they are half of the files.
 // It uses the disk only with the lock released, so that the writer never waits for it.
 func (j *Journal) Compact() error {
+	j.upkeep.Lock()
+	defer j.upkeep.Unlock()
 	j.mu.Lock()
-	due := j.committed && !j.failed && j.garbage >= max(minGarbage, j.size/2)
+	due := j.phase == inForce && j.garbage >= max(minGarbage, j.size/2)
+	inMerged := j.merged
 	j.mu.Unlock()
 	if !due {
 		return nil
 	}
-	var size int
-	err := j.rotate()
+	inClosed, err := j.rotate()
 	if err == nil {
-		size, err = merge(j.name)
+		inMerged, err = merge(j.name, inMerged, inClosed)
 	}
+	j.checker = checker{}
 
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	j.size += size
-	if j.failed { // the writer removed the files, and we may have made some since
-		return Remove(j.name)
-	}
-	return j.failOn(err)
+	j.merged = inMerged
+	j.size += int(inMerged.size)
+	j.failOn(err)
+	return err
 }
 
-// rotate makes NAME.new into NAME.old. The writer goes on in that file until the next is ready.
-func (j *Journal) rotate() error {
+// rotate makes NAME.new into NAME.old, and returns what that holds. The writer goes on in
+// that file until the next is ready.
+func (j *Journal) rotate() (content, error) {
 	if err := os.Rename(j.name+open, j.name+closed); err != nil {
-		return err
+		return content{}, err
 	}
 	next, err := create(j.name + open)
 	if err != nil {
-		return err
+		return content{}, err
 	}
 	j.mu.Lock()
 	old := j.file
@@ -68,26 +53,40 @@ func (j *Journal) rotate() error {
 	j.size = 0
 	j.garbage = 0
 	j.mu.Unlock()
-	return old.Close()
+	return old.content, old.Close()
 }
 
-// merge puts NAME.old into NAME, and returns the size of that.
-func merge(name string) (size int, err error) {
+// merge puts NAME.old into NAME, and returns what that holds. It checks both files after it
+// has read them, since no later check could find damage that it had copied.
+func merge(name string, inMerged, inClosed content) (content, error) {
 	file, err := create(name + draft)
 	if err != nil {
-		return 0, err
+		return content{}, err
 	}
 	out := bufio.NewWriter(file)
 	err = latest([]string{name + merged, name + closed}, func(line []byte) error {
-		size += len(line)
 		_, err := out.Write(line)
 		return err
 	})
-	err = errors.Join(err, out.Flush(), file.Close())
+	err = errors.Join(err, out.Flush(), file.Close(), checkWhole(name+merged, inMerged), checkWhole(name+closed, inClosed))
 	if err != nil {
-		return 0, err
+		return content{}, err
 	}
-	return size, errors.Join(os.Rename(name+draft, name+merged), os.Remove(name+closed))
+	return file.content, errors.Join(os.Rename(name+draft, name+merged), os.Remove(name+closed))
+}
+
+func checkWhole(name string, want content) error {
+	file, err := os.Open(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	var got content
+	_, err = io.Copy(&got, file)
+	if err == nil && got != want {
+		return errChanged(name)
+	}
+	return err
 }
 
 // latest yields the last line of each key. It reads twice, so as to hold only a

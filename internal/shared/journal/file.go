@@ -13,8 +13,6 @@ import (
 // is a JSON object, with a member "version".
 type File[Form any] struct {
 	Name string
-
-	written []byte
 }
 
 // Load returns nil if there is no file. It refuses one of another version.
@@ -48,24 +46,36 @@ func Decode[Form any](text []byte, version int, form *Form) error {
 	return json.Unmarshal(text, form)
 }
 
-// Save replaces the file in one step, unless it says the same already.
+// Save replaces the file in one step, unless it says the same already. It reads the file to
+// learn that, so calling it again mends one that was deleted, damaged or never written.
 func (f *File[Form]) Save(form *Form) error {
 	text, err := json.Marshal(form)
-	if err != nil || bytes.Equal(text, f.written) {
+	if err != nil || f.holds(text) {
 		return err
 	}
-	if err := os.WriteFile(f.Name+open, text, 0o600); err != nil {
+	if err := restoreDirectory(f.Name); err != nil {
 		return err
 	}
-	if err := os.Rename(f.Name+open, f.Name); err != nil {
-		return err
+	err = os.WriteFile(f.Name+open, text, 0o600)
+	if err == nil {
+		err = os.Rename(f.Name+open, f.Name)
 	}
-	f.written = text
+	if err != nil {
+		return errors.Join(err, os.RemoveAll(f.Name+open))
+	}
 	return nil
+}
+
+func (f *File[Form]) holds(text []byte) bool {
+	info, err := os.Stat(f.Name)
+	if err != nil || info.Size() != int64(len(text)) {
+		return false
+	}
+	stored, err := os.ReadFile(f.Name)
+	return err == nil && bytes.Equal(stored, text)
 }
 
 // Remove does not mind if there is no file.
 func (f *File[Form]) Remove() error {
-	f.written = nil
 	return os.RemoveAll(f.Name)
 }

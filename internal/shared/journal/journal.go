@@ -4,6 +4,10 @@
 // A file is a header, and then a line for each change: a key, a tab, and a value
 // that is empty if the key was removed. Changes go to NAME.new. From time to time
 // that becomes NAME.old, which is then merged into NAME while writing goes on.
+//
+// A table that lacks some changes is worse than none. So when a write fails, or a file is
+// found damaged, the files are removed. The writer then puts the whole table again, between
+// [Journal.Restart] and [Journal.Complete].
 package journal
 
 import (
@@ -12,6 +16,7 @@ import (
 	"hash/maphash"
 	"os"
 	"sync"
+	"time"
 )
 
 const (
@@ -28,8 +33,23 @@ const (
 	draft  = ".tmp"
 )
 
-// A Journal takes changes from one goroutine, while [Journal.Run] compacts its files.
+// phase is how the files stand.
+type phase uint8
+
+const (
+	drafting   phase = iota // changes go to the draft, which the next flush puts in force
+	redrafting              // likewise, but the draft lacks some of the table and has to wait
+	inForce
+	failed  // the files are of no use, and changes are dropped
+	removed // the files are gone, so the writer may restart
+)
+
+// A Journal takes changes from one goroutine, while [Journal.Run] looks after its files.
 type Journal struct {
+	// Report is told of each failure, and of nil when the files hold the whole table. It must
+	// not call the journal.
+	Report func(error)
+
 	name           string
 	pending        []byte
 	pendingGarbage int
@@ -38,19 +58,23 @@ type Journal struct {
 	seed maphash.Seed
 	// lastLength is that of the last value. It stands in for that of a value that is replaced.
 	lastLength int
-	failure    error // that no flush has reported yet
+
+	upkeep  sync.Mutex // held while the files are checked, compacted or removed
+	checker checker
 
 	mu        sync.Mutex
-	file      *os.File // nil until the first write
-	size      int      // of all the files
-	garbage   int      // an estimate of the octets that later lines have replaced
-	committed bool     // the first flush has replaced the earlier files
-	failed    bool
+	phase     phase
+	file      *output // nil until the first write
+	merged    content // of NAME
+	size      int     // of all the files
+	garbage   int     // an estimate of the octets that later lines have replaced
+	restarted time.Time
+	retry     time.Time // when the writer may restart after a failure
 }
 
 // New returns a journal that replaces the files of a name at its first flush.
 func New(name string) *Journal {
-	return &Journal{name: name, seen: make([]uint64, 1<<16), seed: maphash.MakeSeed()}
+	return &Journal{Report: func(error) {}, name: name, seen: make([]uint64, 1<<16), seed: maphash.MakeSeed()}
 }
 
 // Put records a change. Neither part may hold a tab or a line break.
@@ -61,7 +85,7 @@ func (j *Journal) Put(key, value []byte) {
 	j.pending = append(j.pending, '\n')
 	j.estimateGarbage(key, value)
 	if len(j.pending) >= maxPending {
-		j.write(false)
+		_ = j.write(false) // Report has been told
 	}
 }
 
@@ -76,26 +100,18 @@ func (j *Journal) estimateGarbage(key, value []byte) {
 	j.lastLength = cmp.Or(len(value), j.lastLength)
 }
 
-// Flush writes the changes so far. A table that lacks some is worse than none, so
-// after an error the files are gone and the journal does nothing more.
-func (j *Journal) Flush() error {
-	if len(j.pending) > 0 || !j.committed {
-		j.write(true)
-	}
-	err := j.failure
-	j.failure = nil
-	return err
-}
+// Flush writes the changes so far. It returns the error of a write that fails now.
+func (j *Journal) Flush() error { return j.write(true) }
 
-func (j *Journal) write(flush bool) {
+func (j *Journal) write(flush bool) (err error) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if !j.failed {
-		err := j.writePending()
-		if err == nil && flush && !j.committed {
+	if j.writing() {
+		err = j.writePending()
+		if err == nil && flush && j.phase == drafting {
 			err = j.commit()
 		}
-		j.failure = j.failOn(err)
+		j.failOn(err)
 	}
 	j.size += len(j.pending)
 	j.garbage += j.pendingGarbage
@@ -104,56 +120,94 @@ func (j *Journal) write(flush bool) {
 	if cap(j.pending) > 2*maxPending {
 		j.pending = nil
 	}
+	return err
 }
+
+func (j *Journal) writing() bool { return j.phase != failed && j.phase != removed }
 
 // writePending writes to a draft until the first flush, so that a crash finds the earlier table whole.
 func (j *Journal) writePending() (err error) {
 	if j.file == nil {
 		j.file, err = create(j.name + draft)
-		if err != nil {
-			return err
-		}
 	}
-	_, err = j.file.Write(j.pending)
+	if err == nil && len(j.pending) > 0 {
+		_, err = j.file.Write(j.pending)
+	}
 	return err
 }
 
 // commit replaces the earlier files with the draft. A crash between its steps leaves some
 // of those to be read after it, which undoes only what has changed since they were loaded.
 func (j *Journal) commit() error {
-	j.committed = true
+	j.merged = j.file.content
 	errs := []error{j.file.Close()}
 	errs = append(errs, os.Rename(j.name+draft, j.name+merged))
 	errs = append(errs, os.RemoveAll(j.name+closed))
 	file, err := create(j.name + open)
 	j.file = file
-	return errors.Join(append(errs, err)...)
-}
-
-// create returns an empty file with its header.
-func create(name string) (*os.File, error) {
-	file, err := os.OpenFile(name, os.O_CREATE|os.O_TRUNC|os.O_WRONLY, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	if _, err := file.WriteString(header); err != nil {
-		return nil, errors.Join(err, file.Close())
-	}
-	return file, nil
-}
-
-// failOn removes the files, and writes no more, if there is an error.
-func (j *Journal) failOn(err error) error {
+	err = errors.Join(append(errs, err)...)
 	if err == nil {
-		return nil
+		j.phase = inForce
+		j.Report(nil)
 	}
-	j.failed = true
-	return errors.Join(err, Remove(j.name))
+	return err
 }
 
-// Close leaves the files as they are.
+// failOn writes no more, if there is an error.
+func (j *Journal) failOn(err error) {
+	if err == nil || !j.writing() {
+		return
+	}
+	j.retry = time.Now()
+	if j.phase == redrafting { // a large table that never fits must not keep the writer busy
+		const restPerWork = 4
+		j.retry = j.retry.Add(restPerWork * time.Since(j.restarted))
+	}
+	j.phase = failed
+	j.Report(err)
+}
+
+// Restart reports whether the files were lost and can now be written again. If so, the caller
+// puts every entry of the table and then calls [Journal.Complete]. It may take its time,
+// and puts and flushes its changes meanwhile as ever.
+func (j *Journal) Restart() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.phase != removed {
+		return false
+	}
+	j.phase = redrafting
+	j.restarted = time.Now()
+	j.size = 0
+	j.garbage = 0
+	j.pendingGarbage = 0
+	j.pending = j.pending[:0]
+	clear(j.seen)
+	return true
+}
+
+// Restarting is true from [Journal.Restart] until [Journal.Complete] or another failure.
+func (j *Journal) Restarting() bool {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.phase == redrafting
+}
+
+// Complete has the next flush put the new files in force.
+func (j *Journal) Complete() {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.phase == redrafting {
+		j.phase = drafting
+	}
+}
+
+// Close follows [Journal.Run]. It leaves the files as they are, unless they have failed.
 func (j *Journal) Close() error {
-	if j.file == nil || j.failed {
+	if j.phase == failed {
+		return j.removeFailed()
+	}
+	if j.file == nil {
 		return nil
 	}
 	return j.file.Close()

@@ -8,7 +8,14 @@ import (
 	"io/fs"
 	"math"
 	"os"
+	"regexp"
 )
+
+// ErrDamaged says that some lines were skipped. All the others have been read.
+var ErrDamaged = errors.New("some lines are damaged")
+
+// anyHeader matches the header of any release.
+var anyHeader = regexp.MustCompile(`^coppice-journal \d+\n$`)
 
 // Read yields the changes that some process left, in order. A removal has an empty value.
 // With no files there are none.
@@ -17,11 +24,15 @@ func Read(name string, each func(key string, value []byte) error) error {
 }
 
 // scan yields the lines of some files, numbered from 1. A file may be missing.
-func scan(files []string, each func(n int, key, value, line []byte) error) error {
+func scan(files []string, each func(n int, key, value, line []byte) error) (damage error) {
 	n := 0
 	for _, name := range files {
 		err := scanFile(name, func(line []byte) error {
-			key, value, _ := bytes.Cut(line[:len(line)-1], []byte{'\t'})
+			key, value, whole := bytes.Cut(line[:len(line)-1], []byte{'\t'})
+			if !whole {
+				damage = fmt.Errorf("%s: %w", name, ErrDamaged)
+				return nil
+			}
 			n++
 			return each(n, key, value, line)
 		})
@@ -29,9 +40,10 @@ func scan(files []string, each func(n int, key, value, line []byte) error) error
 			return err
 		}
 	}
-	return nil
+	return damage
 }
 
+// scanFile takes a first line that is no header for a damaged one, and yields it too.
 func scanFile(name string, each func(line []byte) error) error {
 	file, err := os.Open(name)
 	if err != nil {
@@ -41,12 +53,14 @@ func scanFile(name string, each func(line []byte) error) error {
 	lines := bufio.NewScanner(file)
 	lines.Buffer(make([]byte, 1<<16), math.MaxInt32)
 	lines.Split(wholeLines)
-	hasHeader := lines.Scan()
-	if hasHeader && lines.Text() != header {
-		return fmt.Errorf("%s starts with %.40q, and this release reads %q", name, lines.Text(), header)
-	}
-	for lines.Scan() {
-		if err := each(lines.Bytes()); err != nil {
+	for first := true; lines.Scan(); first = false {
+		switch {
+		case !first || !anyHeader.Match(lines.Bytes()):
+			err = each(lines.Bytes())
+		case lines.Text() != header:
+			err = fmt.Errorf("%s starts with %.40q, and this release reads %q", name, lines.Text(), header)
+		}
+		if err != nil {
 			return err
 		}
 	}

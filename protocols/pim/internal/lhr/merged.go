@@ -80,6 +80,15 @@ type member struct {
 // Len returns the number of LHRs, as of the last [Merged.Update].
 func (m *Merged) Len() int { return len(m.members) }
 
+// Published yields the LHRs as they were last published. The list may change meanwhile.
+func (m *Merged) Published(yield func(netip.Addr, *State) bool) {
+	for addr, e := range m.members {
+		if e.published != nil && !yield(addr, e.published) {
+			return
+		}
+	}
+}
+
 // Include adds a neighbour's list, and follows its changes from then on.
 func (m *Merged) Include(l *List) {
 	if l.merged == m {
