@@ -101,7 +101,7 @@ func TestEveryExampleRuns(t *testing.T) {
 			if at := slices.IndexFunc(words, func(w string) bool { return strings.HasSuffix(w, "-path") }); at >= 0 {
 				n.checkPath(words[at+1])
 			}
-		case "make", "apt", "systemctl": // TestBundledLabs and TestPackageWorksOutsideTheCheckout do as these do
+		case "make", "apt", "systemctl": // TestBundledLabs and TestServiceUnderSystemd do as these do
 		default:
 			t.Errorf("nothing runs %s", line)
 		}

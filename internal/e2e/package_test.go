@@ -1,21 +1,18 @@
 package e2e
 
 import (
+	"context"
 	"debug/elf"
-	"net"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
+	"slices"
 	"strings"
-	"syscall"
+	"sync"
 	"testing"
-	"time"
 
-	"github.com/coppice-net/coppice/internal/lab"
-	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // run runs a program in a directory. Its arguments may start with variables.
@@ -30,20 +27,42 @@ func run(t *testing.T, dir string, args ...string) string {
 	return strings.TrimSpace(string(out))
 }
 
-// unpack builds the package, and returns where its files are.
-func unpack(t *testing.T, arch string) string {
+// buildPackage builds the package of a source tree, once for each name, and returns its file.
+// The prefix goes before the command, and may start with variables.
+func buildPackage(t *testing.T, source, name string, prefix []string, flags ...string) string {
 	t.Helper()
-	dir := t.TempDir()
-	run(t, testkit.Root(), "GOARCH="+arch, "nice", "-n", "19", "packaging/build", dir)
+	dir := filepath.Join(buildDir, "package-"+name)
+	once, _ := builds.LoadOrStore(dir, sync.OnceValue(func() error {
+		command := exec.CommandContext(context.Background(), "env", slices.Concat(prefix, []string{"sh", "packaging/build", dir}, flags)...)
+		command.Dir = source
+		if out, err := command.CombinedOutput(); err != nil {
+			return fmt.Errorf("%w: %s", err, out)
+		}
+		return nil
+	}))
+	build, _ := once.(func() error)
+	testkit.Must(t, build())
 	packages, _ := filepath.Glob(dir + "/coppice_*.deb")
-	run(t, dir, "dpkg-deb", "--extract", packages[0], "root")
-	return filepath.Join(dir, "root")
+	return packages[0]
+}
+
+func todaysPackage(t *testing.T) string {
+	t.Helper()
+	return buildPackage(t, testkit.Root(), "today", nil)
+}
+
+// unpack returns where a package's files are.
+func unpack(t *testing.T, deb string) string {
+	t.Helper()
+	root := t.TempDir()
+	run(t, root, "dpkg-deb", "--extract", deb, ".")
+	return root
 }
 
 func TestPackageWorksOutsideTheCheckout(t *testing.T) {
 	needRoot(t)
-	root := unpack(t, "")
-	binary, unitFile := root+"/usr/bin/coppice", root+"/lib/systemd/system/coppice.service"
+	root := unpack(t, todaysPackage(t))
+	binary := root + "/usr/bin/coppice"
 	run(t, root, binary, "lab", "--strict", "channels")
 	for _, file := range []string{"etc/coppice/coppice.yaml", "usr/share/doc/coppice/examples/router.yaml"} {
 		run(t, root, binary, "check", file)
@@ -57,61 +76,23 @@ func TestPackageWorksOutsideTheCheckout(t *testing.T) {
 			t.Errorf("%s lacks %q", file, want)
 		}
 	}
-
-	// Do as systemd would, with what the unit says.
-	unit := run(t, root, "cat", unitFile)
-	setting := func(name string) string {
-		return regexp.MustCompile("(?m)^" + name + "=(.*)").FindStringSubmatch(unit)[1]
-	}
-	testkit.Need(t, "systemd-analyze")
-	out := run(t, root, "systemd-analyze", "verify", "--man=no", write(t, root+"/coppice.service", strings.ReplaceAll(unit, "/usr/bin/coppice", binary)))
-	if strings.Contains(out, "coppice.service") {
-		t.Error(out)
-	}
-	notices, err := net.ListenUnixgram("unixgram", &net.UnixAddr{Name: root + "/notify"})
-	testkit.Must(t, err)
-	defer notices.Close()
-	capabilities := strings.ToLower(strings.NewReplacer("CAP_", ",+", " ", "").Replace(setting("CapabilityBoundingSet")))
-	service := write(t, root+"/service", "#!/bin/sh\nNOTIFY_SOCKET="+root+"/notify WATCHDOG_USEC=900000 exec setpriv --no-new-privs --bounding-set -all"+capabilities+" "+binary+` "$@"`)
-	testkit.Must(t, os.Chmod(service, 0o700))
-	heard := make(chan string, 1024)
-	go func() {
-		for b := make([]byte, 64); len(heard) < cap(heard); {
-			n, err := notices.Read(b)
-			if err != nil {
-				return
-			}
-			heard <- string(b[:n])
-		}
-	}()
-	n := startWith(t, routedBundle, lab.Options{Binary: service})
-	tv := n.join("tv", n.stream("src", ssm(inet.IPv6)), traffic.Named).flows()
-	before := n.footprint("r1")
-	n.replace("r1", map[string]syscall.Signal{"SIGUSR2": syscall.SIGUSR2}[setting("RestartKillSignal")], tv)
-	tv.leavesWhole()
-	await(t, "the old programs to go", before, func() string { return n.footprint("r1") })
-	for missing := map[string]bool{"READY=1": true, "WATCHDOG=1": true}; len(missing) > 0; {
-		select {
-		case notice := <-heard:
-			delete(missing, notice)
-		case <-time.After(patience):
-			t.Fatal("systemd has not heard", missing)
-		}
-	}
 }
 
 func TestGoInstallFromAClone(t *testing.T) {
 	needRoot(t)
 	dir := t.TempDir()
 	run(t, dir, "git", "-c", "safe.directory=*", "clone", "--quiet", "file://"+testkit.Root(), "clone")
-	run(t, dir+"/clone", "GOBIN="+dir, "go", "install", "./cmd/coppice")
+	// A package's path is part of its key in Go's build cache, so the clone takes the checkout's place.
+	run(t, dir, "GOBIN="+dir, "unshare", "--mount", "sh", "-ec", `mount --bind clone "$0"; cd "$0"; go install ./cmd/coppice`, testkit.Root())
 	testkit.Must(t, os.RemoveAll(dir+"/clone"))
 	run(t, dir, dir+"/coppice", "lab", "--strict", "channels")
 }
 
 func TestPackageForArm64(t *testing.T) {
 	t.Parallel()
-	binary, err := elf.Open(unpack(t, "arm64") + "/usr/bin/coppice")
+	// Nothing runs this binary, and it compiles sooner with no optimisation.
+	deb := buildPackage(t, testkit.Root(), "arm64", []string{"GOARCH=arm64", "nice", "-n", "19"}, "-gcflags", "all=-N -l -dwarf=false")
+	binary, err := elf.Open(unpack(t, deb) + "/usr/bin/coppice")
 	testkit.Must(t, err)
 	defer binary.Close()
 	if binary.Machine != elf.EM_AARCH64 {

@@ -61,8 +61,11 @@ type Fingerprint struct {
 	Settings string `json:"file-settings-sha256,omitempty"`
 }
 
-// Fingerprint needs a file with a tree.
+// Fingerprint has no digest of the settings if the file has only comments.
 func (f *File) Fingerprint() Fingerprint {
+	if f.Tree == nil {
+		return Fingerprint{Text: digest(f.Text)}
+	}
 	// The leaves are sorted, so that a release may reorder the models.
 	var leaves []string
 	f.Tree.EachLeaf(nil, func(at tree.Path, leaf *tree.Node) {

@@ -58,7 +58,12 @@ func (d *daemon) run(ctx context.Context) error {
 	// The router ends the open accounting records as it stops, so the ledger stops after it.
 	tasks, ctx := errgroup.WithContext(ctx)
 	ledgerCtx, stopLedger := context.WithCancel(context.WithoutCancel(ctx))
-	tasks.Go(func() error { return ledger.Run(ledgerCtx, d.Log.Logger) })
+	tasks.Go(func() error {
+		if err := ledger.Run(ledgerCtx, d.Log.Logger); err != nil { // a full disk must not make a stop or a restart fail
+			d.Log.Error("the last accounting records are lost", "error", err.Error())
+		}
+		return nil
+	})
 	tasks.Go(func() error {
 		defer stopLedger()
 		return r.Run(ctx, publish)

@@ -107,10 +107,10 @@ func changedFile(file *config.File, old *config.Saved) *config.Saved {
 // noteUnchanged stores the fingerprint of a file that has no new settings. The first
 // release stored only the digest of the text, and after a downgrade it reads only that.
 func (c *Config) noteUnchanged(file *config.File) {
-	if file.Tree == nil {
-		return
-	}
 	fingerprint := file.Fingerprint()
+	if file.Tree == nil { // the settings may come back
+		fingerprint.Settings = c.current.File.Settings
+	}
 	if fingerprint != c.current.File {
 		c.current.File = fingerprint
 		c.saveWhenPossible()

@@ -1,6 +1,7 @@
 package running_test
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -225,6 +226,13 @@ func TestFileOfCommentsStartsANewRouter(t *testing.T) {
 	m.write(m.file, "# only a comment\n")
 	m.start()
 	m.set(described("set"))
+
+	// The first release would take the file for a change, after a downgrade, if this differed.
+	saved, err := config.Load(m.dir)
+	testkit.Must(t, err)
+	if saved.File.Text != fmt.Sprintf("%x", sha256.Sum256([]byte("# only a comment\n"))) {
+		t.Error("the fingerprint is", saved.File)
+	}
 	m.write(m.file, "{}")
 	m.start()
 	m.wantInForce("")

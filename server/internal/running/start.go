@@ -65,7 +65,11 @@ func (c *Config) Start(first Initial) error {
 			return err
 		}
 		log.Info("starting with no configuration")
-		return c.apply(config.Saved{Tree: tree.NewRoot()}, nil)
+		empty := config.Saved{Tree: tree.NewRoot()}
+		if first.file != nil {
+			empty.File = first.file.Fingerprint()
+		}
+		return c.apply(empty, nil)
 	}
 
 	c.options.Faults.Report(fault.ConfigurationFile, first.fileName, first.mistake)
