@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/released"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -134,6 +135,12 @@ func TestHostsAskThroughAProxy(t *testing.T) {
 		n.must(second.Process.Signal(syscall.SIGKILL))
 		n.awaitFaults("r1", "")
 		station.says(t, `"error":"MAXIMUM_BANDWIDTH".*"failed":false`)
+
+		// The interface has no queues, so it can grant no depth.
+		third := n.spawn("a", "listen -i lan %v --include %v --queue-depth 64", s.Group, s.Source)
+		n.awaitFaults("r1", fmt.Sprint("QUEUE_DEPTH DOWNSTREAM ", n.addr("r1", "wan", f)))
+		n.must(third.Process.Signal(syscall.SIGINT))
+		n.awaitFaults("r1", "")
 
 		n.join("b", s, traffic.Named).flows()
 		n.must(first.Process.Signal(syscall.SIGINT))
@@ -260,5 +267,31 @@ func TestFailureGoesDownTheTreeAndReleasesAQueue(t *testing.T) {
 		n.awaitQueues("r2", "r3", "3 classes [limit 900p pfifo_fast]")
 		n.awaitReserved("r3", map[string]int{"tv": 2000})
 		tv.flows().leavesWhole()
+	})
+}
+
+// A release knows neither the depth of a queue nor the messages that go hop by hop.
+func TestQoSBesideAReleasedRouter(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	released.Each(t, func(t *testing.T, r released.Release) {
+		f := inet.IPv4
+		n := startWith(t, "routers: [r1, r2, r3]\nhosts: [src, tv]\nlinks: [[src, r1], [r1, r2], [r2, r3], [r3, tv]]", releasedDaemons(t, r))
+		for _, router := range []string{"r1", "r3"} {
+			n.Daemons[router].Binary = coppice(t)
+			n.restart(router, syscall.SIGUSR2)
+		}
+		n.setAll(qosPath+"config/enabled", "true")
+		n.set("r1", offer("r2", "reservable-bandwidth"), "1000")
+		n.set("r3", offer("tv", "link-bandwidth"), "100000",
+			policy(f, "minimum-bandwidth"), "2000", policy(f, "queue-depth"), "700")
+		tv := n.join("tv", n.stream("src", ssm(f)), traffic.Named).flows()
+		n.awaitReserved("r2", map[string]int{"r3": 2000})
+		n.awaitFaults("r1", fmt.Sprint("MINIMUM_BANDWIDTH DOWNSTREAM ", n.addr("r1", "r1-r2", f)))
+		n.awaitFaults("r3", fmt.Sprint("QUEUE_DEPTH UPSTREAM ", n.addr("r3", "r2-r3", f)))
+		tv.flows().leavesWhole()
+		if sent := n.number("r1", qosPath+"state/counters/notices-sent"); sent > 0 {
+			t.Errorf("the release was sent %d messages", sent)
+		}
 	})
 }

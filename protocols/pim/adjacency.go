@@ -26,6 +26,9 @@ type adjacency struct {
 	route  *route
 	peer   *peer
 	expiry timer.Timer
+	// generationID is the neighbour's at that Join. One that has restarted has no use for a
+	// failure message until it joins again.
+	generationID uint32
 
 	lhrs    *lhr.List
 	needs   wire.Needs
@@ -83,6 +86,10 @@ func receiveAttributes(r *route, from *peer, attributes []wire.Attribute, holdTi
 	}
 
 	t.clock.Hold(&a.expiry, holdTime, a.end)
+	if a.generationID != from.generationID() {
+		a.generationID = from.generationID()
+		r.touch()
+	}
 	if decoded.needs != a.needs || !sameAttributes(decoded.unknown, a.unknown) {
 		a.needs = decoded.needs
 		a.unknown = decoded.unknown
@@ -118,7 +125,7 @@ func (x *extension) addAdjacency(p *peer) *adjacency {
 	if !p.quota.Take() {
 		return nil
 	}
-	a := &adjacency{route: x.route, peer: p}
+	a := &adjacency{route: x.route, peer: p, generationID: p.generationID()}
 	a.lhrs = lhr.NewList(a)
 	at, _ := x.searchAdjacency(p)
 	x.adjacencies = slices.Insert(x.adjacencies, at, a)

@@ -133,9 +133,7 @@ func (x *extension) attributesDue(to *peer, spare bool) *sentAttributes {
 	v := &s.values
 	v.types = to.common()
 	v.spare = spare
-	if to.Hello.GenerationID != nil {
-		v.generationID = *to.Hello.GenerationID
-	}
+	v.generationID = to.generationID()
 	if v.types.LHR != 0 && !spare {
 		v.incomplete = x.lhrSummary == nil || !x.lhrSummary.Complete || x.lhrs.Filtered()
 	}
@@ -146,6 +144,14 @@ func (x *extension) attributesDue(to *peer, spare bool) *sentAttributes {
 		return a.Type != 0 && (a.Type == v.types.LHR || a.Type == v.types.QoS) // it would be taken for ours
 	})
 	return s
+}
+
+// generationID is zero for a neighbour that sends none.
+func (p *peer) generationID() uint32 {
+	if p.Hello.GenerationID == nil {
+		return 0
+	}
+	return *p.Hello.GenerationID
 }
 
 // unknownAttributes takes each type from the first neighbour that sends it (§3.3.3).

@@ -154,7 +154,7 @@ func neighborsToTell(config *QoSConfig, affected []*downstream, chosen func(*adj
 			features := a.peer.Extensions.Features
 			wanted := config.Notify != NotifyStation || features.Has(wire.ReleasesOnFailure)
 			if a.needs.Notify && wanted && features.Has(wire.TakesHopByHop) && chosen(a) {
-				neighbors = append(neighbors, a.peer.recipient())
+				neighbors = append(neighbors, failure.Recipient{To: a.peer.Addr, Interface: d.iface.link.Name, GenerationID: a.generationID})
 			}
 		}
 	}
@@ -165,14 +165,6 @@ func neighborsToTell(config *QoSConfig, affected []*downstream, chosen func(*adj
 func (a *adjacency) needsHopByHop() bool {
 	listsAll := a.peer.common().LHR != 0 && a.lhrs.Complete()
 	return !listsAll || a.peer.Extensions.Features.Has(wire.ReleasesOnFailure)
-}
-
-func (p *peer) recipient() failure.Recipient {
-	r := failure.Recipient{To: p.Addr, Interface: p.iface.link.Name}
-	if p.Hello.GenerationID != nil {
-		r.GenerationID = *p.Hello.GenerationID
-	}
-	return r
 }
 
 // reviewRelease follows a change in the faults that other routers have told of.

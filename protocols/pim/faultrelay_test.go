@@ -74,6 +74,39 @@ func TestFailureGoesDownTheTreeWithoutLHRDiscovery(t *testing.T) {
 	}
 }
 
+func TestFailureGoesDownDenseAndBidirectionalTrees(t *testing.T) {
+	for name, mode := range map[string]func(*pim.Config){
+		"dense":         func(c *pim.Config) { c.Dense = inet.Ranges{{Prefix: netip.MustParsePrefix("239.0.0.0/8")}} },
+		"bidirectional": func(c *pim.Config) { c.StaticRPs[0].Bidir = true },
+	} {
+		t.Run(name, func(t *testing.T) {
+			tree := newTree(inet.IPv4, func(c *pim.Config) {
+				undiscovered(c)
+				mode(c)
+			}, 1, 1, 1).run(10 * time.Second)
+			upper, leaf, c := tree.nodes[1], tree.nodes[3], tree.channel
+			if name == "bidirectional" {
+				c = inet.AnySource(c.Group)
+			}
+			upper.offer(pim.LinkQoS{Reservable: 5})
+			leaf.ask(c, notifying).run(5 * time.Second)
+			leaf.expectFaults(t, noBandwidthAt(upper))
+			upper.offer(pim.LinkQoS{Reservable: 10})
+			leaf.expectFaults(t)
+		})
+	}
+}
+
+func TestARestartedNeighbourIsToldAgain(t *testing.T) {
+	tree := newTree(inet.IPv4, undiscovered, 1, 1)
+	root, leaf := tree.nodes[0], tree.nodes[2]
+	root.offer(pim.LinkQoS{Reservable: 5})
+	leaf.ask(tree.channel, notifying)
+	leaf.start()
+	leaf.ask(tree.channel, notifying).run(5 * time.Second)
+	leaf.expectFaults(t, noBandwidthAt(root))
+}
+
 func TestASourcesFaultReachesThoseOnTheSharedTree(t *testing.T) {
 	tree := newTree(inet.IPv4, undiscovered, 1, 1, 1)
 	middle, leaf, c := tree.nodes[1], tree.nodes[3], tree.channel

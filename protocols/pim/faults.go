@@ -137,7 +137,7 @@ func (s failureSender) sendRouted(to netip.Addr, m wire.Failure) {
 // sendHopByHop sends nothing to a neighbour that is gone, or has restarted since.
 func (s failureSender) sendHopByHop(r failure.Recipient, m wire.Failure) {
 	i := s.interfaces.byName[r.Interface]
-	if i == nil || !i.hello.Speaks() || i.peers[r.To] == nil || i.peers[r.To].recipient() != r {
+	if i == nil || !i.hello.Speaks() || i.peers[r.To] == nil || i.peers[r.To].generationID() != r.GenerationID {
 		return
 	}
 	m.HopByHop = true
