@@ -54,6 +54,7 @@ type Forwarder struct {
 
 	// These belong to the goroutine that sets the ports.
 	predecessors []ebpf.ProgramID
+	inherits     bool // until the takeover
 	window       time.Duration
 
 	queuesBusy bool // belongs to the goroutine that applies updates
@@ -89,7 +90,7 @@ type ProgramID uint32
 type Options struct {
 	Hook Hook
 	// Predecessors are the programs of earlier daemons, which forward until
-	// [Forwarder.TakeOver].
+	// [Forwarder.TakeOver]. Those that have left their marks on the interfaces are found without this.
 	Predecessors []ProgramID
 	// SavePrograms, if set, gets the IDs of all programs before any is first attached.
 	// They are the next daemon's Predecessors.
@@ -112,8 +113,9 @@ func New(o Options) (*Forwarder, error) {
 		patience:     map[string][inet.Families]bpfPatience{},
 	}
 	f.queues.Pause = f.pauseQueues
-	for _, id := range o.Predecessors {
-		f.predecessors = append(f.predecessors, ebpf.ProgramID(id))
+	f.predecessors, f.inherits, err = findPredecessors(o.Predecessors)
+	if err != nil {
+		return nil, errors.Join(err, sender.Close())
 	}
 	if err := f.load(); err != nil {
 		return nil, errors.Join(err, sender.Close())

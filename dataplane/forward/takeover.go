@@ -2,11 +2,15 @@ package forward
 
 import (
 	"errors"
+	"slices"
 	"time"
+
+	"github.com/cilium/ebpf"
 
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/internal/tc"
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
 )
 
 // The programs outlive their daemon. The next daemon shares no map with them, so it is
@@ -14,10 +18,38 @@ import (
 // they only watch until their tables are complete. One write to a variable then has them
 // forward, and hide from the old programs every packet that they have handled.
 
+// findPredecessors adds those on the interfaces to some programs of earlier daemons. It
+// reports whether there are any, or filters that need no ID to be found.
+func findPredecessors(known []ProgramID) (ids []ebpf.ProgramID, found bool, err error) {
+	for _, id := range known {
+		ids = append(ids, ebpf.ProgramID(id))
+	}
+	links, err := rtnl.Links()
+	for _, l := range links {
+		ids = append(ids, tc.Marked(l.Marks...)...)
+	}
+	slices.Sort(ids)
+	found = len(ids) > 0
+	for _, l := range links {
+		found = found || tc.Leftover(l.Index, tc.Routing) != nil
+	}
+	return slices.Compact(ids), found, err
+}
+
+// Inherits reports whether an earlier daemon's programs may be attached. It is false after [Forwarder.TakeOver].
+func (f *Forwarder) Inherits() bool { return f.inherits }
+
+// ClearLink detaches any daemon's programs from an interface that is not a port. One that
+// has come from another network namespace may still have some.
+func ClearLink(l dataplane.Link) error {
+	marks, err := rtnl.Marks(l.Index)
+	return errors.Join(err, tc.Detach(tc.LeftoverTCX(l.Index, tc.Marked(marks...), 0)))
+}
+
 // TakeOver starts to forward, and detaches the earlier programs from some interfaces.
 // Call [Forwarder.Settle] once no packet can be on its way to those.
 func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
-	if len(f.predecessors) == 0 {
+	if !f.inherits {
 		return f.objects.Acting.Set(bpfRoleSETTLED)
 	}
 	if f.merges() { // our merge must first learn what the old programs have let through
@@ -37,6 +69,7 @@ func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 		old = append(old, tc.Leftover(l.Index, tc.Succeeding))
 	}
 	f.predecessors = nil
+	f.inherits = false
 	return errors.Join(append(errs, tc.Detach(old...))...)
 }
 

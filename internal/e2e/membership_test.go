@@ -47,7 +47,7 @@ func TestOneOfTwoHostsLeaves(t *testing.T) {
 			}
 			b.leavesWhole()
 			if older { // a host that was not the last to report leaves in silence
-				n.inject("b", "lan", wire.Encode(stranger(f), wire.Leave{Group: s.Group}))
+				n.inject("b", "lan", wire.Encode(n.stranger("a", f), wire.Leave{Group: s.Group}))
 			} else {
 				n.awaitValue("r2", on(listeners(f), "lan", "state/events/fast-leaves"), "1")
 			}
@@ -110,7 +110,7 @@ func TestDualRecordsOnTheWire(t *testing.T) {
 		n := start(t, lan)
 		distant, nearby, access := n.stream("src", asm(f)), n.stream("cam", asm(f)), n.tap("r2", "lan")
 		report := func(kind wire.RecordType, sources ...netip.Addr) {
-			n.inject("a", "lan", wire.Encode(stranger(f), wire.Report{Records: []wire.Record{{Type: kind, Group: asm(f), Sources: sources}}}))
+			n.inject("a", "lan", wire.Encode(n.stranger("a", f), wire.Report{Records: []wire.Record{{Type: kind, Group: asm(f), Sources: sources}}}))
 		}
 		report(wire.AllowInclude, distant.Source)
 		report(wire.IsExclude, nearby.Source)
@@ -137,7 +137,7 @@ func TestRouterAlertCanBeRequiredOfIGMP(t *testing.T) {
 	n := start(t, lan)
 	s := n.stream("src", ssm(inet.IPv4))
 	bare := func(kind wire.RecordType) {
-		d := wire.Encode(stranger(inet.IPv4), wire.Report{Records: []wire.Record{{Type: kind, Group: s.Group, Sources: []netip.Addr{s.Source}}}})
+		d := wire.Encode(n.stranger("a", inet.IPv4), wire.Report{Records: []wire.Record{{Type: kind, Group: s.Group, Sources: []netip.Addr{s.Source}}}})
 		d.RouterAlert = false
 		n.inject("a", "lan", d)
 	}
@@ -161,7 +161,7 @@ func TestFiltersLimitsAndRangesApply(t *testing.T) {
 			t.Helper()
 			counter := on(listeners(f), "lan", "state/drops/"+reason)
 			before := n.number("r2", counter)
-			n.inject("a", "lan", wire.Encode(stranger(f), wire.Report{Records: []wire.Record{record}}))
+			n.inject("a", "lan", wire.Encode(n.stranger("a", f), wire.Report{Records: []wire.Record{record}}))
 			n.awaitValue("r2", counter, fmt.Sprint(before+1))
 		}
 		named := wire.Record{Type: wire.Allow, Group: ssm(f), Sources: []netip.Addr{source}}

@@ -49,6 +49,9 @@ var longestPause = map[bool]time.Duration{false: 200 * time.Millisecond, true: t
 // rate is that of a stream, in packets a second.
 var rate = map[bool]int{false: 500, true: 100}[os.Getenv(guestBinary) != ""]
 
+// allSnooping names the variable that makes every test's LANs snoop.
+const allSnooping = "COPPICE_SNOOPING"
+
 // A network is a lab whose failures fail the test.
 type network struct {
 	*lab.Lab
@@ -74,6 +77,9 @@ func startWith(tb testing.TB, topology string, o lab.Options) *network {
 	needRoot(tb)
 	parsed, err := lab.Parse([]byte(topology))
 	testkit.Must(tb, err)
+	for _, link := range parsed.Links {
+		link.Snooping = link.Snooping || os.Getenv(allSnooping) != "" && (link.Bridge || len(link.Nodes) > 2)
+	}
 	if o.Binary == "" {
 		o.Binary = watchedCoppice(tb)
 	}

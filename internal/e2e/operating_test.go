@@ -126,7 +126,7 @@ func TestWhyExplains(t *testing.T) {
 	n.join("tv", n.sender("src", asm(inet.IPv4), 100), traffic.AnySource)
 	says("r3", inet.Channel{Source: s.Source, Group: asm(inet.IPv4)}, `only the route of its group.*The group has no RP`)
 	unrouted := inet.Channel{Source: netip.MustParseAddr("192.0.2.1"), Group: s.Group}
-	n.inject("tv", "lan", report(inet.IPv4, unrouted))
+	n.inject("tv", "lan", n.report("tv", unrouted))
 	says("r3", unrouted, `There is no unicast route to the source`)
 }
 

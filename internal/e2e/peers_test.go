@@ -75,10 +75,10 @@ links:
 	for f := range inet.Families {
 		n.set("r3", on(listeners(f), "wan", "config/enabled"), "true")
 		proxied := netip.MustParseAddr([]string{"239.9.0.1", "ff0e:9::1"}[f])
-		n.inject("tv", "lan", wire.Encode(stranger(f), wire.Report{Records: []wire.Record{
+		n.inject("tv", "lan", wire.Encode(n.stranger("tv", f), wire.Report{Records: []wire.Record{
 			{Type: wire.IsInclude, Group: proxied, Sources: []netip.Addr{n.addr("src", "studio", f)}},
 			{Type: wire.IsExclude, Group: proxied, Sources: []netip.Addr{n.addr("r2", "studio", f)}},
-		}}), wire.Encode(stranger(f), wire.Report{Records: wire.HintRecords(proxied, engine.HintsFor(engine.SharedTree, nil), 1500)}))
+		}}), wire.Encode(n.stranger("tv", f), wire.Report{Records: wire.HintRecords(proxied, engine.HintsFor(engine.SharedTree, nil), 1500)}))
 		n.set("r3", fmt.Sprintf("%srendezvous-points/rendezvous-point[address=%v]", rps(f), n.addr("r3", "r3-pc", f)), "{}")
 		n.ip("r3", "route replace %v via %v metric 20", n.subnet("studio", f), n.addr("r2", "lan", f))
 		s := n.stream("src", ssm(f))
@@ -185,6 +185,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.busyExtensions()
 	n.busyFailover()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")
+	n.endChain("r1", "wan")
 	await(t, "the leaves with no value", "", func() string {
 		root, err := n.Daemons["r1"].Client.Fetch(t.Context(), "/")
 		n.must(err)

@@ -3,7 +3,6 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
-	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
@@ -105,7 +104,7 @@ func TestProxyReportsAndForwardsAThousandGroups(t *testing.T) {
 		source, wan, lan := n.addr("src", "studio", f), n.tap("gw", "wan"), n.tap("a", "lan")
 		var reports, packets []inet.Datagram
 		for group := ssm(f); len(reports) < count; group = group.Next() {
-			reports = append(reports, report(f, inet.Channel{Source: source, Group: group}))
+			reports = append(reports, n.report("a", inet.Channel{Source: source, Group: group}))
 			packets = append(packets, inet.Datagram{Src: source, Dst: group, Protocol: inet.UDP, TTL: 9, Payload: []byte{0, 9, 0, 9, 0, 8, 0, 0}})
 		}
 		n.inject("a", "lan", reports...)
@@ -248,15 +247,7 @@ proxies: {gw: [wan]}
 hosts: [src, tv, neighbor]
 links: [[src, r1], {name: wan, nodes: [r1, gw, neighbor]}, [gw, tv]]
 `)
-		onSwitch := func(line string) string {
-			var out []byte
-			words := strings.Fields(line)
-			n.must(n.Bridges.Do(func() (err error) {
-				out, err = exec.CommandContext(t.Context(), words[0], words[1:]...).Output()
-				return err
-			}))
-			return string(out)
-		}
+		onSwitch := func(line string) string { return n.onSwitches(strings.Fields(line)...) }
 		onSwitch("ip link set br2 type bridge mcast_snooping 1 mcast_igmp_version 3 mcast_mld_version 2")
 		n.set("r1", on(listeners(f), "wan", "config"), `{"query-interval": 2, "query-response-interval": 100, "robustness": 4}`)
 		n.awaitValue("gw", on(listeners(f), "wan", "host/state/querier"), n.get("r1", on(listeners(f), "wan", "state/address")))

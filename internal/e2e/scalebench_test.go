@@ -64,7 +64,7 @@ func newScaleRun(b *testing.B, f inet.Family, channels, stride int) *scaleRun {
 	r.set("r2", on(listeners(f), "tv", "config"), `{"maximum-groups": 1000000, "maximum-sources": 1000000, "query-interval": 600, "query-response-interval": 60000}`)
 	groups := someGroups(f, 0, channels, stride)
 	r.last = inet.Channel{Source: r.addr("src", "src-r1", f), Group: groups[channels-1]}
-	r.reports = reports(stranger(f), r.last.Source, wire.IsInclude, groups)
+	r.reports = reports(r.stranger("tv", f), r.last.Source, wire.IsInclude, groups)
 	return r
 }
 
@@ -198,7 +198,7 @@ type probe struct {
 func newProbe(b *testing.B, channels int) *probe {
 	p := &probe{network: start(b, chain), joined: channels, updates: make(chan time.Time, 16)}
 	if channels > 0 {
-		p.feed(reports(stranger(inet.IPv4), p.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1)))
+		p.feed(reports(p.stranger("tv", inet.IPv4), p.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1)))
 		p.awaitValue("r1", routeCount, strconv.Itoa(channels))
 	}
 	p.set("r2", on("IGMP", "tv", "config/query-interval"), "1000")
@@ -228,13 +228,13 @@ func (p *probe) join() (forwarded, told time.Duration) {
 	defer s.Close()
 	await(p.t, "sending", true, func() bool { return s.Sent() > 10 })
 	p.tap.clear()
-	p.inject("tv", "r2", report(inet.IPv4, s.Channel))
+	p.inject("tv", "r2", p.report("tv", s.Channel))
 	var last time.Time
 	for range 10 {
 		last = <-p.updates
 	}
 	await(p.t, "the stream", true, func() bool { return len(p.tap.packetsOf(s)) > 0 })
-	asked := p.tap.matching(func(d inet.Datagram) bool { return d.Src == stranger(inet.IPv4) })[0].Timestamp
+	asked := p.tap.matching(func(d inet.Datagram) bool { return d.Src == p.stranger("tv", inet.IPv4) })[0].Timestamp
 	return p.tap.packetsOf(s)[0].Timestamp.Sub(asked), last.Sub(asked)
 }
 

@@ -32,7 +32,7 @@ func BenchmarkSoak(b *testing.B) {
 		ctx, leave := context.WithCancel(b.Context())
 		go func() { _ = c.Follow(ctx, func(*tree.Node) bool { return true }, show.RoutesPath) }()
 		for left, kind := range []wire.RecordType{wire.Allow, wire.Block} {
-			n.feed(reports(stranger(inet.IPv4), s.Source, kind, someGroups(inet.IPv4, round*channels, channels, 1)))
+			n.feed(reports(n.stranger("tv", inet.IPv4), s.Source, kind, someGroups(inet.IPv4, round*channels, channels, 1)))
 			n.awaitValue("r2", routeCount, strconv.Itoa(1+channels*(1-left)))
 			n.must(n.SetLink(n.Link("a"), kind == wire.Block))
 		}

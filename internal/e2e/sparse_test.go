@@ -233,7 +233,7 @@ func TestStickyDRStaysWhenABetterRouterBoots(t *testing.T) {
 
 		n.boot("r3")
 		n.awaitDR("r3", f, "r1", "ADOPTED")
-		n.inject("tv", "lan", report(f, s.Channel)) // so as not to wait for the next query
+		n.inject("tv", "lan", n.report("tv", s.Channel)) // so as not to wait for the next query
 		n.awaitRoute("r3", s.Channel, "studio> CONNECTED")
 		out, _ := n.command("r3", coppice(t), "show", "interfaces", "--run-dir", n.Daemons["r3"].Dir)
 		if !strings.Contains(out, "ADOPTED") {

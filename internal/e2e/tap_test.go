@@ -19,6 +19,7 @@ import (
 	"github.com/gopacket/gopacket/pcapgo"
 	"golang.org/x/sys/unix"
 
+	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/testkit"
@@ -194,12 +195,19 @@ func (n *network) inject(node, link string, datagrams ...inet.Datagram) {
 	}))
 }
 
-// stranger is an address for a host that exists only in injected packets.
-func stranger(f inet.Family) netip.Addr {
-	return netip.MustParseAddr([]string{"10.0.99.99", "fe80::999"}[f])
+// stranger is an address for a host beside a node, that exists only in injected packets.
+func (n *network) stranger(node string, f inet.Family) netip.Addr {
+	if f == inet.IPv6 {
+		return netip.MustParseAddr("fe80::999")
+	}
+	at := slices.IndexFunc(n.Links, func(l *lab.Link) bool { return slices.Contains(l.Nodes, node) })
+	addr := n.Addr(node, n.Links[at], f).Addr().As4()
+	addr[3] = 199
+	return netip.AddrFrom4(addr)
 }
 
 // report is a stranger's request for a channel.
-func report(f inet.Family, c inet.Channel) inet.Datagram {
-	return wire.Encode(stranger(f), wire.Report{Records: []wire.Record{{Type: wire.Allow, Group: c.Group, Sources: []netip.Addr{c.Source}}}})
+func (n *network) report(node string, c inet.Channel) inet.Datagram {
+	from := n.stranger(node, inet.FamilyOf(c.Group))
+	return wire.Encode(from, wire.Report{Records: []wire.Record{{Type: wire.Allow, Group: c.Group, Sources: []netip.Addr{c.Source}}}})
 }

@@ -15,7 +15,7 @@ func TestWorkOfManyTurnsEndsBeforeTheAnswerAndThePortGoesLast(t *testing.T) {
 	t.Parallel()
 	const channels = 8 * timer.Burst
 	n := start(t, chain, "--metrics", metricsAddress)
-	all := reports(stranger(inet.IPv4), n.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1))
+	all := reports(n.stranger("tv", inet.IPv4), n.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1))
 	n.feed(all)
 	n.awaitValue("r1", routeCount, strconv.Itoa(channels))
 
@@ -38,7 +38,7 @@ func TestQueuesOfManyReservationsAreThereWhenTheSetIsAnswered(t *testing.T) {
 	t.Parallel()
 	const channels, otherClasses = 300, 2
 	n := start(t, single)
-	n.inject("tv", "r1", reports(stranger(inet.IPv4), n.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1))...)
+	n.inject("tv", "r1", reports(n.stranger("tv", inet.IPv4), n.addr("src", "src-r1", inet.IPv4), wire.IsInclude, someGroups(inet.IPv4, 0, channels, 1))...)
 	n.awaitValue("r1", routeCount, strconv.Itoa(channels))
 	wantClasses := func(want int) {
 		t.Helper()

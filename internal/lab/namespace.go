@@ -100,6 +100,15 @@ func (n *Namespace) Veth(name string, peer *Namespace, peerName string, mtu int)
 	return nil
 }
 
+// Give moves an interface to another namespace.
+func (n *Namespace) Give(name string, to *Namespace) error {
+	device, err := n.Netlink.LinkByName(name)
+	if err != nil {
+		return err
+	}
+	return n.Netlink.LinkSetNsFd(device, int(to.handle))
+}
+
 // Close releases the namespace, which ends when no process or socket is left in it.
 func (n *Namespace) Close() error {
 	n.Netlink.Close()

@@ -111,21 +111,30 @@ func (n *Namespace) addBridge(name string) (*netlink.Bridge, error) {
 }
 
 func (n *Network) bridge(l *Link) error {
-	kernel := n.Bridges.Netlink
 	bridge, err := n.Bridges.addBridge(fmt.Sprint("br", l.number))
 	if err != nil {
 		return err
 	}
-	for _, node := range l.Nodes {
-		port := n.port(node, l)
-		if err := n.Bridges.Veth(port.Name, n.Nodes[node], l.Interface(node), l.MTU); err != nil {
+	if l.Snooping {
+		if err := n.Bridges.snoop(bridge); err != nil {
 			return err
 		}
-		if err := errors.Join(kernel.LinkSetMaster(port, bridge), kernel.LinkSetUp(port)); err != nil {
+	}
+	for _, node := range l.Nodes {
+		if err := n.WirePort(node, l); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// WirePort creates a node's interface on a bridged link. It is down, and has no addresses.
+func (n *Network) WirePort(node string, l *Link) error {
+	port := n.port(node, l)
+	if err := n.Bridges.Veth(port.Name, n.Nodes[node], l.Interface(node), l.MTU); err != nil {
+		return err
+	}
+	return errors.Join(n.Isolate(node, l, false), n.Bridges.Netlink.LinkSetUp(port))
 }
 
 func (n *Network) port(node string, l *Link) *netlink.Device {

@@ -49,6 +49,8 @@ type Link struct {
 	Cost   int
 	Delay  time.Duration // each way
 	Bridge bool          // even between two nodes
+	// Snooping makes it a bridge that snoops IGMP and MLD, and queries while nobody else does.
+	Snooping bool
 	// Members and IPLs make it a bundle. After parsing, they are also in Topology.Links.
 	Members, IPLs []*Link
 
@@ -134,7 +136,9 @@ func (l *Link) UnmarshalYAML(doc *yaml.Node) error {
 	if doc.Kind == yaml.SequenceNode {
 		return doc.Decode(&l.Nodes)
 	}
-	return decodeStrictly(doc, (*plain)(l), "name", "nodes", "mtu", "cost", "delay", "bridge", "members", "ipls")
+	err := decodeStrictly(doc, (*plain)(l), "name", "nodes", "mtu", "cost", "delay", "bridge", "snooping", "members", "ipls")
+	l.Bridge = l.Bridge || l.Snooping
+	return err
 }
 
 // UnmarshalYAML refuses unknown fields, and keeps the line for error messages.

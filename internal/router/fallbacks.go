@@ -4,9 +4,12 @@ package router
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 )
 
 // After reading the table we pause for so long, so that a large one that keeps changing
@@ -29,11 +32,13 @@ func (m *linkManager) followFallbacks(ctx context.Context) error {
 	var table *rtnl.RouteTable
 	for {
 		next, err := rtnl.ReadRouteTable(ctx, table)
+		if ctx.Err() != nil {
+			return nil
+		}
+		m.report(fault.ReadRoutes, "", err)
 		if err == nil {
+			m.giveRouteTable(table, next)
 			table = next
-			m.giveRouteTable(table)
-		} else if ctx.Err() == nil {
-			m.logFailure(err)
 		}
 		select {
 		case <-ctx.Done():
@@ -48,9 +53,13 @@ func (m *linkManager) followFallbacks(ctx context.Context) error {
 	}
 }
 
-func (m *linkManager) giveRouteTable(table *rtnl.RouteTable) {
-	if len(table.Changed) > 0 {
-		_ = m.loop.do(func() { m.loop.paths.SetRouteTable(table) })
-		m.invalidatePaths(rtnl.Changes{Routes: table.Changed})
+func (m *linkManager) giveRouteTable(old, table *rtnl.RouteTable) {
+	if old != nil && len(table.Changed) == 0 && maps.EqualFunc(table.LinkRoutes, old.LinkRoutes, slices.Equal) {
+		return
 	}
+	_ = m.loop.do(func() {
+		m.loop.paths.SetRouteTable(table)
+		m.loop.setLinkRoutes(table.LinkRoutes)
+	})
+	m.invalidatePaths(rtnl.Changes{Routes: table.Changed})
 }

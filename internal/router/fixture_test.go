@@ -134,7 +134,7 @@ func newBusyWorld(t *testing.T, m mode, runDir string) *world {
 	t.Helper()
 	w := newWorld(t, runDir)
 	w.start(m("lan", "other"), false, func() {})
-	w.in.pim <- socket.Packet{Ifindex: indexes["up"], Data: pimwire.Encode(on("up", 1), pimwire.Hello{HoldTime: pimwire.Forever}).Marshal()}
+	w.in.addPIM(socket.Packet{Ifindex: indexes["up"], Data: pimwire.Encode(on("up", 1), pimwire.Hello{HoldTime: pimwire.Forever}).Marshal()})
 	const perReport = 64
 	for first := 0; first < many; first += perReport {
 		w.report("lan", first, perReport)
@@ -167,7 +167,7 @@ func (w *world) report(link string, first, count int) {
 	for n := first; n < first+count; n++ {
 		report.Records = append(report.Records, wire.Record{Type: wire.Allow, Group: channel(n).Group, Sources: []netip.Addr{source}})
 	}
-	w.in.reports <- socket.Packet{Ifindex: indexes[link], Data: wire.Encode(on(link, 9), report).Marshal()}
+	w.in.addReport(socket.Packet{Ifindex: indexes[link], Data: wire.Encode(on(link, 9), report).Marshal()})
 }
 
 // expect waits until the loop rests, and counts the channels.

@@ -36,9 +36,7 @@ func (l *loop) runSlice(now engine.Instant) Report {
 		l.planes[f].Advance(now)
 		out := &report.Families[f]
 		*out = l.planes[f].Flush(now)
-		if err := install.Output(l.forwarder, f, out); err != nil {
-			warn(l.log, "cannot update the dataplane", logging.Because(err))
-		}
+		_ = install.Output(l.installer, f, out) // it reports a failure, and tries again
 		l.checkpoint.record(f, out)
 		l.askForSessions(f, out.BFD)
 		for _, m := range out.Decapsulated {

@@ -6,10 +6,12 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -19,28 +21,31 @@ import (
 // for the kernel or the disk, so it works outside the loop. The loop never waits for it.
 type linkManager struct {
 	log       *logging.Log
+	faults    *fault.Board
 	loop      *loop
 	forwarder *forward.Forwarder
 
 	routesChanged chan struct{} // see followFallbacks
+	failed        atomic.Bool   // some step is to be tried again; see repair.go
 
 	mu       sync.Mutex // the methods that do not take it need it held
 	config   Config
 	settings rtnl.Settings
 	links    map[string]rtnl.Link
 	attached map[string]int // the indexes of the dataplane's ports
+	groups   groupTable
 	owned    *ownedState
 	programs []forward.ProgramID // this daemon's
 	stage    stage
 	tookOver time.Time
 }
 
-func newLinkManager(runDir string, log *logging.Log) *linkManager {
+func newLinkManager(runDir string, log *logging.Log, faults *fault.Board) *linkManager {
 	owned, err := loadOwnedState(runDir)
 	if err != nil {
-		warn(log, "cannot take over from the last daemon", logging.Because(err))
+		warn(log, "the last daemon's notes are lost, so its changes to interfaces will stay", logging.Because(err))
 	}
-	m := &linkManager{log: log, owned: owned, attached: map[string]int{}, routesChanged: make(chan struct{}, 1)}
+	m := &linkManager{log: log, faults: faults, groups: groupTable{}, owned: owned, attached: map[string]int{}, routesChanged: make(chan struct{}, 1)}
 	m.settings.Inherit(owned.Settings)
 	return m
 }
@@ -54,13 +59,17 @@ func (m *linkManager) follow(ctx context.Context, monitor *rtnl.Monitor) error {
 			return nil
 		case <-monitor.Ready():
 		}
-		changes := monitor.Take()
-		if changes.Links {
-			m.refresh()
-		}
-		m.invalidatePaths(changes)
-		m.expireFallbacks()
+		m.followChanges(monitor.Take())
 	}
+}
+
+func (m *linkManager) followChanges(changes rtnl.Changes) {
+	if changes.Links {
+		m.refresh()
+		changes.AllRoutes = true
+	}
+	m.invalidatePaths(changes)
+	m.expireFallbacks()
 }
 
 // invalidatePaths tells the loop of changed routes. It takes no lock, so that a Set does not hold it up.
@@ -85,31 +94,39 @@ func (m *linkManager) refresh() {
 	if m.stage == stopped || m.stage == withdrawn {
 		return
 	}
-	m.logFailure(m.readLinks())
+	_ = m.readLinks() // a failure is reported, and tried again
 	m.updateLoop()
 	if m.stage != unconfigured {
-		m.logFailure(m.saveOwned())
+		m.saveOwned()
 	}
 }
 
 // readLinks reads the interfaces, and applies the configuration to those that are new or changed.
 func (m *linkManager) readLinks() error {
 	links, err := rtnl.Links()
+	m.report(fault.ListInterfaces, "", err)
 	if err != nil {
 		return err
 	}
 	old := m.links
 	m.links = links
-	m.logFailure(m.settings.Follow(links))
-	m.logFailure(m.forwarder.SetQueues(m.config.Queues, rtnl.Devices(links)))
+	m.settings.Follow(links, m.reportSettings)
+	m.followQueues()
 
 	// Detach first, since an interface may have taken another's name.
 	m.detach(func(name string) bool { return links[name].Index != m.attached[name] })
-	for name := range m.config.Interfaces() {
-		if link, exists := links[name]; exists && !reflect.DeepEqual(link, old[name]) {
-			m.logFailure(m.attach(link))
+	m.clearNewcomers(old)
+	wanted := m.config.Interfaces()
+	for name := range wanted {
+		link, exists := links[name]
+		if exists && (m.attached[name] == 0 || !link.AllMulticast || !reflect.DeepEqual(link, old[name])) {
+			m.report(fault.Attach, name, m.attach(link))
 		}
 	}
+	m.groups.follow(m.config, links, func(name string, err error) { m.report(fault.JoinGroups, name, err) })
+
+	m.faults.Forget(func(name string) bool { return !wanted[name] || links[name].Index == 0 }, fault.Attach, fault.Shadowed, fault.JoinGroups)
+	m.faults.Forget(func(name string) bool { return !m.settings.Concerns(name) }, fault.ConfigureInterface)
 	return nil
 }
 
@@ -121,11 +138,11 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 	if err := m.readLinks(); err != nil {
 		return nil, err
 	}
-	defer func() { m.logFailure(m.saveOwned()) }()
+	defer m.saveOwned()
 
 	before := maps.Clone(m.attached)
 	if err := m.prepare(config, commit); err != nil {
-		m.logFailure(m.forwarder.SetQueues(m.config.Queues, rtnl.Devices(m.links)))
+		m.followQueues()
 		m.detach(func(name string) bool { return before[name] == 0 })
 		m.updateLoop()
 		return nil, err
@@ -133,7 +150,7 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 	m.config = config
 	accepted()
 	m.logFailure(m.forwarder.SetWindow(config.Families[inet.IPv4].PIM.MergeWindow))
-	m.logFailure(m.readLinks())
+	_ = m.readLinks() // a failure is reported, and tried again
 	err = m.loop.do(func() {
 		applied = m.loop.configure(config, m.links, m.attached)
 		if m.stage == unconfigured {
@@ -179,14 +196,14 @@ func (m *linkManager) releaseUnusedPorts() {
 	if applied {
 		m.detach(unused)
 		m.updateLoop()
-		m.logFailure(m.saveOwned())
+		m.saveOwned()
 	}
 }
 
 // attach makes an interface a port of the dataplane, or updates one that is.
 func (m *linkManager) attach(link rtnl.Link) error {
 	err := m.forwarder.SetPort(link.Device())
-	if err == nil && m.attached[link.Name] == 0 {
+	if err == nil {
 		m.attached[link.Name] = link.Index
 		err = m.owned.enableAllMulticast(link.Index)
 	}

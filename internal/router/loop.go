@@ -31,10 +31,11 @@ type loop struct {
 	phase    phase
 	publish  func(Report)
 
-	config Config
-	planes [inet.Families]*control.Plane
-	ports  ports
-	links  map[string]rtnl.Link // all of the kernel's
+	config     Config
+	planes     [inet.Families]*control.Plane
+	ports      ports
+	links      map[string]rtnl.Link   // all of the kernel's
+	linkRoutes map[int][]netip.Prefix // see [rtnl.RouteTable]
 	// applying is closed when the work that a new configuration caused has ended. It is nil after that.
 	applying chan struct{}
 
@@ -42,6 +43,7 @@ type loop struct {
 	linkChanges []engine.Change[string, rtnl.Link]
 	replays     []forward.Signal
 
+	installer *installer
 	neighbors *neighborTable
 	events    eventLog
 	meter     turnMeter
@@ -103,6 +105,7 @@ func newLoop(env environment) *loop {
 		environment: env,
 		requests:    make(chan request),
 		stopped:     make(chan struct{}),
+		installer:   &installer{Backend: env.forwarder, faults: env.faults},
 		neighbors:   newNeighborTable(),
 		events:      newEventLog(env.log),
 	}
@@ -171,23 +174,25 @@ func (l *loop) nextEvent(in inputs, deadline, renewal <-chan time.Time) request 
 	select {
 	case r := <-l.requests:
 		return r
-	case p := <-in.pim:
-		return request{job: func() { l.receive(p) }}
-	case p := <-in.reports:
-		return request{job: func() { l.receiveReport(p) }}
+	case <-in.pim.Ready():
+	case <-in.reports.Ready():
+	case <-in.unicast.Ready():
+	case <-deadline:
 	case report := <-in.shared:
 		return request{job: func() { l.receiveShared(report) }}
 	case portal := <-in.newcomers:
 		return request{job: func() { l.queryPortal(portal) }}
-	case d := <-in.unicast:
-		return request{job: func() { l.receiveUnicast(d) }}
 	case s := <-in.signals:
 		return request{job: func() { l.receiveSignal(s) }}
 	case <-renewal:
-		return request{job: l.renewLease}
-	case <-deadline:
-		return request{job: func() {}}
+		return request{job: l.eachSecond}
 	}
+	return request{job: func() {}} // every turn takes waiting packets, and runs the timers
+}
+
+func (l *loop) eachSecond() {
+	l.renewLease()
+	l.installer.retry()
 }
 
 func (l *loop) turn(handleEvent func(), in inputs) {

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -14,6 +15,7 @@ const ownedStateVersion = 1
 
 // ownedState lists what we have put in the kernel and could not otherwise tell from other
 // programs' work. It is stored, so that a later daemon can remove it however late it comes.
+// The interfaces have marks for the programs and the mode too, in case the file is lost.
 type ownedState struct {
 	Version      int                       `json:"version"`
 	Boot         string                    `json:"boot"`
@@ -47,6 +49,7 @@ func (s *ownedState) enableAllMulticast(index int) error {
 	changed, err := rtnl.SetAllMulticast(index, true)
 	if changed {
 		s.AllMulticast[index] = true
+		_ = rtnl.SetMark(index, rtnl.MarkAllMulticast) // the file will mostly do
 	}
 	return err
 }
@@ -58,5 +61,5 @@ func (s *ownedState) restoreAllMulticast(index int) error {
 	}
 	delete(s.AllMulticast, index)
 	_, err := rtnl.SetAllMulticast(index, false)
-	return err
+	return errors.Join(err, rtnl.ClearMarks(index, func(m rtnl.Mark) bool { return m == rtnl.MarkAllMulticast }))
 }

@@ -61,6 +61,15 @@ func (p *policer) admit(ifindex int, from netip.Addr) bool {
 	return false
 }
 
+// counting returns a function that adds a packet to a queue, and counts it if there is no room.
+func counting[T any](p *policer, add func(T) bool) func(T) {
+	return func(packet T) {
+		if !add(packet) {
+			p.dropped.Add(1)
+		}
+	}
+}
+
 func (p *policer) admitAt(now time.Time, s sender) bool {
 	c := class{s.ifindex, p.neighbors.contains(s.addr)}
 	p.mu.Lock()

@@ -96,7 +96,24 @@ func (l *loop) setPort(link rtnl.Link) {
 	}
 	for f := range inet.Families {
 		previous := l.planes[f].Link(link.Name).Addr
-		l.planes[f].SetLink(l.now(), link.For(f, previous))
+		seen := link.For(f, previous)
+		for _, prefix := range l.linkRoutes[link.Index] {
+			if inet.FamilyOf(prefix.Addr()) == f {
+				seen.Routes = append(seen.Routes, prefix)
+			}
+		}
+		l.planes[f].SetLink(l.now(), seen)
+	}
+}
+
+// setLinkRoutes takes the routes that have no gateway, by interface.
+func (l *loop) setLinkRoutes(routes map[int][]netip.Prefix) {
+	old := l.linkRoutes
+	l.linkRoutes = routes
+	for name, index := range l.ports.indexes {
+		if !slices.Equal(routes[index], old[index]) {
+			l.setPort(l.links[name])
+		}
 	}
 }
 
@@ -115,7 +132,7 @@ func ownAddresses(links map[string]rtnl.Link) [inet.Families]map[netip.Addr]bool
 }
 
 func machineOf(links map[string]rtnl.Link) control.Machine {
-	m := control.Machine{Running: map[string]bool{}, Addresses: map[netip.Addr]bool{}}
+	m := control.Machine{Running: map[string]bool{}, Addresses: map[netip.Addr]bool{}, Loopbacks: rtnl.Loopbacks(links)}
 	for name, link := range links {
 		if !link.Running {
 			continue
@@ -128,4 +145,15 @@ func machineOf(links map[string]rtnl.Link) control.Machine {
 		}
 	}
 	return m
+}
+
+// queryWhere has the hosts on some ports report at once.
+func (l *loop) queryWhere(chosen func(name string) bool) {
+	for name := range l.ports.indexes {
+		if chosen(name) {
+			for _, plane := range l.planes {
+				plane.Query(l.now(), name)
+			}
+		}
+	}
 }

@@ -2,6 +2,7 @@ package router
 
 import (
 	"log/slog"
+	"net/netip"
 
 	"golang.org/x/net/ipv6"
 
@@ -9,27 +10,45 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/shared/logging"
+	"github.com/coppice-net/coppice/internal/shared/share"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
+	"github.com/coppice-net/coppice/protocols/mrd"
 )
 
 // inputs are the queues of what the loop receives.
 type inputs struct {
-	reports, pim chan socket.Packet
-	unicast      chan inet.Datagram
+	reports, pim *share.Queue[socket.Packet]
+	unicast      *share.Queue[inet.Datagram]
 	signals      chan forward.Signal
 	shared       <-chan aggregate.Report // from the other systems of a portal
 	newcomers    <-chan string           // portals that a system has joined
 }
 
+// backlog is the octets that a queue of packets holds: the reports or Joins for a million channels.
+const backlog = 48 << 20
+
 func newInputs() inputs {
 	const depth = 1024
 	return inputs{
-		reports: make(chan socket.Packet, depth),
-		pim:     make(chan socket.Packet, depth),
-		unicast: make(chan inet.Datagram, depth),
+		reports: share.NewQueue[socket.Packet](backlog),
+		pim:     share.NewQueue[socket.Packet](backlog),
+		unicast: share.NewQueue[inet.Datagram](backlog),
 		signals: make(chan forward.Signal, depth),
 	}
+}
+
+func (in inputs) addReport(p socket.Packet) bool {
+	return in.reports.Push(p.Ifindex, p.From, len(p.Data), p)
+}
+
+// addPIM keeps a link's order, since one router's Join may answer another's Prune.
+func (in inputs) addPIM(p socket.Packet) bool {
+	return in.pim.Push(p.Ifindex, netip.Addr{}, len(p.Data), p)
+}
+
+func (in inputs) addUnicast(d inet.Datagram) bool {
+	return in.unicast.Push(0, d.Src, len(d.Payload), d)
 }
 
 // A turn takes a batch of waiting packets from each queue, so that their Joins share a message.
@@ -41,11 +60,11 @@ const (
 
 func (l *loop) receiveWaiting(in inputs) {
 	room := func(p socket.Packet) int { return roomForAddresses(p.Data) }
-	drain(in.pim, room, l.receive)
-	drain(in.reports, room, l.receiveReport)
-	drain(in.shared, func(r aggregate.Report) int { return roomForAddresses(r.Packet) }, l.receiveShared)
-	drain(in.unicast, oneChannel, l.receiveUnicast)
-	drain(in.signals, oneChannel, l.receiveSignal)
+	drain(in.pim.Pop, room, l.receive)
+	drain(in.reports.Pop, room, l.receiveReport)
+	drain(poll(in.shared), func(r aggregate.Report) int { return roomForAddresses(r.Packet) }, l.receiveShared)
+	drain(in.unicast.Pop, oneChannel, l.receiveUnicast)
+	drain(poll(in.signals), oneChannel, l.receiveSignal)
 }
 
 // roomForAddresses returns how many addresses of its own family a packet could hold.
@@ -61,15 +80,29 @@ func roomForAddresses(packet []byte) int {
 func oneChannel[T any](T) int { return 0 }
 
 // drain handles one batch of a queue, without waiting.
-func drain[T any](queue <-chan T, addressesIn func(T) int, handle func(T)) {
+func drain[T any](pop func() (T, bool), addressesIn func(T) int, handle func(T)) {
 	addresses := 0
-	for range min(len(queue), batchPackets) {
-		item := <-queue
+	for range batchPackets {
+		item, waiting := pop()
+		if !waiting {
+			return
+		}
 		handle(item)
 		addresses += addressesIn(item)
 		if addresses >= batchAddresses {
 			return
 		}
+	}
+}
+
+// poll lets [drain] take from a channel.
+func poll[T any](queue <-chan T) func() (T, bool) {
+	return func() (item T, waiting bool) {
+		select {
+		case item, waiting = <-queue:
+		default:
+		}
+		return item, waiting
 	}
 }
 
@@ -89,7 +122,7 @@ func (l *loop) deliver(name string, packet []byte) {
 	switch {
 	case err != nil:
 		warn(l.log, "bad IP header", logging.On(name), logging.Because(err))
-	case d.Protocol == inet.PIM || wire.Carries(d):
+	case d.Protocol == inet.PIM || wire.Carries(d) || mrd.Carries(d):
 		l.planes[d.Family()].Receive(l.now(), name, d)
 	}
 }

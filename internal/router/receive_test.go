@@ -23,7 +23,7 @@ func TestATurnTakesABoundedBatchOfPackets(t *testing.T) {
 			queue <- c.packet
 		}
 		got := 0
-		drain(queue, roomForAddresses, func([]byte) { got++ })
+		drain(poll(queue), roomForAddresses, func([]byte) { got++ })
 		if got != c.want {
 			t.Errorf("%s: a turn took %d packets, want %d", c.name, got, c.want)
 		}

@@ -38,6 +38,9 @@ func (l *loop) start(inherited bool, takeOver func()) {
 	for f, memo := range memos {
 		l.planes[f].Restore(began, memo)
 	}
+	if inherited && memos == nil { // the earlier programs' streams end with the takeover
+		l.queryWhere(func(string) bool { return true })
+	}
 	var held []engine.Packet
 	for more := true; more; more = l.busy() {
 		report := l.runSlice(began)

@@ -83,10 +83,11 @@ var (
 func New(o Options) (*Router, error) {
 	// Instants count from the boot, so that they mean the same to the next daemon.
 	epoch := time.Now().Add(-time.Duration(monotonic.FromNow(0)))
-	links := newLinkManager(o.RunDir, o.Log)
+	links := newLinkManager(o.RunDir, o.Log, o.Faults)
 	r := &Router{links: links, running: make(chan struct{}), stopping: make(chan struct{})}
 
 	var err error
+	open(r, &err, func() (claim, error) { return claimNamespace(o.RunDir, o.Log) })
 	r.reports = open(r, &err, func() (*socket.Receiver, error) { return socket.NewReceiver(socket.Membership) })
 	r.pim = open(r, &err, func() (*socket.Receiver, error) { return socket.NewReceiver(socket.PIM) })
 	r.unicast = open(r, &err, socket.NewUnicast)
@@ -120,6 +121,8 @@ func New(o Options) (*Router, error) {
 	})
 	links.loop = r.loop
 	links.forwarder = r.forwarder
+	links.owned.inherited = links.owned.inherited || r.forwarder.Inherits()
+	r.closers = append(r.closers, links.groups)
 	r.reportPolicer = newPolicer(o.Log, logging.Membership, newNeighborTable()) // no host is favoured
 	r.pimPolicer = newPolicer(o.Log, logging.PIM, r.loop.neighbors)
 	return r, nil
@@ -166,13 +169,16 @@ func (r *Router) Run(ctx context.Context, publish func(Report)) error {
 		r.loop.run(in)
 		return nil
 	})
-	tasks.Go(func() error { return r.reports.Run(ctx, r.reportPolicer.admit, in.reports) })
-	tasks.Go(func() error { return r.pim.Run(ctx, r.pimPolicer.admit, in.pim) })
-	tasks.Go(func() error { return r.unicast.Run(ctx, r.pimPolicer.admit, in.unicast) })
+	tasks.Go(func() error {
+		return r.reports.Run(ctx, r.reportPolicer.admit, counting(r.reportPolicer, in.addReport))
+	})
+	tasks.Go(func() error { return r.pim.Run(ctx, r.pimPolicer.admit, counting(r.pimPolicer, in.addPIM)) })
+	tasks.Go(func() error { return r.unicast.Run(ctx, r.pimPolicer.admit, counting(r.pimPolicer, in.addUnicast)) })
 	tasks.Go(func() error { return r.forwarder.Run(ctx, in.signals) })
 	tasks.Go(func() error { return r.monitor.Run(ctx) })
 	tasks.Go(func() error { return r.links.follow(ctx, r.monitor) })
 	tasks.Go(func() error { return r.links.maintain(ctx) })
+	tasks.Go(func() error { return r.links.keepRepaired(ctx) })
 	tasks.Go(func() error { return r.links.followFallbacks(ctx) })
 	tasks.Go(func() error { return r.checkpoint.run(ctx) })
 

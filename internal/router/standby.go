@@ -39,16 +39,16 @@ func (l *loop) shareWithPortal(name string, packet []byte) {
 	if err != nil {
 		return
 	}
-	share := func(d inet.Datagram) {
+	send := func(d inet.Datagram) {
 		l.shareReport(aggregate.Report{Aggregate: portal, VID: vid, Packet: d.Marshal()})
 	}
 	message, _ := wire.Accept(d, l.config.Families[d.Family()].Membership[name].NeedAlert)
 	switch m := message.(type) {
 	case wire.OldReport, wire.Leave:
-		share(d)
+		send(d)
 	case wire.Report:
 		for _, part := range wire.Pack(d.Family(), maxSharedReport, splitByGroup(m.Records)) {
-			share(wire.Encode(d.Src, part))
+			send(wire.Encode(d.Src, part))
 		}
 	}
 }
@@ -79,11 +79,8 @@ func (l *loop) receiveShared(report aggregate.Report) {
 
 // queryPortal has the hosts report again, for a system that has just joined a portal.
 func (l *loop) queryPortal(joined string) {
-	for name := range l.ports.indexes {
-		if portal, _ := l.portalOf(name); portal == joined {
-			for _, plane := range l.planes {
-				plane.Query(l.now(), name)
-			}
-		}
-	}
+	l.queryWhere(func(name string) bool {
+		portal, _ := l.portalOf(name)
+		return portal == joined
+	})
 }

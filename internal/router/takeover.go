@@ -13,6 +13,7 @@ import (
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 )
 
@@ -36,12 +37,14 @@ func (m *linkManager) savePrograms(ids []forward.ProgramID) error {
 	all := slices.Concat(m.owned.Programs, ids)
 	slices.Sort(all)
 	m.owned.Programs = slices.Compact(all)
-	return m.saveOwned()
+	m.saveOwned()
+	return nil
 }
 
-func (m *linkManager) saveOwned() error {
+// saveOwned may fail, since the marks on the interfaces tell the next daemon enough to take over.
+func (m *linkManager) saveOwned() {
 	m.owned.Settings = m.settings.Owned()
-	return m.owned.save()
+	m.faults.Report(fault.RestartFile, m.owned.file.Name, m.owned.save())
 }
 
 // takeOver has our programs forward, and detaches the earlier daemon's.
@@ -97,7 +100,7 @@ func (m *linkManager) settle() {
 			m.logFailure(m.owned.restoreAllMulticast(index))
 		}
 	}
-	m.logFailure(m.saveOwned())
+	m.saveOwned()
 }
 
 // stop ends the loop. It then withdraws from the kernel, or leaves the dataplane forwarding.

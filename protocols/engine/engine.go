@@ -25,6 +25,11 @@ type Link struct {
 	Addr netip.Addr
 	// Prefixes holds every address of the interface, of both families.
 	Prefixes []netip.Prefix
+	// Routes holds the further prefixes of the family that the kernel reaches on the link
+	// with no gateway. The default route is not among them.
+	Routes []netip.Prefix
+	// PointToPoint is set if only one other machine can be on the link, as on PPP or a tunnel.
+	PointToPoint bool
 }
 
 // Up reports whether a protocol can run on the link.
@@ -32,12 +37,30 @@ func (l Link) Up() bool { return l.Addr.IsValid() }
 
 // Owns reports whether a is one of the interface's addresses.
 func (l Link) Owns(a netip.Addr) bool {
-	return a == l.Addr || slices.ContainsFunc(l.Prefixes, func(p netip.Prefix) bool { return p.Addr() == a })
+	return a == l.Addr && !a.IsUnspecified() || slices.ContainsFunc(l.Prefixes, func(p netip.Prefix) bool { return p.Addr() == a })
 }
 
 // OnSubnet reports whether a is on one of the interface's subnets.
 func (l Link) OnSubnet(a netip.Addr) bool {
 	return slices.ContainsFunc(l.Prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
+}
+
+// Unnumbered reports whether the link has no IPv4 subnet, other than the link-local one.
+func (l Link) Unnumbered() bool {
+	return !slices.ContainsFunc(l.Prefixes, func(p netip.Prefix) bool {
+		return p.Addr().Is4() && !p.IsSingleIP() && !p.Addr().IsLinkLocalUnicast()
+	})
+}
+
+// Trusts reports whether a control packet's sender belongs on the link, or is within some
+// further prefixes. On an unnumbered or point-to-point link any address may. IPv6 has
+// link-local senders, which no router forwards.
+func (l Link) Trusts(sender netip.Addr, further []netip.Prefix) bool {
+	if sender.Is6() || l.PointToPoint || l.OnSubnet(sender) || l.Unnumbered() {
+		return true
+	}
+	holds := func(p netip.Prefix) bool { return p.Contains(sender) }
+	return slices.ContainsFunc(l.Routes, holds) || slices.ContainsFunc(further, holds)
 }
 
 // RegisterTunnel stands for an interface in the routes of an RP, where packets

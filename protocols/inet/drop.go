@@ -20,6 +20,7 @@ const (
 	DropSSMExclude
 	DropLimit
 	DropWrongRP
+	DropOffSubnet
 	dropReasons
 )
 
@@ -37,7 +38,8 @@ var dropText = [dropReasons]string{
 	DropFiltered:    "refused by a filter",
 	DropSSMExclude:  "any-source request in the SSM range",
 	DropLimit:       "over a limit",
-	DropWrongRP:     "meant for an RP that the group does not have here",
+	DropOffSubnet:   "sender is outside the link's subnets",
+	DropWrongRP:     "meant for, or sent as, an RP that the group does not have here",
 }
 
 func (d Drop) Error() string {

@@ -39,6 +39,9 @@ type Config struct {
 	// NeedAlert drops IGMP without a Router Alert option, which RFC 9776 §9.2 and §9.3
 	// offer as a defence against forged reports. MLD always needs the option.
 	NeedAlert bool
+	// OffSubnet holds the hosts and queriers that are heeded although they are outside the
+	// link's subnets. RFC 9776 §9 advises against heeding others.
+	OffSubnet []netip.Prefix
 
 	// Filters and limits on what hosts may ask for.
 	Groups, Sources       inet.AllowList

@@ -23,6 +23,7 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // Engine runs the protocol on every interface. See package engine for how to drive it.
@@ -80,11 +81,12 @@ func (e *Engine) Receive(now engine.Instant, name string, d inet.Datagram) {
 	}
 }
 
-// Query sends a general query on an interface, if this router is its querier.
+// Query sends a general query on an interface, if this router is its querier. Streams may be
+// waiting for the answers, so those are due within the Last Member Query Interval.
 func (e *Engine) Query(now engine.Instant, name string) {
 	e.clock.Tick(now)
-	if i := e.ifaces[name]; i != nil {
-		i.querier.queryNow()
+	if i := e.ifaces[name]; i != nil && i.querier.elected() {
+		i.send(wire.Query{Group: i.family.Zero(), MaxResponse: min(i.config.ResponseInterval, i.config.LastMemberInterval)})
 	}
 }
 

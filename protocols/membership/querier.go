@@ -147,7 +147,8 @@ func (q *querier) receiveGeneralQuery(from netip.Addr, query wire.Query) {
 	missed := !q.clock.Longer(&q.timer, q.otherQuerierInterval()-q.queryInterval())
 	if !q.outranks(q.addr, from) || missed {
 		q.addr = from
-		q.otherRobustness, q.otherInterval = query.Robustness, query.Interval
+		q.otherRobustness = query.Robustness
+		q.otherInterval = query.AdoptedInterval(q.config.QueryInterval, q.config.Robustness)
 	}
 	q.becomeNonQuerier()
 }

@@ -22,6 +22,10 @@ func (i *iface) receive(d inet.Datagram) {
 		return // normal while a host's address is tentative: RFC 9777 §5.2.14
 	}
 	m, err := wire.Accept(d, i.config.NeedAlert)
+	// A host that has no address yet, and a snooping switch, send from 0.0.0.0.
+	if err == nil && !d.Src.IsUnspecified() && !i.link.Trusts(d.Src, i.config.OffSubnet) {
+		err = inet.DropOffSubnet
+	}
 	if err != nil {
 		i.drop(d.Src, engine.DropReason(err))
 		return

@@ -3,6 +3,7 @@ package membership
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -57,6 +58,9 @@ type InterfaceState struct {
 	// Other Querier Present Timer.
 	QuerierTimer    engine.Instant
 	Groups, Sources int
+	// QueryInterval and Robustness are those in use, which may be the other querier's.
+	QueryInterval time.Duration
+	Robustness    uint8
 	// LocalListeners is set while programs on this machine listen on the link.
 	LocalListeners bool
 }
@@ -80,6 +84,8 @@ func (i *iface) state() *InterfaceState {
 		Addr:           i.link.Addr,
 		Querier:        i.querier.addr,
 		QuerierTimer:   i.querier.timer.At(),
+		QueryInterval:  i.querier.queryInterval(),
+		Robustness:     i.querier.robustness(),
 		Groups:         i.groupCount,
 		Sources:        i.sourceCount,
 		LocalListeners: i.localListeners.Running(),

@@ -106,7 +106,7 @@ func (p *peer) receiveAssert(m wire.Assert) {
 	t.freshen(c)
 
 	all := t.find(inet.AnySource(m.Group))
-	if t.routable(c) && (t.find(c) != nil || all != nil && !m.Metric.RPT && t.admits(c)) {
+	if t.routable(c) && (t.find(c) != nil || all != nil && !m.Metric.RPT && t.admits(c, i)) {
 		d := t.obtain(c).obtainOn(i)
 		before := d.assert.State()
 		d.receiveAssert(p, m.Metric)
@@ -134,6 +134,10 @@ func (d *downstream) receiveAssert(from *peer, m wire.Metric) {
 
 // receiveData handles a packet that another router has forwarded onto the link.
 func (d *downstream) receiveData() {
+	// It has not heeded the Assert that we won, so it may not know us: two halves of a LAN have met.
+	if hasWonAssert(d) || hasWonAssert(d.parent()) {
+		d.iface.hello.Prompt()
+	}
 	source := d.route.source()
 	d.assert.ReceiveData(d, source)
 	if d.assert.State() == assert.NoInfo && d.route.onRPT() && d.requestedAsAny() {
@@ -141,6 +145,8 @@ func (d *downstream) receiveData() {
 		all.assert.ReceiveData(all, source)
 	}
 }
+
+func hasWonAssert(d *downstream) bool { return d != nil && d.assert.State() == assert.Winner }
 
 // remindOfAssert has the winner speak up, for a neighbour that has missed it (RFC 3973 §4.6.4).
 func (d *downstream) remindOfAssert() {

@@ -244,6 +244,11 @@ type InterfaceConfig struct {
 	// whose IPv4 routes have IPv6 next hops.
 	AdvertiseIPv6 bool
 
+	// OffSubnet holds the routers that may be neighbours although they are outside the link's subnets.
+	OffSubnet []netip.Prefix
+	// ConnectedSources are on the link, whatever the unicast routes say.
+	ConnectedSources []netip.Prefix
+
 	// Who may be a neighbour, and what they may join. MaxGroups may be zero, for no limit.
 	Neighbors, JoinGroups, JoinSources inet.AllowList
 	MaxGroups                          int

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/coppice-net/coppice/internal/shared/share"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -22,6 +23,7 @@ const (
 // source on the shared tree has one, and not only those that the RFC gives a Keepalive Timer.
 type flow struct {
 	route *route
+	by    *iface // whose share of the table it counts against
 	since engine.Instant
 
 	// The dataplane reports only a first packet, so the timer looks at the route's counter.
@@ -68,7 +70,7 @@ func (t *tib) wantsSource(i *iface, c inet.Channel) bool {
 		return false
 	}
 	path := t.roots.peek(c.Source, c.Group)
-	return path.local || path.hop.direct && path.hop.iface == i
+	return path.local || path.hop.direct && path.hop.iface == i && path.attested
 }
 
 // admitFlow is [tib.obtainFlow] for a data packet, which is counted if it is refused.
@@ -81,16 +83,16 @@ func (t *tib) admitFlow(c inet.Channel, i *iface, source netip.Addr) *route {
 }
 
 // obtainFlow returns a reviewed route that has a flow, or nil if the limits forbid that.
-// The flow has come by an interface, or in a Register if that is nil.
+// The flow has come by an interface, which may be the register tunnel.
 func (t *tib) obtainFlow(c inet.Channel, by *iface) *route {
 	if r := t.find(c); r != nil && r.flow != nil {
 		return r
 	}
-	if t.flows >= maxFlows || !t.admits(c) {
+	if !share.Admits(maxFlows, t.flows, by.flows) || !t.admits(c, by) {
 		return nil
 	}
 	r := t.obtain(c)
-	startFlow(r)
+	startFlow(r, by)
 	if r.flood != nil {
 		r.flood.arrivedBy = by
 	}
@@ -132,10 +134,11 @@ func needsFlow(r *route) bool {
 	return rp.IsValid() && (r.hop.direct || r.root.path.Local || r.tib().rps.IsOurs(rp))
 }
 
-func startFlow(r *route) {
+func startFlow(r *route, by *iface) {
 	t := r.tib()
-	r.flow = &flow{route: r, since: t.clock.Now(), packets: r.packets()}
+	r.flow = &flow{route: r, by: by, since: t.clock.Now(), packets: r.packets()}
 	t.flows++
+	by.flows++
 	t.clock.Start(&r.flow.timer, keepalivePeriod, r.flow.checkActivity)
 	r.mark()
 }
@@ -156,6 +159,7 @@ func (f *flow) end() {
 	f.Clock().Stop(&f.meter)
 	f.register.Stop(f)
 	f.route.tib().flows--
+	f.by.flows--
 	f.route.flow = nil
 	f.route.mark()
 }

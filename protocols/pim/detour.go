@@ -30,11 +30,24 @@ type resolution struct {
 	// since they have no RPF check that would stop a loop.
 	best   way
 	detour Detour
+	// attested says that more than a default route puts the root where it is. Without that
+	// any sender on the link would pass for a source of the link's own (RFC 7761 §6.2).
+	attested bool
 }
 
-// resolve returns the first way that has a sound hop, or else the first that leads on at
-// all. A local source has none, since its packets may go to any interface.
 func resolve(r *root) resolution {
+	if i := r.tib.interfaces.connecting(r.addr); i != nil && !r.path.Local {
+		connected := way{hops: []hop{{iface: i, direct: true}}}
+		return resolution{way: connected, best: connected, attested: true}
+	}
+	resolved := resolveByRoutes(r)
+	resolved.attested = !r.path.Default
+	return resolved
+}
+
+// resolveByRoutes returns the first way that has a sound hop, or else the first that leads
+// on at all. A local source has none, since its packets may go to any interface.
+func resolveByRoutes(r *root) resolution {
 	best := wayAlong(r, r.path)
 	if r.path.Local || len(r.path.Hops) == 0 {
 		return resolution{way: way{metric: best.metric}, best: way{metric: best.metric}}
@@ -91,7 +104,7 @@ func wayAlong(r *root, path engine.Path) way {
 	w := way{metric: wire.Metric{Preference: path.Preference, Cost: path.Cost}}
 	for _, h := range path.Hops {
 		if i := r.tib.interfaces.byName[h.Interface]; i != nil && i.link.Up() {
-			w.hops = append(w.hops, i.hopTo(r.addr, h.Gateway))
+			w.hops = append(w.hops, i.hopTo(netip.PrefixFrom(r.addr, path.Bits), h.Gateway))
 		}
 	}
 	return w

@@ -36,6 +36,7 @@ type iface struct {
 	// When these last happened. See catchup.go.
 	stoppedAt, desertedAt, refloodAt, resignedAt, coveredAt epoch
 
+	linkPrefixes      []netip.Prefix // for the Status option
 	sentStatus        wire.Status
 	hearing           hearing.Machine
 	desertedByFailure bool // BFD has ended the last neighbour
@@ -44,6 +45,7 @@ type iface struct {
 
 	downstream   slots.Set[*downstream]
 	joinedGroups int
+	flows        int                         // that first came by this interface
 	hints        map[netip.Addr]engine.Hints // by group
 	needs        map[netip.Addr]qos.Request  // by group
 
@@ -80,6 +82,7 @@ func (i *iface) update(link engine.Link, settings InterfaceConfig) {
 	spoke := i.hello.Speaks()
 	i.link = link
 	i.settings = settings
+	i.linkPrefixes = linkPrefixes(i.tib.family, link)
 	i.hello.Update(link, i.helloConfig())
 	i.touch()
 
@@ -96,6 +99,9 @@ func (i *iface) update(link engine.Link, settings InterfaceConfig) {
 	if linkChanged {
 		i.followTopology()
 		i.tib.interfaces.listSubnets()
+	}
+	if !slices.Equal(settings.ConnectedSources, old.ConnectedSources) || link.Up() != oldLink.Up() && len(old.ConnectedSources) > 0 {
+		i.tib.interfaces.followConnectedSources(i)
 	}
 	if settings.Standby != old.Standby {
 		sweeps.downstream(i)
@@ -147,7 +153,7 @@ func (i *iface) helloConfig() neighbor.Config {
 		Propagation:     s.Propagation,
 		Override:        s.Override,
 		RouterID:        global.RouterID,
-		AdvertiseIPv6:   s.AdvertiseIPv6,
+		AdvertiseIPv6:   s.AdvertiseIPv6 || i.link.Unnumbered(), // whose IPv4 routes mostly have IPv6 next hops
 		DRPriority:      s.DRPriority,
 		StickyDR:        s.StickyDR,
 		DROption:        global.DROption,
@@ -249,6 +255,7 @@ func (i *iface) describe() *InterfaceState {
 		Patience:     i.patience(),
 		Takeovers:    i.takeovers,
 		Deaf:         i.deaf(),
+		Unlisted:     i.hello.Unlisted(),
 	}
 	if i.settings.Dense {
 		s.Mode = Dense

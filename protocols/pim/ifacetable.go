@@ -10,12 +10,13 @@ import (
 
 // interfaceTable holds an engine's interfaces.
 type interfaceTable struct {
-	byName  map[string]*iface
-	closing []*iface // removed, and still sending Prunes
-	changed []*iface
-	subnets []wire.Subnet // of the watched links, for the Status option
-	added   int
-	buffers outbox.Buffers
+	byName      map[string]*iface
+	closing     []*iface // removed, and still sending Prunes
+	changed     []*iface
+	subnets     []wire.Subnet // of the watched links, for the Status option
+	withSources []*iface      // those that have connected sources in their settings, sorted
+	added       int
+	buffers     outbox.Buffers
 }
 
 func (t *interfaceTable) sorted() []*iface {

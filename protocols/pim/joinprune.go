@@ -132,7 +132,7 @@ func (i *iface) join(c inet.Channel, holdTime time.Duration) *downstream {
 	d := i.tib.findOn(c, i)
 	if d == nil || !d.joined() {
 		full := i.settings.MaxGroups > 0 && i.joinedGroups >= i.settings.MaxGroups
-		if !i.tib.admits(c) || full && !i.joinedInGroup(c.Group, nil) {
+		if !i.tib.admits(c, i) || full && !i.joinedInGroup(c.Group, nil) {
 			return nil
 		}
 		d = i.tib.obtain(c).obtainOn(i)
@@ -198,7 +198,7 @@ func (i *iface) obtainForRPTPrune(c inet.Channel) (d *downstream, err error) {
 	all := i.tib.findOn(inet.AnySource(c.Group), i)
 	switch {
 	case all == nil || !all.joined():
-	case i.tib.admits(c):
+	case i.tib.admits(c, i):
 		d = i.tib.obtain(c).obtainOn(i)
 	default:
 		err = inet.DropLimit

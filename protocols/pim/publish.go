@@ -98,9 +98,9 @@ func (p *publisher) snapshot(r *route) *snapshot {
 
 	own, latest := orEmpty(r.published), orEmpty(p.latest)
 	next := snapshot{
-		entry: share(&p.entry, own.entry, latest.entry, (*forwarding.Entry).Equal, cloneEntry),
-		state: share(&p.state, own.state, latest.state, (*RouteState).equal, (*RouteState).clone),
-		memo:  share(&p.memo, own.memo, latest.memo, (*RouteMemo).equal, (*RouteMemo).clone),
+		entry: reuse(&p.entry, own.entry, latest.entry, (*forwarding.Entry).Equal, cloneEntry),
+		state: reuse(&p.state, own.state, latest.state, (*RouteState).equal, (*RouteState).clone),
+		memo:  reuse(&p.memo, own.memo, latest.memo, (*RouteMemo).equal, (*RouteMemo).clone),
 	}
 	if next == own {
 		return r.published
@@ -111,8 +111,8 @@ func (p *publisher) snapshot(r *route) *snapshot {
 	return p.latest
 }
 
-// share returns the first of two values that equals a draft, or else a copy of the draft.
-func share[T any](draft, first, second *T, equal func(a, b *T) bool, clone func(*T) *T) *T {
+// reuse returns the first of two values that equals a draft, or else a copy of the draft.
+func reuse[T any](draft, first, second *T, equal func(a, b *T) bool, clone func(*T) *T) *T {
 	switch {
 	case first != nil && equal(draft, first):
 		return first

@@ -2,6 +2,8 @@ package pim
 
 import (
 	"errors"
+	"net/netip"
+	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -46,10 +48,30 @@ func (i *iface) decode(d inet.Datagram) (wire.Message, error) {
 		return nil, inet.DropDestination
 	case !validSource:
 		return nil, inet.DropSource
+	case !i.belongsOnLink(d.Src, m):
+		return nil, inet.DropOffSubnet
 	case m.Type() != wire.TypeHello && i.peers[d.Src] == nil: // RFC 7761 §4.5, §4.6
 		return nil, inet.DropNotNeighbor
 	}
 	return m, nil
+}
+
+// belongsOnLink checks a message's sender against the link's subnets. A router on several
+// subnets may send from one that we lack, so its Hello's other addresses count too.
+func (i *iface) belongsOnLink(from netip.Addr, m wire.Message) bool {
+	trusted := func(a netip.Addr) bool {
+		return inet.FamilyOf(a) == i.tib.family && i.link.Trusts(a, i.settings.OffSubnet)
+	}
+	hello, isHello := m.(wire.Hello)
+	isNeighbor := i.peers[from] != nil
+	switch {
+	case trusted(from):
+		return true
+	case isHello && hello.HoldTime > 0:
+		return slices.ContainsFunc(hello.Addresses, trusted)
+	default:
+		return isNeighbor
+	}
 }
 
 func (i *iface) dispatch(d inet.Datagram, m wire.Message) error {
@@ -96,9 +118,8 @@ func (e *Engine) receiveUnicast(d inet.Datagram) error {
 	case wire.Register:
 		return e.tib.receiveRegister(d, m)
 	case wire.RegisterStop:
-		e.tib.receiveRegisterStop(d.Src, m)
 		e.tib.reachability.anycast.Receive(d.Src, m)
-		return nil
+		return e.tib.receiveRegisterStop(d.Src, m)
 	case wire.CandidateRP:
 		return e.bsr.ReceiveCandidate(m)
 	default:

@@ -116,6 +116,13 @@ func edits() map[string]edit {
 		"link JoinGroups":  {sparse, onLink("other", func(c *pim.InterfaceConfig) { c.JoinGroups = elsewhere }), stops("other")},
 		"link JoinSources": {sparse, onLink("other", func(c *pim.InterfaceConfig) { c.JoinSources = elsewhere }), stops("other")},
 		"link Sources":     {sparse, onLink("down", func(c *pim.InterfaceConfig) { c.Sources = elsewhere }), stops("down")},
+		"link ConnectedSources": {
+			sparse,
+			onLink("other", func(c *pim.InterfaceConfig) {
+				c.ConnectedSources = []netip.Prefix{netip.PrefixFrom(inGroup.Source, 32)}
+			}),
+			func(_ *testbed, r *pim.RouteState) bool { return r.Incoming == "other" },
+		},
 		"link Standby": {
 			sparse,
 			func(b *testbed) {
@@ -158,7 +165,7 @@ func TestEverySettingIsAccountedFor(t *testing.T) {
 	concernNoRoute := strings.Fields(`
 		MaxRoutes MaxGroups RegisterSources RegisterRouters MakeBeforeBreak MergeWindow SwitchTimeout
 		CandidateBSR CandidateRP DROption ExtensionOption
-		BSRBorder HelloInterval HoldTime Propagation Override StickyDR WaitTime Election Unfit Silence AdvertiseIPv6`)
+		BSRBorder HelloInterval HoldTime Propagation Override StickyDR WaitTime Election Unfit Silence AdvertiseIPv6 OffSubnet`)
 	tested := edits()
 	tested["EmbeddedRP"] = edit{} // below
 	for prefix, config := range map[string]reflect.Type{"": reflect.TypeFor[pim.Config](), "link": reflect.TypeFor[pim.InterfaceConfig]()} {

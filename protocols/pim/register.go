@@ -19,7 +19,7 @@ const registerCrossing = time.Second
 
 // registerRP returns the RP if CouldRegister(S,G) holds, but for the Keepalive Timer.
 func registerRP(r *route) netip.Addr {
-	firstHop := r.root.path.Local || r.hop.direct && r.hop.iface.isDR
+	firstHop := r.root.path.Local || r.hop.direct && r.hop.iface.isDR && r.root.resolved.attested
 	if r.wildcard || !firstHop {
 		return netip.Addr{}
 	}
@@ -101,17 +101,28 @@ func (f *flow) registerSource() netip.Addr {
 }
 
 // receiveRegisterStop takes an unspecified source to mean all that are active (§4.4.1).
-func (t *tib) receiveRegisterStop(from netip.Addr, m wire.RegisterStop) {
+// Only the RP may send one (§6.2), or another member of our anycast set.
+func (t *tib) receiveRegisterStop(from netip.Addr, m wire.RegisterStop) error {
+	rp := t.rps.Of(m.Group)
+	_, peers := t.rps.Anycast(rp)
+	if from != rp && !t.isAnycastMember(from) {
+		return inet.DropWrongRP
+	}
 	routes := t.groups.Get(m.Group)
 	if !m.Source.IsUnspecified() {
 		routes = []*route{t.find(inet.Channel{Source: m.Source, Group: m.Group})}
 	}
-	_, peers := t.rps.Anycast(t.rps.Of(m.Group))
 	for _, r := range routes {
 		if r != nil && r.flow != nil {
 			r.flow.receiveRegisterStop(from, peers)
 		}
 	}
+	return nil
+}
+
+// isAnycastMember reports whether an address is that of a router which shares some RP's.
+func (t *tib) isAnycastMember(addr netip.Addr) bool {
+	return slices.ContainsFunc(t.config.StaticRPs, func(rp StaticRP) bool { return slices.Contains(rp.Anycast, addr) })
 }
 
 func (f *flow) receiveRegisterStop(from netip.Addr, peers []netip.Addr) {
@@ -184,7 +195,7 @@ func (t *tib) admitRegister(d inet.Datagram, c inet.Channel, fromPeer bool) (*ro
 		return nil, inet.DropFiltered
 	}
 	t.freshen(c)
-	r := t.obtainFlow(c, nil)
+	r := t.obtainFlow(c, t.tunnel)
 	if r == nil {
 		return nil, inet.DropLimit
 	}

@@ -1,10 +1,12 @@
 package pim
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
 
+	"github.com/coppice-net/coppice/internal/shared/share"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/joinprune"
@@ -41,7 +43,7 @@ func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest
 
 	e.tib.noteInterests(interests)
 	for c, memo := range m.Routes {
-		if !e.config.Proxied.Contains(c.Group) && e.tib.admits(c) {
+		if !e.config.Proxied.Contains(c.Group) && e.tib.admits(c, nil) {
 			r.restoreRoute(e.tib.obtain(c), memo)
 		}
 	}
@@ -141,8 +143,8 @@ func (s *restorer) restoreRoute(r *route, m *RouteMemo) {
 		r.hop = hop{iface: p.iface, neighbor: p}
 		r.upstream.Update(r.upstreamActions(), joinprune.Neighbors[*peer]{p})
 	}
-	if m.Active && (!r.wildcard || r.bidirectional()) && r.flow == nil && s.tib.flows < maxFlows {
-		startFlow(r)
+	if m.Active && (!r.wildcard || r.bidirectional()) && r.flow == nil && share.Admits(maxFlows, s.tib.flows, 0) {
+		startFlow(r, cmp.Or(s.tib.interfaces.byName[m.Incoming], s.tib.tunnel))
 		r.flow.keepalive = m.Keepalive
 		r.hadData = true
 		if m.Suppressed && r.rp().IsValid() {

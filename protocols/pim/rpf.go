@@ -95,16 +95,17 @@ func (t *rootTable) release(r *root) {
 
 // A reversePath is the way to a root, for one group.
 type reversePath struct {
-	hop   hop
-	best  hop  // with no detour
-	local bool // the root is this machine
+	hop      hop
+	best     hop  // with no detour
+	local    bool // the root is this machine
+	attested bool // see [resolution]
 }
 
 // peek returns the way to an address that may have no routes.
 func (t *rootTable) peek(addr, group netip.Addr) reversePath {
 	r := t.obtain(addr)
 	defer t.release(r)
-	return reversePath{hop: r.choose(group, nil), best: r.chooseBest(group), local: r.path.Local}
+	return reversePath{hop: r.choose(group, nil), best: r.chooseBest(group), local: r.path.Local, attested: r.resolved.attested}
 }
 
 // file replaces a root's exits.
@@ -230,7 +231,7 @@ func (r *root) resolve() {
 	r.epoch = t.sweeps.epoch
 	t.roots.file(r, r.exitNames())
 
-	moved := !slices.Equal(r.resolved.hops, old.hops) || r.resolved.detour != old.detour
+	moved := !slices.Equal(r.resolved.hops, old.hops) || r.resolved.detour != old.detour || r.resolved.attested != old.attested
 	if moved || r.resolved.metric != old.metric && t.asserts > 0 { // a route uses the metric only to assert
 		t.sweeps.root(r)
 	}
@@ -250,22 +251,6 @@ func (r *root) exitNames() (names []string) {
 	}
 	slices.Sort(names)
 	return slices.Compact(names)
-}
-
-func (i *iface) hopTo(root, gateway netip.Addr) hop {
-	sole := i.solePeer()
-	if !gateway.IsValid() {
-		// Off the subnet, such a route is one into a tunnel or an unnumbered link.
-		if sole != nil && !i.link.OnSubnet(root) && sole.Addr != root {
-			return hop{iface: i, neighbor: sole}
-		}
-		return hop{iface: i, direct: true}
-	}
-	neighbor := i.peerAt(gateway)
-	if neighbor == nil && inet.FamilyOf(gateway) != i.tib.family { // few routers list the other family
-		neighbor = sole
-	}
-	return hop{iface: i, neighbor: neighbor}
 }
 
 // connected reports whether the root is on one of our links.

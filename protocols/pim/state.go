@@ -194,6 +194,8 @@ type InterfaceState struct {
 	Takeovers  uint64 // of one channel each, by the standby
 	// Deaf says that the link has carrier, but neither streams nor neighbours are heard on it.
 	Deaf bool
+	// Unlisted counts the interface's addresses that its Hellos have no room for.
+	Unlisted int
 }
 
 // DRReason says why the DR is who it is.

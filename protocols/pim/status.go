@@ -15,11 +15,12 @@ import (
 
 func (i *iface) status() wire.Status {
 	return wire.Status{
-		Standby:  i.settings.Standby,
-		Covering: i.covering > 0,
-		Drained:  i.tib.config.Drained,
-		Probing:  i.hearing.State() == hearing.Probing,
-		Subnets:  i.tib.interfaces.subnets,
+		Standby:      i.settings.Standby,
+		Covering:     i.covering > 0,
+		Drained:      i.tib.config.Drained,
+		Probing:      i.hearing.State() == hearing.Probing,
+		Subnets:      i.tib.interfaces.subnets,
+		LinkPrefixes: i.linkPrefixes,
 	}
 }
 
@@ -38,7 +39,8 @@ func (i *iface) followStatus(previous, next wire.Status) {
 	i.followCovering()
 	t := i.tib
 	sameSubnets := slices.Equal(previous.Subnets, next.Subnets)
-	if i.removed || previous.Drained == next.Drained && sameSubnets {
+	sameLink := slices.Equal(previous.LinkPrefixes, next.LinkPrefixes)
+	if i.removed || previous.Drained == next.Drained && sameSubnets && sameLink {
 		return
 	}
 	i.followTopology()

@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/internal/shared/share"
 	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -158,14 +159,19 @@ func (t *tib) count(r *route, n int) {
 	}
 }
 
-// admits reports whether a channel has a route, or the network may make us create one.
-func (t *tib) admits(c inet.Channel) bool {
+// admits reports whether a channel has a route, or the network may make us create one. The
+// request has come by an interface, or from the last daemon if that is nil.
+func (t *tib) admits(c inet.Channel, by *iface) bool {
 	routes := t.groups.Get(c.Group)
 	if _, found := searchSource(routes, c.Source); found {
 		return true
 	}
 	tooManyGroups := len(routes) == 0 && t.config.MaxGroups > 0 && t.groups.Len() >= t.config.MaxGroups
-	return t.routes < t.config.MaxRoutes && len(routes) < maxSourcesPerGroup && !tooManyGroups
+	held := 0
+	if by != nil {
+		held = by.downstream.Len() + by.flows
+	}
+	return share.Admits(t.config.MaxRoutes, t.routes, held) && share.Admits(maxSourcesPerGroup, len(routes), held) && !tooManyGroups
 }
 
 // routable reports whether a packet or a neighbour may name a channel.

@@ -36,10 +36,11 @@ type Engine struct {
 	served inet.Ranges
 	status map[string]Status
 
-	upstream selector
-	groups   table.Table[netip.Addr, *group]
-	sources  map[netip.Addr]*source
-	flows    int // routes that only their packets keep
+	upstream    selector
+	groups      table.Table[netip.Addr, *group]
+	sources     map[netip.Addr]*source
+	flows       int // routes that only their packets keep
+	flowsByLink map[string]int
 
 	changed []*group
 	sweeps  sweep.Queue[netip.Addr] // of one source's routes, or of allGroups
@@ -77,6 +78,8 @@ func New(f inet.Family, kernel engine.Kernel) *Engine {
 		status:  map[string]Status{},
 		groups:  table.NewSorted[*group](table.GroupKeys()),
 		sources: map[netip.Addr]*source{},
+
+		flowsByLink: map[string]int{},
 	}
 	e.upstream = selector{clock: &e.clock, config: &e.config, status: e.status, changed: e.sweepGroups}
 	return e

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/addrset"
+	"github.com/coppice-net/coppice/internal/shared/share"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -30,6 +31,7 @@ type route struct {
 	slot   slots.Slot // in the source
 
 	flow      timer.Timer // runs while only its packets keep the route
+	heardOn   string      // the link whose share of the table that counts against
 	packets   uint64      // when last looked at
 	published *snapshot
 	named     bool
@@ -99,12 +101,14 @@ func (e *Engine) Data(now engine.Instant, name string, c inet.Channel) {
 			return
 		}
 	}
-	if e.flows >= maxFlows || g != nil && len(g.routes) >= maxSourcesPerGroup {
+	held := e.flowsByLink[name]
+	if !share.Admits(maxFlows, e.flows, held) || g != nil && !share.Admits(maxSourcesPerGroup, len(g.routes), held) {
 		e.out.Complaints = append(e.out.Complaints, engine.Complaint{Interface: name, From: c.Source, Err: inet.DropLimit})
 		return
 	}
 	g = e.group(c.Group)
 	r := g.route(c.Source)
+	r.heardOn = name
 	r.startFlow()
 	if g.changed {
 		return
@@ -125,22 +129,31 @@ func (r *route) channel() inet.Channel {
 	return inet.Channel{Source: r.source.addr, Group: r.group.addr}
 }
 
+func (r *route) countFlow(n int) {
+	e := r.group.engine
+	e.flows += n
+	e.flowsByLink[r.heardOn] += n
+	if e.flowsByLink[r.heardOn] == 0 {
+		delete(e.flowsByLink, r.heardOn)
+	}
+}
+
 func (r *route) startFlow() {
 	e := r.group.engine
-	e.flows++
+	r.countFlow(1)
 	e.clock.Start(&r.flow, flowPeriod, r.checkFlow)
 }
 
 func (r *route) stopFlow() {
 	if e := r.group.engine; r.flow.Running() {
-		e.flows--
+		r.countFlow(-1)
 		e.clock.Stop(&r.flow)
 	}
 }
 
 func (r *route) checkFlow() {
 	e := r.group.engine
-	e.flows--
+	r.countFlow(-1)
 	if packets := e.kernel.Traffic(r.channel()).Packets; packets != r.packets {
 		r.packets = packets
 		r.startFlow()

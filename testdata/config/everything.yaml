@@ -57,6 +57,9 @@ acl:
 network-instances:
   network-instance:
     - config: {name: DEFAULT, type: DEFAULT_INSTANCE, description: main, router-id: 192.0.2.1}
+      multicast:
+        router-discovery:
+          config: {enabled: true, advertisement-interval: 10}
       protocols:
         protocol:
           - config: {identifier: PIM, name: DEFAULT, enabled: true}
@@ -119,6 +122,8 @@ network-instances:
                       override-interval: 2000
                       advertise-ipv6-addresses: true
                       bsr-border: true
+                      off-subnet-neighbors: 198.51.100.0/24
+                      connected-sources: 203.0.113.0/24
                       filter-neighbors: 10.0.2.0/24 fe80::/10
                       filter-join-groups: 232.0.0.0/8 ff00::/8
                       filter-join-sources: 10.0.0.0/8 fd00::/8
@@ -163,7 +168,7 @@ network-instances:
                     interface-ref: {config: {interface: lan, subinterface: 0}}
                     static-membership-groups:
                       static-groups: [config: {static-group: 232.9.9.9, source: 10.0.1.8, sources: [10.0.1.9]}]
-                  - config: {interface-id: wan, enabled: true, robustness: 3, require-router-alert: true}
+                  - config: {interface-id: wan, enabled: true, robustness: 3, require-router-alert: true, off-subnet-senders: 10.0.99.0/24}
                     proxy: {config: {upstream: true, record-format: COMPATIBLE, groups: 239.9.0.0/16, sources: 10.0.0.0/8, priority: 7}}
                     host: {config: {enabled: true}}
             mld:

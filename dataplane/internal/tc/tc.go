@@ -76,6 +76,9 @@ func (a *Attachment) detach() error {
 
 // Detach skips nil entries. Each detach waits for the kernel, so several run at once.
 func Detach(all ...*Attachment) error {
+	if len(all) == 1 && all[0] != nil {
+		return all[0].detach()
+	}
 	var tasks errgroup.Group
 	tasks.SetLimit(16)
 	for _, a := range all {

@@ -9,6 +9,8 @@ import (
 	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
+
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
 )
 
 var directions = [...]ebpf.AttachType{ebpf.AttachTCXEgress, ebpf.AttachTCXIngress}
@@ -24,7 +26,7 @@ type tcx struct {
 // link, which would end with this process unless it were pinned, and pinning needs a mount.
 func (p Programs) TCX(index int) (*Attachment, error) {
 	t := tcx{programs: p, ids: p.IDs(), index: index}
-	a := &Attachment{hook: t}
+	a := &Attachment{hook: t, undo: []func() error{func() error { return clearMarks(index) }}}
 	for n, program := range p.inOrder() {
 		a.undo = append(a.undo, func() error {
 			return link.RawDetachProgram(link.RawDetachProgramOptions{Target: index, Program: program, Attach: directions[n]})
@@ -41,6 +43,7 @@ func (t tcx) attach() (attached bool, err error) {
 		if slices.Contains(query(t.index, directions[n]).ids, t.ids[n]) {
 			continue
 		}
+		_ = rtnl.SetMark(t.index, markFor(t.ids)) // the daemon keeps the IDs in a file too
 		err := link.RawAttachProgram(link.RawAttachProgramOptions{Target: t.index, Program: program, Attach: directions[n], Anchor: link.Head()})
 		if err != nil {
 			return attached, err
@@ -80,7 +83,7 @@ func query(index int, direction ebpf.AttachType) chain {
 
 // LeftoverTCX returns those of some programs that are on an interface, but for the last few of each chain.
 func LeftoverTCX(index int, ids []ebpf.ProgramID, spared int) *Attachment {
-	a := &Attachment{}
+	a := &Attachment{undo: []func() error{func() error { return clearMarks(index) }}}
 	for _, direction := range directions {
 		a.undo = append(a.undo, func() error {
 			for {

@@ -13,9 +13,11 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
-	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/internal/shared/addrset"
 )
+
+// MinIPv6MTU is the lowest with which the kernel keeps an interface's IPv6 addresses and groups.
+const MinIPv6MTU = 1280
 
 // A Link is an interface.
 type Link struct {
@@ -27,10 +29,14 @@ type Link struct {
 	Parent      int // below a VLAN, or the other end of a veth, if in this namespace
 	VID         uint16
 	Addrs       []Address // in the kernel's order
-	Oper        netlink.LinkOperState
+	// Stacked holds the addresses of the macvlans and ipvlans on it, where VRRP often keeps its own.
+	Stacked []netip.Addr
+	Marks   []Mark
+	Oper    netlink.LinkOperState
 
-	Ethernet, Loopback bool
-	Enabled, Running   bool
+	Ethernet, Loopback         bool
+	Enabled, Running           bool
+	PointToPoint, AllMulticast bool
 }
 
 // An Address is an interface's address, with the length of its subnet.
@@ -68,9 +74,12 @@ func Links() (map[string]Link, error) {
 		a := l.Attrs()
 		link := Link{
 			Name: a.Name, Alias: a.Alias, Kind: l.Type(), Hardware: a.EncapType, Index: a.Index, MTU: a.MTU, Addrs: byIndex[a.Index], Oper: a.OperState,
-			Loopback: a.RawFlags&unix.IFF_LOOPBACK != 0,
-			Enabled:  a.RawFlags&unix.IFF_UP != 0,
-			Running:  a.RawFlags&unix.IFF_RUNNING != 0 && a.RawFlags&unix.IFF_LOWER_UP != 0,
+			Loopback:     a.RawFlags&unix.IFF_LOOPBACK != 0,
+			Marks:        marksOf(a.AltNames),
+			PointToPoint: a.RawFlags&unix.IFF_POINTOPOINT != 0,
+			AllMulticast: a.RawFlags&unix.IFF_ALLMULTI != 0,
+			Enabled:      a.RawFlags&unix.IFF_UP != 0,
+			Running:      a.RawFlags&unix.IFF_RUNNING != 0 && a.RawFlags&unix.IFF_LOWER_UP != 0,
 		}
 		link.Ethernet = a.EncapType == "ether" || link.Loopback
 		if link.Ethernet {
@@ -84,8 +93,28 @@ func Links() (map[string]Link, error) {
 		}
 		links[a.Name] = link
 	}
+	addStacked(links)
 	return links, nil
 }
+
+func addStacked(links map[string]Link) {
+	stacked := map[int][]netip.Addr{}
+	for _, l := range links {
+		for _, a := range l.Addrs {
+			if l.Enabled && (l.Kind == "macvlan" || l.Kind == "ipvlan") && a.usable() {
+				stacked[l.Parent] = append(stacked[l.Parent], a.Prefix.Addr())
+			}
+		}
+	}
+	for name, l := range links {
+		if addrs := stacked[l.Index]; addrs != nil {
+			l.Stacked = addrset.Of(addrs)
+			links[name] = l
+		}
+	}
+}
+
+func (a Address) usable() bool { return !a.Tentative && !a.Duplicate }
 
 // SetAllMulticast makes an interface's card pass every group, or undoes that. It
 // reports whether that was a change. An interface that is gone is no error.
@@ -167,22 +196,4 @@ func Bridged(index int) bool {
 	info := attributes(linkAttributes(index)[unix.IFLA_LINKINFO])
 	port := attributes(info[unix.IFLA_INFO_SLAVE_DATA])
 	return string(info[unix.IFLA_INFO_SLAVE_KIND]) == "bridge\x00" && string(port[unix.IFLA_BRPORT_STATE]) == forwarding
-}
-
-// For returns the link as a family's engines see it. They send from its first IPv4
-// address, or from a link-local IPv6 one, but keep the previous address while it lasts.
-func (l Link) For(f inet.Family, previous netip.Addr) engine.Link {
-	link := engine.Link{Name: l.Name, MTU: l.MTU}
-	for _, a := range l.Addrs {
-		addr := a.Prefix.Addr()
-		if a.Tentative || a.Duplicate {
-			continue
-		}
-		link.Prefixes = append(link.Prefixes, a.Prefix)
-		usable := l.Running && inet.FamilyOf(addr) == f && (addr.Is4() && !addr.IsLoopback() || addr.IsLinkLocalUnicast())
-		if usable && (!link.Addr.IsValid() || addr == previous) {
-			link.Addr = addr
-		}
-	}
-	return link
 }

@@ -21,6 +21,8 @@ const maxPrefixes = 65536
 // Changes says what to read from the kernel again. No state is taken from the
 // notifications themselves, so losing some costs only time.
 type Changes struct {
+	// Links may have moved any path. As links and addresses come and go, the kernel removes
+	// and revives routes and next hops without a word.
 	Links     bool
 	AllRoutes bool
 	Routes    []netip.Prefix
@@ -38,7 +40,8 @@ type Monitor struct {
 // NewMonitor subscribes. Read the kernel's state after this, not before.
 func NewMonitor() (*Monitor, error) {
 	return subscribe(unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR, unix.RTNLGRP_IPV4_ROUTE,
-		unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_NEXTHOP)
+		unix.RTNLGRP_IPV6_ROUTE, unix.RTNLGRP_IPV4_RULE, unix.RTNLGRP_IPV6_RULE, unix.RTNLGRP_NEXTHOP,
+		unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF)
 }
 
 // NewLinkMonitor is [NewMonitor] for interfaces alone.
@@ -95,7 +98,7 @@ func (c *Changes) note(m syscall.NetlinkMessage) {
 			return
 		}
 		fallthrough
-	default: // a rule or a next-hop object
+	default: // a rule, a next-hop object, or a sysctl such as ignore_routes_with_linkdown
 		c.AllRoutes = true
 		c.Routes = nil
 	}

@@ -44,9 +44,8 @@ func plan(l Link, old, c LinkConfig, own *Ownership) (steps []step) {
 		add(false, "set the MAC address", set(mac), set(l.MAC))
 	}
 	if mtu := override(c.MTU, l.MTU, &own.MTU); mtu != l.MTU {
-		const minIPv6MTU = 1280 // below this the kernel drops the IPv6 addresses
 		set := func(mtu int) func() error { return func() error { return netlink.LinkSetMTU(device, mtu) } }
-		add(mtu < minIPv6MTU, fmt.Sprintf("set the MTU to %d", mtu), set(mtu), set(l.MTU))
+		add(mtu < MinIPv6MTU, fmt.Sprintf("set the MTU to %d", mtu), set(mtu), set(l.MTU))
 	}
 
 	alias := &c.Alias
@@ -104,7 +103,7 @@ func planAddrs(l Link, old, wanted []netip.Prefix, own *Ownership) (steps []step
 	for _, p := range wanted {
 		if !slices.Contains(kept, p) {
 			kept = append(kept, p)
-			own.Added = append(own.Added, p)
+			own.Added = append(slices.DeleteFunc(own.Added, func(q netip.Prefix) bool { return q == p }), p)
 			steps = append(steps, put(p, false))
 		}
 	}

@@ -33,7 +33,8 @@ func (p *Paths) InvalidatePrefixes(prefixes []netip.Prefix) {
 	}
 }
 
-// InvalidateLink tells of a changed link. The kernel removes its IPv4 routes without a word.
+// InvalidateLink tells of a changed link, so that the paths over it are among the first to be
+// looked up again. Any other may have moved too: see [Changes].
 func (p *Paths) InvalidateLink(index int) { p.invalidate(scope{link: index}) }
 
 func (p *Paths) invalidate(s scope) {

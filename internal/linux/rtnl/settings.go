@@ -46,6 +46,12 @@ type Ownership struct {
 // Owned returns what there is to put back, by interface.
 func (s *Settings) Owned() map[string]Ownership { return s.owned }
 
+// Concerns reports whether an interface has an entry.
+func (s *Settings) Concerns(name string) bool {
+	_, has := s.config[name]
+	return has
+}
+
 // Inherit takes over that of an earlier daemon, before the first [Settings.Apply].
 func (s *Settings) Inherit(owned map[string]Ownership) { s.owned = owned }
 
@@ -96,28 +102,48 @@ func (s *Settings) Apply(config map[string]LinkConfig, links map[string]Link, ch
 	return nil
 }
 
-// Follow configures the interfaces that have appeared, or that have come up and
-// so lost their IPv6 addresses. It leaves other changes made by hand alone.
-func (s *Settings) Follow(links map[string]Link) error {
-	var errs []error
+// Follow configures the interfaces that have appeared, or that have come up and so lost
+// their IPv6 addresses. One that fails is tried again by the next call. It leaves other
+// changes made by hand alone.
+func (s *Settings) Follow(links map[string]Link, report func(name string, err error)) {
 	for name, c := range s.config {
 		l, exists := links[name]
 		own := s.owned[name]
+		var err error
 		if exists && (l.Index != own.Index || l.Enabled && !own.wasEnabled) {
-			errs = append(errs, run(plan(l, c, c, &own)))
+			err = run(plan(l, c, c, &own))
 		} else {
 			own.wasEnabled = l.Enabled
 		}
-		s.owned[name] = own
+		if err == nil {
+			s.owned[name] = own
+		}
+		report(name, err)
 	}
-	return errors.Join(errs...)
+}
+
+// PutBack adds the addresses again that we had added, and that are gone from an interface that is up.
+func (s *Settings) PutBack(links map[string]Link, report func(name string, err error)) {
+	for name, own := range s.owned {
+		l := links[name]
+		if l.Index != own.Index || !l.Enabled {
+			continue
+		}
+		if steps := planAddrs(l, own.Added, own.Added, &Ownership{}); len(steps) > 0 {
+			report(name, run(steps))
+		}
+	}
 }
 
 // Withdraw removes the addresses that we added and restores what we replaced.
 func (s *Settings) Withdraw(links map[string]Link) error {
 	var errs []error
-	for name, own := range s.owned {
-		if l := links[name]; l.Index == own.Index && l.Index != 0 {
+	byIndex := map[int]Link{} // since one may have been renamed
+	for _, l := range links {
+		byIndex[l.Index] = l
+	}
+	for _, own := range s.owned {
+		if l, exists := byIndex[own.Index]; exists {
 			errs = append(errs, run(plan(l, LinkConfig{Addrs: own.Added}, LinkConfig{Enabled: l.Enabled}, &own)))
 		}
 	}

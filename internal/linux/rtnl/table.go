@@ -21,6 +21,8 @@ const (
 	maxTablePrefixes = 16384
 	// maxFallbacks bounds the routes that are tried after the best.
 	maxFallbacks = 4
+	// maxLinkRoutes bounds those of one interface.
+	maxLinkRoutes = 256
 )
 
 // A RouteTable holds the main table's routes, or, of a large table, only the default
@@ -28,11 +30,18 @@ const (
 type RouteTable struct {
 	// Changed lists the prefixes that may give other fallbacks than in the previous table.
 	Changed []netip.Prefix
+	// LinkRoutes holds, by interface, the prefixes whose best route has no gateway. It leaves
+	// out the default route, and the routes that addresses bring with them.
+	LinkRoutes map[int][]netip.Prefix
 
 	byPrefix map[netip.Prefix][]route // by rising cost
 	lengths  []int                    // of those prefixes, falling
 	read     int
 	large    bool
+}
+
+func newRouteTable() *RouteTable {
+	return &RouteTable{byPrefix: map[netip.Prefix][]route{}, LinkRoutes: map[int][]netip.Prefix{}}
 }
 
 // Routes returns how many routes were read to make the table. A nil table has none.
@@ -45,7 +54,7 @@ func (t *RouteTable) Routes() int {
 
 // ReadRouteTable reads all the kernel's routes, which takes seconds if there are a million.
 func ReadRouteTable(ctx context.Context, previous *RouteTable) (*RouteTable, error) {
-	t := &RouteTable{byPrefix: map[netip.Prefix][]route{}}
+	t := newRouteTable()
 	for _, family := range []uint8{unix.AF_INET, unix.AF_INET6} {
 		if err := t.readFamily(ctx, family); err != nil {
 			return nil, fmt.Errorf("read the routing table: %w", err)
@@ -88,12 +97,27 @@ func (t *RouteTable) add(prefix netip.Prefix, routes []route) {
 		t.large = true
 		maps.DeleteFunc(t.byPrefix, minor)
 	}
-	full := len(t.byPrefix) >= maxTablePrefixes && prefix.Bits() > 0
-	if len(routes) == 0 || full || t.large && minor(prefix, routes) {
+	if len(routes) == 0 {
 		return
 	}
 	slices.SortStableFunc(routes, func(a, b route) int { return cmp.Compare(a.cost, b.cost) })
+	t.noteLinkRoute(prefix, routes[0])
+	full := len(t.byPrefix) >= maxTablePrefixes && prefix.Bits() > 0
+	if full || t.large && minor(prefix, routes) {
+		return
+	}
 	t.byPrefix[prefix] = routes
+}
+
+func (t *RouteTable) noteLinkRoute(prefix netip.Prefix, best route) {
+	if prefix.Bits() == 0 || best.kind != unix.RTN_UNICAST || best.protocol == unix.RTPROT_KERNEL {
+		return
+	}
+	for _, hop := range best.hops {
+		if !hop.gateway.IsValid() && len(t.LinkRoutes[hop.index]) < maxLinkRoutes {
+			t.LinkRoutes[hop.index] = append(t.LinkRoutes[hop.index], prefix)
+		}
+	}
 }
 
 func (t *RouteTable) index() {

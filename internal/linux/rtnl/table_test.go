@@ -19,7 +19,7 @@ func (t *RouteTable) put(prefix netip.Prefix, costs ...uint32) {
 }
 
 func tableOf(prefixes map[string][]uint32) *RouteTable {
-	t := &RouteTable{byPrefix: map[netip.Prefix][]route{}}
+	t := newRouteTable()
 	for text, costs := range prefixes {
 		t.put(netip.MustParsePrefix(text), costs...)
 	}

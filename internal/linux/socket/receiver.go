@@ -28,6 +28,7 @@ const (
 // A Packet is an IP packet as it was received.
 type Packet struct {
 	Ifindex int
+	From    netip.Addr // invalid if it is cut short
 	Data    []byte
 }
 
@@ -140,18 +141,16 @@ func sender(packet []byte) (from netip.Addr) {
 	return from
 }
 
-// Run delivers packets until ctx ends.
-func (r *Receiver) Run(ctx context.Context, admit Gate, packets chan<- Packet) error {
+// Run delivers packets until ctx ends. It calls deliver from several goroutines.
+func (r *Receiver) Run(ctx context.Context, admit Gate, deliver func(Packet)) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	for _, socket := range r.sockets {
 		tasks.Go(func() error {
 			return Read(ctx, socket, maxPacket, func(m Message) error {
 				link, ok := m.From.(*unix.SockaddrLinklayer)
-				if ok && admit(link.Ifindex, sender(m.Data)) {
-					select {
-					case packets <- Packet{Ifindex: link.Ifindex, Data: slices.Clone(m.Data)}:
-					case <-ctx.Done():
-					}
+				from := sender(m.Data)
+				if ok && admit(link.Ifindex, from) {
+					deliver(Packet{Ifindex: link.Ifindex, From: from, Data: slices.Clone(m.Data)})
 				}
 				return m.Err
 			})

@@ -67,7 +67,7 @@ func (u *Unicast) Send(d inet.Datagram) error {
 }
 
 // Run delivers datagrams until ctx ends.
-func (u *Unicast) Run(ctx context.Context, admit Gate, datagrams chan<- inet.Datagram) error {
+func (u *Unicast) Run(ctx context.Context, admit Gate, deliver func(inet.Datagram)) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	for _, socket := range u.sockets {
 		if socket == nil {
@@ -78,10 +78,7 @@ func (u *Unicast) Run(ctx context.Context, admit Gate, datagrams chan<- inet.Dat
 			return Read(ctx, socket, maxPacket, func(m Message) error {
 				d, ok := m.datagram()
 				if ok && !d.Dst.IsMulticast() && admit(0, d.Src) {
-					select {
-					case datagrams <- d:
-					case <-ctx.Done():
-					}
+					deliver(d)
 				}
 				return nil
 			})

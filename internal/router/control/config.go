@@ -7,6 +7,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/mrd"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
 )
@@ -28,6 +29,9 @@ type Config struct {
 	Routing       bool
 	PIM           pim.Config
 	PIMInterfaces map[string]pim.InterfaceConfig
+	// RouterDiscovery is for every interface of Membership and PIMInterfaces. It is zero for none.
+	RouterDiscovery mrd.Config
+
 	// These two are by interface of PIM.
 	Tracking map[string][]Track
 	BFD      map[string]bfd.Timers

@@ -13,6 +13,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/mrd"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
 	"github.com/coppice-net/coppice/protocols/qos"
@@ -26,11 +27,13 @@ type Plane struct {
 	host       *host.Engine
 	proxy      *proxy.Engine
 	pim        *pim.Engine
+	mrd        *mrd.Engine
 	config     Config
 	links      map[string]engine.Link
 	machine    Machine
 	outages    map[string]outage
-	memo       *pim.Memo // until the first Flush
+	wasUp      map[string]bool // at some time, under that name
+	memo       *pim.Memo       // until the first Flush
 
 	tracker         tracker
 	neighborhood    neighborhood
@@ -46,9 +49,10 @@ type Plane struct {
 func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	shared := sharedKernel{kernel, map[netip.Addr]trackedPath{}}
 	return &Plane{
-		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{},
+		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, wasUp: map[string]bool{},
 		tracker: newTracker(shared), neighborhood: newNeighborhood(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, shared), pim: pim.New(f, shared, random),
+		mrd: mrd.New(random),
 	}
 }
 
@@ -94,6 +98,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	for _, name := range old.Interfaces() {
 		if _, listened := config.Membership[name]; !listened {
 			p.membership.RemoveInterface(now, name)
+			delete(p.wasUp, name)
 		}
 		if _, hosted := config.Hosts[name]; !hosted {
 			p.leavingHosts = append(p.leavingHosts, name)
@@ -101,16 +106,21 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 		if _, routed := config.routed(name); !routed {
 			unrouted = append(unrouted, name)
 		}
+		if !config.advertises(name) {
+			p.mrd.RemoveInterface(now, name)
+		}
 	}
 	p.pim.RemoveInterfaces(now, unrouted...)
 }
 
 // SetLink tells of a new or changed interface.
 func (p *Plane) SetLink(now engine.Instant, link engine.Link) {
-	recovered := p.followOutage(now, link)
+	returns := link.Up() && !p.links[link.Name].Up() && p.wasUp[link.Name]
+	p.wasUp[link.Name] = p.wasUp[link.Name] || link.Up()
+	p.followOutage(now, link)
 	p.links[link.Name] = link
 	p.apply(now, link.Name)
-	if recovered { // listeners may have come meanwhile
+	if returns { // its listeners have been forgotten, or others have come meanwhile
 		p.membership.Query(now, link.Name)
 	}
 }
@@ -130,17 +140,20 @@ func (p *Plane) Link(name string) engine.Link {
 }
 
 func (p *Plane) apply(now engine.Instant, name string) {
+	if p.config.advertises(name) {
+		p.mrd.SetInterface(now, p.asRouter(p.linkForRouting(name)), p.config.RouterDiscovery)
+	}
 	if settings, listened := p.config.Membership[name]; listened {
-		p.membership.SetInterface(now, p.linkForListeners(name), settings)
+		p.membership.SetInterface(now, p.asRouter(p.linkForListeners(name)), settings)
 		p.membership.SetReluctant(now, name, p.neighborhood.drained[name])
 	}
 	if settings, hosted := p.config.Hosts[name]; hosted {
-		p.host.SetInterface(now, p.linkForRouting(name), settings)
+		p.host.SetInterface(now, p.asHost(p.linkForRouting(name)), settings)
 	}
 	if settings, routed := p.config.routed(name); routed {
 		p.neighborhood.stale[name] = true
 		p.tracker.lower(name, &settings)
-		needsInterests := p.pim.SetInterface(now, p.linkForRouting(name), settings)
+		needsInterests := p.pim.SetInterface(now, p.asRouter(p.linkForRouting(name)), settings)
 		if needsInterests {
 			p.membership.Republish(now, name)
 		}
@@ -152,15 +165,18 @@ func (p *Plane) ShareBudget(budget qos.Budget) { p.pim.ShareBudget(budget) }
 
 // Receive handles a control packet.
 func (p *Plane) Receive(now engine.Instant, name string, d inet.Datagram) {
-	if d.Protocol == inet.PIM {
+	switch {
+	case d.Protocol == inet.PIM:
 		p.pim.Receive(now, name, d)
-	} else {
+	case mrd.Carries(d):
+		p.mrd.Receive(now, name, d)
+	default:
 		p.membership.Receive(now, name, d)
 		p.host.Receive(now, name, d)
 	}
 }
 
-// Query asks an interface's listeners to report, if we are its querier.
+// Query asks an interface's listeners to report at once, if we are its querier.
 func (p *Plane) Query(now engine.Instant, name string) { p.membership.Query(now, name) }
 
 // HoldBack handles a report of the kernel's that the dataplane kept off the link.
@@ -225,7 +241,7 @@ func (p *Plane) Deadline() engine.Instant {
 	if p.deferred != nil || p.membershipWaits {
 		return 0
 	}
-	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.outageDeadline())
+	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.outageDeadline())
 }
 
 // Advance runs the timers that are due.
@@ -238,4 +254,5 @@ func (p *Plane) Advance(now engine.Instant) {
 	p.host.Advance(now)
 	p.proxy.Advance(now)
 	p.pim.Advance(now)
+	p.mrd.Advance(now)
 }

@@ -77,6 +77,8 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		RouteMemos:    r.RouteMemos,
 		Extras:        r.Extras,
 	}
+	out.Packets = append(out.Packets, p.mrd.Flush().Packets...)
+	p.describeMembership(out.Listening)
 	p.followNeighbors(now, &out)
 	p.runProxy(now, &out)
 	p.addProxyOutput(&out)

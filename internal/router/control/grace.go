@@ -21,17 +21,14 @@ type outage struct {
 	ends engine.Instant
 }
 
-// followOutage comes before a link is replaced. It reports whether an outage has just ended well.
-func (p *Plane) followOutage(now engine.Instant, link engine.Link) (recovered bool) {
-	_, interrupted := p.outages[link.Name]
+// followOutage comes before a link is replaced.
+func (p *Plane) followOutage(now engine.Instant, link engine.Link) {
 	switch previous := p.links[link.Name]; {
 	case link.Up():
 		delete(p.outages, link.Name)
-		return interrupted
 	case previous.Up():
 		p.outages[link.Name] = outage{last: previous, ends: now.Add(GraceTime)}
 	}
-	return false
 }
 
 // linkForListeners returns a link as the router's side of membership is to see it.

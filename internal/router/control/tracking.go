@@ -54,6 +54,7 @@ type TrackingState struct {
 type Machine struct {
 	Running   map[string]bool     // up, with carrier
 	Addresses map[netip.Addr]bool // on those
+	Loopbacks []netip.Addr        // the IPv4 addresses that an unnumbered link may borrow, best first
 }
 
 // A tracker keeps the state of the tracks.
@@ -156,7 +157,11 @@ func (t *tracker) flush() (changes []engine.Change[string, TrackingState]) {
 
 // SetMachine tells of the interfaces and addresses. Call it before [Plane.SetLink], with the same news.
 func (p *Plane) SetMachine(now engine.Instant, machine Machine) {
+	borrowed := p.loopback()
 	p.machine = machine
+	if p.loopback() != borrowed {
+		p.followLoopback(now)
+	}
 	p.reviewTracks(now)
 }
 

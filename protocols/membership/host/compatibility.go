@@ -32,7 +32,8 @@ type olderQuerier struct {
 
 func (i *iface) receiveGeneralQuery(from netip.Addr, q wire.Query) {
 	i.querier.addr = from
-	i.querier.robustness, i.querier.interval = q.Robustness, q.Interval
+	i.querier.robustness = q.Robustness
+	i.querier.interval = q.AdoptedInterval(i.config.QueryInterval, i.config.Robustness)
 	i.expectQuerier(q.MaxResponse)
 	for version := wire.V1; version < wire.V3; version++ {
 		old := &i.querier.older[version]
@@ -53,6 +54,15 @@ func (i *iface) receiveGeneralQuery(from netip.Addr, q wire.Query) {
 		i.releaseKernelRecords()
 	}
 	i.reviewVersion()
+}
+
+// heeds reports whether a sender counts. Many providers query from outside the subnet, and
+// would end our streams if we did not answer. So that is refused only while the link has
+// a querier of its own.
+func (i *iface) heeds(sender netip.Addr) bool {
+	trusted := func(a netip.Addr) bool { return i.link.Trusts(a, i.config.OffSubnet) }
+	hasOwnQuerier := i.querier.addr.IsValid() && trusted(i.querier.addr)
+	return sender.IsUnspecified() || trusted(sender) || !hasOwnQuerier
 }
 
 // expectQuerier waits for the next query for the Other Querier Present Interval (§8.5).

@@ -48,6 +48,8 @@ type Config struct {
 	// NeedAlert drops IGMP without a Router Alert option, as RFC 9776 §9.1 advises for
 	// queries of versions 2 and 3. Version 1 has no such option, and is dropped too.
 	NeedAlert bool
+	// OffSubnet holds the queriers that count as the link's own although they are outside its subnets.
+	OffSubnet []netip.Prefix
 	// These two hold unless the querier announces its own.
 	Robustness    uint8
 	QueryInterval time.Duration

@@ -77,6 +77,9 @@ func (i *iface) receive(d inet.Datagram) {
 		return // a host whose address is tentative
 	}
 	m, err := wire.Accept(d, i.config.NeedAlert)
+	if err == nil && !i.heeds(d.Src) {
+		err = inet.DropOffSubnet
+	}
 	if err != nil {
 		reason := engine.DropReason(err)
 		i.counters.Drops[reason]++

@@ -4,6 +4,7 @@
 package wire
 
 import (
+	"cmp"
 	"net/netip"
 	"time"
 )
@@ -136,4 +137,15 @@ func encodeTime(d time.Duration, mantissa uint, unit time.Duration) uint16 {
 		}
 	}
 	return uint16(1<<(mantissa+4) - 1)
+}
+
+// maxQueryRounds bounds the silence of a querier that others will bear. A query can announce 62 hours.
+const maxQueryRounds = 15 * time.Minute
+
+// AdoptedInterval returns the query's Interval as a listener or another router takes it
+// over, given its own settings. One that is longer than its own is bounded, so that a
+// querier that goes away is replaced in reasonable time.
+func (q Query) AdoptedInterval(own time.Duration, robustness uint8) time.Duration {
+	rounds := time.Duration(cmp.Or(q.Robustness, robustness, 1))
+	return min(q.Interval, max(own, maxQueryRounds/rounds))
 }

@@ -15,7 +15,7 @@ const (
 	statusSignature = "Copp"
 )
 
-// The flags of a status, and that of a subnet.
+// The flags of a status, and those of a subnet.
 const (
 	standbyBit = 1 << iota
 	coveringBit
@@ -23,10 +23,11 @@ const (
 	probingBit
 	strangerBit
 
-	deafBit = 0x01
+	deafBit     = 0x01
+	thisLinkBit = 0x02
 )
 
-// MaxSubnets bounds the subnets of a [Status]. Any more are not read.
+// MaxSubnets bounds the subnets of a [Status], and its link prefixes. Any more are not read.
 const MaxSubnets = 32
 
 // Status is the Hello option by which Coppice's routers back each other up.
@@ -45,6 +46,8 @@ type Status struct {
 	Stranger netip.Addr
 	// Subnets are those of the links that the sender watches for silence.
 	Subnets []Subnet
+	// LinkPrefixes are those that the sender reaches on this link with no gateway.
+	LinkPrefixes []netip.Prefix
 }
 
 // A Subnet is one that a router is attached to.
@@ -55,7 +58,7 @@ type Subnet struct {
 
 // Equal reports whether two statuses are the same.
 func (s Status) Equal(t Status) bool {
-	return s.flags() == t.flags() && s.Stranger == t.Stranger && slices.Equal(s.Subnets, t.Subnets)
+	return s.flags() == t.flags() && s.Stranger == t.Stranger && slices.Equal(s.Subnets, t.Subnets) && slices.Equal(s.LinkPrefixes, t.LinkPrefixes)
 }
 
 func (s Status) flags() byte {
@@ -71,6 +74,9 @@ func (s Status) Option() Option {
 	}
 	for _, subnet := range s.Subnets {
 		value = appendMasked(value, subnet.Prefix.Addr(), flag(subnet.Deaf, deafBit), subnet.Prefix.Bits())
+	}
+	for _, p := range s.LinkPrefixes {
+		value = appendMasked(value, p.Addr(), thisLinkBit, p.Bits())
 	}
 	return Option{Type: optionStatus, Value: value}
 }
@@ -99,11 +105,16 @@ func readStatus(body []byte) (s Status, valid bool) {
 	if flags&strangerBit != 0 {
 		s.Stranger = r.unicast()
 	}
-	for r.Len() > 0 && len(s.Subnets) < MaxSubnets {
+	for r.Len() > 0 && !r.failed() {
 		f, flags, bits := r.family(), r.Uint8(), int(r.Uint8())
 		prefix := netip.PrefixFrom(r.Addr(f), bits)
 		r.require(prefix.IsValid())
-		s.Subnets = append(s.Subnets, Subnet{Prefix: prefix, Deaf: flags&deafBit != 0})
+		switch thisLink := flags&thisLinkBit != 0; {
+		case thisLink && len(s.LinkPrefixes) < MaxSubnets:
+			s.LinkPrefixes = append(s.LinkPrefixes, prefix)
+		case !thisLink && len(s.Subnets) < MaxSubnets:
+			s.Subnets = append(s.Subnets, Subnet{Prefix: prefix, Deaf: flags&deafBit != 0})
+		}
 	}
 	if r.failed() {
 		return Status{}, false

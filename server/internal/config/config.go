@@ -107,6 +107,11 @@ func (c *converter) instance() {
 	for f := range inet.Families {
 		c.membership(f, instance.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_IGMP, Default).GetEnabled())
 	}
+	if discovery := instance.GetMulticast().GetRouterDiscovery(); discovery.GetEnabled() {
+		for f := range inet.Families {
+			c.config.Families[f].RouterDiscovery.Interval = seconds(discovery.GetAdvertisementInterval())
+		}
+	}
 }
 
 // interfaceName follows the kernel's dev_valid_name.

@@ -134,6 +134,7 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 		DRPriority: 9, HelloInterval: 20 * time.Second, HoldTime: 80 * time.Second, JoinPruneInterval: 50 * time.Second,
 		Propagation: 400 * time.Millisecond, Override: 2 * time.Second, AdvertiseIPv6: true, MaxGroups: 800,
 		BSRBorder: true, StickyDR: true, WaitTime: 50 * time.Second, Election: 2, Neighbors: prefixes("10.0.2.0/24", "fe80::/10"),
+		OffSubnet: prefixes("198.51.100.0/24"), ConnectedSources: prefixes("203.0.113.0/24"),
 		JoinGroups: prefixes("232.0.0.0/8", "ff00::/8"), JoinSources: prefixes("10.0.0.0/8", "fd00::/8"),
 	})
 	equal(t, v6.PIMInterfaces["lan"].DRPriority, 8)
@@ -152,7 +153,8 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 	equal(t, v6.Membership["lan"], want)
 
 	equal(t, v4.AlwaysForward, map[string]bool{"lan": true})
-	equal(t, v4.Hosts, map[string]host.Config{"wan": {Format: host.Compatible, Version: 3, NeedAlert: true, Robustness: 3, QueryInterval: 125 * time.Second}})
+	equal(t, v4.Hosts, map[string]host.Config{"wan": {Format: host.Compatible, Version: 3, NeedAlert: true, OffSubnet: prefixes("10.0.99.0/24"), Robustness: 3, QueryInterval: 125 * time.Second}})
+	equal(t, v6.RouterDiscovery.Interval, 10*time.Second)
 	equal(t, v6.Hosts, map[string]host.Config{"wan": {Format: host.Dual, Version: 3, Robustness: 2, QueryInterval: time.Minute}})
 	equal(t, v4.Upstreams, map[string]proxy.Upstream{"wan": {Groups: prefixes("239.9.0.0/16"), Sources: prefixes("10.0.0.0/8"), Priority: 7}})
 	equal(t, v6.Upstreams, map[string]proxy.Upstream{"wan": {Groups: prefixes("ff0e:9::/32"), Sources: prefixes("fd00::/16"), Priority: 8}})

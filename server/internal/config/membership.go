@@ -68,6 +68,9 @@ func (c *converter) membershipInterface(at tree.Path, f inet.Family, i *gen.Netw
 		MaxGroups:        int(i.GetMaximumGroups()),
 		MaxSources:       int(i.GetMaximumSources()),
 	}
+	if f == inet.IPv4 { // MLD's senders are link-local
+		settings.OffSubnet = c.prefixes(at.To("config/off-subnet-senders"), f, i.GetOffSubnetSenders())
+	}
 	c.require(settings.ResponseInterval < interval, at.To("config/query-response-interval"),
 		"this must be shorter than the query-interval of %v", interval)
 	c.require(settings.OtherQuerierInterval == 0 || settings.OtherQuerierInterval > interval, at.To("config/other-querier-interval"),

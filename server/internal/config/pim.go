@@ -114,6 +114,8 @@ func (c *converter) pimInterface(at tree.Path, i *gen.NetworkInstance_Protocol_P
 		Standby:           i.Standby.GetEnabled(),
 		Silence:           milliseconds(i.Standby.GetSilence()),
 		AdvertiseIPv6:     i.GetAdvertiseIpv6Addresses(),
+		OffSubnet:         c.prefixes(at.To("off-subnet-neighbors"), inet.IPv4, i.GetOffSubnetNeighbors()),
+		ConnectedSources:  c.prefixes(at.To("connected-sources"), eitherFamily, i.GetConnectedSources()),
 		Neighbors:         c.prefixes(at.To("filter-neighbors"), eitherFamily, i.GetFilterNeighbors()),
 		JoinGroups:        c.prefixes(at.To("filter-join-groups"), eitherFamily, i.GetFilterJoinGroups()),
 		JoinSources:       c.prefixes(at.To("filter-join-sources"), eitherFamily, i.GetFilterJoinSources()),

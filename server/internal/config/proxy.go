@@ -46,5 +46,8 @@ func (c *converter) role(at tree.Path, f inet.Family, i *gen.NetworkInstance_Pro
 }
 
 func hostSettings(link membership.Config, format gen.E_Proxy_RecordFormat) host.Config {
-	return host.Config{Format: formats[format], Version: link.Version, NeedAlert: link.NeedAlert, Robustness: link.Robustness, QueryInterval: link.QueryInterval}
+	return host.Config{
+		Format: formats[format], Version: link.Version, NeedAlert: link.NeedAlert, OffSubnet: link.OffSubnet,
+		Robustness: link.Robustness, QueryInterval: link.QueryInterval,
+	}
 }

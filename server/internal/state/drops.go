@@ -9,14 +9,14 @@ import (
 
 func hostDrops(d *inet.Drops) *gen.NetworkInstance_Protocol_Igmp_Interface_Host_Drops {
 	return &gen.NetworkInstance_Protocol_Igmp_Interface_Host_Drops{
-		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: &d[inet.DropSource], Unsupported: &d[inet.DropUnsupported],
+		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: badSenders(d), Unsupported: &d[inet.DropUnsupported],
 		Ttl: &d[inet.DropTTL], RouterAlert: &d[inet.DropRouterAlert],
 	}
 }
 
 func querierDrops(d *inet.Drops) *gen.NetworkInstance_Protocol_Igmp_Interface_Drops {
 	return &gen.NetworkInstance_Protocol_Igmp_Interface_Drops{
-		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: &d[inet.DropSource], Unsupported: &d[inet.DropUnsupported],
+		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: badSenders(d), Unsupported: &d[inet.DropUnsupported],
 		Ttl: &d[inet.DropTTL], RouterAlert: &d[inet.DropRouterAlert], Version: &d[inet.DropVersion], SsmExclude: &d[inet.DropSSMExclude],
 		BadAddress: &d[inet.DropBadAddress], Filtered: &d[inet.DropFiltered], Limit: &d[inet.DropLimit],
 	}
@@ -24,7 +24,7 @@ func querierDrops(d *inet.Drops) *gen.NetworkInstance_Protocol_Igmp_Interface_Dr
 
 func pimDrops(d *inet.Drops) *gen.NetworkInstance_Protocol_Pim_Interface_Drops {
 	return &gen.NetworkInstance_Protocol_Pim_Interface_Drops{
-		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: &d[inet.DropSource], Unsupported: &d[inet.DropUnsupported],
+		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: badSenders(d), Unsupported: &d[inet.DropUnsupported],
 		Destination: &d[inet.DropDestination], WrongRp: &d[inet.DropWrongRP], NotNeighbor: &d[inet.DropNotNeighbor],
 		BadAddress: &d[inet.DropBadAddress], Filtered: &d[inet.DropFiltered], Limit: &d[inet.DropLimit],
 	}
@@ -32,8 +32,10 @@ func pimDrops(d *inet.Drops) *gen.NetworkInstance_Protocol_Pim_Interface_Drops {
 
 func unicastDrops(d *inet.Drops) *gen.NetworkInstance_Protocol_Pim_Global_Register_Drops {
 	return &gen.NetworkInstance_Protocol_Pim_Global_Register_Drops{
-		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: &d[inet.DropSource], Unsupported: &d[inet.DropUnsupported],
+		Malformed: &d[inet.DropMalformed], Checksum: &d[inet.DropChecksum], Source: badSenders(d), Unsupported: &d[inet.DropUnsupported],
 		Destination: &d[inet.DropDestination], WrongRp: &d[inet.DropWrongRP],
 		BadAddress: &d[inet.DropBadAddress], Filtered: &d[inet.DropFiltered], Limit: &d[inet.DropLimit],
 	}
 }
+
+func badSenders(d *inet.Drops) *uint64 { return new(d[inet.DropSource] + d[inet.DropOffSubnet]) }

@@ -137,6 +137,7 @@ func (s *Store) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_
 		out.DrReason = drReasons[i.DRReason]
 		out.AnnouncedDrPriority = &i.DRPriority
 		out.Deaf = &i.Deaf
+		out.UnlistedAddresses = new(uint32(i.Unlisted))
 	}
 	for _, n := range i.Neighbors {
 		neighbor := out.GetOrCreateNeighbor(n.Addr.String())

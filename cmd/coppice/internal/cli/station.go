@@ -59,7 +59,12 @@ func stationCommand() *cobra.Command {
 		tasks, ctx := errgroup.WithContext(ctx)
 		tasks.Go(func() error {
 			defer close(datagrams)
-			return unicast.Run(ctx, func(int, netip.Addr) bool { return true }, datagrams)
+			return unicast.Run(ctx, func(int, netip.Addr) bool { return true }, func(d inet.Datagram) {
+				select {
+				case datagrams <- d:
+				case <-ctx.Done():
+				}
+			})
 		})
 		tasks.Go(func() error { return printNotices(command.OutOrStdout(), datagrams, wire.Type(*kind), *asJSON) })
 		return tasks.Wait()

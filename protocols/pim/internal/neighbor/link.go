@@ -1,6 +1,6 @@
 // Package neighbor is PIM's Hello protocol on one link (RFC 7761 §4.3).
 //
-// A [Link] sends Hellos (link.go), keeps the table of neighbours (neighbor.go) and elects
+// A [Link] sends Hellos (link.go), keeps the table of neighbours (neighbor.go, addresses.go) and elects
 // the designated router (dr.go). It can follow BFD too (liveness.go). It knows nothing of
 // routes, and tells its [Owner] of whatever they may depend on.
 package neighbor
@@ -76,6 +76,8 @@ type Link struct {
 	helloTimer   timer.Timer
 	helloOwed    bool // some neighbour may not know us yet
 	neighbors    map[netip.Addr]*Neighbor
+	secondaries  map[netip.Addr]*Neighbor
+	unlisted     int                 // see [Link.Unlisted]
 	oneWay       map[netip.Addr]bool // routers that do not hear us
 	stranger     netip.Addr          // for the next Hello
 	promptedAt   engine.Instant
@@ -85,7 +87,10 @@ type Link struct {
 
 // NewLink returns a link with no neighbours.
 func NewLink(f inet.Family, clock *timing.Clock, owner Owner) *Link {
-	return &Link{family: f, clock: clock, owner: owner, neighbors: map[netip.Addr]*Neighbor{}, oneWay: map[netip.Addr]bool{}}
+	return &Link{
+		family: f, clock: clock, owner: owner,
+		neighbors: map[netip.Addr]*Neighbor{}, secondaries: map[netip.Addr]*Neighbor{}, oneWay: map[netip.Addr]bool{},
+	}
 }
 
 // Speaks reports whether PIM messages are sent and read on the link.
@@ -214,13 +219,7 @@ func (l *Link) hello() wire.Hello {
 	if c.RouterID.IsValid() {
 		h.InterfaceID = &wire.InterfaceID{RouterID: c.RouterID, Local: max(1, crc32.ChecksumIEEE([]byte(l.link.Name)))}
 	}
-	for _, p := range l.link.Prefixes {
-		a := p.Addr()
-		listed := inet.FamilyOf(a) == l.family || a.Is6() && c.AdvertiseIPv6
-		if listed && a != l.link.Addr && len(h.Addresses) < maxAddresses {
-			h.Addresses = append(h.Addresses, a)
-		}
-	}
+	l.listAddresses(&h)
 	return h
 }
 

@@ -34,12 +34,12 @@ func (l *Link) SetLiveness(addr netip.Addr, liveness engine.Liveness) {
 func (l *Link) Solicit(addr netip.Addr) {
 	if l.config.Allowed.Admits(addr) && !l.oneWay[addr] {
 		l.stranger = addr
-		l.prompt()
+		l.Prompt()
 	}
 }
 
-// prompt sends a Hello at once, or as soon as the rate allows.
-func (l *Link) prompt() {
+// Prompt sends a Hello at once, or as soon as the rate allows.
+func (l *Link) Prompt() {
 	due := max(l.clock.Now(), l.promptedAt.Add(promptPeriod))
 	if l.clock.Lower(&l.helloTimer, due.Sub(l.clock.Now())) {
 		l.promptedAt = due
@@ -52,7 +52,7 @@ func (l *Link) answer(h wire.Hello) (forgotUs bool) {
 	forgotUs = status.Stranger == l.link.Addr
 	if forgotUs || status.Probing {
 		l.helloOwed = true
-		l.prompt()
+		l.Prompt()
 	}
 	return forgotUs
 }

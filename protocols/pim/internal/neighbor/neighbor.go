@@ -20,11 +20,8 @@ const (
 // The RFC allows 5 s, during which a new neighbour could not join us.
 const triggeredHelloDelay = 200 * time.Millisecond
 
-// Bounds on what the network can make a link store.
-const (
-	maxNeighbors = 1024
-	maxAddresses = 32 // per Hello
-)
+// maxNeighbors bounds what the network can make a link store.
+const maxNeighbors = 1024
 
 // A Neighbor is a router that has sent a Hello. Only its [Link] writes to it, but for
 // Since after a restart.
@@ -89,6 +86,7 @@ func (l *Link) refresh(n *Neighbor, h wire.Hello) {
 	}
 	forgotUs := l.answer(h)
 	if !slices.Equal(old.Addresses, n.Hello.Addresses) {
+		l.releaseAddresses(old.Addresses)
 		l.claimAddresses(n)
 		l.owner.AddressesChanged()
 	}
@@ -134,16 +132,6 @@ func (l *Link) greet(n *Neighbor) {
 	l.clock.Lower(&l.helloTimer, l.clock.Random(triggeredHelloDelay))
 }
 
-// claimAddresses gives a secondary address to whoever listed it last (§4.3.4).
-func (l *Link) claimAddresses(owner *Neighbor) {
-	claimed := func(a netip.Addr) bool { return slices.Contains(owner.Hello.Addresses, a) }
-	for _, n := range l.neighbors {
-		if n != owner {
-			n.Hello.Addresses = slices.DeleteFunc(n.Hello.Addresses, claimed)
-		}
-	}
-}
-
 func (l *Link) lose(n *Neighbor) {
 	l.forget(n)
 	l.elect()
@@ -152,6 +140,7 @@ func (l *Link) lose(n *Neighbor) {
 func (l *Link) forget(n *Neighbor) {
 	l.clock.Stop(&n.liveness)
 	delete(l.neighbors, n.Addr)
+	l.releaseAddresses(n.Hello.Addresses)
 	l.owner.NeighborDown(n)
 }
 
@@ -163,20 +152,6 @@ func (l *Link) Every(holds func(*Neighbor) bool) bool {
 		}
 	}
 	return true
-}
-
-// Primary is NBR(I, addr) of §4.1.5: the primary address of the neighbour that has an
-// address. It is invalid if there is none.
-func (l *Link) Primary(addr netip.Addr) netip.Addr {
-	if l.neighbors[addr] != nil {
-		return addr
-	}
-	for _, n := range l.neighbors {
-		if slices.Contains(n.Hello.Addresses, addr) {
-			return n.Addr
-		}
-	}
-	return netip.Addr{}
 }
 
 // pruneDelay returns the link's effective values (§4.3.3). Join suppression is always
