@@ -80,11 +80,17 @@ func TestItForwardsAtOnceAndListensWhenItCan(t *testing.T) {
 
 func TestNoBadFileCostsAPacket(t *testing.T) {
 	t.Parallel()
+	needRoot(t)
+	together(t, []string{"auto", "clsact"}, noBadFileCostsAPacket)
+}
+
+func noBadFileCostsAPacket(t *testing.T, hook string) {
+	t.Helper()
 	file := filepath.Join(t.TempDir(), "router.yaml")
-	n := startPlain(t, single)
+	n := startWith(t, single, lab.Options{Binary: coppice(t), Args: []string{"--attach", hook}})
 	d := n.Daemons["r1"]
 	good := n.config("r1")
-	d.Args = []string{"--config", write(t, file, good)}
+	d.Args = append(d.Args, "--config", write(t, file, good))
 	tv := n.join("tv", n.stream("src", ssm(inet.IPv4)), traffic.Named).flows()
 	n.replace("r1", syscall.SIGUSR2, tv)
 	n.set("r1", hostname, "by-set")
@@ -194,4 +200,17 @@ func TestUnixSocketComesBack(t *testing.T) {
 	tv.leavesWhole()
 	n.must(daemon.Process.Signal(sigterm))
 	n.must(daemon.Wait())
+}
+
+func TestRefusedFileLeavesTheAggregatesAlone(t *testing.T) {
+	t.Parallel()
+	needRoot(t)
+	n := startWith(t, routedBundle, lab.Options{Binary: coppice(t), Args: []string{"--attach", "clsact"}})
+	tv := n.join("tv", n.stream("src", ssm(inet.IPv6)), traffic.Named).flows()
+	n.ip("r1", "link add link src name small type macvlan")
+	file := write(t, filepath.Join(t.TempDir(), "router.yaml"), "interfaces: {interface: [{config: {name: small, mtu: 9000}}]}")
+	n.Daemons["r1"].Args = []string{"--attach", "clsact", "--config", file}
+	n.replace("r1", syscall.SIGUSR2, tv)
+	n.awaitFaultsWith("CONFIGURATION_FILE", "name=small")
+	tv.flows().leavesWhole()
 }

@@ -100,6 +100,8 @@ func suspects(root *tree.Node, refusal error) []tree.Selection {
 		entry := slices.IndexFunc(at, isEntry)
 		parent := len(at) - 2
 		switch {
+		case leaf.Schema.Name == "aggregate-id" && leaf.Values[0] == name: // its members cannot stay without it
+			entries = append(entries, slices.Clone(at))
 		case entry < 0:
 		case slices.Contains(refusable, leaf.Schema.Name):
 			leaves = append(leaves, tree.Selection{slices.Clone(at)})

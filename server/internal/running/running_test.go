@@ -288,7 +288,7 @@ func TestFirstReleasesDigestOfTheTextIsHonoured(t *testing.T) {
 
 func TestFileTakesThePlaceOfADamagedSavedConfiguration(t *testing.T) {
 	m := newMachine(t)
-	for n, text := range []string{`{"version": 1, "conf`, "", `{"version": 2}`} {
+	for n, text := range []string{`{"version": 1, "conf`, "", `{"version": 2}`, `{"version": 1, "config": {"interfaces": {"interface": [{"name": "a/b"}]}}}`} {
 		m.write(config.SavedPath(m.dir), text)
 		for _, useless := range []string{"# only a comment", "sytem: {}", "interfaces: {interface: [{config: {name: a, mtu: 9001}}]}"} {
 			m.write(m.file, useless)
@@ -389,4 +389,26 @@ func TestStartLeavesOutOnlyWhatTheKernelRefuses(t *testing.T) {
 	m.Retry()
 	want("9000 [192.0.2.1/24 192.0.2.2/24] map[a:true b:true]")
 	m.wantNoFault()
+}
+
+func TestStartLeavesOutAnAggregateThatCannotBeMade(t *testing.T) {
+	m := newMachine(t)
+	m.write(m.file, `
+interfaces:
+  interface:
+    - config: {name: a, description: file}
+      ethernet: {config: {aggregate-id: b}}
+    - config: {name: b, type: ieee8023adLag}
+      aggregation: {config: {lag-type: LACP}}
+`)
+	m.start()
+	m.refuses = func(name string, s config.Settings) error {
+		if _, isAggregate := s.Aggregates[name]; isAggregate {
+			return errors.New("the name is taken")
+		}
+		return nil
+	}
+	m.start()
+	m.wantInForce("file")
+	m.wantFault(fault.ConfigurationFile, "left out the whole interface (/interfaces/interface[name=b]: the name is taken)")
 }

@@ -3,18 +3,21 @@ package running
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
+	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 // Initial is what a start has found on the disk. The zero value is no configuration.
 type Initial struct {
-	saved  *config.Saved // nil if there is none, or if it is unreadable
-	damage error         // why it is unreadable
+	saved      *config.Saved    // nil if there is none, or if it is unreadable
+	damage     error            // why it is unreadable
+	aggregates aggregate.Config // of the saved configuration
 
 	fileName string
 	file     *config.File  // nil if there is none, or if it has a mistake
@@ -27,6 +30,15 @@ type Initial struct {
 func Read(fileName, stateDir string) (Initial, error) {
 	first := Initial{fileName: fileName}
 	first.saved, first.damage = config.Load(stateDir)
+	if first.saved != nil {
+		// One that has been edited by hand may break a rule that no Set could.
+		settings, err := config.Convert(first.saved.Tree)
+		first.aggregates = settings.Aggregates
+		if err != nil {
+			first.saved = nil
+			first.damage = fmt.Errorf("%s: %w", config.SavedPath(stateDir), err)
+		}
+	}
 	if fileName != "" {
 		first.file, first.mistake = config.ReadFile(fileName)
 	}
@@ -85,7 +97,16 @@ func (c *Config) Start(first Initial) error {
 
 // startWithFile applies the file wholly or not at all, and then writes to the disk.
 func (c *Config) startWithFile(first Initial) error {
-	if err := c.apply(*first.changed, nil); err != nil {
+	p, err := c.plan(*first.changed, nil)
+	if err != nil {
+		return err
+	}
+	// The router changes the aggregates of its first configuration at once, whatever becomes of
+	// the rest. So the saved ones go first, or else a refused file would take them down.
+	if len(first.aggregates) > 0 && !reflect.DeepEqual(first.aggregates, p.settings.Aggregates) {
+		_ = c.apply(config.Saved{Tree: first.saved.Tree}, nil) // the file may mend what is wrong with it
+	}
+	if err := c.configure(p, func() error { return nil }); err != nil {
 		return err
 	}
 	keep := func(old *tree.Node) {
