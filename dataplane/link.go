@@ -8,4 +8,8 @@ type Link struct {
 	Ethernet bool
 	Loopback bool
 	MAC      [6]byte
+	// Hardware names the link's type, such as "ether", "gre" or "infiniband". It may be empty.
+	Hardware string
+	// Multipoint is true for an IP tunnel that has no unicast remote address.
+	Multipoint bool
 }

@@ -40,7 +40,7 @@ type bpfBudget struct {
 type bpfBudgetKey struct {
 	_       structs.HostLayout
 	Channel bpfChannel
-	Where   uint32
+	Ifindex uint32
 	Kind    uint32
 }
 
@@ -90,6 +90,12 @@ const (
 	bpfFlagSTANDBY            bpfFlag = 512
 )
 
+type bpfFlip struct {
+	_      structs.HostLayout
+	Route  uint32
+	Serial uint32
+}
+
 type bpfHostKey struct {
 	_       structs.HostLayout
 	Ifindex uint32
@@ -114,12 +120,13 @@ const (
 	bpfKindARRIVAL           bpfKind = 5
 	bpfKindTO_REGISTER       bpfKind = 6
 	bpfKindDISCOVERY         bpfKind = 7
-	bpfKindFLIPPED           bpfKind = 8
+	bpfKindPARTLY_MERGED     bpfKind = 8
 	bpfKindCOPIES_NEVER_CAME bpfKind = 9
 	bpfKindCOPIES_STOPPED    bpfKind = 10
 	bpfKindCOPIES_SEEN       bpfKind = 11
 	bpfKindBFD_RECEIVED      bpfKind = 12
 	bpfKindBFD_OVERHEARD     bpfKind = 13
+	bpfKindLOOP              bpfKind = 14
 )
 
 type bpfPatience struct {
@@ -175,14 +182,34 @@ type bpfRoute struct {
 	Accepts  uint32
 }
 
+type bpfSegmentSet struct {
+	_    structs.HostLayout
+	Bits [2]uint64
+}
+
+type bpfShare struct {
+	_           structs.HostLayout
+	Discoveries bpfBudget
+	NewBudgets  bpfBudget
+	Rings       [3]bpfBudget
+}
+
+type bpfSighting struct {
+	_       structs.HostLayout
+	Check   uint64
+	Arrival uint64
+}
+
 type bpfSignal struct {
 	_        structs.HostLayout
 	Channel  bpfChannel
+	Repeats  bpfSegmentSet
 	Ifindex  uint32
 	Length   uint32
 	Segment  uint16
 	Kind     bpfKind
 	Outbound uint8
+	_        [4]byte
 }
 
 type bpfStandby struct {
@@ -226,14 +253,17 @@ const (
 type bpfStat uint32
 
 const (
-	bpfStatNO_ROUTE    bpfStat = 0
-	bpfStatRPF_FAILED  bpfStat = 1
-	bpfStatTTL_EXPIRED bpfStat = 2
-	bpfStatSEND_FAILED bpfStat = 3
-	bpfStatSIGNAL_LOST bpfStat = 4
-	bpfStatMERGED      bpfStat = 5
-	bpfStatMERGE_FULL  bpfStat = 6
-	bpfStatSTATS       bpfStat = 7
+	bpfStatNO_ROUTE       bpfStat = 0
+	bpfStatRPF_FAILED     bpfStat = 1
+	bpfStatTTL_EXPIRED    bpfStat = 2
+	bpfStatSEND_FAILED    bpfStat = 3
+	bpfStatSIGNAL_LOST    bpfStat = 4
+	bpfStatMERGED         bpfStat = 5
+	bpfStatMERGE_FULL     bpfStat = 6
+	bpfStatBAD_HEADER     bpfStat = 7
+	bpfStatMARTIAN_SOURCE bpfStat = 8
+	bpfStatLOOPED         bpfStat = 9
+	bpfStatSTATS          bpfStat = 10
 )
 
 type bpfTreatment struct {
@@ -243,7 +273,8 @@ type bpfTreatment struct {
 	Limit   uint32
 	Class   uint32
 	Dscp    uint8
-	_       [7]byte
+	Refused uint8
+	_       [6]byte
 }
 
 type bpfTreatmentKey struct {
@@ -258,6 +289,7 @@ const (
 	bpfVerdictREPEAT     bpfVerdict = 0
 	bpfVerdictFIRST      bpfVerdict = 1
 	bpfVerdictTABLE_FULL bpfVerdict = 2
+	bpfVerdictMIXED      bpfVerdict = 3
 )
 
 // Names of all BPF objects in the ELF.
@@ -269,12 +301,17 @@ const (
 	bpfMapBudgets            = "budgets"
 	bpfMapCounters           = "counters"
 	bpfMapFanouts            = "fanouts"
+	bpfMapFlips              = "flips"
 	bpfMapHosts              = "hosts"
 	bpfMapLastHeard          = "last_heard"
+	bpfMapOwnAddresses       = "own_addresses"
 	bpfMapPeers              = "peers"
 	bpfMapPorts              = "ports"
 	bpfMapRoutes             = "routes"
+	bpfMapShares             = "shares"
+	bpfMapSightings          = "sightings"
 	bpfMapSignals            = "signals"
+	bpfMapSlowPorts          = "slow_ports"
 	bpfMapStandbys           = "standbys"
 	bpfMapStats              = "stats"
 	bpfMapStreams            = "streams"
@@ -352,21 +389,26 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	BfdPackets *ebpf.MapSpec `ebpf:"bfd_packets"`
-	Buckets    *ebpf.MapSpec `ebpf:"buckets"`
-	Budgets    *ebpf.MapSpec `ebpf:"budgets"`
-	Counters   *ebpf.MapSpec `ebpf:"counters"`
-	Fanouts    *ebpf.MapSpec `ebpf:"fanouts"`
-	Hosts      *ebpf.MapSpec `ebpf:"hosts"`
-	LastHeard  *ebpf.MapSpec `ebpf:"last_heard"`
-	Peers      *ebpf.MapSpec `ebpf:"peers"`
-	Ports      *ebpf.MapSpec `ebpf:"ports"`
-	Routes     *ebpf.MapSpec `ebpf:"routes"`
-	Signals    *ebpf.MapSpec `ebpf:"signals"`
-	Standbys   *ebpf.MapSpec `ebpf:"standbys"`
-	Stats      *ebpf.MapSpec `ebpf:"stats"`
-	Streams    *ebpf.MapSpec `ebpf:"streams"`
-	Treatments *ebpf.MapSpec `ebpf:"treatments"`
+	BfdPackets   *ebpf.MapSpec `ebpf:"bfd_packets"`
+	Buckets      *ebpf.MapSpec `ebpf:"buckets"`
+	Budgets      *ebpf.MapSpec `ebpf:"budgets"`
+	Counters     *ebpf.MapSpec `ebpf:"counters"`
+	Fanouts      *ebpf.MapSpec `ebpf:"fanouts"`
+	Flips        *ebpf.MapSpec `ebpf:"flips"`
+	Hosts        *ebpf.MapSpec `ebpf:"hosts"`
+	LastHeard    *ebpf.MapSpec `ebpf:"last_heard"`
+	OwnAddresses *ebpf.MapSpec `ebpf:"own_addresses"`
+	Peers        *ebpf.MapSpec `ebpf:"peers"`
+	Ports        *ebpf.MapSpec `ebpf:"ports"`
+	Routes       *ebpf.MapSpec `ebpf:"routes"`
+	Shares       *ebpf.MapSpec `ebpf:"shares"`
+	Sightings    *ebpf.MapSpec `ebpf:"sightings"`
+	Signals      *ebpf.MapSpec `ebpf:"signals"`
+	SlowPorts    *ebpf.MapSpec `ebpf:"slow_ports"`
+	Standbys     *ebpf.MapSpec `ebpf:"standbys"`
+	Stats        *ebpf.MapSpec `ebpf:"stats"`
+	Streams      *ebpf.MapSpec `ebpf:"streams"`
+	Treatments   *ebpf.MapSpec `ebpf:"treatments"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -408,21 +450,26 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	BfdPackets *ebpf.Map `ebpf:"bfd_packets"`
-	Buckets    *ebpf.Map `ebpf:"buckets"`
-	Budgets    *ebpf.Map `ebpf:"budgets"`
-	Counters   *ebpf.Map `ebpf:"counters"`
-	Fanouts    *ebpf.Map `ebpf:"fanouts"`
-	Hosts      *ebpf.Map `ebpf:"hosts"`
-	LastHeard  *ebpf.Map `ebpf:"last_heard"`
-	Peers      *ebpf.Map `ebpf:"peers"`
-	Ports      *ebpf.Map `ebpf:"ports"`
-	Routes     *ebpf.Map `ebpf:"routes"`
-	Signals    *ebpf.Map `ebpf:"signals"`
-	Standbys   *ebpf.Map `ebpf:"standbys"`
-	Stats      *ebpf.Map `ebpf:"stats"`
-	Streams    *ebpf.Map `ebpf:"streams"`
-	Treatments *ebpf.Map `ebpf:"treatments"`
+	BfdPackets   *ebpf.Map `ebpf:"bfd_packets"`
+	Buckets      *ebpf.Map `ebpf:"buckets"`
+	Budgets      *ebpf.Map `ebpf:"budgets"`
+	Counters     *ebpf.Map `ebpf:"counters"`
+	Fanouts      *ebpf.Map `ebpf:"fanouts"`
+	Flips        *ebpf.Map `ebpf:"flips"`
+	Hosts        *ebpf.Map `ebpf:"hosts"`
+	LastHeard    *ebpf.Map `ebpf:"last_heard"`
+	OwnAddresses *ebpf.Map `ebpf:"own_addresses"`
+	Peers        *ebpf.Map `ebpf:"peers"`
+	Ports        *ebpf.Map `ebpf:"ports"`
+	Routes       *ebpf.Map `ebpf:"routes"`
+	Shares       *ebpf.Map `ebpf:"shares"`
+	Sightings    *ebpf.Map `ebpf:"sightings"`
+	Signals      *ebpf.Map `ebpf:"signals"`
+	SlowPorts    *ebpf.Map `ebpf:"slow_ports"`
+	Standbys     *ebpf.Map `ebpf:"standbys"`
+	Stats        *ebpf.Map `ebpf:"stats"`
+	Streams      *ebpf.Map `ebpf:"streams"`
+	Treatments   *ebpf.Map `ebpf:"treatments"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -432,12 +479,17 @@ func (m *bpfMaps) Close() error {
 		m.Budgets,
 		m.Counters,
 		m.Fanouts,
+		m.Flips,
 		m.Hosts,
 		m.LastHeard,
+		m.OwnAddresses,
 		m.Peers,
 		m.Ports,
 		m.Routes,
+		m.Shares,
+		m.Sightings,
 		m.Signals,
+		m.SlowPorts,
 		m.Standbys,
 		m.Stats,
 		m.Streams,

@@ -83,13 +83,16 @@ func (f *Forwarder) Stats() Stats {
 	stats := f.slow
 	stats.Routes = f.routes.Len()
 	for stat, total := range map[bpfStat]*uint64{
-		bpfStatNO_ROUTE:    &stats.NoRoute,
-		bpfStatRPF_FAILED:  &stats.WrongInterface,
-		bpfStatTTL_EXPIRED: &stats.TTLExpired,
-		bpfStatSEND_FAILED: &stats.SendFailed,
-		bpfStatMERGED:      &stats.Merged,
-		bpfStatMERGE_FULL:  &stats.MergeFull,
-		bpfStatSIGNAL_LOST: &stats.SignalsLost,
+		bpfStatNO_ROUTE:       &stats.NoRoute,
+		bpfStatRPF_FAILED:     &stats.WrongInterface,
+		bpfStatTTL_EXPIRED:    &stats.TTLExpired,
+		bpfStatSEND_FAILED:    &stats.SendFailed,
+		bpfStatMERGED:         &stats.Merged,
+		bpfStatMERGE_FULL:     &stats.MergeFull,
+		bpfStatSIGNAL_LOST:    &stats.SignalsLost,
+		bpfStatBAD_HEADER:     &stats.BadHeader,
+		bpfStatMARTIAN_SOURCE: &stats.MartianSource,
+		bpfStatLOOPED:         &stats.Looped,
 	} {
 		var perCPU []uint64
 		if err := f.objects.Stats.Lookup(uint32(stat), &perCPU); err == nil {

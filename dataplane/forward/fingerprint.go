@@ -14,15 +14,20 @@ func mix(hash, word uint64) uint64 {
 
 // fingerprint must agree with bpf/merge.h.
 func fingerprint(p inet.Transit, r bpfRoute) uint64 {
-	const block, offsetMask = 128, 0x1fff
-	// The programs do not look past the fixed header of IPv6.
-	protocol, payload := p.AfterFixedHeader()
-	hash := mix(uint64(r.Counter)<<32|(uint64(r.Incoming)+uint64(r.Second)), uint64(p.Identity())<<32|uint64(len(payload)))
+	const block, offsetMask, udpHeaderLen = 128, 0x1fff, 8
+	identity, payload := p.Identity(), p.Payload
+	var ports uint32
+	if p.Protocol == inet.UDP && identity&offsetMask == 0 && len(payload) >= udpHeaderLen {
+		ports = binary.NativeEndian.Uint32(payload)
+		payload = payload[udpHeaderLen:]
+	}
+	if identity>>16 < maxSegments {
+		identity &= 0xffff
+	}
+	hash := mix(uint64(r.Counter)<<32|(uint64(r.Incoming)+uint64(r.Second)), uint64(ports))
+	hash = mix(hash, uint64(identity)<<32|uint64(len(payload)))
 	padded := make([]byte, (len(payload)+block-1)/block*block)
 	copy(padded, payload)
-	if protocol == inet.UDP && p.Identity()&offsetMask == 0 && len(padded) > 0 {
-		clear(padded[6:8])
-	}
 	for word := range slices.Chunk(padded, 8) {
 		hash = mix(hash, binary.NativeEndian.Uint64(word))
 	}

@@ -11,7 +11,7 @@
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
@@ -81,6 +81,7 @@ type Forwarder struct {
 		keys   []bpfChannel
 		values []bpfRoute
 	}
+	ownAddresses map[[4]byte]bool
 }
 
 // A ProgramID is the kernel's number for an eBPF program.
@@ -143,7 +144,7 @@ func (f *Forwarder) Send(ifindex int, to netip.Addr, packet []byte) error {
 func (f *Forwarder) Run(ctx context.Context, signals chan<- Signal) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	deliver := func(s Signal) {
-		if s.Kind == oversize {
+		if s.Kind == oversize || s.Kind == partlyMerged {
 			f.Replay(s)
 			return
 		}

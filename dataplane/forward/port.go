@@ -93,6 +93,9 @@ func (t *portTable) write(p *port, value bpfPort) error {
 // SetPort forwards from and to an interface, or follows a change to it. If the
 // index has changed, call [Forwarder.RemovePorts] first.
 func (f *Forwarder) SetPort(l dataplane.Link) error {
+	if err := checkLinkType(l); err != nil {
+		return err
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	p := f.ports.byName[l.Name]

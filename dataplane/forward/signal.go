@@ -30,18 +30,25 @@ const (
 	LocalReport = Kind(bpfKindLOCAL_REPORT)
 	// HeldReport is one that the programs kept off the link, for the option HoldReports.
 	HeldReport = Kind(bpfKindHELD_REPORT)
+	// Loop tells of a packet of a bidirectional group that came round again, and was dropped.
+	Loop = Kind(bpfKindLOOP)
 
-	oversize = Kind(bpfKindOVERSIZE)
+	oversize     = Kind(bpfKindOVERSIZE)
+	partlyMerged = Kind(bpfKindPARTLY_MERGED)
 )
+
+// maxSegments is how many segments of a packet the programs can tell apart.
+const maxSegments = 64 * uint32(len(bpfSegmentSet{}.Bits))
 
 // A Signal is a packet that needs the daemon.
 type Signal struct {
 	Kind      Kind
 	Interface string
 	Channel   inet.Channel
-	Packet    []byte // from the IP header on; empty for WrongInterface and Arrival
+	Packet    []byte // from the IP header on; empty for WrongInterface, Arrival and Loop
 
 	segment  int
+	repeats  bpfSegmentSet // those that the merge has dropped
 	outbound bool
 }
 
@@ -78,13 +85,20 @@ func (f *Forwarder) decodeSignal(b []byte) (Signal, bool) {
 	}
 	return Signal{
 		Kind: Kind(head.Kind), Interface: p.name, Channel: head.Channel.channel(),
-		Packet: slices.Clone(b[n:][:head.Length]), segment: int(head.Segment), outbound: head.Outbound != 0,
+		Packet: slices.Clone(b[n:][:head.Length]), segment: int(head.Segment), repeats: head.Repeats, outbound: head.Outbound != 0,
 	}, true
 }
 
-// Packets returns the signal's packet as it would be on a wire. That is several if a local
-// sender left the segmentation to the network card.
+// Packets returns the signal's packet as it would be on a wire. That is several if offloads
+// have joined them, or have yet to cut them. It leaves out those that a merge has dropped.
 func (s Signal) Packets() []inet.Transit {
 	packets, _ := inet.ParseTransit(s.Packet, s.segment) // a broken one stands for none
-	return packets
+	firsts := packets[:0]
+	for n, packet := range packets {
+		repeated := uint32(n) < maxSegments && s.repeats.Bits[n/64]>>(n%64)&1 != 0
+		if !repeated {
+			firsts = append(firsts, packet)
+		}
+	}
+	return firsts
 }

@@ -13,7 +13,8 @@ import (
 const muteTime = 2 * time.Second
 
 // Replay is the slow path. It forwards a [NewFlow] packet, now that it may have
-// a route, or an oversize one to the links that the programs had to skip.
+// a route, an oversize one to the links that the programs had to skip, or those segments
+// of a packet that a merge has let through.
 func (f *Forwarder) Replay(s Signal) {
 	packets, targets := f.route(s)
 	var counts Stats
@@ -43,29 +44,38 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 		}
 	}
 	accepted, bySecond := f.checkRPF(s, r)
-	if !accepted {
+	passedRPF := s.Kind == oversize || s.Kind == partlyMerged // by the route of that time
+	if !accepted && !passedRPF {
 		return nil, nil
 	}
-	if s.Kind != oversize { // which the programs have merged and counted already
-		if r.Second != fromNowhere {
-			packets = slices.DeleteFunc(packets, func(p inet.Transit) bool { return !f.admit(p, r, bySecond) })
-		}
+	if !passedRPF && r.Second != fromNowhere {
+		packets = slices.DeleteFunc(packets, func(p inet.Transit) bool { return !f.admit(p, r, bySecond) })
+	}
+	if s.Kind != oversize { // which the programs have counted already
 		f.counters.addReplayed(r.Counter, packets)
 	}
 	if len(packets) == 0 {
 		return nil, nil
 	}
 	if packets[0].TTL <= 1 {
-		f.slow.TTLExpired++
+		f.slow.TTLExpired += uint64(len(packets))
 		return nil, nil
 	}
 	for _, p := range f.fanouts.byID[r.Fanout].ports {
 		sentAlready := s.Kind == oversize && packets[0].Len() <= int(p.value.Mtu)
 		if p.value.Ifindex != 0 && p.name != s.Interface && !sentAlready && !f.standbys.holdsBack(s.Channel, r, p.number) {
 			targets = append(targets, p.value)
+			f.prepareTreatment(r, p)
 		}
 	}
 	return packets, targets
+}
+
+// prepareTreatment lets the programs police and mark what the slow path sends to a port.
+func (f *Forwarder) prepareTreatment(r bpfRoute, p *port) {
+	if r.has(bpfFlagRESERVED) {
+		_ = f.objects.SlowPorts.Put(p.value.Ifindex, uint32(p.number)) // at worst the copy goes untreated
+	}
 }
 
 // checkRPF reports whether a route accepts a signal's packet, and whether by its second path.
@@ -81,7 +91,7 @@ func (f *Forwarder) checkRPF(s Signal, r bpfRoute) (accepted, bySecond bool) {
 func (f *Forwarder) mute(s Signal) {
 	if p := f.ports.byName[s.Interface]; p != nil {
 		f.slow.NoRoute++
-		key := bpfBudgetKey{Channel: keyOf(s.Channel), Where: p.value.Ifindex, Kind: uint32(bpfKindDISCOVERY)}
+		key := bpfBudgetKey{Channel: keyOf(s.Channel), Ifindex: p.value.Ifindex, Kind: uint32(bpfKindDISCOVERY)}
 		_ = f.objects.Budgets.Put(&key, &bpfBudget{Renewal: monotonic.FromNow(muteTime), Spent: math.MaxUint32}) // at worst it is reported again
 	}
 }

@@ -133,6 +133,8 @@ func (l *loop) receiveSignal(s forward.Signal) {
 	switch s.Kind {
 	case forward.LocalReport:
 		l.deliver(s.Interface, s.Packet)
+	case forward.Loop:
+		l.planes[inet.FamilyOf(s.Channel.Group)].Loop(l.now(), s.Channel)
 	case forward.HeldReport:
 		if d, err := inet.Parse(s.Packet); err == nil {
 			l.planes[d.Family()].HoldBack(l.now(), s.Interface, d)

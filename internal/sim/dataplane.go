@@ -48,6 +48,10 @@ type Dataplane struct {
 	patience       map[string]forwarding.Patience
 	standbys       map[inet.Channel]map[string]*standby
 	standbyReports []standbyReport
+
+	sightings      map[packetID]sighting
+	sightingsSwept engine.Instant
+	looped         bool // the latest packet
 }
 
 // A merge is what a channel with two paths has let through.
@@ -58,15 +62,16 @@ type merge struct {
 
 func newDataplane(f inet.Family, now func() engine.Instant, send func(out string, packet dataPacket)) *Dataplane {
 	return &Dataplane{
-		Entries:  map[inet.Channel]*forwarding.Entry{},
-		send:     send,
-		ssm:      inet.SSMRanges(f),
-		packets:  map[inet.Channel]uint64{},
-		merges:   map[inet.Channel]*merge{},
-		heard:    map[string]uint64{},
-		now:      now,
-		patience: map[string]forwarding.Patience{},
-		standbys: map[inet.Channel]map[string]*standby{},
+		Entries:   map[inet.Channel]*forwarding.Entry{},
+		send:      send,
+		ssm:       inet.SSMRanges(f),
+		packets:   map[inet.Channel]uint64{},
+		merges:    map[inet.Channel]*merge{},
+		heard:     map[string]uint64{},
+		now:       now,
+		patience:  map[string]forwarding.Patience{},
+		standbys:  map[inet.Channel]map[string]*standby{},
+		sightings: map[packetID]sighting{},
 	}
 }
 
@@ -102,6 +107,7 @@ func hasSecondPath(e *forwarding.Entry) bool { return e.Second != forwarding.Sec
 // of the packet, and that may change the entries.
 func (d *Dataplane) receive(in string, packet dataPacket, report func()) {
 	d.heard[in]++
+	d.looped = false
 	if _, entry := d.lookup(packet.channel); entry != nil {
 		if in != entry.Incoming && in != entry.Second.Interface && d.seeCopy(in, packet) {
 			return
@@ -155,6 +161,10 @@ func (d *Dataplane) lookup(c inet.Channel) (inet.Channel, *forwarding.Entry) {
 func (d *Dataplane) forward(in string, packet dataPacket) {
 	key, entry := d.lookup(packet.channel)
 	if entry == nil || !d.admit(entry, in, packet) {
+		return
+	}
+	d.looped = entry.Sources == forwarding.ForwardSources && d.hasLooped(in, packet)
+	if d.looped {
 		return
 	}
 	d.packets[key]++

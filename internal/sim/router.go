@@ -344,6 +344,10 @@ func (r *Router) data(p *port, packet dataPacket) {
 			r.flush()
 		}
 	})
+	if r.plane != nil && r.Dataplane.looped {
+		r.plane.Loop(r.Now(), packet.channel)
+		r.flush()
+	}
 	reports := r.Dataplane.standbyReports
 	r.Dataplane.standbyReports = nil
 	if r.plane != nil && len(reports) > 0 {

@@ -21,44 +21,114 @@ type Transit struct {
 // ParseTransit takes over b and returns the packets that it stands for on a
 // wire. A local sender leaves work for the network card, which is done here:
 // the UDP checksum, and, if segment is not zero, cutting the UDP payload into
-// pieces of that size.
+// pieces of that size. In VXLAN, both concern the inner packet.
 func ParseTransit(b []byte, segment int) ([]Transit, error) {
-	d, err := Parse(b)
+	whole, err := parseWhole(b)
 	if err != nil {
 		return nil, err
+	}
+	if whole.Protocol != UDP || whole.Fragment || whole.transportHeaderLen() == 0 {
+		return []Transit{whole}, nil
+	}
+	inner, tunnelled := whole.inner()
+	if segment == 0 {
+		if tunnelled {
+			inner.finishChecksum()
+		}
+		whole.finishChecksum()
+		return []Transit{whole}, nil
+	}
+	if !tunnelled {
+		return whole.cut(segment), nil
+	}
+	pieces := inner.cut(segment)
+	for n := range pieces {
+		pieces[n] = whole.wrap(n, pieces[n])
+	}
+	return pieces, nil
+}
+
+func parseWhole(b []byte) (Transit, error) {
+	d, err := Parse(b)
+	if err != nil {
+		return Transit{}, err
 	}
 	length := int(binary.BigEndian.Uint16(b[2:]))
 	if d.Family() == IPv6 {
 		length = ipv6HeaderLen + int(binary.BigEndian.Uint16(b[4:]))
 	}
-	whole := Transit{Datagram: d, header: b[:length-len(d.Payload)]}
-	if d.Protocol != UDP || d.Fragment || len(d.Payload) < udpHeaderLen {
-		return []Transit{whole}, nil
+	return Transit{Datagram: d, header: b[:length-len(d.Payload)]}, nil
+}
+
+// transportHeaderLen is zero unless the payload starts with a whole UDP or TCP header.
+func (t Transit) transportHeaderLen() int {
+	if t.Protocol == UDP && len(t.Payload) >= udpHeaderLen {
+		return udpHeaderLen
 	}
-	if segment == 0 {
-		// An unfinished checksum holds just the pseudo-header's sum.
-		if binary.BigEndian.Uint16(d.Payload[6:]) == whole.pseudoHeaderSum() {
-			whole.SealUDP()
-		}
-		return []Transit{whole}, nil
+	if t.Protocol != tcp || len(t.Payload) < tcpHeaderLen {
+		return 0
 	}
-	var pieces []Transit
-	for data := range slices.Chunk(d.Payload[udpHeaderLen:], segment) {
-		piece := whole
-		piece.header = slices.Clone(whole.header)
-		piece.Payload = slices.Concat(d.Payload[:udpHeaderLen], data)
-		binary.BigEndian.PutUint16(piece.Payload[4:], uint16(len(piece.Payload)))
-		piece.SealUDP()
-		if d.Family() == IPv4 {
-			binary.BigEndian.PutUint16(piece.header[4:], binary.BigEndian.Uint16(b[4:])+uint16(len(pieces)))
+	length := int(t.Payload[12]>>4) * 4
+	if length < tcpHeaderLen || length > len(t.Payload) {
+		return 0
+	}
+	return length
+}
+
+// cut returns the segments of a UDP or TCP packet.
+func (t Transit) cut(size int) (pieces []Transit) {
+	headerLen := t.transportHeaderLen()
+	header, data := t.Payload[:headerLen], t.Payload[headerLen:]
+	for offset := 0; offset == 0 || offset < len(data); offset += size {
+		end := min(offset+size, len(data))
+		piece := t.piece(len(pieces), slices.Concat(header, data[offset:end]))
+		if t.Protocol == UDP {
+			binary.BigEndian.PutUint16(piece.Payload[4:], uint16(len(piece.Payload)))
+		} else {
+			continueTCP(piece.Payload, offset, end == len(data))
 		}
+		piece.seal()
 		pieces = append(pieces, piece)
 	}
-	return pieces, nil
+	return pieces
+}
+
+// piece returns the nth segment, given its payload.
+func (t Transit) piece(n int, payload []byte) Transit {
+	t.header = slices.Clone(t.header)
+	t.Payload = payload
+	if t.Family() == IPv4 {
+		binary.BigEndian.PutUint16(t.header[4:], binary.BigEndian.Uint16(t.header[4:])+uint16(n))
+	}
+	return t
+}
+
+// checksumField returns that of UDP or TCP.
+func (t Transit) checksumField() []byte {
+	if t.Protocol == UDP {
+		return t.Payload[6:8]
+	}
+	return t.Payload[16:18]
+}
+
+// finishChecksum knows an unfinished one because it holds just the pseudo-header's sum.
+func (t Transit) finishChecksum() {
+	if binary.BigEndian.Uint16(t.checksumField()) == t.pseudoHeaderSum() {
+		t.seal()
+	}
+}
+
+func (t Transit) seal() {
+	if t.Protocol == UDP {
+		t.SealUDP()
+		return
+	}
+	clear(t.checksumField())
+	binary.BigEndian.PutUint16(t.checksumField(), ^sum(t.pseudoHeaderSum(), t.Payload))
 }
 
 func (t Transit) pseudoHeaderSum() uint16 {
-	return pseudoHeaderSum(t.Src, t.Dst, UDP, len(t.Payload))
+	return pseudoHeaderSum(t.Src, t.Dst, t.Protocol, len(t.Payload))
 }
 
 // SealUDP fills in the checksum of a payload that is a whole UDP datagram.

@@ -26,6 +26,8 @@ type rpa struct {
 	atRoot    bool // we have the address, or are on its link
 	elections map[*iface]*df.Election
 	dfLinks   []string // where we are the DF; shared with published states
+
+	quietUntil engine.Instant // about loops
 }
 
 // rpaTable holds the RPAs of the RP-Set.

@@ -47,7 +47,6 @@ struct peer {
 };
 
 MAP(peers, BPF_MAP_TYPE_HASH, struct peer_key, struct peer, MAX_PEERS, BPF_F_NO_PREALLOC);
-RING(bfd_packets, 1 << 20);
 
 // This spares unicast traffic the rest while there are no peers.
 volatile bool has_peers;
@@ -57,7 +56,7 @@ static __always_inline bool parse_bfd(struct packet *p, struct datagram *d)
 {
 	struct __sk_buff *skb = p->skb;
 
-	if (!has_peers || skb->vlan_present)
+	if (!has_peers || belongs_to_vlan(p))
 		return false;
 	if (skb->protocol == bpf_htons(ETH_P_IP)) {
 		struct iphdr ip;
@@ -96,10 +95,8 @@ static __always_inline struct peer *find_peer(const struct packet *p)
 // hand_over has a budget for each peer, so that a flood in one's name harms no other.
 static __always_inline void hand_over(const struct packet *p, enum kind kind)
 {
-	struct budget_key key = { p->channel, p->skb->ifindex, kind };
-
-	if (spend_budget(&key, 128, 100 * MILLISECOND))
-		emit(&bfd_packets, p, kind, p->length, BFD_ROOM);
+	if (may_signal(p, kind, 128, 100 * MILLISECOND))
+		emit(BFD_PACKETS, p, kind, p->length, BFD_ROOM);
 }
 
 static __always_inline bool daemon_is_late(const struct peer *peer, __u64 now)

@@ -3,13 +3,16 @@
 // A packet that has a route is edited in place, cloned to each outgoing port,
 // and put back as it was. It then goes on to other tc programs and to local
 // sockets, like every other packet. The only ones dropped are the kernel's own
-// membership reports, where the daemon reports in its place, and some of BFD's.
+// membership reports, where the daemon reports in its place, some of BFD's, and
+// the daemon's copies that are over a reservation's limit.
 
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
 
 #include "bfd.h"
+#include "loop.h"
 #include "merge.h"
+#include "note.h"
 #include "signal.h"
 #include "standby.h"
 #include "treat.h"
@@ -17,31 +20,6 @@
 #define PASS TC_ACT_UNSPEC
 #define PASS_LAST TC_ACT_OK // to no further program
 #define DROP TC_ACT_SHOT // TCX would take TC_ACT_STOLEN for a pass
-
-// Clones that we send to our own programs carry a note in the control block.
-#define NOTE_MAGIC 0x436f7070
-enum note {
-	FOR_LISTENERS = 0x6c737472, // to the ingress of an outgoing port
-	FROM_LINK = 0x6c696e6b,     // to the egress of a link with no header
-	FROM_SENDER = 0x73656e64,   // likewise, and a local program sent it
-};
-
-static __always_inline long clone_with_note(struct __sk_buff *skb, __u32 ifindex, __u64 flags, enum note note)
-{
-	skb->cb[3] = NOTE_MAGIC;
-	skb->cb[4] = note;
-	long err = bpf_clone_redirect(skb, ifindex, flags);
-	skb->cb[3] = 0;
-	return err;
-}
-
-static __always_inline bool take_note(struct __sk_buff *skb, enum note note)
-{
-	if (skb->cb[3] != NOTE_MAGIC || skb->cb[4] != note)
-		return false;
-	skb->cb[3] = 0;
-	return true;
-}
 
 static __always_inline struct port *find_port(__u32 number)
 {
@@ -65,6 +43,8 @@ struct walk {
 	__u32 route;        // these two are for its standbys
 	__u64 hash;
 	__u16 arrival;      // the port that came_by_any found
+	__be16 tag_protocol; // zero if the frame had no priority tag
+	__u16 tag;
 	bool found, treated, standby;
 };
 
@@ -96,7 +76,7 @@ static long send_copy(__u32 n, struct walk *w)
 
 	if (!port || port->ifindex == p->skb->ifindex)
 		return 0;
-	if (w->standby && holds_back(w->route, number, w->hash))
+	if (w->standby && holds_back(w->route, number, w->hash, p->segments))
 		return 0;
 	if (p->wire_length > port->mtu) {
 		w->found = true;
@@ -138,9 +118,10 @@ static __always_inline bool came_by_any(struct walk *w, __u32 fanout, __u32 leng
 static __always_inline void replicate(struct walk *w, const struct route *route)
 {
 	const struct packet *p = &w->packet;
+	struct __sk_buff *skb = p->skb;
 	struct ethhdr eth;
 
-	if (bpf_skb_load_bytes(p->skb, 0, &eth, sizeof(eth)) || set_hops(p, 1)) {
+	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || set_hops(p, 1)) {
 		count(SEND_FAILED);
 		return;
 	}
@@ -148,12 +129,23 @@ static __always_inline void replicate(struct walk *w, const struct route *route)
 	w->treated = route->flags & RESERVED;
 	w->standby = route->flags & STANDBY;
 	w->route = route->counter;
-	w->hash = w->standby ? hash_start(p) : 0;
+	w->hash = w->standby ? hash_start(p, 0) : 0;
+
+	if (p->outbound)
+		stamp(p); // a note has taken its place, on a link with no header
+
+	// The copies do not get a priority tag.
+	w->tag_protocol = skb->vlan_present ? skb->vlan_proto : 0;
+	w->tag = skb->vlan_tci;
+	if (w->tag_protocol)
+		bpf_skb_vlan_pop(skb);
 	bpf_loop(route->copies, send_copy, w, 0);
 	set_hops(p, 0);
-	bpf_skb_store_bytes(p->skb, 0, &eth, sizeof(eth), 0);
+	bpf_skb_store_bytes(skb, 0, &eth, sizeof(eth), 0);
+	if (w->tag_protocol)
+		bpf_skb_vlan_push(skb, w->tag_protocol, w->tag);
 	if (w->found)
-		punt(&streams, p, OVERSIZE);
+		punt(STREAMS, p, OVERSIZE);
 }
 
 // discover tells whether to report a source in a group with no route, since it may
@@ -161,38 +153,45 @@ static __always_inline void replicate(struct walk *w, const struct route *route)
 static __always_inline bool discover(const struct packet *p)
 {
 	enum discovery wanted = discoveries[family(p)];
-	struct budget_key key = { p->channel, p->skb->ifindex, DISCOVERY };
 
-	if (wanted == NO_SOURCES || (wanted == OUTSIDE_SSM && is_ssm(p)) || !spend_budget(&key, 256, 100 * MILLISECOND))
+	if (wanted == NO_SOURCES || (wanted == OUTSIDE_SSM && is_ssm(p)))
 		return false;
-	key = (struct budget_key){ .kind = DISCOVERY };
-	return spend_budget(&key, 1024, 100 * MILLISECOND);
+	return may_signal(p, DISCOVERY, 256, 100 * MILLISECOND);
 }
 
 static __always_inline void report_arrival(const struct packet *p)
 {
-	struct budget_key key = { p->channel, p->skb->ifindex, ARRIVAL };
-
-	if (spend_budget(&key, 1, 50 * MILLISECOND))
-		emit(&signals, p, ARRIVAL, 0, 0);
+	if (may_signal(p, ARRIVAL, 1, 50 * MILLISECOND))
+		emit(SIGNALS, p, ARRIVAL, 0, 0);
 }
 
-// handle_miss reports a new source. Each group with listeners has its own budget, so
-// that a busy one cannot hide another. It returns true with a (*,G) route that
-// forwards the packet.
+// claims_our_address holds for a packet that IPv4 takes for a martian. A channel with a route
+// is spared the lookup: if its source is ours, the route accepts nothing from a link.
+static __always_inline bool claims_our_address(const struct packet *p)
+{
+	return !p->outbound && !p->ipv6 && bpf_map_lookup_elem(&own_addresses, &p->channel.source[12]);
+}
+
+// handle_miss reports a new source. Each group with listeners has its own budget on each
+// interface, so that a busy one cannot hide another. It returns true with a (*,G) route
+// that forwards the packet.
 static __always_inline bool handle_miss(const struct packet *p, struct route *route)
 {
-	struct budget_key group = { .kind = NEW_FLOW };
+	struct channel group = {};
 
-	__builtin_memcpy(group.channel.group, p->channel.group, sizeof(group.channel.group));
-	const struct route *listened = bpf_map_lookup_elem(&routes, &group.channel);
+	if (claims_our_address(p)) {
+		count_many(MARTIAN_SOURCE, p->segments);
+		return false;
+	}
+	__builtin_memcpy(group.group, p->channel.group, sizeof(group.group));
+	const struct route *listened = bpf_map_lookup_elem(&routes, &group);
 
 	if (listened) {
 		*route = *listened;
 		if (route->flags & FORWARD_SOURCES)
 			return true;
 	}
-	bool report = listened ? spend_budget(&group, 256, 100 * MILLISECOND) : discover(p);
+	bool report = listened ? may_signal(p, NEW_FLOW, 256, 100 * MILLISECOND) : discover(p);
 
 	if (listened && route->flags & FORWARD_AND_REPORT && !p->outbound && is_port(route->incoming, p->skb)) {
 		if (report)
@@ -200,9 +199,9 @@ static __always_inline bool handle_miss(const struct packet *p, struct route *ro
 		return true;
 	}
 	if (report)
-		punt(&signals, p, NEW_FLOW);
+		punt(SIGNALS, p, NEW_FLOW);
 	else
-		count(listened ? SIGNAL_LOST : NO_ROUTE);
+		count_many(listened ? SIGNAL_LOST : NO_ROUTE, p->segments);
 	return false;
 }
 
@@ -210,14 +209,28 @@ static __always_inline bool handle_miss(const struct packet *p, struct route *ro
 static __always_inline void wrong_interface(struct walk *w, const struct route *route)
 {
 	const struct packet *p = &w->packet;
-	struct budget_key key = { p->channel, p->skb->ifindex, WRONG_INTERFACE };
 	bool outgoing = !(route->flags & FORWARD_SOURCES) && came_by_any(w, route->fanout, route->copies);
 
-	if (outgoing && route->flags & STANDBY && see_copy(route->counter, w->arrival, hash_start(p)))
+	if (outgoing && route->flags & STANDBY && see_copy(route->counter, w->arrival, hash_start(p, 0), p->segments))
 		return;
-	count(RPF_FAILED);
-	if (outgoing && spend_budget(&key, 1, 250 * MILLISECOND))
-		emit(&signals, p, WRONG_INTERFACE, 0, 0);
+	count_many(RPF_FAILED, p->segments);
+	if (outgoing && may_signal(p, WRONG_INTERFACE, 1, 250 * MILLISECOND))
+		emit(SIGNALS, p, WRONG_INTERFACE, 0, 0);
+}
+
+// stop_loop reports whether a packet of a bidirectional group has come round again.
+// A change of the route's incoming ports makes all packets new.
+static __always_inline bool stop_loop(const struct packet *p, const struct route *route)
+{
+	const __u64 *source = (const __u64 *)p->channel.source;
+	__u64 seed = mix(mix(mix(route->counter, (__u64)route->accepted << 32 | route->incoming), source[0]), source[1]);
+
+	if (!has_looped(hash_start(p, seed), p->skb->ifindex, p->ttl))
+		return false;
+	count_many(LOOPED, p->segments);
+	if (may_signal(p, LOOP, 1, 250 * MILLISECOND))
+		emit(SIGNALS, p, LOOP, 0, 0);
+	return true;
 }
 
 // hear notes that the interface brings multicast. It writes once in a tick of the clock,
@@ -241,14 +254,17 @@ static __always_inline bool find_route(const struct packet *p, struct route *rou
 	return found;
 }
 
-static __always_inline void forward(struct walk *w)
+// forward takes a packet that parse has given a verdict.
+static __always_inline void forward(struct walk *w, enum header_verdict header)
 {
-	const struct packet *p = &w->packet;
+	struct packet *p = &w->packet;
 	struct __sk_buff *skb = p->skb;
 	struct route route;
 	__u64 now = bpf_ktime_get_coarse_ns();
 
-	if (!p->routable || now > lease)
+	if (header == MALFORMED || header == MARTIAN)
+		count(header == MARTIAN ? MARTIAN_SOURCE : BAD_HEADER);
+	if (header != ROUTABLE || now > lease)
 		return;
 	if (!p->outbound)
 		hear(p, now);
@@ -263,24 +279,31 @@ static __always_inline void forward(struct walk *w)
 	}
 	if (by_second && !(route.flags & ACCEPT))
 		return;
+	if (route.flags & FORWARD_SOURCES && stop_loop(p, &route))
+		return;
 	if (route.flags & REPORT || (by_second && route.flags & REPORT_SECOND))
 		report_arrival(p);
-	if (route.second != FROM_NOWHERE && !admit(p, &route, by_second))
+
+	enum verdict verdict = route.second == FROM_NOWHERE ? FIRST : admit(p, &route, by_second);
+
+	if (verdict == REPEAT)
 		return;
 	if (route.flags & REGISTER)
-		punt(&streams, p, TO_REGISTER);
+		punt(STREAMS, p, TO_REGISTER);
+	// Only the daemon can cut a packet. If it cannot have this one, repeats are better than losses.
+	if (verdict == MIXED && now <= heartbeat && punt(STREAMS, p, PARTLY_MERGED))
+		return;
 
 	struct counter *counter = bpf_map_lookup_elem(&counters, &route.counter);
 	if (counter) {
-		__u32 packets = skb->gso_size && skb->gso_segs ? skb->gso_segs : 1;
-
-		__sync_fetch_and_add(&counter->packets, packets);
-		__sync_fetch_and_add(&counter->octets, p->length + (packets - 1) * (p->wire_length - skb->gso_size));
+		__sync_fetch_and_add(&counter->packets, p->segments);
+		__sync_fetch_and_add(&counter->octets, wire_octets(p));
 	}
 	if (!route.copies)
 		return;
+	trim(p);
 	if (p->ttl <= 1)
-		count(TTL_EXPIRED);
+		count_many(TTL_EXPIRED, p->segments);
 	else if (p->network)
 		replicate(w, &route);
 	// The link has no Ethernet header. One can be added but not taken off again, so a
@@ -290,11 +313,11 @@ static __always_inline void forward(struct walk *w)
 }
 
 // watch lets a merge learn what the earlier daemon's programs let through.
-static __always_inline void watch(const struct packet *p)
+static __always_inline void watch(struct packet *p)
 {
 	struct route route;
 
-	if (!p->routable || !find_route(p, &route) || route.second == FROM_NOWHERE)
+	if (!find_route(p, &route) || route.second == FROM_NOWHERE)
 		return;
 	bool by_second = is_port(route.second, p->skb);
 	if (by_second ? route.flags & ACCEPT : is_port(route.incoming, p->skb))
@@ -316,13 +339,17 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 		return done(now);
 	if (skb->pkt_type == PACKET_OTHERHOST || skb->pkt_type == PACKET_LOOPBACK)
 		return PASS;
-	if (!parse(&w.packet))
+
+	int header = parse(&w.packet);
+
+	if (header == NOT_MULTICAST)
 		return bfd_ingress(&w.packet);
 	if (now == WATCHING) {
-		watch(&w.packet);
+		if (header == ROUTABLE)
+			watch(&w.packet);
 		return PASS;
 	}
-	forward(&w);
+	forward(&w, header);
 	return done(now);
 }
 
@@ -332,30 +359,40 @@ static __always_inline bool hold_report(const struct packet *p)
 	struct host_key key = { p->skb->ifindex, p->ipv6 };
 	bool held = bpf_map_lookup_elem(&hosts, &key) && is_v3_report(p) && bpf_ktime_get_coarse_ns() <= heartbeat;
 
-	return punt(&signals, p, held ? HELD_REPORT : LOCAL_REPORT) && held;
+	return punt(SIGNALS, p, held ? HELD_REPORT : LOCAL_REPORT) && held;
 }
 
-// egress serves this machine's own senders and listeners. The copies that we
-// make of their packets come by too, but belong to no socket.
+static __always_inline bool is_own_socket(__u64 cookie)
+{
+	return cookie == own_sockets[0] || cookie == own_sockets[1] || cookie == own_sockets[2];
+}
+
+// egress serves this machine's own senders and listeners. A tunnel is a sender too, whatever
+// socket its packets belong to. Our copies come by as well, with an ingress or with a stamp.
 static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum role now)
 {
 	if (skb->ingress_ifindex)
 		return PASS;
 
 	struct walk w = { .packet = { .skb = skb, .network = network, .outbound = true } };
-	__u64 socket = bpf_get_socket_cookie(skb);
+	int header = parse(&w.packet);
+	bool from_daemon = is_own_socket(bpf_get_socket_cookie(skb)) && !(header == ROUTABLE && is_wrapped(&w.packet));
 
-	if (socket == own_sockets[0] || socket == own_sockets[1] || socket == own_sockets[2])
-		return bfd_egress(&w.packet, true) == DROP ? DROP : done(now);
-	if (!parse(&w.packet))
-		return bfd_egress(&w.packet, false);
+	if (header == NOT_MULTICAST) {
+		if (from_daemon)
+			stamp(&w.packet);
+		int verdict = bfd_egress(&w.packet, from_daemon);
+
+		return from_daemon && verdict != DROP ? done(now) : verdict;
+	}
+	if (from_daemon)
+		return stamp(&w.packet) && header == ROUTABLE && !treat_slow(&w.packet) ? DROP : done(now);
 	if (now == WATCHING)
 		return PASS;
 	if (is_membership(&w.packet))
 		return hold_report(&w.packet) ? DROP : done(now);
-	if (!socket)
-		return PASS;
-	forward(&w);
+	if (stamp(&w.packet))
+		forward(&w, header);
 	return done(now);
 }
 
@@ -371,7 +408,7 @@ SEC("tc") int ethernet_egress(struct __sk_buff *skb)
 
 SEC("tc") int bare_ingress(struct __sk_buff *skb)
 {
-	return ingress(skb, 0);
+	return ingress(skb, bare_network(skb));
 }
 
 SEC("tc") int bare_egress(struct __sk_buff *skb)
@@ -387,7 +424,7 @@ SEC("tc") int bare_egress(struct __sk_buff *skb)
 
 	if (bpf_skb_change_head(skb, ETH_HLEN, 0))
 		count(SEND_FAILED);
-	else if (parse(&w.packet) && (find_route(&w.packet, &route) || handle_miss(&w.packet, &route)))
+	else if (parse(&w.packet) == ROUTABLE && (find_route(&w.packet, &route) || handle_miss(&w.packet, &route)))
 		replicate(&w, &route);
 	return DROP;
 }

@@ -92,6 +92,7 @@ struct treatment {
 	__u32 limit; // in kbit/s
 	__u32 class; // as a packet's priority
 	__u8 dscp;
+	__u8 refused; // the latest datagram, whose further fragments share its fate
 };
 
 // A fanout is a list of ports, in chunks. It never changes, so one update of a
@@ -113,9 +114,8 @@ enum kind : __u8 {
 	OVERSIZE,
 	ARRIVAL,
 	TO_REGISTER,
-	// These two only tell apart the keys of budgets.
-	DISCOVERY,
-	FLIPPED,
+	DISCOVERY,     // this only tells apart the keys of budgets
+	PARTLY_MERGED, // some of its segments have come by the other path
 	// What a standby has done: see forwarding.StandbyEvent.
 	COPIES_NEVER_CAME,
 	COPIES_STOPPED,
@@ -123,11 +123,20 @@ enum kind : __u8 {
 	// BFD packets from a peer, and from another program on this machine.
 	BFD_RECEIVED,
 	BFD_OVERHEARD,
+	LOOP,
+};
+
+// With offloads, one packet may stand for several datagrams, which are its segments.
+#define MAX_SEGMENTS 128 // Linux's limit for UDP
+
+struct segment_set {
+	__u64 bits[MAX_SEGMENTS / 64];
 };
 
 // A signal is followed in its ring by the IP packet, if it has one.
 struct signal {
 	struct channel channel;
+	struct segment_set repeats; // those that the merge has dropped
 	__u32 ifindex;
 	__u32 length;
 	__u16 segment; // the size of the datagrams that the packet stands for, or 0
@@ -138,8 +147,14 @@ struct signal {
 // A budget limits the signals of one kind, for a channel on an interface.
 struct budget_key {
 	struct channel channel;
-	__u32 where;
+	__u32 ifindex;
 	__u32 kind;
+};
+
+// A flip says that a switchover has moved to its new path.
+struct flip {
+	__u32 route; // by the place of its counter
+	__u32 serial;
 };
 
 struct budget {
@@ -176,6 +191,9 @@ enum stat : __u32 {
 	SIGNAL_LOST,
 	MERGED,
 	MERGE_FULL,
+	BAD_HEADER,
+	MARTIAN_SOURCE,
+	LOOPED,
 	STATS,
 };
 
@@ -201,14 +219,17 @@ MAP(fanouts, BPF_MAP_TYPE_HASH, struct chunk_key, struct chunk, MAX_CHUNKS, BPF_
 MAP(counters, BPF_MAP_TYPE_ARRAY, __u32, struct counter, MAX_ROUTES, BPF_F_MMAPABLE);
 MAP(treatments, BPF_MAP_TYPE_HASH, struct treatment_key, struct treatment, 1 << 18, BPF_F_NO_PREALLOC);
 MAP(budgets, BPF_MAP_TYPE_LRU_HASH, struct budget_key, struct budget, 16384, 0);
+MAP(flips, BPF_MAP_TYPE_LRU_HASH, struct flip, __u8, 16384, 0);
+MAP(own_addresses, BPF_MAP_TYPE_HASH, __be32, __u8, 1 << 16, BPF_F_NO_PREALLOC);
 MAP(buckets, BPF_MAP_TYPE_ARRAY, __u32, struct bucket, BUCKETS, 0);
 MAP(last_heard, BPF_MAP_TYPE_ARRAY, __u32, __u64, 2 * MAX_PORTS, BPF_F_MMAPABLE);
 MAP(stats, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, __u64, STATS, 0);
 
 // A stream that needs fragmenting or registering has its own ring, so that it
 // cannot crowd out the first packet of another.
-RING(signals, 4 << 20);
-RING(streams, 2 << 20);
+RING(signals, 8 << 20);
+RING(streams, 4 << 20);
+RING(bfd_packets, 1 << 20);
 
 // Forwarding stops at this monotonic time, unless the daemon moves it on.
 volatile __u64 lease;

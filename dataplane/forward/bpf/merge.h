@@ -14,7 +14,6 @@ struct digest {
 	struct __sk_buff *skb;
 	__u64 hash;
 	__u32 start, length;
-	__u64 mask; // for the first word
 };
 
 static __always_inline __u64 mix(__u64 hash, __u64 word)
@@ -33,42 +32,72 @@ static long digest_block(__u32 n, struct digest *d)
 	barrier_var(last);
 	if (bpf_skb_load_bytes(d->skb, d->start + n * BLOCK, words, (last & (BLOCK - 1)) + 1))
 		return 1;
-	if (n == 0)
-		words[0] &= d->mask;
 	for (int i = 0; i < BLOCK / 8; i++)
 		d->hash = mix(d->hash, words[i]);
 	return 0;
 }
 
-// hash_payload covers IPv4's identification and up to so many blocks of the payload. It
-// leaves out the UDP checksum, which one path may have finished and the other not.
-static __always_inline __u64 hash_payload(const struct packet *p, __u64 seed, __u32 max_blocks)
+// hash_octets goes on with a hash. It is global, so that the verifier checks it once.
+__noinline __u64 hash_octets(struct __sk_buff *skb, __u64 hash, __u32 start, __u32 length)
 {
-	bool udp = p->protocol == IPPROTO_UDP && !(bpf_ntohl(p->identity) & 0x1fff);
-	struct digest d = {
-		.skb = p->skb,
-		.start = p->network + p->header,
-		.length = p->length - p->header,
-		.mask = udp ? bpf_cpu_to_be64(~0xffffULL) : ~0ULL,
-	};
-	__u32 blocks = (d.length + BLOCK - 1) / BLOCK;
+	struct digest d = { skb, hash, start, length };
 
-	d.hash = mix(seed, (__u64)bpf_ntohl(p->identity) << 32 | d.length);
-	bpf_loop(blocks < max_blocks ? blocks : max_blocks, digest_block, &d, 0);
+	bpf_loop((length + BLOCK - 1) / BLOCK, digest_block, &d, 0);
 	return mix(mix(d.hash, 0), 0); // so that the last octets reach the bits that pick a bucket
 }
 
-// fingerprint covers the whole payload.
-static __always_inline __u64 fingerprint(const struct packet *p, const struct route *route)
+// Datagrams are the part of a packet that fingerprints cover. Each segment has the one that it
+// would have alone, since offloads may join or cut a stream on one path and not on the other.
+struct datagrams {
+	__u64 seed;
+	__u32 identity; // of the first, in the host's order
+	__u32 start, end;
+	__u32 size;             // of each but the last
+	bool side, by_new_path; // for a merge
+};
+
+// datagrams_of leaves out UDP's length, and its checksum, which one path may have finished and the other not.
+static __always_inline struct datagrams datagrams_of(const struct packet *p, __u64 seed)
 {
-	// The sum of the ports is the same whichever of them is the incoming one.
-	return hash_payload(p, (__u64)route->counter << 32 | (route->incoming + route->second), ~0U);
+	struct datagrams d = { seed, bpf_ntohl(p->identity), p->network + p->header, p->network + p->length };
+	__be32 ports = 0;
+
+	if (p->protocol == IPPROTO_UDP && !(d.identity & FRAGMENT_OFFSET_MASK) && d.start + sizeof(struct udphdr) <= d.end) {
+		bpf_skb_load_bytes(p->skb, d.start, &ports, sizeof(ports));
+		d.start += sizeof(struct udphdr);
+	}
+	d.seed = mix(seed, ports);
+	d.size = d.end - d.start;
+	if (p->overhead == d.start - p->network && p->segments <= MAX_SEGMENTS)
+		d.size = p->wire_length - p->overhead;
+	return d;
+}
+
+// fingerprint covers the nth datagram's identification, its length, and so much of its payload.
+static __always_inline __u64 fingerprint(struct __sk_buff *skb, const struct datagrams *d, __u32 n, __u32 at_most)
+{
+	__u32 start = d->start + n * d->size, length = d->end - start < d->size ? d->end - start : d->size;
+	__u32 identity = d->identity + (n << 16);
+
+	// Many senders leave the identification at zero. Offloads number their segments all the same.
+	if (identity >> 16 < MAX_SEGMENTS)
+		identity &= 0xffff;
+	return hash_octets(skb, mix(d->seed, (__u64)identity << 32 | length), start, length < at_most ? length : at_most);
+}
+
+// hash_start tells a packet from its neighbours in the stream, at the cost of one block.
+static __always_inline __u64 hash_start(const struct packet *p, __u64 seed)
+{
+	struct datagrams d = datagrams_of(p, seed);
+
+	return fingerprint(p->skb, &d, 0, BLOCK);
 }
 
 enum verdict : __u8 {
 	REPEAT,
 	FIRST,
 	TABLE_FULL,
+	MIXED, // of a packet whose segments differ
 };
 
 const enum verdict *unused_verdict __attribute__((unused));
@@ -92,7 +121,7 @@ static __always_inline __s32 realign(const struct record *r, __s32 behind, __u32
 
 // merge_packet counts a copy that came by one side, and tells whether it is the first.
 // A record stays for a window, and after that until it is the oldest in a full bucket.
-static __always_inline enum verdict merge_packet(__u64 hash, bool side, bool by_new_path)
+__noinline int merge_packet(__u64 hash, bool side, bool by_new_path)
 {
 	__u32 index = hash % BUCKETS, now = bpf_ktime_get_ns() >> TICK_SHIFT, oldest = window + SKEW;
 	struct bucket *bucket = bpf_map_lookup_elem(&buckets, &index);
@@ -140,26 +169,59 @@ static __always_inline enum verdict merge_packet(__u64 hash, bool side, bool by_
 	return behind > 0 ? REPEAT : FIRST;
 }
 
-// admit decides on a packet of a route with two paths. With no window, or once
-// the table has been full, it flips to the new path at its first packet.
-static __always_inline bool admit(const struct packet *p, const struct route *route, bool by_second)
+// note_repeat is global, so that the verifier does not follow each value of the set.
+__noinline int note_repeat(struct segment_set *repeats, __u32 n)
 {
-	struct budget_key flip = { p->channel, route->serial, FLIPPED };
-	bool flipped = route->flags & SUCCESSOR && bpf_map_lookup_elem(&budgets, &flip);
+	count(MERGED);
+	if (repeats && n < 64)
+		repeats->bits[0] |= 1ULL << n;
+	else if (repeats)
+		repeats->bits[1] |= 1ULL << n % 64;
+	return 0;
+}
+
+// merge_datagrams returns a verdict for them all, and notes which are repeats.
+__noinline int merge_datagrams(struct __sk_buff *skb, const struct datagrams *d, struct segment_set *repeats)
+{
+	__u32 verdicts = 0;
+
+	if (!d)
+		return TABLE_FULL;
+	for (__u32 n = 0; n < MAX_SEGMENTS && (!n || d->start + n * d->size < d->end); n++) {
+		int verdict = merge_packet(fingerprint(skb, d, n, ~0U), d->side, d->by_new_path);
+
+		if (verdict == TABLE_FULL)
+			return TABLE_FULL;
+		if (verdict == REPEAT)
+			note_repeat(repeats, n);
+		verdicts |= 1 << (verdict & 1);
+	}
+	return verdicts == 1 << REPEAT ? REPEAT : verdicts == 1 << FIRST ? FIRST : MIXED;
+}
+
+// admit decides on a packet of a route with two paths: FIRST, REPEAT or MIXED. With no
+// window, or once the table has been full, it flips to the new path at its first packet.
+static __always_inline enum verdict admit(struct packet *p, const struct route *route, bool by_second)
+{
+	struct flip flip = { route->counter, route->serial };
+	bool flipped = route->flags & SUCCESSOR && bpf_map_lookup_elem(&flips, &flip);
 
 	if (route->flags & MERGE && !flipped) {
-		bool side = by_second == (route->second > route->incoming);
-		enum verdict verdict = merge_packet(fingerprint(p, route), side, by_second && route->flags & SUCCESSOR);
+		// The sum of the ports is the same whichever of them is the incoming one.
+		struct datagrams d = datagrams_of(p, (__u64)route->counter << 32 | (route->incoming + route->second));
 
-		if (verdict == REPEAT)
-			count(MERGED);
+		d.side = by_second == (route->second > route->incoming);
+		d.by_new_path = by_second && route->flags & SUCCESSOR;
+
+		enum verdict verdict = merge_datagrams(p->skb, &d, &p->repeats);
+
 		if (verdict != TABLE_FULL)
-			return verdict == FIRST;
+			return verdict;
 		count(MERGE_FULL);
 	}
 	if (!by_second)
-		return !flipped;
+		return flipped ? REPEAT : FIRST;
 	if (route->flags & SUCCESSOR && !flipped)
-		bpf_map_update_elem(&budgets, &flip, &(struct budget){}, BPF_ANY);
-	return route->flags & SUCCESSOR;
+		bpf_map_update_elem(&flips, &flip, &(__u8){ true }, BPF_ANY);
+	return route->flags & SUCCESSOR ? FIRST : REPEAT;
 }

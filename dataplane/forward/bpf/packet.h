@@ -8,89 +8,199 @@
 #include <linux/udp.h>
 #include <bpf/bpf_endian.h>
 
-#include "maps.h"
+#include "options.h"
+#include "tunnel.h"
+
+#define VLAN_ID_MASK 0x0fff
+#define FRAGMENT_OFFSET_MASK 0x1fff
 
 struct packet {
 	struct __sk_buff *skb;
-	struct channel channel;
+	struct channel channel __attribute__((aligned(8)));
+	struct segment_set repeats; // those that the merge has dropped
 	__u32 network;     // where the IP header starts
 	__u32 length;      // from there
 	__u32 wire_length; // the same, once the card has cut it into datagrams
 	__u32 identity;    // IPv4's identification, flags and offset
-	__u16 header;      // the length of the IP header
+	__u16 header;      // the length of the IP header, with its options
 	__u16 checksum;    // of an IPv4 header, as received
+	__u16 segments;    // how many datagrams it stands for
+	__u16 overhead;    // the length of the headers that each of those repeats
 	__u8 ttl;
 	__u8 protocol;
 	bool ipv6;
-	bool routable; // its group is wider than the link
-	bool outbound; // a program on this machine sent it
+	bool outbound; // this machine sent it
 };
 
-static __always_inline void count(enum stat stat)
+static __always_inline void count_many(enum stat stat, __u32 packets)
 {
 	__u64 *value = bpf_map_lookup_elem(&stats, &stat);
 
 	if (value)
-		*value += 1;
+		*value += packets;
 }
 
-static __always_inline __u32 parse_ipv4(struct packet *p)
+static __always_inline void count(enum stat stat)
 {
-	struct iphdr ip;
+	count_many(stat, 1);
+}
 
-	if (bpf_skb_load_bytes(p->skb, p->network, &ip, sizeof(ip)) || ip.version != 4 || ip.ihl < 5 ||
-	    !IN_MULTICAST(bpf_ntohl(ip.daddr)))
-		return 0;
+#define NOT_MULTICAST -1
+
+static __always_inline bool is_truncated(const struct packet *p)
+{
+	return p->length < p->header || p->network + p->length > p->skb->len;
+}
+
+// RFC 1812 §5.3.7. Like Linux, it allows the rest of 0/8 and 240/4.
+static __always_inline bool is_martian_ipv4(__u32 source)
+{
+	return source == INADDR_ANY || source == INADDR_BROADCAST || IN_MULTICAST(source) || IN_LOOPBACK(source);
+}
+
+// parse_ipv4 returns a header_verdict, or NOT_MULTICAST. The checks are those of RFC 1812 §5.2.2.
+static __always_inline int parse_ipv4(struct packet *p)
+{
+	union {
+		struct iphdr ip;
+		__u32 words[5];
+	} h;
+
+	if (bpf_skb_load_bytes(p->skb, p->network, &h, sizeof(h)) || !IN_MULTICAST(bpf_ntohl(h.ip.daddr)))
+		return NOT_MULTICAST;
 	p->channel.source[10] = p->channel.source[11] = p->channel.group[10] = p->channel.group[11] = 0xff;
-	__builtin_memcpy(&p->channel.source[12], &ip.saddr, 4);
-	__builtin_memcpy(&p->channel.group[12], &ip.daddr, 4);
-	p->length = bpf_ntohs(ip.tot_len);
-	__builtin_memcpy(&p->identity, &ip.id, 4);
-	p->checksum = ip.check;
-	p->ttl = ip.ttl;
-	p->protocol = ip.protocol;
-	p->routable = bpf_ntohl(ip.daddr) > INADDR_MAX_LOCAL_GROUP && ip.protocol != IPPROTO_IGMP;
-	return ip.ihl * 4;
+	__builtin_memcpy(&p->channel.source[12], &h.ip.saddr, 4);
+	__builtin_memcpy(&p->channel.group[12], &h.ip.daddr, 4);
+	p->header = h.ip.ihl * 4;
+	p->length = bpf_ntohs(h.ip.tot_len);
+	__builtin_memcpy(&p->identity, &h.ip.id, 4);
+	p->checksum = h.ip.check;
+	p->ttl = h.ip.ttl;
+	p->protocol = h.ip.protocol;
+	if (bpf_ntohl(h.ip.daddr) <= INADDR_MAX_LOCAL_GROUP || h.ip.protocol == IPPROTO_IGMP)
+		return FOR_THE_LINK;
+	if (h.ip.version != 4 || p->header < sizeof(h) || is_truncated(p))
+		return MALFORMED;
+
+	__u64 sum = (__u64)h.words[0] + h.words[1] + h.words[2] + h.words[3] + h.words[4];
+
+	if (p->header > sizeof(h)) {
+		if (check_ipv4_options(p->skb, p->network + sizeof(h), p->network + p->header) != ROUTABLE)
+			return MALFORMED;
+		sum += (__u32)sum_ipv4_options(p->skb, p->network + sizeof(h), p->network + p->header);
+	}
+	if (sum % 0xffff) // in ones' complement, a right header adds up to zero
+		return MALFORMED;
+	return is_martian_ipv4(bpf_ntohl(h.ip.saddr)) ? MARTIAN : ROUTABLE;
 }
 
-static __always_inline __u32 parse_ipv6(struct packet *p)
+// RFC 4291 §2.5.2, §2.5.3, §2.5.6, §2.7: unspecified, loopback, link-local or multicast.
+static __always_inline bool is_martian_ipv6(const struct in6_addr *source)
 {
+	const __be32 *words = source->in6_u.u6_addr32;
+	__u32 first = bpf_ntohl(words[0]);
+
+	if (first)
+		return first >> 24 == 0xff || first >> 22 == 0xfe80 >> 6;
+	return !words[1] && !words[2] && bpf_ntohl(words[3]) <= 1;
+}
+
+// parse_hop_by_hop makes that header a part of the IP header, and returns a header_verdict.
+static __always_inline int parse_hop_by_hop(struct packet *p)
+{
+	struct ipv6_opt_hdr options;
+	__u32 start = p->network + p->header;
+
+	if (bpf_skb_load_bytes(p->skb, start, &options, sizeof(options)))
+		return MALFORMED;
+	p->header += (options.hdrlen + 1) * 8;
+	p->protocol = options.nexthdr;
+	if (is_truncated(p))
+		return MALFORMED;
+	return check_ipv6_options(p->skb, start + sizeof(options), p->network + p->header);
+}
+
+// parse_ipv6 returns a header_verdict, or NOT_MULTICAST.
+static __always_inline int parse_ipv6(struct packet *p)
+{
+	const __u8 link_scope = 2; // RFC 4291 §2.7
 	struct ipv6hdr ip;
 
-	if (bpf_skb_load_bytes(p->skb, p->network, &ip, sizeof(ip)) || ip.version != 6 ||
-	    ip.daddr.in6_u.u6_addr8[0] != 0xff)
-		return 0;
+	if (bpf_skb_load_bytes(p->skb, p->network, &ip, sizeof(ip)) || ip.daddr.in6_u.u6_addr8[0] != 0xff)
+		return NOT_MULTICAST;
 	__builtin_memcpy(p->channel.source, &ip.saddr, 16);
 	__builtin_memcpy(p->channel.group, &ip.daddr, 16);
+	p->header = sizeof(ip);
 	p->length = sizeof(ip) + bpf_ntohs(ip.payload_len);
 	p->ttl = ip.hop_limit;
 	p->protocol = ip.nexthdr;
 	p->ipv6 = true;
 
-	// RFC 4291 §2.5.6, §2.7: nothing to or from the link's scope leaves it.
-	bool link_source = p->channel.source[0] == 0xfe && (p->channel.source[1] & 0xc0) == 0x80;
-	p->routable = (p->channel.group[1] & 0x0f) > 2 && !link_source;
-	return sizeof(ip);
+	int verdict = ip.nexthdr == IPPROTO_HOPOPTS ? parse_hop_by_hop(p) : ROUTABLE;
+
+	if ((p->channel.group[1] & 0x0f) <= link_scope || verdict == FOR_THE_LINK)
+		return FOR_THE_LINK;
+	if (ip.version != 6 || is_truncated(p) || verdict != ROUTABLE)
+		return MALFORMED;
+	return is_martian_ipv6(&ip.saddr) ? MARTIAN : ROUTABLE;
 }
 
-// parse reports whether the packet is IP multicast on this very link. A tagged
-// frame comes by again on its VLAN's interface.
-static __always_inline bool parse(struct packet *p)
+// find_segments counts them by their size, since a virtual machine does not say how many it sends.
+static __always_inline void find_segments(struct packet *p)
 {
-	struct __sk_buff *skb = p->skb;
-	__u32 header = 0;
+	__u32 size = p->skb->gso_size, overhead = p->header + sizeof(struct udphdr);
 
-	if (skb->vlan_present)
-		return false;
-	if (skb->protocol == bpf_htons(ETH_P_IP))
-		header = parse_ipv4(p);
-	else if (skb->protocol == bpf_htons(ETH_P_IPV6))
-		header = parse_ipv6(p);
-	if (!header || p->length < header || p->network + p->length > skb->len)
-		return false;
-	p->header = header;
-	p->wire_length = skb->gso_size ? header + sizeof(struct udphdr) + skb->gso_size : p->length;
-	return true;
+	p->segments = 1;
+	p->wire_length = p->length;
+	if (!size)
+		return;
+	overhead += inner_headers(p->skb, p->network + overhead, p->network + p->length);
+	if (overhead + size >= p->length)
+		return;
+	p->overhead = overhead;
+	p->segments = (p->length - overhead + size - 1) / size;
+	p->wire_length = overhead + size;
+}
+
+// wire_octets adds up the lengths of the segments.
+static __always_inline __u32 wire_octets(const struct packet *p)
+{
+	return p->length + (p->segments - 1) * p->overhead;
+}
+
+// belongs_to_vlan holds for a frame that comes by on its VLAN's interface too. A tag
+// with no VLAN ID gives only a priority (IEEE 802.1Q §9.6).
+static __always_inline bool belongs_to_vlan(const struct packet *p)
+{
+	return p->skb->vlan_present && (p->outbound || p->skb->vlan_tci & VLAN_ID_MASK);
+}
+
+// parse returns a header_verdict if the packet is IP multicast on this very link, or else NOT_MULTICAST.
+static __always_inline int parse(struct packet *p)
+{
+	int verdict = NOT_MULTICAST;
+
+	if (belongs_to_vlan(p))
+		return NOT_MULTICAST;
+	if (p->skb->protocol == bpf_htons(ETH_P_IP))
+		verdict = parse_ipv4(p);
+	else if (p->skb->protocol == bpf_htons(ETH_P_IPV6))
+		verdict = parse_ipv6(p);
+	if (verdict == ROUTABLE)
+		find_segments(p);
+	return verdict;
+}
+
+// bare_network returns where the IP header starts, on a link with no header of its own.
+// An xfrm or VTI device leaves the Ethernet header of the outer packet in front.
+static __always_inline __u32 bare_network(struct __sk_buff *skb)
+{
+	__u64 first, ip;
+
+	if (bpf_skb_load_bytes(skb, 0, &first, sizeof(first)) ||
+	    bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET))
+		return 0;
+	return first == ip ? 0 : ETH_HLEN;
 }
 
 // family returns an index whose bounds the verifier can see.
@@ -113,17 +223,23 @@ static __always_inline bool is_ssm(const struct packet *p)
 // is_membership reports whether the packet may be IGMP or MLD.
 static __always_inline bool is_membership(const struct packet *p)
 {
-	return p->ttl == 1 && p->protocol == (p->ipv6 ? IPPROTO_HOPOPTS : IPPROTO_IGMP);
+	return p->ttl == 1 && p->protocol == (p->ipv6 ? IPPROTO_ICMPV6 : IPPROTO_IGMP) &&
+	       (!p->ipv6 || p->header > sizeof(struct ipv6hdr)); // MLD has the Router Alert
 }
 
 // is_v3_report tells IGMPv3 and MLDv2 reports from the kernel's other membership packets.
 static __always_inline bool is_v3_report(const struct packet *p)
 {
-	const __u32 hop_by_hop = 8; // with the Router Alert
 	__u8 type;
 
-	return !bpf_skb_load_bytes(p->skb, p->network + p->header + (p->ipv6 ? hop_by_hop : 0), &type, 1) &&
-	       type == (p->ipv6 ? 143 : 0x22);
+	return !bpf_skb_load_bytes(p->skb, p->network + p->header, &type, 1) && type == (p->ipv6 ? 143 : 0x22);
+}
+
+// trim takes off whatever follows the IP packet, as the kernel is about to.
+static __always_inline void trim(const struct packet *p)
+{
+	if (p->skb->len > p->network + p->length && !p->skb->gso_size)
+		bpf_skb_change_tail(p->skb, p->network + p->length, 0);
 }
 
 // set_hops makes the packet as it arrived (0), or one hop older (1).

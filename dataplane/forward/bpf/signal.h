@@ -1,41 +1,138 @@
 // Telling the daemon about packets, at a limited rate.
+//
+// A budget limits the signals about one channel. The table of budgets and the rings are
+// common to all interfaces, so each interface has a share of them.
 #pragma once
 
 #include "packet.h"
 
 #define MILLISECOND 1000000ULL
 
-// spend_budget counts a signal, and reports whether it is within the limit for a period.
-static __always_inline bool spend_budget(const struct budget_key *key, __u64 limit, __u64 period)
+// What one interface may do in a period.
+#define SHARE_PERIOD (100 * MILLISECOND)
+#define MAX_DISCOVERIES 1024
+#define MAX_NEW_BUDGETS 2048
+
+// Once a ring is half full, an interface may add only this part of it, until that has been read.
+#define RING_SHARES 32
+
+enum ring {
+	SIGNALS,
+	STREAMS,
+	BFD_PACKETS,
+	RINGS,
+};
+
+struct share {
+	struct budget discoveries;
+	struct budget new_budgets;
+	struct budget rings[RINGS]; // these count octets, and renew at a position in the ring
+};
+
+// Interfaces whose indexes are MAX_PORTS apart have one share.
+MAP(shares, BPF_MAP_TYPE_ARRAY, __u32, struct share, MAX_PORTS, 0);
+
+static __always_inline struct share *share_of(__u32 ifindex)
 {
+	__u32 place = ifindex % MAX_PORTS;
+
+	return bpf_map_lookup_elem(&shares, &place);
+}
+
+// spend counts one use, and reports whether it is within the limit for a period.
+static __always_inline bool spend(struct budget *b, __u64 now, __u64 limit, __u64 period)
+{
+	if (now >= b->renewal)
+		*b = (struct budget){ .renewal = now + period };
+	return b->spent++ < limit;
+}
+
+// spend_budget counts a signal, and reports whether it may be sent. An interface that has made
+// too many budgets gets no more for now, so that it cannot evict those of the others.
+__noinline int spend_budget(const struct channel *channel, __u32 ifindex, __u32 kind, __u32 limit, __u32 period)
+{
+	struct share *share = share_of(ifindex);
+
+	if (!channel || !share)
+		return false;
+
+	struct budget_key key = { *channel, ifindex, kind };
+
+	if (kind == NEW_FLOW) // the sources of a group have one budget
+		__builtin_memset(key.channel.source, 0, sizeof(key.channel.source));
+
 	__u64 now = bpf_ktime_get_coarse_ns();
-	struct budget *budget = bpf_map_lookup_elem(&budgets, key);
+	struct budget *budget = bpf_map_lookup_elem(&budgets, &key);
 
-	if (budget && now < budget->renewal)
-		return budget->spent++ < limit;
-
-	struct budget fresh = { .renewal = now + period, .spent = 1 };
-	bpf_map_update_elem(&budgets, key, &fresh, BPF_ANY);
+	if (budget && !spend(budget, now, limit, period))
+		return false;
+	if (kind == DISCOVERY && !spend(&share->discoveries, now, MAX_DISCOVERIES, SHARE_PERIOD))
+		return false;
+	if (!budget && spend(&share->new_budgets, now, MAX_NEW_BUDGETS, SHARE_PERIOD))
+		bpf_map_update_elem(&budgets, &key, &(struct budget){ .renewal = now + period, .spent = 1 }, BPF_ANY);
 	return true;
 }
 
-// emit reports whether the signal is on its way.
-static __always_inline bool emit(void *ring, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
+static __always_inline bool may_signal(const struct packet *p, enum kind kind, __u32 limit, __u32 period)
 {
-	struct signal *s = bpf_ringbuf_reserve(ring, sizeof(*s) + room, 0);
+	return spend_budget(&p->channel, p->skb->ifindex, kind, limit, period);
+}
 
+static __always_inline void *ring_map(const enum ring ring)
+{
+	return ring == SIGNALS ? (void *)&signals : ring == STREAMS ? (void *)&streams : (void *)&bfd_packets;
+}
+
+static __always_inline bool spend_room(struct share *share, const enum ring ring, __u32 octets)
+{
+	__u64 size = bpf_ringbuf_query(ring_map(ring), BPF_RB_RING_SIZE);
+	__u64 read = bpf_ringbuf_query(ring_map(ring), BPF_RB_CONS_POS);
+	__u64 written = bpf_ringbuf_query(ring_map(ring), BPF_RB_PROD_POS);
+	struct budget *b = &share->rings[ring];
+
+	if (written - read < size / 2)
+		return true;
+	if (read >= b->renewal)
+		*b = (struct budget){ .renewal = written };
+	if (b->spent >= size / RING_SHARES)
+		return false;
+	b->spent += octets;
+	return true;
+}
+
+// has_room reports whether an interface may add a record to a ring.
+__noinline int has_room(__u32 ifindex, __u32 ring, __u32 octets)
+{
+	struct share *share = share_of(ifindex);
+
+	if (!share)
+		return false;
+	if (ring == SIGNALS)
+		return spend_room(share, SIGNALS, octets);
+	if (ring == STREAMS)
+		return spend_room(share, STREAMS, octets);
+	return spend_room(share, BFD_PACKETS, octets);
+}
+
+// emit reports whether the signal is on its way.
+static __always_inline bool emit(const enum ring ring, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
+{
+	struct signal *s = NULL;
+
+	if (has_room(p->skb->ifindex, ring, sizeof(*s) + room))
+		s = bpf_ringbuf_reserve(ring_map(ring), sizeof(*s) + room, 0);
 	if (!s) {
 		count(SIGNAL_LOST);
 		return false;
 	}
-	*s = (struct signal){
-		.channel = p->channel,
-		.ifindex = p->skb->ifindex,
-		.length = length,
-		.segment = p->skb->gso_size,
-		.kind = kind,
-		.outbound = p->outbound,
-	};
+	s->channel = p->channel;
+	s->repeats = p->repeats;
+	s->ifindex = p->skb->ifindex;
+	s->length = length;
+	s->segment = p->skb->gso_size;
+	s->kind = kind;
+	s->outbound = p->outbound;
+
 	// The verifier of Linux 6.1 learns that a length is not zero only this way.
 	__u64 last = length - 1;
 	barrier_var(last);
@@ -48,7 +145,7 @@ static __always_inline bool emit(void *ring, const struct packet *p, enum kind k
 }
 
 // punt hands the whole packet over. A record's size must be a constant.
-static __always_inline bool punt(void *ring, const struct packet *p, enum kind kind)
+static __always_inline bool punt(const enum ring ring, const struct packet *p, enum kind kind)
 {
 	if (p->length <= 1536)
 		return emit(ring, p, kind, p->length, 1536);

@@ -50,12 +50,6 @@ struct standby {
 
 MAP(standbys, BPF_MAP_TYPE_HASH, struct standby_key, struct standby, MAX_ROUTES, BPF_F_NO_PREALLOC);
 
-// hash_start tells a packet from its neighbours in the stream, at the cost of one block.
-static __always_inline __u64 hash_start(const struct packet *p)
-{
-	return hash_payload(p, 0, 1);
-}
-
 // longer is signed, since another CPU may have got in first with a later time.
 static __always_inline bool longer(__u64 since, __u64 now, __u64 limit)
 {
@@ -79,13 +73,13 @@ static __always_inline void stop_covering(struct standby *s)
 	s->next_report = 0;
 }
 
-static __always_inline void count_packet(struct standby *s, __u64 now, const struct patience *patience)
+static __always_inline void count_packet(struct standby *s, __u32 segments, __u64 now, const struct patience *patience)
 {
 	__u64 silence = patience->silence * 1000ULL;
 
 	if (s->lead < 0 && longer(s->last_copy, now, silence)) // those copies were of other packets
 		s->lead = 0;
-	s->lead++;
+	s->lead += segments;
 	s->last_packet = now;
 	s->early_since = now;
 	if (s->lead <= 0)
@@ -106,7 +100,7 @@ static __always_inline void count_packet(struct standby *s, __u64 now, const str
 	start_covering(s);
 }
 
-static __always_inline void count_copy(struct standby *s, __u64 now, const struct patience *patience)
+static __always_inline void count_copy(struct standby *s, __u32 segments, __u64 now, const struct patience *patience)
 {
 	__u64 silence = patience->silence * 1000ULL;
 
@@ -116,7 +110,7 @@ static __always_inline void count_copy(struct standby *s, __u64 now, const struc
 		s->lead = 0;
 	if (s->lead >= 0)
 		s->early_since = now;
-	s->lead--;
+	s->lead -= segments;
 	s->last_copy = now;
 	s->missing_since = 0;
 	s->event = COPIES_SEEN;
@@ -146,6 +140,7 @@ static __always_inline void report_event(const struct standby *s, const struct p
 		return;
 	}
 	signal->channel = s->channel;
+	signal->repeats = (struct segment_set){};
 	signal->ifindex = port->ifindex;
 	signal->length = 0;
 	signal->segment = 0;
@@ -157,7 +152,7 @@ static __always_inline void report_event(const struct standby *s, const struct p
 // The next two are global functions, which the verifier checks once and not for every path to them.
 
 // holds_back takes note of a packet from upstream, and reports whether the port must not have it.
-__noinline int holds_back(__u32 route, __u32 number, __u64 hash)
+__noinline int holds_back(__u32 route, __u32 number, __u64 hash, __u32 segments)
 {
 	struct standby_key key = { route, number };
 	struct standby *s = bpf_map_lookup_elem(&standbys, &key);
@@ -170,7 +165,7 @@ __noinline int holds_back(__u32 route, __u32 number, __u64 hash)
 
 	bpf_spin_lock(&s->lock);
 	if (s->state != COVERING)
-		count_packet(s, now, patience_of(s, port));
+		count_packet(s, segments, now, patience_of(s, port));
 	else if (s->overlap_since && hash == s->first_copy) // the other router is ahead, and has sent this one
 		stop_covering(s);
 	if (!s->overlap_since)
@@ -186,7 +181,7 @@ __noinline int holds_back(__u32 route, __u32 number, __u64 hash)
 }
 
 // see_copy takes note of another router's copy, and reports whether the port has a standby.
-__noinline int see_copy(__u32 route, __u32 number, __u64 hash)
+__noinline int see_copy(__u32 route, __u32 number, __u64 hash, __u32 segments)
 {
 	struct standby_key key = { route, number };
 	struct standby *s = bpf_map_lookup_elem(&standbys, &key);
@@ -199,7 +194,7 @@ __noinline int see_copy(__u32 route, __u32 number, __u64 hash)
 
 	bpf_spin_lock(&s->lock);
 	if (s->state != COVERING) {
-		count_copy(s, now, patience_of(s, port));
+		count_copy(s, segments, now, patience_of(s, port));
 	} else if (hash == s->last_sent) { // the other router is behind, and will send the rest
 		stop_covering(s);
 	} else if (!s->overlap_since) {

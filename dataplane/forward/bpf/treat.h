@@ -5,6 +5,7 @@
 #include "packet.h"
 
 #define BUCKET_DEPTH 50000000 // in nanoseconds at the limit
+#define MAX_DATAGRAM 65535
 
 // find_treatment falls back on that of (*,G), which a group's sources share.
 static __always_inline struct treatment *find_treatment(const struct packet *p, __u32 port)
@@ -20,18 +21,25 @@ static __always_inline struct treatment *find_treatment(const struct packet *p, 
 
 // conforms keeps the bucket as the time at which it will be empty. If two CPUs find
 // it empty at once, one packet may go uncounted.
-static __always_inline bool conforms(struct treatment *t, __u64 octets)
+static __always_inline bool conforms(struct treatment *t, const struct packet *p)
 {
 	__u64 now = bpf_ktime_get_ns();
+	__u32 limit = t->limit;
+	bool follows = bpf_ntohl(p->identity) & FRAGMENT_OFFSET_MASK;
 
 	if (t->empty_at < now)
 		t->empty_at = now;
-	if (t->empty_at > now + BUCKET_DEPTH) {
-		__sync_fetch_and_add(&t->policed, 1);
-		return false;
-	}
-	__sync_fetch_and_add(&t->empty_at, octets * 8000000 / t->limit);
-	return true;
+
+	// A fragment is of no use without the others, so they may overdraw the bucket by one datagram.
+	__u64 overdraft = follows ? MAX_DATAGRAM * 8000000ULL / limit : 0;
+	bool refused = (follows && t->refused) || t->empty_at > now + BUCKET_DEPTH + overdraft;
+
+	t->refused = refused;
+	if (refused)
+		__sync_fetch_and_add(&t->policed, p->segments);
+	else
+		__sync_fetch_and_add(&t->empty_at, wire_octets(p) * 8000000ULL / limit);
+	return !refused;
 }
 
 // swap_dscp returns the one that the packet had. It leaves ECN alone.
@@ -48,13 +56,34 @@ static __always_inline __u8 swap_dscp(const struct packet *p, __u8 dscp)
 	return bpf_ntohs(old) >> shift & 0x3f;
 }
 
+// The slow path puts a port's number here, by its interface's index, before it sends a reserved channel there.
+MAP(slow_ports, BPF_MAP_TYPE_LRU_HASH, __u32, __u32, MAX_PORTS, 0);
+
+// treat_slow treats a copy that the daemon sends, and reports whether it may go.
+static __always_inline bool treat_slow(const struct packet *p)
+{
+	__u32 ifindex = p->skb->ifindex;
+	const __u32 *number = bpf_map_lookup_elem(&slow_ports, &ifindex);
+	const struct port *port = number ? bpf_map_lookup_elem(&ports, number) : NULL;
+	struct treatment *t = port && port->ifindex == ifindex ? find_treatment(p, *number) : NULL;
+
+	p->skb->priority = t ? t->class : 0; // the socket's own is for control packets
+	if (!t)
+		return true;
+	if (t->limit && !conforms(t, p))
+		return false;
+	if (t->dscp)
+		swap_dscp(p, t->dscp);
+	return true;
+}
+
 // send_treated leaves the packet as it was. One that the bucket drops is no failure.
 static __always_inline long send_treated(const struct packet *p, struct treatment *t, __u32 ifindex)
 {
 	__u32 priority = p->skb->priority;
 	__u8 mark = t->dscp, own = 0;
 
-	if (t->limit && !conforms(t, p->length))
+	if (t->limit && !conforms(t, p))
 		return 0;
 	if (mark)
 		own = swap_dscp(p, mark);

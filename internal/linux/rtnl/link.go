@@ -37,6 +37,7 @@ type Link struct {
 	Ethernet, Loopback         bool
 	Enabled, Running           bool
 	PointToPoint, AllMulticast bool
+	Multipoint                 bool // an IP tunnel with no unicast remote address
 }
 
 // An Address is an interface's address, with the length of its subnet.
@@ -82,6 +83,7 @@ func Links() (map[string]Link, error) {
 			Running:      a.RawFlags&unix.IFF_RUNNING != 0 && a.RawFlags&unix.IFF_LOWER_UP != 0,
 		}
 		link.Ethernet = a.EncapType == "ether" || link.Loopback
+		link.Multipoint = isMultipoint(l)
 		if link.Ethernet {
 			copy(link.MAC[:], a.HardwareAddr)
 		}

@@ -215,6 +215,9 @@ func (p *Plane) Data(now engine.Instant, name string, c inet.Channel) {
 	p.proxy.Data(now, name, c)
 }
 
+// Loop tells that the dataplane has dropped a packet that came round again.
+func (p *Plane) Loop(now engine.Instant, c inet.Channel) { p.pim.Loop(now, c) }
+
 // Standby tells that the dataplane has begun or ceased to stand in for another router.
 func (p *Plane) Standby(now engine.Instant, name string, c inet.Channel, event forwarding.StandbyEvent) {
 	p.pim.Standby(now, name, c, event)
