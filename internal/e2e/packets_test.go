@@ -3,6 +3,7 @@ package e2e
 import (
 	"encoding/binary"
 	"fmt"
+	"net/netip"
 	"os/exec"
 	"syscall"
 	"testing"
@@ -112,7 +113,7 @@ func TestFloodOfSourcesDoesNotHideAnotherInterface(t *testing.T) {
 	n.set("r1", fmt.Sprintf("PIM/global/rendezvous-points/rendezvous-point[address=%v]/config/multicast-groups", n.addr("r1", "src-r1", inet.IPv4)), "239.0.0.0/8")
 	s := n.sender("src", asm(inet.IPv4), 100)
 	var flood []inet.Datagram
-	for source := stranger(inet.IPv4); len(flood) < 4000; source = source.Next() {
+	for source := netip.MustParseAddr("10.99.0.1"); len(flood) < 4000; source = source.Next() {
 		size := []int{2000, 100}[len(flood)/2000] // the small ones fill what is left
 		flood = append(flood, inet.Datagram{Src: source, Dst: s.Group.Next(), Protocol: 253, TTL: 9, Payload: make([]byte, size)})
 	}
