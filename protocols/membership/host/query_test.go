@@ -70,3 +70,20 @@ func TestTheQueriersVariablesSayWhenItIsOverdue(t *testing.T) {
 		}
 	}
 }
+
+func TestQuerierOutsideTheSubnetCountsOnlyWhileTheLinkHasNoOther(t *testing.T) {
+	f, numbered := start(t, host.Standard), link
+	numbered.Prefixes = []netip.Prefix{netip.PrefixFrom(us, 24)}
+	f.SetInterface(0, numbered, host.DefaultConfig())
+	outsider := netip.MustParseAddr("1.2.3.4")
+	for _, step := range []struct {
+		from    netip.Addr
+		version wire.Version
+		querier netip.Addr
+	}{{outsider, wire.V3, outsider}, {router, wire.V3, router}, {outsider, wire.V1, router}} {
+		f.hear(step.from, wire.Query{Version: step.version, Group: inet.IPv4.Zero(), MaxResponse: time.Second}).flush()
+		if f.state.Querier != step.querier || f.state.Version != wire.V3 {
+			t.Fatalf("after a query from %v it has %+v", step.from, f.state)
+		}
+	}
+}

@@ -54,7 +54,7 @@ func (n *notifier) status() string {
 	if len(keys) == 0 {
 		return "STATUS=No faults"
 	}
-	line := fmt.Sprintf("STATUS=Faults: %d (see coppice show faults)", len(keys))
+	line := fmt.Sprintf("STATUS=Faults: %d (see coppice show dataplane-faults)", len(keys))
 	for _, key := range keys[:min(len(keys), maxNamed)] {
 		line += fmt.Sprintf("; %s: %.*s", key.Step.Message(), maxCause, n.causes[key])
 	}
