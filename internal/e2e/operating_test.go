@@ -136,7 +136,8 @@ func TestFloodHarmsNothingThatIsEstablished(t *testing.T) {
 	t.Parallel()
 	n := start(t, "routers: [r1, r2]\nhosts: [src, tv]\nlinks:\n  - [src, r1]\n  - [r2, tv]\n"+
 		"  - {name: lag0, nodes: [r1, r2], members: [{name: e0, nodes: [r1, r2]}, {name: e1, nodes: [r1, r2]}]}")
-	n.set("r1", "/dataplane/config/control-packet-rate", "100", on("IGMP", "lag0", "config/enabled"), "true", on("IGMP", "lag0", "config/maximum-groups"), "50")
+	n.set("r1", "/dataplane/config/control-packet-rate", "100", on("IGMP", "lag0", "config/enabled"), "true", on("IGMP", "lag0", "config/maximum-groups"), "50",
+		on("IGMP", "lag0", "config/off-subnet-senders"), "10.0.0.0/8")
 	n.set("r2", on("PIM", "lag0", "config/hello-interval"), "1", on("PIM", "lag0", "config/dead-timer"), "4")
 	s := n.stream("src", ssm(inet.IPv4))
 	tv := n.join("tv", s, traffic.Named).flows()

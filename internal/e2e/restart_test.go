@@ -148,11 +148,11 @@ func TestForwardingLapsesAndALaterDaemonLeavesNothing(t *testing.T) {
 		n.must(d.Stop(syscall.SIGKILL))
 		await(t, "the lapse", true, func() bool { return s.Sent() > viewer.Tally().Received+uint64(rate) })
 
-		// A start that fails must leave all as it was.
+		// A start that fails, having nothing saved to fall back on, must leave all as it was.
 		n.must(n.Nodes["r1"].Sysctl(map[string]string{"ipv6/conf/tv/disable_ipv6": "1"}))
 		before := n.footprint("r1")
 		bad := write(t, filepath.Join(t.TempDir(), "bad.json"), strings.NewReplacer(`ip:ipv4"`, `ip:ipv6"`, "10.9.9.9", "fd00:9::9").Replace(config))
-		out, err := n.command("r1", coppice(t), "run", "--state-dir", d.Dir, "--run-dir", d.Dir, "--config", bad, "--attach", hook)
+		out, err := n.command("r1", coppice(t), "run", "--state-dir", t.TempDir(), "--run-dir", d.Dir, "--config", bad, "--attach", hook)
 		if !strings.Contains(out, "add fd00:9::9") || n.footprint("r1") != before {
 			t.Errorf("%s became %s, with %v: %s", before, n.footprint("r1"), err, out)
 		}
