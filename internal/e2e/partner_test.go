@@ -103,6 +103,40 @@ func TestWithOpenVSwitch(t *testing.T) {
 	partnerSeesOneSystem(t, openVSwitch)
 }
 
+func TestMemberReturnsToOpenVSwitchWithNoLoss(t *testing.T) {
+	t.Parallel()
+	n := startWith(t, oneSystem.switched(), foreignServer).meet(openVSwitch)
+	x := n.exchange("net", "lan", "server", "lag0")
+	for range 2 {
+		n.ip("a", "link set e0 down")
+		x.whole("the failure")
+		// Open vSwitch hears nothing at first, as when it is late to notice the carrier.
+		n.nft("a", `table netdev cut { chain cut { type filter hook egress device "e0" priority 0; ether type 0x8809 drop; }; }`)
+		lost := x.losses()
+		heard := n.number("a", lacpMember("e0", "counters/lacp-in-pkts"))
+		n.ip("a", "link set e0 up")
+		await(t, "the partner's first PDU", true, func() bool { return n.number("a", lacpMember("e0", "counters/lacp-in-pkts")) > heard })
+		x.whole("the carrier's return")
+		n.nft("a", "delete table netdev cut")
+		n.awaitBundle()
+		x.whole("the member's return")
+		if lost() > 0 {
+			t.Fatalf("%d frames of a flow were lost", lost())
+		}
+	}
+
+	// The link does not wait for a periodic PDU.
+	n.set("a", lacpPath+"config/interval", "SLOW")
+	n.ip("a", "link set e0 down")
+	x.whole("the last failure")
+	clock := n.tap("a", "e1")
+	n.ip("a", "link set e0 up")
+	n.awaitBundle()
+	if seconds := len(clock.lacpdus(n.get("a", lacpPath+"state/system-id-mac"))); seconds > 10 {
+		t.Errorf("it took %d s to return", seconds)
+	}
+}
+
 func TestWithLinuxBond(t *testing.T) {
 	t.Parallel()
 	if os.Getenv(guestBinary) == "" {

@@ -296,6 +296,26 @@ func TestMisconfigurationIsNamedAndMakesNoLoop(t *testing.T) {
 	x.whole("the last cure")
 }
 
+func TestListsAreEditedOnOneSystemAfterTheOther(t *testing.T) {
+	t.Parallel()
+	n := start(t, pair.switched())
+	n.awaitBundle()
+	x := n.exchange("net", "lan", "server", "lag0")
+	x.whole("the start")
+	lost, since := x.losses(), n.get("server", lacpMember("b", "last-change"))
+	const list = portalPath + "gateway-lists/gateway-list[first=2]/config/systems"
+	n.set("a", list, "[2, 1]")
+	n.awaitValue("b", portalPath+"ipps/ipp[interface=a]/state/receive", "MISMATCHED")
+	x.whole("the first edit")
+	lostMeanwhile := lost()
+	n.set("b", list, "[2, 1]")
+	n.awaitValue("a", portalPath+"systems/system[number=2]/state/gateway-conversations", "2")
+	x.whole("the second edit")
+	if now := n.get("server", lacpMember("b", "last-change")); now != since || lostMeanwhile > 0 {
+		t.Errorf("%d frames were lost between the edits, and b's link changed at %s and at %s", lostMeanwhile, since, now)
+	}
+}
+
 func TestStreamOutlivesItsGateway(t *testing.T) {
 	t.Parallel()
 	streamOutlivesItsGateway(t, start(t, dualHomed))

@@ -78,13 +78,24 @@ func (i *ipp) findMismatches() (list []Mismatch) {
 	return list
 }
 
+// mismatchIsTolerable holds while the neighbour is still the system that we expect, and
+// still counts us in its portal.
+func (i *ipp) mismatchIsTolerable() bool {
+	ours, theirs := i.settings, i.heard
+	sameNumbers := ours.Number == theirs.NeighborNumber && ours.NeighborNumber == theirs.Number && theirs.Home.Number() == theirs.Number
+	return theirs.Portal == i.portal.Portal && sameNumbers && hears(&theirs.Home, ours.Number)
+}
+
 // mustYield reports whether a mismatch keeps this system out of the aggregation. Two
 // systems with one number would have one key, and the partner would bundle both.
 func (e *Engine) mustYield() bool { return slices.ContainsFunc(e.ipps, (*ipp).losesMismatch) }
 
 // losesMismatch picks the end whose number the other did not expect, or else the higher.
 func (i *ipp) losesMismatch() bool {
-	if i.receive != Mismatched || i.heard.Portal != i.portal.Portal {
+	if i.receive != Mismatched || i.toleratesMismatch() {
+		return false
+	}
+	if i.heard.Portal != i.portal.Portal {
 		return false // the partner tells two portals apart
 	}
 	ours, theirs := i.settings, i.heard.Settings

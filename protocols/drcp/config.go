@@ -11,6 +11,7 @@ const (
 	fastPeriodicTime = time.Second
 	slowPeriodicTime = 30 * time.Second
 	shortTimeoutTime = 3 * fastPeriodicTime
+	mismatchTime     = 2 * shortTimeoutTime
 )
 
 const (

@@ -17,10 +17,14 @@ func (e *Engine) updateDirective() {
 		Settling:    e.settling(),
 		Isolated:    len(e.ipps) > 0,
 		MayFallBack: e.mayFallBack(),
+
+		LowestOfSplit:         e.lowestOfSplit(),
+		PartnerKeyBeforeSplit: e.history.PartnerKey,
 	}
 	for s := range v.all {
 		if s.Number() != e.config.Number {
 			d.Candidates += int(s.Candidates)
+			d.Distributing = d.Distributing || len(s.Ports) > 0
 			d.Isolated = false
 		}
 	}

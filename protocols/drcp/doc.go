@@ -7,7 +7,9 @@
 // neighbour's settings (compatible.go), and Periodic and Transmit machines (transmit.go).
 // The Portal System machine (system.go) puts what they hear together into a view of the
 // whole portal (view.go). The Gateway, IPP and sharing machines (gateway.go) turn the view
-// into the direction of each conversation's gateway. directive.go says what LACP must do.
+// into the direction of each conversation's gateway. directive.go says what LACP must do,
+// split.go remembers what the rule for two split portals needs, and edit.go changes the
+// settings of a live portal.
 //
 // Coppice adds version numbers to the standard. Each system numbers its state, and
 // announces which version of every system it acts on. It stops at once what a new view

@@ -23,6 +23,9 @@ type Engine struct {
 	gatewayDigest lag.Digest
 	ipps          []*ipp // sorted by name
 
+	inForce     forwarding
+	editPending bool
+
 	// The Portal System machine.
 	home         wire.System // our own state, as announced
 	skipVersions uint32      // those that an earlier daemon may have used
@@ -34,6 +37,7 @@ type Engine struct {
 	gatewayDelay timer.Timer
 	// takeover runs for a system that we have lost, until it must have lost us too.
 	takeover  [systemSlots]timer.Timer
+	history   History
 	directive lag.Directive
 
 	// The Gateway machine.
@@ -56,6 +60,8 @@ type ipp struct {
 	config   IPP
 	link     Link
 	settings wire.Settings // as announced
+	sharing  lag.Sharing   // in force
+	inForce  uint64        // the digest of all settings in force
 	use      lag.Use
 
 	receive      ReceiveState
@@ -63,6 +69,8 @@ type ipp struct {
 	heard        wire.PDU // the neighbour's last
 	neighborMAC  lag.MAC
 	mismatches   []Mismatch
+	// mismatchWhile runs while a mismatch is tolerated.
+	mismatchWhile timer.Timer
 
 	periodicTimer timer.Timer
 	lastSent      []byte
@@ -88,6 +96,7 @@ type Output struct {
 func New(now engine.Instant, config Config, random *rand.Rand) *Engine {
 	e := &Engine{home: wire.System{Version: random.Uint32()>>1 | 1}}
 	e.SetConfig(now, config)
+	e.applyEdit()
 	e.clock.Start(&e.forming, shortTimeoutTime, wake)
 	return e
 }
@@ -97,22 +106,26 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	e.clock.Tick(now)
 	e.config = config
 	e.gatewayDigest = config.Gateways.Digest()
-	e.gatewaysStale = true
+	e.editPending = true
 
 	var ipps []*ipp
 	for _, name := range slices.Sorted(maps.Keys(config.IPPs)) {
 		i := e.findIPP(name)
-		if i == nil {
+		isNew := i == nil
+		if isNew {
 			i = &ipp{clock: &e.clock, portal: &e.config, outbox: &e.frames, lostNeighbor: e.lostNeighbor, name: name}
 		}
 		i.configure(config.IPPs[name])
+		if isNew {
+			i.sharing = i.config.Sharing
+		}
 		ipps = append(ipps, i)
 	}
 	old := e.ipps
 	e.ipps = ipps
 	for _, i := range old {
 		if !slices.Contains(ipps, i) {
-			i.leaveCurrent(0)
+			i.dropNeighbor(0)
 			i.leave(e.pdu(i))
 		}
 	}
@@ -174,7 +187,7 @@ func (e *Engine) Receive(now engine.Instant, name string, from lag.MAC, payload 
 	case wire.PDU:
 		i.receivePDU(from, m)
 	case wire.Copy:
-		if m.Portal == e.config.Portal.MAC && i.receive == Current {
+		if m.Portal == e.config.Portal.MAC && i.hasNeighbor() {
 			e.passCopyOn(m, i)
 			return &m
 		}

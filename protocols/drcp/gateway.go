@@ -21,7 +21,7 @@ func moveTowards[T comparable](entry, wanted T, agreed bool) (next T) {
 // iplIsNetwork reports whether an IPL that is shared by time is the network's at present.
 // No frame can then cross it from a gateway to a port, so each system is its own gateway.
 func (e *Engine) iplIsNetwork() bool {
-	sharedByTime := len(e.ipps) == 1 && e.ipps[0].config.Method == lag.ByTime
+	sharedByTime := len(e.ipps) == 1 && e.ipps[0].sharing.Method == lag.ByTime
 	return sharedByTime && !e.view.any(func(s *wire.System) bool { return s.Blocked })
 }
 
@@ -48,7 +48,7 @@ func (e *Engine) updateConversations() (done bool) {
 
 	done = true
 	clear(e.gatewayMasks[:])
-	for id, order := range e.config.Gateways.Orders {
+	for id, order := range e.inForce.gateways.Orders {
 		if order == nil || alone {
 			order = available
 		}
@@ -92,7 +92,9 @@ func (e *Engine) wantedUse(n int) lag.Use {
 type Plan struct {
 	// Gateways is valid until the next call to the engine.
 	Gateways *lag.Directions
-	IPLs     [2]lag.IPL
+	// GatewayAlgorithm is the one in force.
+	GatewayAlgorithm lag.Algorithm
+	IPLs             [2]lag.IPL
 	// Links holds the direction of each link of the other systems that frames can reach,
 	// by its link number.
 	Links map[uint16]lag.Direction
@@ -104,9 +106,9 @@ type Plan struct {
 
 // Plan follows [Engine.Settle].
 func (e *Engine) Plan() Plan {
-	p := Plan{Gateways: &e.gateways, Links: map[uint16]lag.Direction{}, Agreed: e.view.agreed}
+	p := Plan{Gateways: &e.gateways, GatewayAlgorithm: e.inForce.gatewayAlgorithm, Links: map[uint16]lag.Direction{}, Agreed: e.view.agreed}
 	for n, i := range e.ipps {
-		p.IPLs[n] = lag.IPL{Sharing: i.config.Sharing, Interface: i.name, Neighbor: i.neighborMAC, Use: i.use}
+		p.IPLs[n] = lag.IPL{Sharing: i.sharing, Interface: i.name, Neighbor: i.neighborMAC, Use: i.use}
 	}
 	for s := range e.view.all {
 		if s.Number() == e.config.Number {

@@ -8,8 +8,9 @@ import (
 )
 
 // The Receive machine of an IPP records its neighbour's PDUs. One whose settings fit ours
-// makes the IPP CURRENT, and only then is the neighbour part of the portal. After a short
-// timeout in silence the IPP is EXPIRED, and after another it is DEFAULTED.
+// makes the IPP CURRENT, and the neighbour part of the portal. It stays so through a
+// mismatch of up to twice the short timeout, which lets the systems be edited in turn. After
+// a short timeout in silence the IPP is EXPIRED, and after another it is DEFAULTED.
 
 // ReceiveState is the state of an IPP's Receive machine.
 type ReceiveState uint8
@@ -25,6 +26,11 @@ const (
 
 func (i *ipp) hearsNeighbor() bool { return i.receive == Current || i.receive == Mismatched }
 
+// hasNeighbor reports whether the neighbour's state counts in our view.
+func (i *ipp) hasNeighbor() bool { return i.receive == Current || i.toleratesMismatch() }
+
+func (i *ipp) toleratesMismatch() bool { return i.mismatchWhile.Running() }
+
 func (i *ipp) configure(config IPP) {
 	i.config = config
 	i.settings = announcedSettings(i.portal, config)
@@ -35,7 +41,7 @@ func (i *ipp) configure(config IPP) {
 
 // initialize follows a change of carrier.
 func (i *ipp) initialize() {
-	i.leaveCurrent(0)
+	i.dropNeighbor(0)
 	i.lastSent = nil
 	i.enterExpired()
 	if !i.link.Up {
@@ -71,23 +77,29 @@ func (i *ipp) recordPDU(from lag.MAC, pdu wire.PDU) {
 // checkCompatibility is the states PORTAL_CHECK and COMPATIBILITY_CHECK.
 func (i *ipp) checkCompatibility() {
 	i.mismatches = i.findMismatches()
-	if len(i.mismatches) == 0 {
+	switch {
+	case len(i.mismatches) == 0:
+		i.clock.Stop(&i.mismatchWhile)
 		i.receive = Current
 		return
+	case !i.mismatchIsTolerable():
+		i.dropNeighbor(0)
+	case i.receive == Current:
+		i.clock.Start(&i.mismatchWhile, mismatchTime, func() { i.lostNeighbor(i.config.Neighbor, 0) })
 	}
-	i.leaveCurrent(0)
 	i.receive = Mismatched
 }
 
 func (i *ipp) neighborTimedOut() {
 	// The neighbour may have heard us up to a period later than we last heard it.
-	i.leaveCurrent(fastPeriodicTime)
+	i.dropNeighbor(fastPeriodicTime)
 	i.enterExpired()
 }
 
-// leaveCurrent comes before every transition that may end the state CURRENT.
-func (i *ipp) leaveCurrent(extraDelay time.Duration) {
-	if i.receive == Current {
+// dropNeighbor comes before every transition that may take the neighbour out of our view.
+func (i *ipp) dropNeighbor(extraDelay time.Duration) {
+	if i.hasNeighbor() {
 		i.lostNeighbor(i.config.Neighbor, extraDelay)
 	}
+	i.clock.Stop(&i.mismatchWhile)
 }

@@ -16,6 +16,8 @@ type Memo struct {
 	SentAt engine.Instant `json:"sent-at"`
 	Theirs []byte         `json:"theirs,omitzero"`
 	From   lag.MAC        `json:"from,omitzero"`
+
+	History History `json:"history,omitzero"` // the same on every IPP
 }
 
 // memos returns none for a portal that is forming.
@@ -24,7 +26,7 @@ func (e *Engine) memos() (memos []Memo) {
 		return nil
 	}
 	for _, i := range e.ipps {
-		m := Memo{Name: i.name, Ours: e.pdu(i).Encode(), SentAt: i.lastSentAt}
+		m := Memo{Name: i.name, Ours: e.pdu(i).Encode(), SentAt: i.lastSentAt, History: e.history}
 		if i.hearsNeighbor() {
 			m.Theirs = i.heard.Encode()
 			m.From = i.neighborMAC
@@ -40,6 +42,9 @@ func (e *Engine) Resume(now engine.Instant, memos []Memo) (aggregator lag.Aggreg
 	e.clock.Tick(now)
 	if len(memos) == 0 || len(memos) != len(e.ipps) {
 		return aggregator, false
+	}
+	if memos[0].History.Systems>>e.config.Number&1 != 0 {
+		e.history = memos[0].History
 	}
 	for n, i := range e.ipps {
 		if !e.canResume(i, memos[n]) {
@@ -69,6 +74,9 @@ func (e *Engine) canResume(i *ipp, m Memo) bool {
 	wanted, _ := decodePDU(e.pdu(i).Encode()) // to compare only what the wire carries
 	if i.name != m.Name || sent.Portal != wanted.Portal || sent.Settings != wanted.Settings {
 		return false
+	}
+	if sent.Home.Mismatched || sent.InForce != 0 && sent.InForce != wanted.InForce {
+		return false // in the middle of an edit, and the settings before it are not stored
 	}
 	silence := e.clock.Now().Sub(m.SentAt)
 	return !i.link.Up || silence >= 0 && silence < shortTimeoutTime-margin

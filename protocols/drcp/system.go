@@ -1,6 +1,7 @@
 package drcp
 
 import (
+	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/drcp/wire"
@@ -20,16 +21,22 @@ func (e *Engine) Settle(now engine.Instant, aggregator lag.AggregatorState) lag.
 	if v.reachesNeighbors(e.ipps) {
 		e.clock.Stop(&e.forming)
 	}
+	edited := false
+	if e.editPending && !v.any(func(s *wire.System) bool { return s.Mismatched }) {
+		edited = e.applyEdit()
+		home.Blocked = e.blocked()
+	}
 	e.noteIndirectLosses(&v)
 	home.Gateway = e.offersGateway(&v)
 	home.TakeoverPending = e.takeoverPending(&v)
 
-	if !sameState(&home, &e.home) || v.heardOn != e.view.heardOn || v.directions != e.view.directions {
+	if edited || !sameState(&home, &e.home) || v.heardOn != e.view.heardOn || v.directions != e.view.directions {
 		home.Version = max(1, home.Version+1+e.skipVersions)
 		e.skipVersions = 0
 	}
 	e.adopt(home, v)
 	e.updateGateways()
+	e.updateHistory()
 	e.updateDirective()
 	return e.directive
 }
@@ -38,17 +45,23 @@ func (e *Engine) Settle(now engine.Instant, aggregator lag.AggregatorState) lag.
 func (e *Engine) homeState(aggregator lag.AggregatorState) wire.System {
 	home := wire.System{AggregatorState: aggregator, Key: adminKey(e.config.Number, e.config.Key), Version: e.home.Version}
 	for _, i := range e.ipps {
-		if i.receive == Current {
+		if i.hasNeighbor() {
 			home.Hears |= 1 << i.config.Neighbor
 		}
 		if i.config.LoopBreak {
 			home.LoopBreak = i.config.Neighbor
 		}
-		if i.config.Method == lag.ByTime && i.link.Blocked {
-			home.Blocked = true
+		if i.toleratesMismatch() {
+			home.Mismatched = true
 		}
 	}
+	home.Blocked = e.blocked()
 	return home
+}
+
+// blocked reports whether a link that is shared by time is out of the network's topology.
+func (e *Engine) blocked() bool {
+	return slices.ContainsFunc(e.ipps, func(i *ipp) bool { return i.sharing.Method == lag.ByTime && i.link.Blocked })
 }
 
 // adminKey puts a system's number in the top two bits of a key.
@@ -57,7 +70,7 @@ func adminKey(number uint8, key uint16) uint16 { return uint16(number)<<14 | key
 // sameState compares all but the versions.
 func sameState(a, b *wire.System) bool {
 	return a.Equal(b.AggregatorState) && a.Key == b.Key && a.Gateway == b.Gateway && a.Hears == b.Hears &&
-		a.LoopBreak == b.LoopBreak && a.Blocked == b.Blocked && a.TakeoverPending == b.TakeoverPending
+		a.LoopBreak == b.LoopBreak && a.Blocked == b.Blocked && a.TakeoverPending == b.TakeoverPending && a.Mismatched == b.Mismatched
 }
 
 // adopt makes a view the one that this system acts on and announces.
@@ -68,10 +81,14 @@ func (e *Engine) adopt(home wire.System, v view) {
 		own.View[s.Number()-1] = s.Version
 	}
 	v.agreed = !v.any(func(s *wire.System) bool { return s.View != own.View })
+	if !e.neighborsForwardAsWeDo(&v) {
+		v.agreed = false
+		clear(own.View[:]) // so that no other system agrees either
+	}
 	if v.agreed {
 		e.agreedKey = v.operKey()
 	}
-	if own.View != e.home.View {
+	if own.View != e.home.View || own.View == [3]uint32{} {
 		e.gatewaysStale = true
 	}
 	e.home = *own

@@ -51,12 +51,13 @@ func (e *Engine) pdu(i *ipp) wire.PDU {
 		ShortTimeout: true,
 		Expired:      i.receive == Expired,
 		InSync:       e.view.agreed,
+		InForce:      i.inForce,
 		Home:         e.home,
 	}
 	// Only what a neighbour says of itself is passed on, so nothing goes round a ring.
 	for _, each := range e.ipps {
 		switch {
-		case each.receive != Current:
+		case !each.hasNeighbor():
 		case each == i:
 			pdu.Neighbor = each.heard.Home
 		default:
@@ -75,6 +76,7 @@ func (i *ipp) leave(pdu wire.PDU) {
 	}
 	i.clock.Stop(&i.periodicTimer)
 	i.clock.Stop(&i.currentWhile)
+	i.clock.Stop(&i.mismatchWhile)
 }
 
 func (i *ipp) send(payload []byte) {

@@ -26,13 +26,13 @@ func thirdSystem(a, b uint8) uint8 { return 1 + 2 + 3 - a - b }
 func newView(me uint8, home wire.System, ipps []*ipp) (v view) {
 	for _, i := range ipps {
 		third := thirdSystem(me, i.config.Neighbor)
-		if i.receive == Current && i.heard.Other.Number() == third {
+		if i.hasNeighbor() && i.heard.Other.Number() == third {
 			v.systems[third] = i.heard.Other
 			v.heardOn[third] = i
 		}
 	}
 	for _, i := range ipps {
-		if i.receive == Current {
+		if i.hasNeighbor() {
 			v.systems[i.config.Neighbor] = i.heard.Home
 			v.heardOn[i.config.Neighbor] = i
 		}
@@ -42,7 +42,7 @@ func newView(me uint8, home wire.System, ipps []*ipp) (v view) {
 	v.directions[me] = lag.MyGateway
 	for n, i := range ipps {
 		neighbor := i.config.Neighbor
-		if i.receive != Current || !v.carriesData(me, neighbor) {
+		if !i.hasNeighbor() || !v.carriesData(me, neighbor) {
 			continue
 		}
 		v.directions[neighbor] = viaIPL(n)

@@ -21,7 +21,7 @@ type Plan struct {
 func (e *Engine) Plan() Plan {
 	plan := Plan{Links: map[uint16]lag.Direction{}, DiscardWrong: e.discardsWrongConversation()}
 	for _, p := range e.ports {
-		plan.Members[p.slot] = lag.Member{Interface: p.name, Collecting: p.collects()}
+		plan.Members[p.slot] = lag.Member{Interface: p.name, Collecting: p.collects() || e.collectsEarly(p)}
 		if p.distributes() {
 			plan.Links[p.linkNumber()] = lag.FirstMember + lag.Direction(p.slot)
 		}
@@ -66,35 +66,16 @@ func (p *port) masksAgree() bool { return p.partner.Long && p.partner.Carried.Ma
 
 // updateMasks gives each port the set of conversations that it carries.
 func (e *Engine) updateMasks(ports *lag.Directions) {
-	var bySlot [lag.MaxMembers]*port
-	for _, p := range e.ports {
-		p.mask = lag.Mask{}
-		bySlot[p.slot] = p
-	}
+	var bySlot [lag.MaxMembers]lag.Mask
 	for id, direction := range ports {
-		if direction < lag.FirstMember {
-			continue
-		}
-		if p := bySlot[direction-lag.FirstMember]; p != nil {
-			p.mask.Add(uint16(id))
+		if direction >= lag.FirstMember {
+			bySlot[direction-lag.FirstMember].Add(uint16(id))
 		}
 	}
-}
-
-// stoppedBySplit is the rule for two facing portals that have both lost their IPL. They
-// form two pairs of isolated systems, and each frame would cross by both. So the portal
-// with the lower identifier stops one pair.
-func (p *port) stoppedBySplit() bool {
-	theirs := p.partner.Actor
-	oursIsLower := p.actor.System.Compare(theirs.System) < 0
-	if !p.config.SplitRule || !p.directive.Isolated || !p.hasPartner() || !oursIsLower {
-		return false
+	for _, p := range e.ports {
+		if p.mask != bySlot[p.slot] {
+			p.mask = bySlot[p.slot]
+			p.clock.Start(&p.moveWhile, joinTime, wake)
+		}
 	}
-	if p.bothVersion2() {
-		return p.partner.Carried.Isolated && p.config.PortalSystem != 1
-	}
-	// Version 1 has no PSI bit. But the top of a portal's key is the number of its lowest
-	// system, so 2 or 3 there shows that the partner has lost system 1. The other pair's
-	// partner has not, so our own number does not matter.
-	return theirs.Key>>14 >= 2 && theirs.Port.Priority&3 >= 2
 }

@@ -149,7 +149,7 @@ func (e *Engine) Settle(now engine.Instant, directive lag.Directive) lag.Aggrega
 	}
 	state := e.selectPorts()
 	for _, p := range e.ports {
-		p.runMux(e.nothingToWaitFor())
+		p.runMux(e.nothingToWaitFor(), e.inUseBesides(p))
 		p.detectChurn()
 		if p.distributes() {
 			state.Ports = append(state.Ports, lag.Port{PortID: p.actor.Port, Link: p.linkNumber()})

@@ -25,14 +25,15 @@ func (s MuxState) String() string {
 }
 
 // runMux takes transitions until there is none. With skipWait it does not wait for
-// wait_while.
-func (p *port) runMux(skipWait bool) {
+// wait_while. With otherLinks, frames have another way.
+func (p *port) runMux(skipWait, otherLinks bool) {
+	mayDistribute := p.partnerIsReady() || !otherLinks || p.needsNoPartner()
 	// In a portal, the directive that takes a new candidate into account comes with the
 	// next Settle.
 	held := p.directive.Settling || p.mux == Detached && p.config.PortalSystem != 0
 	for {
 		ready := !held && (skipWait || p.needsNoPartner() || !p.waitWhile.Running())
-		next := p.nextMux(ready)
+		next := p.nextMux(ready, mayDistribute)
 		if next == p.mux {
 			return
 		}
@@ -41,7 +42,7 @@ func (p *port) runMux(skipWait bool) {
 }
 
 // nextMux returns the present state if no transition applies.
-func (p *port) nextMux(ready bool) MuxState {
+func (p *port) nextMux(ready, mayDistribute bool) MuxState {
 	selected := p.selection.selected()
 	partnerInSync := p.needsNoPartner() || p.partnerHas(wire.InSync)
 	partnerCollects := p.needsNoPartner() || p.partnerHas(wire.Collecting)
@@ -68,7 +69,7 @@ func (p *port) nextMux(ready bool) MuxState {
 		if selected != isSelected || !partnerInSync {
 			return Attached
 		}
-		if partnerCollects {
+		if partnerCollects && mayDistribute {
 			return Distributing
 		}
 	case Distributing:
@@ -80,6 +81,9 @@ func (p *port) nextMux(ready bool) MuxState {
 }
 
 func (p *port) enterMux(state MuxState) {
+	if state == Attached && p.mux < Attached {
+		p.clock.Start(&p.joinWhile, joinTime, wake)
+	}
 	p.mux = state
 	p.since = p.clock.Now()
 	if state == Waiting {

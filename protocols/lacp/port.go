@@ -38,6 +38,12 @@ type port struct {
 	since     engine.Instant // when mux last changed
 	waitWhile timer.Timer
 
+	syncSent     bool        // our last LACPDU said InSync
+	acknowledged bool        // the partner's last showed that it had heard so
+	enableWhile  timer.Timer // runs while the partner may not have acted on that yet
+	joinWhile    timer.Timer // runs from when it attaches
+	moveWhile    timer.Timer // runs from when its mask changes
+
 	actorChurn, partnerChurn churnDetector
 
 	periodic      periodicState
@@ -85,7 +91,7 @@ func (p *port) leave(discardWrong bool) {
 	if p.nextPeriodic() != noPeriodic {
 		p.send(p.pdu(discardWrong).Encode())
 	}
-	for _, t := range []*timer.Timer{&p.currentWhile, &p.fallbackWhile, &p.waitWhile, &p.periodicTimer, &p.actorChurn.timer, &p.partnerChurn.timer} {
+	for _, t := range []*timer.Timer{&p.currentWhile, &p.fallbackWhile, &p.waitWhile, &p.enableWhile, &p.joinWhile, &p.moveWhile, &p.periodicTimer, &p.actorChurn.timer, &p.partnerChurn.timer} {
 		p.clock.Stop(t)
 	}
 }

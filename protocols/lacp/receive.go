@@ -55,6 +55,8 @@ func (p *port) initialize() {
 	p.clock.Stop(&p.fallbackWhile)
 	p.partner = wire.PDU{}
 	p.lastSent = nil
+	p.syncSent = false
+	p.acknowledged = false
 	switch {
 	case !p.enabled:
 		p.receive = PortDisabled
@@ -89,6 +91,7 @@ func (p *port) enterCurrent(pdu wire.PDU) {
 	p.receive = Current
 	p.updateSelected(pdu)
 	p.updateNTT(pdu)
+	p.recordAcknowledgment(pdu)
 	p.recordPDU(pdu)
 	p.setActorState(wire.Expired|wire.Defaulted, false)
 	p.clock.Start(&p.currentWhile, p.config.timeout(), p.partnerTimedOut)

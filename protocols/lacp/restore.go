@@ -45,6 +45,8 @@ func (e *Engine) Resume(now engine.Instant, memos []Memo, directive lag.Directiv
 		pdu, isPDU := heard.(wire.PDU)
 		p := e.findPort(m.Name)
 		if isPDU && p != nil && p.receive == Expired {
+			p.syncSent = true // by the last daemon
+			p.acknowledged = true
 			p.enterCurrent(pdu)
 			p.enterMux(Attached)
 		}

@@ -37,12 +37,13 @@ func (p *port) transmit(discardWrong bool) {
 		p.send(pdu)
 		p.needToTransmit = false
 		p.lastSent = pdu
+		p.recordSent()
 		p.counters.Sent++
 	}
 }
 
 func (p *port) pdu(discardWrong bool) wire.PDU {
-	pdu := wire.PDU{Version: p.config.Version, Actor: p.actor, Partner: p.partner.Actor}
+	pdu := wire.PDU{Version: p.config.Version, Actor: p.actor, Partner: p.echoedPartner()}
 	if pdu.Version >= 2 {
 		pdu.Conversations = *p.conversations
 		pdu.Link = p.actor.Port.Number

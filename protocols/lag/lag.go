@@ -82,6 +82,13 @@ type Directive struct {
 	Settling    bool // attach no further port, since its frames might find no gateway
 	Isolated    bool // no neighbour is heard: the PSI bit
 	MayFallBack bool // this is the one system that may forward without LACP
+
+	Distributing bool // a link of another system distributes
+
+	// LowestOfSplit is set if the portal had no lower system when it last worked.
+	LowestOfSplit bool
+	// PartnerKeyBeforeSplit is zero if it is not known.
+	PartnerKeyBeforeSplit uint16
 }
 
 // A Frame is a PDU to send on an interface.

@@ -58,6 +58,9 @@ type Engine struct {
 	portal *drcp.Engine // nil outside a portal
 	memo   Memo         // until the first links are set
 
+	inForce     lacp.Config // it differs from config only while an edit is pending
+	editPending bool
+
 	directive  lag.Directive
 	linkDigest lag.Digest
 	tables     lag.Tables
@@ -112,14 +115,27 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 		e.directive = lag.Directive{}
 	}
 	e.config = config
-	e.assignment = assignment{}
 	e.linkDigest = config.LACP.Lists.Digest()
-	e.lacp.SetConfig(now, config.LACP)
 	if e.portal == nil {
+		e.configureLACP(now, config.LACP)
 		e.Rejoin(now)
-	} else {
-		e.portal.SetConfig(now, *config.Portal)
+		return
 	}
+	// The port conversations change when the portal's other settings do.
+	held := config.LACP
+	held.Algorithm = e.inForce.Algorithm
+	held.Lists = e.inForce.Lists
+	held.Services = e.inForce.Services
+	e.configureLACP(now, held)
+	e.editPending = true
+	e.portal.SetConfig(now, *config.Portal)
+}
+
+func (e *Engine) configureLACP(now engine.Instant, config lacp.Config) {
+	e.inForce = config
+	e.editPending = false
+	e.assignment = assignment{}
+	e.lacp.SetConfig(now, config)
 }
 
 func samePortalSystem(old, next *drcp.Config) bool {
@@ -249,6 +265,10 @@ func (e *Engine) settle(now engine.Instant) lag.AggregatorState {
 	unchanged := 0
 	for round := 0; ; round++ {
 		directive := e.portal.Settle(now, aggregator)
+		if e.editPending && !e.portal.EditPending() {
+			e.configureLACP(now, e.config.LACP)
+			unchanged = 0
+		}
 		if directive == e.directive {
 			unchanged++
 		} else {

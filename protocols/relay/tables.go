@@ -23,8 +23,8 @@ type assignment struct {
 func (e *Engine) buildTables() (*lag.Tables, int) {
 	members := e.lacp.Plan()
 	t := &lag.Tables{Ports: e.tables.Ports}
-	t.PortAlgorithm = e.config.LACP.Algorithm
-	t.Services = e.config.LACP.Services
+	t.PortAlgorithm = e.inForce.Algorithm
+	t.Services = e.inForce.Services
 	t.Members = members.Members
 
 	portal := drcp.Plan{Agreed: true}
@@ -35,18 +35,19 @@ func (e *Engine) buildTables() (*lag.Tables, int) {
 		}
 	} else {
 		portal = e.portal.Plan()
-		t.GatewayAlgorithm = e.config.Portal.GatewayAlgorithm
+		t.GatewayAlgorithm = portal.GatewayAlgorithm
 		t.Gateways = *portal.Gateways
 		t.IPLs = portal.IPLs
 	}
-	// While the IPL is the network's, each system takes in whatever comes to it.
-	t.DiscardWrong = members.DiscardWrong && !iplIsNetwork(t)
 
 	next := assignment{local: members.Links, remote: portal.Links, agreed: portal.Agreed}
 	if !e.assignment.holdsFor(&next) {
-		next.assign(e.config.LACP.Lists, t)
+		next.assign(e.inForce.Lists, t)
 		e.assignment = next
 	}
+	moving := e.lacp.Moving(&t.Ports)
+	// While the IPL is the network's, each system takes in whatever comes to it.
+	t.DiscardWrong = members.DiscardWrong && !moving && !iplIsNetwork(t)
 	return t, len(members.Links) + portal.Distributing
 }
 

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bytes"
+	"encoding/binary"
 
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/octets"
@@ -11,6 +12,7 @@ import (
 // The lengths of some values.
 const (
 	systemIDLen      = 8
+	inForceLen       = 8
 	digestLen        = len(lag.Digest{})
 	configurationLen = 11 + 2*digestLen
 )
@@ -129,6 +131,9 @@ func (p *PDU) readExtension(r *octets.Reader) {
 	if p.Other.Key != 0 {
 		p.Other.readExtension(r)
 	}
+	if r.Len() >= inForceLen {
+		p.InForce = binary.BigEndian.Uint64(r.Bytes(inForceLen))
+	}
 }
 
 func (s *System) readExtension(r *octets.Reader) {
@@ -145,6 +150,7 @@ func (s *System) readExtension(r *octets.Reader) {
 	s.Fallback = octets.Flag(flags, 1)
 	s.Blocked = octets.Flag(flags, 2)
 	s.TakeoverPending = octets.Flag(flags, 3)
+	s.Mismatched = octets.Flag(flags, 4)
 	for n := range s.Ports {
 		s.Ports[n].Link = r.Uint16()
 	}

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"encoding/binary"
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/internal/octets"
@@ -57,6 +58,9 @@ func (p *PDU) encodeExtension() []byte {
 	if p.Other.Key != 0 {
 		b = p.Other.appendExtension(b)
 	}
+	if p.InForce != 0 {
+		b = binary.BigEndian.AppendUint64(b, p.InForce)
+	}
 	return b
 }
 
@@ -64,7 +68,7 @@ func (s System) appendExtension(b []byte) []byte {
 	b = octets.Append32(b, s.Version)
 	b = octets.Append32(b, s.View[:]...)
 	b = appendSystemID(b, s.Partner.System)
-	b = append(b, s.Hears, s.LoopBreak, s.Candidates, octets.Flags(s.Heard, s.Fallback, s.Blocked, s.TakeoverPending))
+	b = append(b, s.Hears, s.LoopBreak, s.Candidates, octets.Flags(s.Heard, s.Fallback, s.Blocked, s.TakeoverPending, s.Mismatched))
 	for _, p := range s.Ports {
 		b = octets.Append16(b, p.Link)
 	}

@@ -24,6 +24,9 @@ type PDU struct {
 	OperKey               uint16
 	ShortTimeout, Expired bool
 	InSync                bool
+	// InForce is a digest of the settings by which the sender forwards, which during an
+	// edit are not yet those that it announces. It is zero if the sender does not say.
+	InForce uint64
 	// Home is the sender. Neighbor is the receiver as the sender knows it, in the
 	// standard's fields only. Other is the sender's other neighbour. A zero Key
 	// means that one is absent.
@@ -58,6 +61,8 @@ type System struct {
 	Blocked   bool  // a link that is shared by time is out of the network's topology
 	// TakeoverPending is set while a system that this one has lost may not know that yet.
 	TakeoverPending bool
+	// Mismatched is set while it tolerates a neighbour whose settings differ.
+	Mismatched bool
 }
 
 // Number returns the system's number.
