@@ -18,6 +18,7 @@ type bpfAggregate struct {
 	Number     uint32
 	Index      uint32
 	Gateway    uint32
+	Segmenter  uint32
 	Members    [64]uint32
 	Collecting [64]bool
 	Ipls       [2]struct {
@@ -93,10 +94,11 @@ type bpfLease struct {
 type bpfRole uint8
 
 const (
-	bpfRoleGATEWAY bpfRole = 0
-	bpfRoleMEMBER  bpfRole = 1
-	bpfRoleIPP     bpfRole = 2
-	bpfRoleSHARED  bpfRole = 3
+	bpfRoleGATEWAY   bpfRole = 0
+	bpfRoleMEMBER    bpfRole = 1
+	bpfRoleIPP       bpfRole = 2
+	bpfRoleSHARED    bpfRole = 3
+	bpfRoleSEGMENTER bpfRole = 4
 )
 
 type bpfStation struct {

@@ -67,7 +67,7 @@ func (d *Dataplane) Attach(l dataplane.Link) (*Port, error) {
 	return attach(tc.Programs{In: d.objects.Ingress, Out: d.objects.Egress}, l.Index)
 }
 
-// AttachGateway is for the far end of an aggregate.
+// AttachGateway is for the far end of an aggregate, and for the exit of its segmenter.
 func (d *Dataplane) AttachGateway(l dataplane.Link) (*Port, error) {
 	return attach(tc.Programs{In: d.objects.Ingress}, l.Index)
 }
@@ -91,6 +91,23 @@ func Leftover(l dataplane.Link) *Port {
 		return &Port{Index: l.Index, Adopted: true, attachment: attachment}
 	}
 	return nil
+}
+
+// Restore puts back the programs and promiscuous mode, and reports whether someone had
+// removed either. It leaves an adopted port alone.
+func (p *Port) Restore() (putBack bool, err error) {
+	if p.Adopted {
+		return false, nil
+	}
+	putBack, err = p.attachment.Restore()
+	if err != nil {
+		return putBack, err
+	}
+	l, err := netlink.LinkByIndex(p.Index)
+	if err != nil || l.Attrs().RawFlags&unix.IFF_PROMISC != 0 {
+		return putBack, err
+	}
+	return true, netlink.SetPromiscOn(l)
 }
 
 // Detach removes the programs, and ends promiscuous mode.

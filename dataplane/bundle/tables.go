@@ -17,9 +17,13 @@ type Aggregate struct {
 	taken *bool          // its place in the dataplane's list
 
 	gateway string
-	number  uint32
-	lease   bpfLease
-	entries map[bpfKey]bpfEntry
+	// The two ends of its segmenter.
+	entrance, exit string
+
+	number     uint32
+	lease      bpfLease
+	entries    map[bpfKey]bpfEntry
+	incomplete bool // some of the entries could not be put
 }
 
 // Add returns an aggregate with empty tables, given the name of its far end. There must
@@ -28,6 +32,17 @@ func (d *Dataplane) Add(gateway string) *Aggregate {
 	number := slices.Index(d.taken[:], false)
 	d.taken[number] = true
 	return &Aggregate{maps: &d.objects.bpfMaps, users: d.users, taken: &d.taken[number], gateway: gateway, number: uint32(number)}
+}
+
+// SetSegmenter names the two ends of a veth pair, which the next [Aggregate.Write] uses if
+// both exist. The entrance must have no offloads, and the exit needs [Dataplane.AttachGateway].
+//
+// A network card cannot finish the checksum of an encapsulated frame or split it, since it
+// cannot parse it. So frames pass through the segmenter, where the kernel does both, before
+// they are encapsulated. Without one, an IPP that encapsulates must have its offloads off.
+func (a *Aggregate) SetSegmenter(entrance, exit string) {
+	a.entrance = entrance
+	a.exit = exit
 }
 
 // Remove takes the aggregate out of the maps.
@@ -58,6 +73,10 @@ func (a *Aggregate) Write(t *lag.Tables, links map[string]dataplane.Link) error 
 	}
 	entries := entrySet{aggregate: uint16(a.number), all: map[bpfKey]bpfEntry{}}
 	entries.addLink(value.Gateway, bpfRoleGATEWAY, 0)
+	if exit := links[a.exit].Index; exit != 0 {
+		value.Segmenter = uint32(links[a.entrance].Index)
+		entries.addLink(uint32(exit), bpfRoleSEGMENTER, 0)
+	}
 	for place, m := range t.Members {
 		value.Members[place] = uint32(links[m.Interface].Index)
 		value.Collecting[place] = m.Collecting
@@ -99,7 +118,7 @@ func (a *Aggregate) replaceEntries(entries map[bpfKey]bpfEntry) error {
 		if !had {
 			a.users[key]++
 		}
-		if failure == nil && (!had || old != entry) {
+		if failure == nil && (!had || old != entry || a.incomplete) {
 			failure = a.maps.Entries.Put(key, entry)
 		}
 	}
@@ -114,6 +133,7 @@ func (a *Aggregate) replaceEntries(entries map[bpfKey]bpfEntry) error {
 		}
 	}
 	a.entries = entries
+	a.incomplete = failure != nil
 	return failure
 }
 

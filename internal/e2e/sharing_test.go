@@ -1,13 +1,17 @@
 package e2e
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"strings"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // sharedLink gives b no way to the network but the link that is its IPL too.
@@ -74,8 +78,36 @@ func TestEachSharingMethodMarksItsFrames(t *testing.T) {
 		}
 		n.ip("server", "link set dev a down")
 		n.awaitValue("a", memberPath("server", "status"), "DOWN")
+		link.clear()
 		n.carriesIP()
+		if s.method != "TAG" {
+			wantFinishedTCP(t, link.all())
+		}
 	})
+}
+
+// wantFinishedTCP checks that encapsulated frames leave no work to a card's offloads.
+func wantFinishedTCP(t *testing.T, frames []testkit.Frame) {
+	t.Helper()
+	const mtu = 1500
+	segments := 0
+	for _, f := range frames {
+		// The inner EtherType follows an I-tag, or else a label or a B-tag too.
+		at, encapsulated := map[uint16]int{0x88e7: 30, 0x88a8: 34, 0x8847: 34}[binary.BigEndian.Uint16(f.Data[12:])]
+		if !encapsulated || binary.BigEndian.Uint16(f.Data[at:]) != unix.ETH_P_IP || f.Data[at+2+9] != unix.IPPROTO_TCP {
+			continue
+		}
+		packet := f.Data[at+2:]
+		pseudoHeader := append16(slices.Clone(packet[12:20]), unix.IPPROTO_TCP, uint16(len(packet)-20))
+		segment := inet.Datagram{Src: ends["net"], Dst: ends["server"], Payload: slices.Concat(pseudoHeader, packet[20:])}
+		if len(packet) > mtu || segment.Checksum() != 0 {
+			t.Fatalf("a packet of %d octets crosses the IPL, with its checksum off by %#x", len(packet), segment.Checksum())
+		}
+		segments++
+	}
+	if segments < 100 {
+		t.Errorf("only %d segments crossed the IPL", segments)
+	}
 }
 
 func TestSharingByTimeFollowsTheBridge(t *testing.T) {

@@ -18,6 +18,8 @@
 #define NOTE 0x436f7070626e646cULL
 // A frame that came by a link shared by time carries its aggregate through the bridge.
 #define CAME_BY_NETWORK 0xc000
+// A frame carries the place of its IPL through the segmenter.
+#define FOR_IPL 0xb000
 
 static __always_inline enum direction refuse(const struct aggregate *a, enum drop why)
 {
@@ -119,8 +121,10 @@ static __always_inline enum direction from_ipl(struct __sk_buff *skb, const stru
 	return direction && direction != back ? direction : refuse(a, NO_PORT);
 }
 
-// to_ipl is a global function, so that the verifier looks at it once.
-__noinline int to_ipl(struct __sk_buff *skb, __u32 index, __u32 place)
+// to_ipl sends a frame through the segmenter before it encapsulates it, since no card could
+// sum or split it afterwards. All frames go that way, so that they keep their order. It is a
+// global function, so that the verifier looks at it once.
+__noinline int to_ipl(struct __sk_buff *skb, __u32 index, __u32 place, __u32 segmented)
 {
 	const struct aggregate *a = bpf_map_lookup_elem(&aggregates, &index);
 
@@ -129,6 +133,10 @@ __noinline int to_ipl(struct __sk_buff *skb, __u32 index, __u32 place)
 
 	const struct ipl *ipl = ipl_at(a, place);
 
+	if (ipl->method > BY_TAG && a->segmenter && !segmented) {
+		skb->tc_index = FOR_IPL | place;
+		return bpf_redirect(a->segmenter, 0);
+	}
 	if (ipl->use != OPEN || (ipl->method == BY_TIME && for_bridges(skb)) || (ipl->method == BY_TAG && tag(skb, a, place)) ||
 	    (ipl->method > BY_TAG && encapsulate(skb, ipl))) {
 		refuse(a, IPL_FAILED);
@@ -146,9 +154,19 @@ static __always_inline int dispatch(struct __sk_buff *skb, const struct aggregat
 	if (direction == MY_GATEWAY)
 		return bpf_redirect(a->gateway, 0);
 	if (is_ipl(direction))
-		return to_ipl(skb, a->index, direction - FIRST_IPL);
+		return to_ipl(skb, a->index, direction - FIRST_IPL, false);
 	barrier_var(member);
 	return send(skb, a->members[member & (MAX_MEMBERS - 1)]);
+}
+
+static __always_inline int from_segmenter(struct __sk_buff *skb, const struct entry *exit)
+{
+	bool lapsed;
+	const struct aggregate *a = tables_of(exit, &lapsed);
+
+	if (!a || lapsed || (skb->tc_index & ~1) != FOR_IPL)
+		return DROP;
+	return to_ipl(skb, a->index, skb->tc_index & 1, true);
 }
 
 // for_network reports whether a frame on an IPP's link is none of the portal's business.
@@ -166,6 +184,8 @@ SEC("tc") int ingress(struct __sk_buff *skb)
 
 	if (!e)
 		return PASS;
+	if (e->role == SEGMENTER)
+		return from_segmenter(skb, e);
 	if (e->role == GATEWAY && skb->protocol == bpf_htons(ETH_P_SLOW))
 		return DROP;
 	if (e->role != GATEWAY && stays_on_link(skb, e->role >= IPP))

@@ -35,6 +35,7 @@ struct aggregate {
 	__u32 number;
 	__u32 index;   // in the map: twice its number, plus its side
 	__u32 gateway; // the far end of its veth
+	__u32 segmenter; // the entrance of a veth with no offloads, or zero
 	__u32 members[MAX_MEMBERS];
 	bool collecting[MAX_MEMBERS];
 	struct ipl ipls[2];
@@ -72,6 +73,7 @@ enum role : __u8 {
 	MEMBER,
 	IPP,    // of one portal, which has the link to itself at least at times
 	SHARED, // by tags or encapsulation
+	SEGMENTER, // its exit
 };
 
 struct entry {

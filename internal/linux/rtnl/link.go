@@ -38,6 +38,7 @@ type Link struct {
 	Enabled, Running           bool
 	PointToPoint, AllMulticast bool
 	Multipoint                 bool // an IP tunnel with no unicast remote address
+	Promiscuous                bool // by its flag, not for a bridge or a capture
 }
 
 // An Address is an interface's address, with the length of its subnet.
@@ -79,6 +80,7 @@ func Links() (map[string]Link, error) {
 			Marks:        marksOf(a.AltNames),
 			PointToPoint: a.RawFlags&unix.IFF_POINTOPOINT != 0,
 			AllMulticast: a.RawFlags&unix.IFF_ALLMULTI != 0,
+			Promiscuous:  a.RawFlags&unix.IFF_PROMISC != 0,
 			Enabled:      a.RawFlags&unix.IFF_UP != 0,
 			Running:      a.RawFlags&unix.IFF_RUNNING != 0 && a.RawFlags&unix.IFF_LOWER_UP != 0,
 		}

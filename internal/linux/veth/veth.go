@@ -25,13 +25,35 @@ func FarEnd(name string) string {
 
 var farEndName = regexp.MustCompile(`^cpc[0-9a-f]{12}$`)
 
-// IsFarEnd reports whether an interface is the far end of some aggregate.
+// IsFarEnd reports whether an interface is the far end of some aggregate, or an end of a segmenter.
 func IsFarEnd(l rtnl.Link) bool { return l.Kind == "veth" && farEndName.MatchString(l.Name) }
 
-// Exists reports whether an aggregate's two ends are among some interfaces.
-func Exists(name string, links map[string]rtnl.Link) bool {
-	far := links[FarEnd(name)]
-	return IsFarEnd(far) && links[name].Parent == far.Index
+func farEndAlias(name string) string { return "the far end of " + name }
+
+// Ensure makes an aggregate, or puts right what is amiss with it. It takes the index that
+// the aggregate is known to have had, or zero, and reports whether the interfaces must be
+// listed again.
+func Ensure(name string, mac [6]byte, knownIndex int, links map[string]rtnl.Link) (changed bool, err error) {
+	near, far, alias := links[name], links[FarEnd(name)], farEndAlias(name)
+	if IsFarEnd(far) && near.Parent == far.Index {
+		if isSetUp(far, alias) {
+			return false, nil
+		}
+		return true, setUp(far.Name, alias)
+	}
+	for _, l := range links {
+		if l.Kind == "veth" && l.Alias == alias && l.Index == near.Parent { // the far end was renamed
+			link := rtnl.ByIndex(l.Index)
+			return true, errors.Join(netlink.LinkSetDown(link), netlink.LinkSetName(link, FarEnd(name)))
+		}
+	}
+	switch {
+	case IsFarEnd(far): // the aggregate was renamed, or moved to another namespace
+		err = Delete(far)
+	case near.Kind == "veth" && near.Index == knownIndex: // the far end was moved
+		err = Delete(near)
+	}
+	return true, errors.Join(err, Create(name, mac))
 }
 
 // Create makes an aggregate, which is down and has no carrier.
@@ -46,21 +68,39 @@ func Create(name string, mac [6]byte) error {
 	case err != nil:
 		return fmt.Errorf("make a veth (CONFIG_VETH): %w", err)
 	}
-	far := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: pair.PeerName}}
-	// The far end must send no packets of its own. This fails only on a kernel without IPv6.
-	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+far.Name+"/disable_ipv6", []byte("1"), 0)
-	const noAddresses = 1 // IN6_ADDR_GEN_MODE_NONE, for a /proc that is read-only
-	_ = netlink.LinkSetIP6AddrGenMode(far, noAddresses)
-	err = errors.Join(netlink.LinkSetARPOff(far), netlink.LinkSetMTU(far, math.MaxUint16), netlink.LinkSetAlias(far, "the far end of "+name))
+	err = setUp(pair.PeerName, farEndAlias(name))
 	if err != nil {
 		return errors.Join(err, netlink.LinkDel(pair))
 	}
 	return nil
 }
 
-// Delete removes an aggregate, given its far end.
-func Delete(far rtnl.Link) error {
-	if err := netlink.LinkDel(rtnl.ByIndex(far.Index)); !errors.Is(err, unix.ENODEV) {
+func byName(name string) netlink.Link {
+	return &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: name}}
+}
+
+// setUp makes an end pass frames of any length, and send no packets of its own. The alias
+// comes last, so an end that has it is finished.
+func setUp(name, alias string) error {
+	end := byName(name)
+	err := errors.Join(netlink.LinkSetARPOff(end), netlink.LinkSetMTU(end, math.MaxUint16))
+	if err != nil {
+		return err
+	}
+	// These fail only on a kernel without IPv6.
+	_ = os.WriteFile("/proc/sys/net/ipv6/conf/"+name+"/disable_ipv6", []byte("1"), 0)
+	const noAddresses = 1 // IN6_ADDR_GEN_MODE_NONE, for a /proc that is read-only
+	_ = netlink.LinkSetIP6AddrGenMode(end, noAddresses)
+	return netlink.LinkSetAlias(end, alias)
+}
+
+func isSetUp(end rtnl.Link, alias string) bool {
+	return end.MTU == math.MaxUint16 && end.Alias == alias
+}
+
+// Delete removes a pair, given either end.
+func Delete(end rtnl.Link) error {
+	if err := netlink.LinkDel(rtnl.ByIndex(end.Index)); !errors.Is(err, unix.ENODEV) {
 		return err
 	}
 	return nil

@@ -3,7 +3,8 @@
 //
 // The loop (loop.go) runs each aggregate's engine and writes its tables. It never blocks.
 // The reconciler (reconciler.go) does whatever may: it changes interfaces, writes the
-// memo file and publishes telemetry. The loop reaches it through a mailbox (mailbox.go).
+// memo file and publishes telemetry. Every second it checks that its work is still in
+// place, and tries again what has failed. The loop reaches it through a mailbox (mailbox.go).
 // A third goroutine polls the members for carrier (carrier.go).
 package aggregate
 
@@ -37,6 +38,8 @@ type State struct {
 
 	Speed uint32 // of this system's members that distribute, in Mbit/s
 	Drops func() bundle.Drops
+
+	tablesErr error // why its tables are not in the kernel
 }
 
 // A Report is an IGMP or MLD packet that some gateway of a portal heard.
@@ -73,11 +76,14 @@ func New(o Options) (*Driver, error) {
 	d.poller = newCarrierPoller(d.cards)
 	d.reconciler = &reconciler{
 		log:      o.Log,
+		faults:   o.Faults,
 		stateDir: o.StateDir,
 		loop:     d.loop,
 		poller:   d.poller,
 		cards:    d.cards,
 		ports:    map[string]*bundle.Port{},
+		indexes:  map[string]int{},
+		failures: failures{},
 		states:   map[string]*State{},
 		memory:   memory{file: journal.File[memoryForm]{Name: filepath.Join(o.RunDir, "aggregates.json")}},
 	}

@@ -5,115 +5,80 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/coppice-net/coppice/dataplane/bundle"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/linux/veth"
+	"github.com/coppice-net/coppice/protocols/lag"
+	"github.com/coppice-net/coppice/protocols/relay"
 )
 
-// The reconciler's changes to the kernel: each aggregate's veth, and the programs on its
-// far end, its members and its IPPs.
+// The interfaces that the reconciler makes: each aggregate's veth, and the segmenter of a
+// portal that encapsulates.
 
-// adoptLeftovers takes note of the programs that an earlier daemon left. They go on
-// forwarding until our own tables are ready.
-func (r *reconciler) adoptLeftovers() {
-	hadAggregates := slices.ContainsFunc(slices.Collect(maps.Values(r.links)), veth.IsFarEnd)
-	if !hadAggregates {
-		return
-	}
-	for name, l := range r.links {
-		if port := bundle.Leftover(l.Device()); port != nil {
-			r.ports[name] = port
-		}
-	}
-}
-
-func (r *reconciler) createAggregates(config Config) (err error) {
-	for _, name := range slices.Sorted(maps.Keys(config)) {
-		if veth.Exists(name, r.links) {
-			continue
-		}
-		if farEnd := r.links[veth.FarEnd(name)]; veth.IsFarEnd(farEnd) { // its aggregate was renamed
-			err = veth.Delete(farEnd)
-		}
-		err = errors.Join(err, veth.Create(name, defaultAddress(r.stateDir, name)))
-		if err != nil {
-			return &rtnl.LinkError{Name: name, Err: err}
-		}
-		r.links, err = rtnl.Links()
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// interfaces returns those that need the programs.
-func (c Config) interfaces() (names []string) {
-	for name, a := range c {
-		names = append(names, veth.FarEnd(name))
-		names = append(names, a.Interfaces()...)
-	}
-	slices.Sort(names)
-	return slices.Compact(names)
-}
-
-// An adoptedPolicy says what to do with the programs of an earlier daemon.
-type adoptedPolicy uint8
-
-const (
-	keepAdopted adoptedPolicy = iota // since our tables are not ready
-	replaceAdopted
-)
-
-// attach tries every interface, and returns the first failure.
-func (r *reconciler) attach(config Config, policy adoptedPolicy) (failure error) {
-	for _, name := range config.interfaces() {
-		l, exists := r.links[name]
-		if !exists {
-			continue
-		}
-		err := r.attachLink(l, policy)
-		if err != nil && failure == nil {
-			failure = &rtnl.LinkError{Name: name, Err: err}
-		}
-	}
-	return failure
-}
-
-func (r *reconciler) attachLink(l rtnl.Link, policy adoptedPolicy) error {
-	switch old := r.ports[l.Name]; {
-	case old == nil:
-	case old.Index != l.Index: // the name has gone to another interface
-		r.report(old.Detach())
-		delete(r.ports, l.Name)
-	case !old.Adopted, policy == keepAdopted:
-		return nil
-	}
-	attach := r.dataplane.Attach
-	if veth.IsFarEnd(l) {
-		attach = r.dataplane.AttachGateway
-	}
-	port, err := attach(l.Device())
+// listLinks keeps the last listing if it fails.
+func (r *reconciler) listLinks() error {
+	links, err := rtnl.Links()
 	if err == nil {
-		r.ports[l.Name] = port
+		r.links = links
 	}
 	return err
 }
 
+// makeInterfaces tries every aggregate, and returns the failures by name.
+func (r *reconciler) makeInterfaces(config Config) map[string]error {
+	failed := map[string]error{}
+	for _, name := range slices.Sorted(maps.Keys(config)) {
+		changed, err := r.makeInterfacesOf(name, config[name])
+		if changed {
+			err = errors.Join(err, r.listLinks())
+		}
+		if err != nil {
+			failed[name] = err
+		} else {
+			r.indexes[name] = r.links[name].Index
+		}
+	}
+	return failed
+}
+
+func (r *reconciler) makeInterfacesOf(name string, c relay.Config) (changed bool, err error) {
+	changed, err = veth.Ensure(name, defaultAddress(r.stateDir, name), r.indexes[name], r.links)
+	if err != nil || !encapsulates(c) {
+		return changed, err
+	}
+	segmenterChanged, err := veth.EnsureSegmenter(name, r.links, r.cards)
+	return changed || segmenterChanged, err
+}
+
+func encapsulates(c relay.Config) bool {
+	if c.Portal == nil {
+		return false
+	}
+	for _, i := range c.Portal.IPPs {
+		if i.Method > lag.ByTag {
+			return true
+		}
+	}
+	return false
+}
+
 // removeUnneeded removes what neither configuration needs.
-func (r *reconciler) removeUnneeded() error {
-	needed := slices.Concat(r.config.interfaces(), r.next.interfaces())
-	var errs []error
-	for name, port := range r.ports {
-		if !slices.Contains(needed, name) || port.Index != r.links[name].Index {
-			errs = append(errs, port.Detach())
-			delete(r.ports, name)
+func (r *reconciler) removeUnneeded() {
+	needed := r.config.interfaces()
+	maps.Copy(needed, r.next.interfaces())
+	for name := range r.ports {
+		if needed[name] == "" {
+			r.detach(name)
+		}
+	}
+	for name, subject := range maps.Clone(needed) {
+		if entrance, exit := veth.Segmenter(subject); name == exit {
+			needed[entrance] = subject
 		}
 	}
 	for name, l := range r.links {
-		if veth.IsFarEnd(l) && !slices.Contains(needed, name) {
-			errs = append(errs, veth.Delete(l))
+		if veth.IsFarEnd(l) && needed[name] == "" {
+			r.failures.note(removing, name, veth.Delete(l))
 		}
 	}
-	return errors.Join(errs...)
+	maps.DeleteFunc(r.indexes, func(name string, _ int) bool { return needed[veth.FarEnd(name)] == "" })
 }

@@ -26,12 +26,13 @@ const renewal = 250 * time.Millisecond
 
 // An update is the settings and the interfaces. Nobody writes to its maps again.
 type update struct {
-	config    Config
-	links     map[string]rtnl.Link
-	bridged   map[string]bool
-	memos     map[string]relay.Memo
-	dataplane *bundle.Dataplane
-	done      chan struct{}
+	config     Config
+	links      map[string]rtnl.Link
+	unattached map[string]bool
+	bridged    map[string]bool
+	memos      map[string]relay.Memo
+	dataplane  *bundle.Dataplane
+	done       chan struct{}
 }
 
 // The loop feeds the engines their frames, links and timers, and carries out what they return.
@@ -49,13 +50,14 @@ type loop struct {
 	holdTime          atomic.Int64 // the lease outside a portal
 
 	// The rest belongs to its goroutine.
-	links     map[string]rtnl.Link
-	devices   map[string]dataplane.Link // the same
-	bridged   map[string]bool
-	noCarrier map[string]bool
-	instances map[string]*instance
-	receivers map[int][]receiver // by an interface's index
-	renewed   engine.Instant
+	links      map[string]rtnl.Link
+	devices    map[string]dataplane.Link // the same, but for those that lack the programs
+	unattached map[string]bool
+	bridged    map[string]bool
+	noCarrier  map[string]bool
+	instances  map[string]*instance
+	receivers  map[int][]receiver // by an interface's index
+	renewed    engine.Instant
 }
 
 // An instance is one aggregate.
@@ -68,7 +70,8 @@ type instance struct {
 	systems  int // in the last view that its portal agreed on
 
 	needsFlush bool
-	needsWrite bool // its tables or its interfaces have changed
+	needsWrite bool  // its tables or its interfaces have changed
+	tablesErr  error // of the last write, which the reconciler has us repeat if it failed
 }
 
 // A receiver is an aggregate that has some interface as a member or an IPP.
@@ -161,6 +164,8 @@ func (l *loop) apply(u update) {
 	}
 	l.links = u.links
 	l.devices = rtnl.Devices(u.links)
+	maps.DeleteFunc(l.devices, func(name string, _ dataplane.Link) bool { return u.unattached[name] })
+	l.unattached = u.unattached
 	l.bridged = u.bridged
 	l.receivers = map[int][]receiver{}
 	for name, c := range u.config {
@@ -168,6 +173,7 @@ func (l *loop) apply(u update) {
 		if a == nil {
 			random := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
 			a = &instance{name: name, engine: relay.New(name, u.memos[name], random), kernel: u.dataplane.Add(veth.FarEnd(name)), tables: &lag.Tables{}}
+			a.kernel.SetSegmenter(veth.Segmenter(name))
 			l.instances[name] = a
 		}
 		a.engine.SetConfig(l.now(), c)
@@ -189,11 +195,13 @@ func (l *loop) remove(a *instance) {
 	delete(l.instances, a.name)
 }
 
+// link takes an interface that lacks the programs to be down, so that frames go another way.
 func (l *loop) link(name string) relay.Link {
 	link := l.links[name]
+	up := link.Running && !l.noCarrier[name] && !l.unattached[name]
 	return relay.Link{
-		Enabled: link.Enabled,
-		Link:    drcp.Link{Up: link.Running && !l.noCarrier[name], MAC: link.MAC, Blocked: !l.bridged[name]},
+		Enabled: link.Enabled && !l.unattached[veth.FarEnd(name)],
+		Link:    drcp.Link{Up: up, MAC: link.MAC, Blocked: !l.bridged[name]},
 	}
 }
 
@@ -279,7 +287,7 @@ func (l *loop) flushInstance(a *instance) {
 		a.needsWrite = true
 	}
 	if a.needsWrite {
-		l.mail.postFailure(a.kernel.Write(a.tables, l.devices))
+		a.tablesErr = a.kernel.Write(a.tables, l.devices)
 	}
 	a.needsFlush, a.needsWrite = false, false
 	for _, f := range out.Frames {
@@ -294,5 +302,5 @@ func (l *loop) flushInstance(a *instance) {
 		}
 		a.systems = len(p.Systems)
 	}
-	l.mail.postState(a.name, &State{State: *out.State, Drops: a.kernel.Drops})
+	l.mail.postState(a.name, &State{State: *out.State, Drops: a.kernel.Drops, tablesErr: a.tablesErr})
 }

@@ -1,7 +1,6 @@
 package aggregate
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
@@ -46,6 +45,7 @@ func (m *memory) take() (memos map[string]relay.Memo) {
 	return memos
 }
 
+// save leaves no file if it fails, since older memos would mislead the next daemon.
 func (m *memory) save(states map[string]*State) error {
 	if len(states) == 0 {
 		return m.file.Remove()
@@ -54,13 +54,17 @@ func (m *memory) save(states map[string]*State) error {
 	for name, s := range states {
 		form.Aggregates[name] = s.Memo
 	}
-	return m.file.Save(&form)
+	err := m.file.Save(&form)
+	if err != nil {
+		_ = m.file.Remove() // the first error is the one to show
+	}
+	return err
 }
 
 // countCarrierChanges makes a portal start afresh if an IPL went and came back while no
 // daemon ran. The neighbour has then taken over, so neither the portal's memo nor the old
 // programs may go on.
-func (r *reconciler) countCarrierChanges() (err error) {
+func (r *reconciler) countCarrierChanges() {
 	counts := carrierChanges{}
 	for name, c := range r.config {
 		if c.Portal == nil {
@@ -75,10 +79,9 @@ func (r *reconciler) countCarrierChanges() (err error) {
 			memo, had := r.memory.loaded[name]
 			if had && r.links[ipp].Running && counts[ipp] != r.memory.carrierChanges[ipp] {
 				r.memory.loaded[name] = relay.Memo{Ports: memo.Ports}
-				err = errors.Join(err, r.attach(Config{name: c}, replaceAdopted))
+				r.noteAll(attaching, r.attach(Config{name: c}, replaceAdopted))
 			}
 		}
 	}
 	r.memory.carrierChanges = counts
-	return err
 }

@@ -4,23 +4,30 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"math"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/safchain/ethtool"
 
 	"github.com/coppice-net/coppice/dataplane/bundle"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/linux/veth"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/lacp"
-	"github.com/coppice-net/coppice/protocols/lag"
 )
+
+// checkPeriod is how often the reconciler checks its work, and tries again what has failed.
+const checkPeriod = time.Second
 
 // The reconciler makes the kernel's interfaces fit the settings, tells the loop of both,
 // and acts on the states that the loop reports.
 type reconciler struct {
 	log      *logging.Log
+	faults   *fault.Board
 	stateDir string
 	loop     *loop
 	poller   *carrierPoller
@@ -34,12 +41,16 @@ type reconciler struct {
 	dataplane    *bundle.Dataplane
 	links        map[string]rtnl.Link
 	ports        map[string]*bundle.Port
+	indexes      map[string]int // of the aggregates
+	failures     failures
 	speeds       map[string]uint32
 	states       map[string]*State
 	memory       memory
 }
 
 func (r *reconciler) run(ctx context.Context, monitor *rtnl.Monitor) {
+	checks := time.NewTicker(checkPeriod)
+	defer checks.Stop()
 	for {
 		select {
 		case <-ctx.Done():
@@ -49,6 +60,8 @@ func (r *reconciler) run(ctx context.Context, monitor *rtnl.Monitor) {
 		case <-monitor.Ready():
 			monitor.Take()
 			r.linksChanged()
+		case <-checks.C:
+			r.check()
 		}
 	}
 }
@@ -65,6 +78,19 @@ func (r *reconciler) linksChanged() {
 	if len(r.config) > 0 {
 		r.reconcile()
 	}
+}
+
+func (r *reconciler) check() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.config == nil {
+		return
+	}
+	restored := r.restorePorts()
+	if !restored || len(r.failures) > 0 {
+		r.reconcile()
+	}
+	r.saveMemory() // which writes only if the file differs
 }
 
 // configure holds no lock during rest, so the aggregates follow the kernel meanwhile.
@@ -122,36 +148,61 @@ func (r *reconciler) prepare() (err error) {
 			return err
 		}
 	}
-	r.links, err = rtnl.Links()
+	err = r.listLinks()
 	if err != nil {
 		return err
 	}
 	if r.config == nil {
 		r.adoptLeftovers()
+		// A member that cannot be attached stays out, and does not keep the router from starting.
+		return r.firstNewFailure(r.makeInterfaces(r.next), making)
 	}
-	err = r.createAggregates(r.next)
-	return errors.Join(err, r.attach(r.next, keepAdopted))
+	err = r.firstNewFailure(r.makeInterfaces(r.next), making)
+	return errors.Join(err, r.firstNewFailure(r.attach(r.next, keepAdopted), attaching))
+}
+
+// firstNewFailure passes over what was failing before, so that it blocks no other change.
+func (r *reconciler) firstNewFailure(failed map[string]error, t task) error {
+	for _, name := range slices.Sorted(maps.Keys(failed)) {
+		if r.failures[failureKey{t, name}] == nil {
+			return &rtnl.LinkError{Name: name, Err: failed[name]}
+		}
+	}
+	return nil
 }
 
 // reconcile reads the interfaces again, and brings them and the loop up to date.
 func (r *reconciler) reconcile() {
-	r.report(r.followKernel())
+	err := r.listLinks()
+	r.failures.note(listing, "", err)
+	// After a failure the last listing will do for the loop, which must follow the settings.
+	if err == nil {
+		r.failures.forget(making, attaching, removing)
+		r.noteAll(making, r.makeInterfaces(r.config))
+		r.noteAll(attaching, r.attach(r.config, keepAdopted))
+	}
+	r.updateLoop()
+	if err == nil {
+		r.noteAll(attaching, r.attach(r.config, replaceAdopted))
+		r.removeUnneeded()
+	}
 	r.applyStates()
 }
 
-func (r *reconciler) followKernel() (err error) {
-	r.links, err = rtnl.Links()
-	if err != nil {
-		return err
+func (r *reconciler) noteAll(t task, failed map[string]error) {
+	for name, err := range failed {
+		r.failures.note(t, name, err)
 	}
-	errs := []error{r.createAggregates(r.config)}
-	errs = append(errs, r.countCarrierChanges())
+}
+
+func (r *reconciler) updateLoop() {
+	r.countCarrierChanges()
 	r.readSpeeds()
 	r.poller.setNames(r.config.polledInterfaces())
-	r.loop.give(update{config: r.config, links: r.links, bridged: r.bridgedIPPs(), memos: r.memory.take(), dataplane: r.dataplane})
-	errs = append(errs, r.attach(r.config, replaceAdopted))
-	errs = append(errs, r.removeUnneeded())
-	return errors.Join(errs...)
+	r.loop.give(update{
+		config: r.config, links: r.links, unattached: r.unattached(), bridged: r.bridgedIPPs(),
+		memos: r.memory.take(), dataplane: r.dataplane,
+	})
 }
 
 func (r *reconciler) readSpeeds() {
@@ -178,15 +229,15 @@ func (c Config) polledInterfaces() (names []string) {
 	return names
 }
 
-// bridgedIPPs returns the IPPs that are shared by time, and on which a bridge forwards.
+// bridgedIPPs returns the IPPs on which a bridge forwards.
 func (r *reconciler) bridgedIPPs() map[string]bool {
 	bridged := map[string]bool{}
 	for _, c := range r.config {
 		if c.Portal == nil {
 			continue
 		}
-		for name, i := range c.Portal.IPPs {
-			bridged[name] = i.Method == lag.ByTime && rtnl.Bridged(r.links[name].Index)
+		for name := range c.Portal.IPPs {
+			bridged[name] = rtnl.Bridged(r.links[name].Index)
 		}
 	}
 	return bridged
@@ -200,14 +251,21 @@ func (r *reconciler) applyStates() {
 	for name, s := range states {
 		if s == nil {
 			delete(r.states, name)
+			r.failures.note(settingCarrier, name, nil)
+			r.failures.note(writingTables, name, nil)
 		} else {
 			r.applyState(name, s)
 		}
 		r.publish(name, s)
 	}
 	if len(states) > 0 {
-		r.report(r.memory.save(r.states))
+		r.saveMemory()
 	}
+	r.failures.show(r.faults)
+}
+
+func (r *reconciler) saveMemory() {
+	r.faults.Report(fault.RestartFile, r.memory.file.Name, r.memory.save(r.states))
 }
 
 func (r *reconciler) applyState(name string, s *State) {
@@ -215,9 +273,12 @@ func (r *reconciler) applyState(name string, s *State) {
 	r.states[name] = s
 	farEnd := r.links[veth.FarEnd(name)]
 	changed := old == nil || old.Up != s.Up // which r.links may not show yet
+	var err error
 	if farEnd.Index != 0 && (changed || farEnd.Enabled != s.Up) {
-		r.report(veth.SetCarrier(farEnd, s.Up))
+		err = veth.SetCarrier(farEnd, s.Up)
 	}
+	r.failures.note(settingCarrier, name, err)
+	r.failures.note(writingTables, name, s.tablesErr)
 	for _, p := range s.Ports {
 		if p.Mux == lacp.Distributing {
 			s.Speed += r.speeds[p.Name]
