@@ -73,6 +73,7 @@ func TestLoopOfTwoForwardersIsStopped(t *testing.T) {
 		n := start(t, "routers: [r1, r2]\nhosts: [src, tv]\nlinks: [{name: studio, nodes: [src, r1, r2]}, {name: lan, nodes: [r1, r2, tv]}]")
 		nft := func(script string) { n.must(n.Bridges.Do(exec.CommandContext(t.Context(), "nft", script).Run)) }
 		nft(`table bridge deaf { chain deaf { type filter hook forward priority 0; meta l4proto pim drop; }; }`)
+		n.setAll(on("PIM", "lan", "config/hello-interval"), "200")
 		phantom := n.addr("r2", "studio", f).Next()
 		n.bidirRP(phantom, asm(f))
 		s, lan := n.sender("src", asm(f), 100), n.tap("tv", "lan")
@@ -83,12 +84,9 @@ func TestLoopOfTwoForwardersIsStopped(t *testing.T) {
 		}
 
 		// Each router sends each packet once, though all have the same payload.
-		send := func() {
-			for range count {
-				n.sendFrom("src", "studio", s.Channel, numbered(0, 1, 100), 100)
-			}
+		for range count {
+			n.sendFrom("src", "studio", s.Channel, numbered(0, 1, 100), 100)
 		}
-		send()
 		await(t, "packets on the LAN", 2*count, func() int { return len(lan.packetsOf(s)) })
 		await(t, "packets that looped", 2*count, func() int {
 			return n.number("r1", "/dataplane/state/counters/looped") + n.number("r2", "/dataplane/state/counters/looped")
@@ -100,9 +98,11 @@ func TestLoopOfTwoForwardersIsStopped(t *testing.T) {
 			n.sendFrom("src", "studio", s.Channel, numbered(0, 1, 100), 100)
 			return n.get("r1", routePath(inet.AnySource(s.Group), "state/accepted-interfaces"))
 		})
-		lan.clear()
-		send()
-		await(t, "packets on the LAN", count, func() int { return len(lan.packetsOf(s)) })
+		tv := n.join("tv", s, traffic.AnySource)
+		s.Start(t.Context())
+		if tally := tv.flows().flows().Tally(); tally.Duplicated > 0 {
+			t.Errorf("after the election, tv got %+v", tally)
+		}
 	})
 }
 

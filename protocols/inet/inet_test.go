@@ -88,6 +88,7 @@ func TestSegmentsAreWholeDatagrams(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(udp(9, 7, 0, make([]byte, 200)), uint8(0), uint8(100))
+	f.Add(tcpInVXLAN(0, layers.TCP{}, make([]byte, 200)), uint8(50), uint8(200))
 	group := netip.MustParseAddr("ff3e::1")
 	f.Add(inet.Datagram{Src: group, Dst: group, Protocol: inet.UDP, RouterAlert: true, Payload: make([]byte, 50)}.Marshal(), uint8(7), uint8(200))
 	f.Fuzz(func(t *testing.T, packet []byte, segment, mtu uint8) {
