@@ -69,7 +69,7 @@ func (n *network) endChain(node, name string) link.Link {
 
 func TestDataplaneGoesFirstOrSaysThatItIsShadowed(t *testing.T) {
 	t.Parallel()
-	n := start(t, single)
+	n := startPlain(t, single)
 	n.must(n.Daemons["r1"].Stop(sigterm))
 	n.endChain("r1", "src")
 	n.restart("r1", sigterm)

@@ -13,7 +13,7 @@ import (
 
 func TestReversePathFollowsRoutesThatChangeWithoutAWord(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
-		n := start(t, strings.Replace(twoLinks, "name: a,", "name: a, bridge: true,", 1))
+		n := startPlain(t, strings.Replace(twoLinks, "name: a,", "name: a, bridge: true,", 1))
 		n.set("r2", makeBeforeBreak+"config", `{"merge-window": 20, "switch-timeout": 1}`)
 		s, source := n.stream("src", ssm(f)), n.subnet("src-r1", f)
 		tv := n.join("tv", s, traffic.Named)
@@ -61,7 +61,7 @@ func TestReversePathFollowsRoutesThatChangeWithoutAWord(t *testing.T) {
 
 func TestLinksWithNoIPv4Address(t *testing.T) {
 	t.Parallel()
-	n, f := start(t, `
+	n, f := startPlain(t, `
 routers: [r1, r2]
 proxies: {gw: [r2]}
 hosts: [src, tv]
@@ -100,7 +100,7 @@ links: [[src, r1], [r1, r2], [r2, gw], [gw, tv]]
 
 func TestDRRegistersASourceThatOnlyALinkRouteReaches(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
-		n := start(t, `
+		n := startPlain(t, `
 routers: [r1, r2, rp]
 hosts: [src, tv]
 links: [{name: studio, nodes: [src, r1, r2]}, [r1, rp], [r2, rp], [rp, tv]]
@@ -125,7 +125,7 @@ links: [{name: studio, nodes: [src, r1, r2]}, [r1, rp], [r2, rp], [rp, tv]]
 
 func TestHalvesOfALANMeetAtTheirFirstDuplicate(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
-		n := start(t, `
+		n := startPlain(t, `
 routers: [r1, r2]
 hosts: [src, tv]
 links: [{name: studio, nodes: [src, r1, r2]}, {name: lan, nodes: [r1, r2, tv]}]

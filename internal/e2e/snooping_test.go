@@ -47,7 +47,7 @@ settings:
 
 func TestEveryModeWorksBehindSnoopingSwitches(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
-		n := start(t, switched).withStandbys("main", "spare")
+		n := startPlain(t, switched).withStandbys("main", "spare")
 		sparse, dense, bidir := asm(f), asm(f).Next(), asm(f).Next().Next()
 		n.staticRP(f, n.addr("main", "core", f))
 		n.setAll(denseMode+"multicast-groups", dense.String())
@@ -82,7 +82,7 @@ func TestEveryModeWorksBehindSnoopingSwitches(t *testing.T) {
 
 func TestSwitchLearnsOfTheRouterAndItsGroups(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
-		n := start(t, `
+		n := startPlain(t, `
 routers: [r1, r2]
 links: [{name: core, nodes: [r1, r2], snooping: true}]
 `)

@@ -13,7 +13,7 @@ import (
 
 func TestSendersOutsideTheSubnetChangeNothingUntilTheyAreAdmitted(t *testing.T) {
 	t.Parallel()
-	n, f := start(t, single), inet.IPv4
+	n, f := startPlain(t, single), inet.IPv4
 	s := n.stream("src", ssm(f))
 	tv, own := n.join("tv", s, traffic.Named).flows(), n.addr("r1", "r1-tv", f).String()
 	hello := pimwire.Encode(netip.MustParseAddr("192.0.2.77"), pimwire.Hello{HoldTime: time.Hour, DRPriority: new(uint32(1000))})
@@ -42,7 +42,7 @@ func TestSendersOutsideTheSubnetChangeNothingUntilTheyAreAdmitted(t *testing.T) 
 
 func TestOnlySourcesOfTheLinkAreRegisteredAndOnlyTheRPStopsThat(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
-		n := start(t, chain)
+		n := startPlain(t, chain)
 		const registers = "PIM/global/register/state/"
 		rp, core := n.addr("r2", "r2-tv", f), n.tap("r2", "r1")
 		n.staticRP(f, rp)
