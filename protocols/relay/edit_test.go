@@ -58,7 +58,7 @@ func (w *world) expectEveryMemberUsed() {
 }
 
 func TestALiveEditWithdrawsNobody(t *testing.T) {
-	for _, shape := range [][2]string{{pair, "ab"}, {pair, "ba"}, {chain, "abc"}, {chain, "bca"}, {chain, "cab"}, {ring, "cba"}} {
+	for _, shape := range fewIfShort([][2]string{{pair, "ab"}, {pair, "ba"}, {chain, "abc"}, {chain, "bca"}, {chain, "cab"}, {ring, "cba"}}...) {
 		for _, c := range liveEdits {
 			t.Run(c.name+" of "+shape[0]+" in the order "+shape[1], func(t *testing.T) {
 				w := newWorld(t, shape[0]).start("").run(4 * time.Second).holdCrossings("the edit")

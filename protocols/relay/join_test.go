@@ -9,6 +9,14 @@ import (
 	"github.com/coppice-net/coppice/protocols/lag"
 )
 
+// fewIfShort keeps only the first case of a short run, which may have the race detector.
+func fewIfShort[C any](cases ...C) []C {
+	if testing.Short() {
+		return cases[:1]
+	}
+	return cases
+}
+
 // holdCrossings has every later step check that frames cross as they do now.
 func (w *world) holdCrossings(during string) *world {
 	before := map[uint16]string{}
@@ -26,7 +34,7 @@ func (w *world) holdCrossings(during string) *world {
 }
 
 func TestALinkThatReturnsCostsNoFrame(t *testing.T) {
-	for _, wires := range []string{twoLinks, pair, chain, ring, facing} {
+	for _, wires := range fewIfShort(pair, twoLinks, chain, ring, facing) {
 		for link := range strings.FieldsSeq(wires) {
 			for version := uint8(1); version <= 2 && link[1] == '-'; version++ {
 				t.Run(fmt.Sprint(link, " of ", wires, ", version ", version), func(t *testing.T) {

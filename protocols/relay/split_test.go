@@ -8,8 +8,8 @@ import (
 )
 
 func TestTwoSplitPortalsInEveryNumbering(t *testing.T) {
-	for _, ours := range []string{"kl", "km", "lm"} {
-		for _, theirs := range []string{"ab", "ba", "ac", "ca", "bc", "cb"} {
+	for _, ours := range fewIfShort("lm", "kl", "km") {
+		for _, theirs := range fewIfShort("bc", "cb", "ab", "ba", "ac", "ca") {
 			for version := uint8(1); version <= 2; version++ {
 				t.Run(fmt.Sprint(ours, " facing ", theirs, ", version ", version), func(t *testing.T) { splitBoth(t, ours, theirs, version) })
 			}
