@@ -181,12 +181,16 @@ func TestUnixSocketComesBack(t *testing.T) {
 
 	// It has no socket at which the lab could see it start.
 	daemon := exec.CommandContext(t.Context(), d.Binary, "run", "--state-dir", d.Dir, "--run-dir", runDir)
-	daemon.Stderr = t.Output()
+	log, err := os.Create(filepath.Join(d.Dir, "log"))
+	n.must(err)
+	defer log.Close()
+	daemon.Stderr = log
 	n.must(n.Nodes["r1"].Do(daemon.Start))
 	t.Cleanup(func() { _ = daemon.Wait() })
 	tv := n.join("tv", n.stream("src", ssm(inet.IPv4)), traffic.Named)
-	free()
+	n.awaitLog("r1", `msg="cannot listen"`)
 	tv.flows()
+	free()
 	await(t, "an answer once there is room", true, answers)
 	n.must(os.Remove(filepath.Join(runDir, "gnmi.sock")))
 	await(t, "an answer after the socket is removed", true, answers)
