@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -65,16 +67,16 @@ func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) 
 		sentAlready := s.Kind == oversize && packets[0].Len() <= int(p.value.Mtu)
 		if p.value.Ifindex != 0 && p.name != s.Interface && !sentAlready && !f.standbys.holdsBack(s.Channel, r, p.number) {
 			targets = append(targets, p.value)
-			f.prepareTreatment(r, p)
+			prepareTreatment(f.objects.SlowPorts, r, p)
 		}
 	}
 	return packets, targets
 }
 
 // prepareTreatment lets the programs police and mark what the slow path sends to a port.
-func (f *Forwarder) prepareTreatment(r bpfRoute, p *port) {
+func prepareTreatment(slowPorts *ebpf.Map, r bpfRoute, p *port) {
 	if r.has(bpfFlagRESERVED) {
-		_ = f.objects.SlowPorts.Put(p.value.Ifindex, uint32(p.number)) // at worst the copy goes untreated
+		_ = slowPorts.Put(p.value.Ifindex, uint32(p.number)) // at worst the copy goes untreated
 	}
 }
 
