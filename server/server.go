@@ -41,7 +41,7 @@ type Options struct {
 	// configuration at the start if its settings have changed since it was last loaded.
 	// If it has a mistake, the daemon starts on the saved one, and fails if there is none.
 	ConfigFile string
-	// Reload makes the daemon read ConfigFile again each time that it delivers a value.
+	// Reload makes the daemon load ConfigFile again each time that it delivers a value.
 	Reload <-chan os.Signal
 
 	// StateDir holds the saved configuration, the users and the accounting records.

@@ -113,7 +113,7 @@ func noBadFileCostsAPacket(t *testing.T, hook string) {
 		}
 	}
 	write(t, file, "# a comment\n"+good)
-	n.must(d.Process.Signal(syscall.SIGHUP))
+	n.replace("r1", syscall.SIGKILL, tv)
 	n.awaitFaultsWith()
 	if n.config("r1") != before {
 		t.Error("the configuration has become", n.config("r1"))

@@ -61,8 +61,8 @@ func (c *Config) Close() {
 	c.stopTimer()
 }
 
-// LoadFile replaces the configuration with that of a file, if the file's settings have
-// changed since it was last loaded. A failure stays a fault until the next call.
+// LoadFile replaces the configuration with that of a file, even one that has not changed,
+// since that is how an operator undoes Sets. A failure stays a fault until the next call.
 func (c *Config) LoadFile(name string) error {
 	file, err := config.ReadFile(name)
 	if err == nil {
@@ -75,9 +75,9 @@ func (c *Config) LoadFile(name string) error {
 func (c *Config) load(file *config.File) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	next := changedFile(file, &c.current)
+	next := changedFile(file, nil)
 	if next == nil {
-		c.options.Log.Info("the configuration file has no new settings, so nothing changes", "file", file.Name)
+		c.options.Log.Info("the configuration file has no settings, so nothing changes", "file", file.Name)
 		c.noteUnchanged(file)
 		return nil
 	}

@@ -183,12 +183,11 @@ func TestBadFileCostsNothing(t *testing.T) {
 		load()
 		m.wantInForce("set")
 		m.wantFault(fault.ConfigurationFile, "no such file")
+		m.wantCopies()
 
 		m.write(m.file, described("file"))
 		load()
-		m.wantInForce("set")
 		m.wantNoFault()
-		m.wantCopies()
 	})
 }
 
@@ -203,22 +202,28 @@ func TestBadFileWithNothingSavedFailsTheStart(t *testing.T) {
 	}
 }
 
-func TestFileWithNoNewSettingsChangesNothing(t *testing.T) {
-	eachLoad(t, func(m *machine, load func()) {
-		for _, text := range []string{
-			"# a comment\n" + described("file"),
-			"system: {}\nopenconfig-interfaces:interfaces:\n  interface: [{name: a, config: {description: file}}]",
-			"# only a comment\n",
-			"# a comment\n---\n",
-			described("file"),
-		} {
-			m.write(m.file, text)
-			load()
-			m.wantInForce("set")
-			m.wantNoFault()
-		}
-		m.wantCopies()
-	})
+func TestFileWithNoNewSettingsChangesNothingUntilItIsReloaded(t *testing.T) {
+	m := newMachine(t)
+	m.write(m.file, described("file"))
+	m.start()
+	m.set(described("set"))
+	for _, text := range []string{
+		"# a comment\n" + described("file"),
+		"system: {}\nopenconfig-interfaces:interfaces:\n  interface: [{name: a, config: {description: file}}]",
+		"# only a comment\n",
+		"# a comment\n---\n",
+		described("file"),
+	} {
+		m.write(m.file, text)
+		m.start()
+		m.wantInForce("set")
+		m.wantNoFault()
+	}
+	m.wantCopies()
+
+	testkit.Must(t, m.LoadFile(m.file))
+	m.wantInForce("file")
+	m.wantCopies("set")
 }
 
 func TestFileOfCommentsStartsANewRouter(t *testing.T) {

@@ -29,10 +29,9 @@ func runCommand() *cobra.Command {
 		Long: `Run the daemon in the foreground.
 
 It starts with the saved configuration, unless the file is valid and its settings
-have changed since it was last loaded. SIGHUP reads the file again, by the same
-rule. SIGTERM and SIGINT withdraw from every protocol and remove what was
-installed. SIGUSR2, or a crash, leaves the dataplane forwarding for the next start
-to take over.`,
+have changed since it was last loaded. SIGHUP loads the file again. SIGTERM and
+SIGINT withdraw from every protocol and remove what was installed. SIGUSR2, or a
+crash, leaves the dataplane forwarding for the next start to take over.`,
 		Example: `  coppice run --config router.yaml
   coppice run --listen :9339 --tls-cert router.pem --tls-key router.key --tls-ca ca.pem`,
 		Args: cobra.NoArgs,
