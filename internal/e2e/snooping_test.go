@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/hex"
 	"fmt"
 	"net/netip"
 	"os/exec"
@@ -96,12 +97,12 @@ links: [{name: core, nodes: [r1, r2], snooping: true}]
 		})
 		awaitLast := func(what string, want ...byte) []testkit.Frame {
 			t.Helper()
-			await(t, what, fmt.Sprint(want), func() string {
+			await(t, what, hex.EncodeToString(want), func() string {
 				var last inet.Datagram
 				for _, frame := range sent() {
 					last, _ = frame.Datagram()
 				}
-				return fmt.Sprint(slices.Delete(slices.Clone(last.Payload), min(2, len(last.Payload)), min(4, len(last.Payload))))
+				return hex.EncodeToString(slices.Delete(slices.Clone(last.Payload), min(2, len(last.Payload)), min(4, len(last.Payload))))
 			})
 			return sent()
 		}

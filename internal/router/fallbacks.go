@@ -32,10 +32,9 @@ func (m *linkManager) followFallbacks(ctx context.Context) error {
 	var table *rtnl.RouteTable
 	for {
 		next, err := rtnl.ReadRouteTable(ctx, table)
-		if ctx.Err() != nil {
-			return nil
+		if ctx.Err() == nil {
+			m.report(fault.ReadRoutes, "", err)
 		}
-		m.report(fault.ReadRoutes, "", err)
 		if err == nil {
 			m.giveRouteTable(table, next)
 			table = next

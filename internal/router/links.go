@@ -110,7 +110,7 @@ func (m *linkManager) readLinks() error {
 	}
 	old := m.links
 	m.links = links
-	m.logFailure(m.forwarder.SetOwnAddresses(ownAddresses(links)[inet.IPv4]))
+	m.report(fault.InstallRoutes, "own addresses", m.forwarder.SetOwnAddresses(ownAddresses(links)[inet.IPv4]))
 	m.settings.Follow(links, m.reportSettings)
 	m.followQueues()
 

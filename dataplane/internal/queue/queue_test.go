@@ -75,7 +75,8 @@ func TestWhatIsDeletedOrHasFailedIsPutBack(t *testing.T) {
 
 		// Another's qdisc is left alone, and ours returns when that has gone.
 		tc(ctx, "qdisc replace dev lo root handle 1: pfifo limit 7")
-		if f.follow() == nil || f.follow() == nil {
+		first, second := f.follow(), f.follow()
+		if first == nil || second == nil {
 			t.Error("another's qdisc is no error")
 		}
 		expect("another's qdisc", f.set(Stream{Rate: 200, Depth: 64}), "[limit 7p]")

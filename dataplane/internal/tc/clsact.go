@@ -90,11 +90,15 @@ func (f *filters) addQdisc() error {
 		return fmt.Errorf("add the qdisc (CONFIG_NET_SCH_INGRESS): %w", err)
 	}
 	// The older ingress qdisc takes filters for either direction as its own.
-	qdiscs, _ := netlink.QdiscList(rtnl.ByIndex(f.index))
-	if slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == "ingress" }) {
+	if hasQdisc(f.index, "ingress") {
 		return errors.New("an ingress qdisc is in the way; move its filters to clsact")
 	}
 	return nil
+}
+
+func hasQdisc(index int, kind string) bool {
+	qdiscs, _ := netlink.QdiscList(rtnl.ByIndex(index))
+	return slices.ContainsFunc(qdiscs, func(q netlink.Qdisc) bool { return q.Type() == kind })
 }
 
 func (f *filters) detach() error {
@@ -156,8 +160,11 @@ func (p Programs) ReplaceFilters(index int, priority Priority) (*Attachment, err
 	return &Attachment{hook: f, undo: []func() error{f.detach}}, err
 }
 
-// removeIfUnused leaves a qdisc that others have since put filters on.
+// removeIfUnused leaves a qdisc that others have since put filters on, or have put in the place of ours.
 func removeIfUnused(index int) error {
+	if !hasQdisc(index, "clsact") {
+		return nil
+	}
 	for _, parent := range parents {
 		filters, err := netlink.FilterList(rtnl.ByIndex(index), parent)
 		if err != nil || len(filters) > 0 {

@@ -21,7 +21,7 @@ func FromNow(d time.Duration) uint64 {
 // offset is what a time namespace adds to this process's clock. The programs see none of it.
 var offset = sync.OnceValue(func() time.Duration {
 	text, _ := os.ReadFile("/proc/self/timens_offsets") // a kernel without the file has no such namespaces
-	var seconds, nanoseconds time.Duration
+	var seconds, nanoseconds int64
 	_, _ = fmt.Sscanf(string(text), "monotonic %d %d", &seconds, &nanoseconds)
-	return seconds*time.Second + nanoseconds
+	return time.Duration(seconds)*time.Second + time.Duration(nanoseconds)
 })

@@ -54,10 +54,11 @@ func (n *notifier) status() string {
 	if len(keys) == 0 {
 		return "STATUS=No faults"
 	}
-	line := fmt.Sprintf("STATUS=Faults: %d (see coppice show dataplane-faults)", len(keys))
+	parts := []string{fmt.Sprintf("STATUS=Faults: %d (see coppice show dataplane-faults)", len(keys))}
 	for _, key := range keys[:min(len(keys), maxNamed)] {
-		line += fmt.Sprintf("; %s: %.*s", key.Step.Message(), maxCause, n.causes[key])
+		parts = append(parts, fmt.Sprintf("%s: %.*s", key.Step.Message(), maxCause, n.causes[key]))
 	}
+	line := strings.Join(parts, "; ")
 	return strings.ToValidUTF8(strings.ReplaceAll(line, "\n", " "), "?")
 }
 

@@ -130,7 +130,7 @@ func (c *Config) stillOmitted(next *tree.Node) []omission {
 
 // retryOmitted puts in force each part that the kernel now accepts.
 func (c *Config) retryOmitted() {
-	for n := len(c.omitted) - 1; n >= 0; n-- {
+	for n := range slices.Backward(c.omitted) {
 		_ = c.apply(c.current, slices.Delete(slices.Clone(c.omitted), n, n+1)) // the fault shows a failure
 	}
 }

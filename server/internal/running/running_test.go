@@ -250,7 +250,7 @@ func TestWhatAFileReplacesIsKept(t *testing.T) {
 		load()
 		m.wantInForce("")
 		m.wantCopies("set")
-		for _, word := range strings.Split("abcdefghijkl", "") {
+		for word := range strings.SplitSeq("abcdefghijkl", "") {
 			m.write(m.file, described(word))
 			load()
 			m.wantInForce(word)
