@@ -26,14 +26,20 @@ func TestReversePathFollowsRoutesThatChangeWithoutAWord(t *testing.T) {
 		ignore := func(value string) {
 			n.must(n.Nodes["r2"].Sysctl(map[string]string{strings.ToLower(f.String()) + "/conf/all/ignore_routes_with_linkdown": value}))
 		}
-		n.ip("r2", "route add %v via %v metric 50", source, n.addr("r1", "b", f))
+		// The routes are in another table, of which Coppice has no copy to compare.
+		family := []string{"-4", "-6"}[f]
+		n.ip("r2", "route add %v via %v table 7 metric 10", source, n.addr("r1", "a", f))
+		n.ip("r2", "route add %v via %v table 7 metric 50", source, n.addr("r1", "b", f))
+		n.ip("r2", "%s rule add to %v table 7", family, source)
+		n.ip("r2", "route del %v", source)
 		takes("a")
 		n.must(n.SetCarrier("r2", n.Link("a"), false))
-		n.awaitRoute("r2", s.Channel, "b>tv JOINED")
+		n.awaitRoute("r2", s.Channel, ">tv NO_INTERFACE")
 		ignore("1")
 		takes("b")
 		n.must(n.SetCarrier("r2", n.Link("a"), true))
 		takes("a")
+		n.ip("r2", "%s rule del to %v table 7", family, source)
 
 		// A gateway that is one of many addresses, and one that VRRP keeps on a macvlan.
 		gateway := n.addr("r1", "b", f)

@@ -8,6 +8,7 @@ package lab
 
 import (
 	"embed"
+	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -103,6 +104,9 @@ func Load(name string) (*Topology, error) {
 // Parse reads and checks a topology.
 func Parse(text []byte) (*Topology, error) {
 	doc, err := tree.ParseFile(text)
+	if errors.Is(err, tree.ErrEmptyFile) || errors.Is(err, tree.ErrOnlyComments) { // say what a lab lacks
+		doc, err = tree.ParseFile([]byte("{}"))
+	}
 	if err != nil {
 		return nil, err
 	}
