@@ -33,7 +33,10 @@ func TestSourcesOfOneLinkLeaveRoomForAnothers(t *testing.T) {
 		n.inject("bully", "r1", forged...)
 		return n.number("r1", on("PIM", "bully", "state/drops/limit")) > 0
 	})
-	n.join("tv", n.stream("src", asm(f)), traffic.AnySource).flows().leavesWhole()
+	tv := n.join("tv", n.stream("src", asm(f)), traffic.AnySource).flows()
+	// Its first packets go through the daemon, behind the forged ones, and later ones overtake them.
+	await(t, "missing packets", 0, func() uint64 { return tv.Tally().Lost })
+	tv.leavesWhole()
 }
 
 // BenchmarkJoinBesideAFlood times joins on one link, while a host on another sends full

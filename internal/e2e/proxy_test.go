@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
+	"github.com/coppice-net/coppice/protocols/mrd"
 )
 
 // home has a router, and a proxy between it and a LAN.
@@ -117,7 +118,7 @@ func TestProxyReportsAndForwardsAThousandGroups(t *testing.T) {
 		n.set("r1", on(listeners(f), "wan", "config"), `{"query-interval": 124, "query-response-interval": 100}`)
 		await(t, "groups in the answer", count, func() (answered int) {
 			groups := map[netip.Addr]bool{}
-			for _, frame := range wan.matching(wire.Carries) {
+			for _, frame := range wan.matching(func(d inet.Datagram) bool { return wire.Carries(d) && !mrd.Carries(d) }) {
 				d, _ := frame.Datagram()
 				m, err := wire.Decode(d) // which refuses a fragment
 				n.must(err)
