@@ -38,7 +38,8 @@ func (l *loop) start(inherited bool, takeOver func()) {
 	for f, memo := range memos {
 		l.planes[f].Restore(began, memo)
 	}
-	if inherited && memos == nil { // the earlier programs' streams end with the takeover
+	// A stream that the journal has lost, perhaps unnoticed, stops at the takeover.
+	if inherited {
 		l.queryWhere(func(string) bool { return true })
 	}
 	var held []engine.Packet
