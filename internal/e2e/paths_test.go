@@ -3,10 +3,13 @@ package e2e
 import (
 	"fmt"
 	"net/netip"
+	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/shared/journal"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
@@ -150,4 +153,21 @@ links: [{name: studio, nodes: [src, r1, r2]}, {name: lan, nodes: [r1, r2, tv]}]
 			t.Errorf("got %+v", tally)
 		}
 	})
+}
+
+func TestRestartKeepsTheAddressThatTheNeighborsKnow(t *testing.T) {
+	t.Parallel()
+	n, f := startPlain(t, chain), inet.IPv6
+	tv := n.join("tv", n.stream("src", ssm(f)), traffic.Named).flows()
+	n.ip("r1", "address add fe80::99/64 dev r2") // the kernel lists the newest first
+	n.replace("r1", syscall.SIGKILL, tv)
+	n.awaitValue("r1", pimOn(f, "r2", "state/address"), "fe80::1")
+
+	// With no journal it cannot, so the neighbour has to notice.
+	n.must(n.Daemons["r1"].Stop(syscall.SIGKILL))
+	n.must(journal.Remove(filepath.Join(n.Daemons["r1"].Dir, "journal")))
+	n.restart("r1", syscall.SIGKILL)
+	n.awaitValue("r2", routePath(inet.Channel{Source: n.addr("src", "src-r1", f), Group: ssm(f)}, "state/upstream-neighbor"), "fe80::99")
+	n.awaitValue("r2", "PIM/global/state/neighbor-count", "2")
+	tv.flows().flowsOnce()
 }

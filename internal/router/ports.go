@@ -90,20 +90,24 @@ func (l *loop) takeLinkChanges() []engine.Change[string, rtnl.Link] {
 }
 
 func (l *loop) setPort(link rtnl.Link) {
+	for f := range inet.Families {
+		l.setPortIn(f, link, l.planes[f].Link(link.Name).Addr)
+	}
+}
+
+// setPortIn tells one family's control plane of a port. It is to send from a previous address while that lasts.
+func (l *loop) setPortIn(f inet.Family, link rtnl.Link, previous netip.Addr) {
 	// A portal's standby has no carrier, but must keep its listeners for when it takes over.
 	if portal, _ := l.portalOf(link.Name); portal != "" {
 		link.Running = link.Enabled && l.links[portal].Enabled
 	}
-	for f := range inet.Families {
-		previous := l.planes[f].Link(link.Name).Addr
-		seen := link.For(f, previous)
-		for _, prefix := range l.linkRoutes[link.Index] {
-			if inet.FamilyOf(prefix.Addr()) == f {
-				seen.Routes = append(seen.Routes, prefix)
-			}
+	seen := link.For(f, previous)
+	for _, prefix := range l.linkRoutes[link.Index] {
+		if inet.FamilyOf(prefix.Addr()) == f {
+			seen.Routes = append(seen.Routes, prefix)
 		}
-		l.planes[f].SetLink(l.now(), seen)
 	}
+	l.planes[f].SetLink(l.now(), seen)
 }
 
 // setLinkRoutes takes the routes that have no gateway, by interface.

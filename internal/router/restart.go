@@ -33,6 +33,14 @@ func (l *loop) start(inherited bool, takeOver func()) {
 	if inherited {
 		memos = l.checkpoint.load()
 	}
+	// The neighbours know us by the last daemon's addresses, which need not be the kernel's first.
+	for f, memo := range memos {
+		for name := range l.ports.indexes {
+			if previous := memo.Addr(name); previous.IsValid() {
+				l.setPortIn(inet.Family(f), l.links[name], previous)
+			}
+		}
+	}
 	// The engines' time stands still, so that nothing expires before it could be refreshed.
 	began := l.now()
 	for f, memo := range memos {

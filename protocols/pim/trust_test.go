@@ -82,3 +82,12 @@ func TestOneInterfaceLeavesRoomForTheSourcesOfAnother(t *testing.T) {
 		t.Error("the other interface's source was refused")
 	}
 }
+
+func TestNeighborThatChangesItsPrimaryAddressGetsNoPruneAtTheOldOne(t *testing.T) {
+	b := newTestbed(t, sparse)
+	b.listen(ssmChannel, engine.Wanted)
+	b.sent = nil
+	b.receive("up", 9, wire.Hello{HoldTime: time.Hour, Addresses: []netip.Addr{router(1)}})
+	b.run(5 * time.Second)
+	b.expectSent("up: Join(S,G) to 9")
+}

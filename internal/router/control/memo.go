@@ -36,6 +36,9 @@ func NewMemo() *Memo {
 	}
 }
 
+// Addr returns the address from which PIM was spoken on an interface. It is invalid if there was none.
+func (m *Memo) Addr(name string) netip.Addr { return m.pim.Interfaces[name].Addr }
+
 type recent[M any] struct {
 	value string
 	memo  *M

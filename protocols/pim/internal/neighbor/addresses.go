@@ -63,3 +63,13 @@ func (l *Link) Primary(addr netip.Addr) netip.Addr {
 	}
 	return netip.Addr{}
 }
+
+// loseFormerSelves ends the neighbours whose addresses a new one lists as its own. It has
+// changed its primary address with no goodbye, and would take a Prune to the old one as meant for it.
+func (l *Link) loseFormerSelves(n *Neighbor) {
+	for _, a := range n.Hello.Addresses {
+		if former := l.neighbors[a]; former != nil && former != n {
+			l.lose(former)
+		}
+	}
+}

@@ -73,6 +73,7 @@ func (l *Link) add(addr netip.Addr, h wire.Hello) {
 	l.claimAddresses(n)
 	l.elect()
 	l.owner.NeighborUp(n)
+	l.loseFormerSelves(n)
 }
 
 func (l *Link) refresh(n *Neighbor, h wire.Hello) {
