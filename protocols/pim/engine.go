@@ -77,6 +77,14 @@ func (e *Engine) RemoveInterfaces(now engine.Instant, names ...string) {
 	e.finishEvent()
 }
 
+// SendHello sends one ahead of its time, for a link that may have lost the last.
+func (e *Engine) SendHello(now engine.Instant, name string) {
+	e.clock.Tick(now)
+	if i := e.interfaces.byName[name]; i != nil {
+		i.hello.SendHello()
+	}
+}
+
 // SetInterests tells what listeners want.
 func (e *Engine) SetInterests(now engine.Instant, interests []engine.Interest) {
 	e.clock.Tick(now)

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -32,8 +33,9 @@ type Plane struct {
 	links      map[string]engine.Link
 	machine    Machine
 	outages    map[string]outage
-	wasUp      map[string]bool // at some time, under that name
-	memo       *pim.Memo       // until the first Flush
+	reminders  map[string]*timer.Timer // see return.go
+	clock      timer.Clock             // for those
+	memo       *pim.Memo               // until the first Flush
 
 	tracker         tracker
 	neighborhood    neighborhood
@@ -49,7 +51,7 @@ type Plane struct {
 func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	shared := sharedKernel{kernel, map[netip.Addr]trackedPath{}}
 	return &Plane{
-		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, wasUp: map[string]bool{},
+		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, reminders: map[string]*timer.Timer{},
 		tracker: newTracker(shared), neighborhood: newNeighborhood(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, shared), pim: pim.New(f, shared, random),
 		mrd: mrd.New(random),
@@ -98,7 +100,6 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	for _, name := range old.Interfaces() {
 		if _, listened := config.Membership[name]; !listened {
 			p.membership.RemoveInterface(now, name)
-			delete(p.wasUp, name)
 		}
 		if _, hosted := config.Hosts[name]; !hosted {
 			p.leavingHosts = append(p.leavingHosts, name)
@@ -111,18 +112,16 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 		}
 	}
 	p.pim.RemoveInterfaces(now, unrouted...)
+	p.forgetUnusedLinks(old)
 }
 
 // SetLink tells of a new or changed interface.
 func (p *Plane) SetLink(now engine.Instant, link engine.Link) {
-	returns := link.Up() && !p.links[link.Name].Up() && p.wasUp[link.Name]
-	p.wasUp[link.Name] = p.wasUp[link.Name] || link.Up()
+	wasUp := p.links[link.Name].Up()
 	p.followOutage(now, link)
 	p.links[link.Name] = link
 	p.apply(now, link.Name)
-	if returns { // its listeners have been forgotten, or others have come meanwhile
-		p.membership.Query(now, link.Name)
-	}
+	p.followReturn(now, link, wasUp)
 }
 
 // RemoveLink tells that an interface is gone. Its settings wait for its return.
@@ -244,7 +243,7 @@ func (p *Plane) Deadline() engine.Instant {
 	if p.deferred != nil || p.membershipWaits {
 		return 0
 	}
-	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.outageDeadline())
+	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.clock.Deadline(), p.outageDeadline())
 }
 
 // Advance runs the timers that are due.
@@ -253,6 +252,7 @@ func (p *Plane) Advance(now engine.Instant) {
 		p.Configure(now, *p.deferred)
 	}
 	p.expireOutages(now)
+	p.clock.Advance(now)
 	p.membership.Advance(now)
 	p.host.Advance(now)
 	p.proxy.Advance(now)
