@@ -8,8 +8,8 @@ import (
 )
 
 // A link that returns has forgotten its neighbours, and often its listeners. A switch may
-// give it carrier a little before it forwards, and the next Hello and query would come
-// only after half a minute. So both are repeated, after each of these pauses.
+// give it carrier a little before it forwards, and the next Hello, query and report
+// would come only after half a minute or more. So they are repeated, after each of these pauses.
 var reminderPauses = [...]time.Duration{500 * time.Millisecond, time.Second, 2 * time.Second}
 
 // followReturn comes after the engines have been told of a link. Each name that has been
@@ -34,6 +34,7 @@ func (p *Plane) remindAfter(name string, pauses []time.Duration) {
 	p.clock.Start(p.reminders[name], pauses[0], func() {
 		p.pim.SendHello(p.clock.Now(), name)
 		p.membership.Query(p.clock.Now(), name)
+		p.host.Report(p.clock.Now(), name)
 		p.remindAfter(name, pauses[1:])
 	})
 }
@@ -43,7 +44,8 @@ func (p *Plane) forgetUnusedLinks(old Config) {
 	for _, name := range old.Interfaces() {
 		_, listened := p.config.Membership[name]
 		_, speaks := p.config.PIMInterfaces[name]
-		if !listened && !speaks {
+		_, hosted := p.config.Hosts[name]
+		if !listened && !speaks && !hosted {
 			p.clock.Stop(p.reminders[name])
 			delete(p.reminders, name)
 		}

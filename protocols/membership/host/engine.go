@@ -127,6 +127,14 @@ func (e *Engine) Receive(now engine.Instant, name string, d inet.Datagram) {
 	}
 }
 
+// Report answers a general query that nobody sent, for a link that may have lost the last reports.
+func (e *Engine) Report(now engine.Instant, name string) {
+	e.clock.Tick(now)
+	if i := e.ifaces[name]; i != nil && i.link.Up() {
+		i.scheduleResponse(wire.Query{Group: e.family.Zero(), MaxResponse: unaskedResponseTime})
+	}
+}
+
 // Busy reports whether an earlier event still has groups to visit. The deadline is
 // then due, and each [Engine.Advance] lets the next [Engine.Flush] visit some more.
 func (e *Engine) Busy() bool { return e.sweeps.Pending() }

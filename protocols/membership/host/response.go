@@ -18,6 +18,9 @@ import (
 // for the whole group (§9.1).
 const maxQueriedSources = 1024
 
+// unaskedResponseTime stands for the Max Response Time in [Engine.Report].
+const unaskedResponseTime = 100 * time.Millisecond
+
 // A response is one that is pending for a group.
 type response struct {
 	timer   timer.Timer
