@@ -153,14 +153,6 @@ func (t Transit) Identity() uint32 {
 	return binary.BigEndian.Uint32(t.header[4:])
 }
 
-// AfterFixedHeader returns the payload with any extension header of IPv6.
-func (t Transit) AfterFixedHeader() (Protocol, []byte) {
-	if t.Family() == IPv4 || len(t.header) == ipv6HeaderLen {
-		return t.Protocol, t.Payload
-	}
-	return hopByHop, slices.Concat(t.header[ipv6HeaderLen:], t.Payload)
-}
-
 // Forward returns the packet as it leaves on a link with the given MTU, one hop
 // older and in fragments if need be. It returns nothing if the packet is too
 // big and may not be fragmented.

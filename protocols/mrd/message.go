@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // The messages travel as IGMP or ICMPv6: §3.2, §4.1 and §5.1.
@@ -26,7 +27,6 @@ var (
 	protocols   = [inet.Families]inet.Protocol{inet.IGMP, inet.ICMPv6}
 	firstTypes  = [inet.Families]uint8{0x30, 151}
 	allSnoopers = [inet.Families]netip.Addr{netip.MustParseAddr("224.0.0.106"), netip.MustParseAddr("ff02::6a")}
-	allRouters  = [inet.Families]netip.Addr{netip.MustParseAddr("224.0.0.2"), netip.MustParseAddr("ff02::2")}
 )
 
 // Carries reports whether a datagram holds a message of this protocol.
@@ -39,7 +39,7 @@ func kindOf(d inet.Datagram) kind { return kind(d.Payload[0] - firstTypes[d.Fami
 // isSolicitation makes the checks of §4.4.
 func isSolicitation(d inet.Datagram) bool {
 	return Carries(d) && kindOf(d) == kindSolicitation && d.Checksum() == 0 &&
-		d.Dst == allRouters[d.Family()] && (d.Src.Is4() || d.Src.IsLinkLocalUnicast())
+		d.Dst == wire.AllRouters(d.Family()) && (d.Src.Is4() || d.Src.IsLinkLocalUnicast())
 }
 
 func advertisement(from netip.Addr, interval time.Duration, m Membership) inet.Datagram {

@@ -76,6 +76,7 @@ func (a *Attachment) detach() error {
 
 // Detach skips nil entries. Each detach waits for the kernel, so several run at once.
 func Detach(all ...*Attachment) error {
+	// A lone one stays on the caller's thread, which may be in a network namespace of its own.
 	if len(all) == 1 && all[0] != nil {
 		return all[0].detach()
 	}

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
@@ -41,11 +42,9 @@ func (p *Plane) remindAfter(name string, pauses []time.Duration) {
 
 // forgetUnusedLinks drops the reminders of the interfaces that have left the settings.
 func (p *Plane) forgetUnusedLinks(old Config) {
+	used := p.config.Interfaces()
 	for _, name := range old.Interfaces() {
-		_, listened := p.config.Membership[name]
-		_, speaks := p.config.PIMInterfaces[name]
-		_, hosted := p.config.Hosts[name]
-		if !listened && !speaks && !hosted {
+		if _, found := slices.BinarySearch(used, name); !found {
 			p.clock.Stop(p.reminders[name])
 			delete(p.reminders, name)
 		}

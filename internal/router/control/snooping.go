@@ -13,21 +13,15 @@ import (
 
 // What a snooping switch must be told: that this is a router, and which groups its protocols use.
 
-// Where leaves and solicitations go, and where version 3 reports do.
-var (
-	allRouters   = [inet.Families]netip.Addr{netip.MustParseAddr("224.0.0.2"), netip.MustParseAddr("ff02::2")}
-	allV3Routers = [inet.Families]netip.Addr{netip.MustParseAddr("224.0.0.22"), netip.MustParseAddr("ff02::16")}
-)
-
 // Groups returns those that the machine must join on an interface for its protocols' messages.
 func (c Config) Groups(f inet.Family, name string) (groups []netip.Addr) {
 	_, listened := c.Membership[name]
 	settings, routed := c.routed(name)
 	if listened || routed {
-		groups = append(groups, allRouters[f])
+		groups = append(groups, wire.AllRouters(f))
 	}
 	if listened {
-		groups = append(groups, allV3Routers[f])
+		groups = append(groups, wire.AllV3Routers(f))
 	}
 	if routed && !settings.Passive {
 		groups = append(groups, pimwire.AllRouters(f))

@@ -28,17 +28,20 @@ func (p *Plane) asHost(link engine.Link) engine.Link { return p.standIn(link, in
 
 // loopback returns the address to borrow, which is invalid if there is none. An RP's
 // comes last, since a neighbour may have it too.
-func (p *Plane) loopback() (addr netip.Addr) {
+func (p *Plane) loopback() netip.Addr {
 	config := &p.config.PIM
 	if slices.Contains(p.machine.Loopbacks, config.RouterID) {
 		return config.RouterID
 	}
-	for _, addr = range p.machine.Loopbacks {
-		if !slices.ContainsFunc(config.StaticRPs, func(rp pim.StaticRP) bool { return rp.Addr == addr }) {
-			break
+	var lastResort netip.Addr
+	for _, addr := range p.machine.Loopbacks {
+		isRP := slices.ContainsFunc(config.StaticRPs, func(rp pim.StaticRP) bool { return rp.Addr == addr })
+		if !isRP {
+			return addr
 		}
+		lastResort = addr
 	}
-	return addr
+	return lastResort
 }
 
 // followLoopback follows a change of the address to borrow.

@@ -15,6 +15,12 @@ var (
 	allV3Routers = [inet.Families]netip.Addr{netip.MustParseAddr("224.0.0.22"), netip.MustParseAddr("ff02::16")}
 )
 
+// AllRouters returns the group to which leaves go, and the solicitations of RFC 4286.
+func AllRouters(f inet.Family) netip.Addr { return allRouters[f] }
+
+// AllV3Routers returns the group to which the reports of IGMPv3 or MLDv2 go.
+func AllV3Routers(f inet.Family) netip.Addr { return allV3Routers[f] }
+
 // Encode returns the datagram that carries m, as IGMP or MLD by the family of
 // the sender's address.
 func Encode(from netip.Addr, m Message) inet.Datagram {
