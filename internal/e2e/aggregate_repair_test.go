@@ -130,7 +130,7 @@ func TestAggregatesFailedStepsShowAndAreTriedAgain(t *testing.T) {
 	}
 
 	// A member that cannot have the programs stays out, and blocks no Set.
-	n.must(d.Process.Signal(syscall.SIGSTOP)) // so that it does not come between these steps
+	n.suspend("r1") // so that it does not come between these steps
 	n.tcOn("r1", "qdisc delete dev e0 clsact")
 	n.tcOn("r1", "qdisc add dev e0 ingress")
 	_, err := n.command("r1", "tc", "filter", "add", "dev", "e0", "ingress", "bpf", "bytecode", "1,6 0 0 0")

@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -28,6 +30,14 @@ func (n *network) restart(router string, signal syscall.Signal, args ...string) 
 	n.must(d.Stop(signal))
 	d.Args = args
 	n.must(d.Start(n.t.Context()))
+}
+
+// suspend waits until a daemon has stopped, since its threads may run on for a moment after SIGSTOP.
+func (n *network) suspend(router string) {
+	n.t.Helper()
+	process := n.Daemons[router].Process
+	n.must(process.Signal(unix.SIGSTOP))
+	n.must(unix.Waitid(unix.P_PID, process.Pid, new(unix.Siginfo), unix.WSTOPPED|unix.WEXITED|unix.WNOWAIT, nil))
 }
 
 func (n *network) awaitLog(router, text string) {

@@ -146,7 +146,7 @@ func TestPacketsThatANewRouterHeldAreNotRepeated(t *testing.T) {
 		n.pointRoute(f, 0)
 		n.awaitRoute("r1", all, ">r2,r3 AT_RP")
 
-		n.must(n.Daemons["r2"].Process.Signal(unix.SIGSTOP))
+		n.suspend("r2")
 		s.Send(5)
 		tv.gets(6)
 		time.Sleep(2 * window) // their age is what is tested

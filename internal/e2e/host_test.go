@@ -117,7 +117,7 @@ func TestFailedStepsShowAndAreTriedAgain(t *testing.T) {
 	n.awaitLink("r1", "tv", true, "10.9.9.9", "ALLMULTI")
 
 	batch := write(t, filepath.Join(t.TempDir(), "batch"), "qdisc del dev src clsact\nqdisc add dev src ingress\n")
-	n.must(n.Daemons["r1"].Process.Signal(syscall.SIGSTOP))
+	n.suspend("r1")
 	_, err := n.command("r1", "tc", "-batch", batch)
 	n.must(n.Daemons["r1"].Process.Signal(syscall.SIGCONT))
 	n.must(err)

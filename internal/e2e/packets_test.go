@@ -117,7 +117,7 @@ func TestFloodOfSourcesDoesNotHideAnotherInterface(t *testing.T) {
 		size := []int{2000, 100}[len(flood)/2000] // the small ones fill what is left
 		flood = append(flood, inet.Datagram{Src: source, Dst: s.Group.Next(), Protocol: 253, TTL: 9, Payload: make([]byte, size)})
 	}
-	n.must(n.Daemons["r1"].Process.Signal(syscall.SIGSTOP))
+	n.suspend("r1")
 	n.inject("loud", "r1", flood...)
 	s.Send(1)
 	n.must(n.Daemons["r1"].Process.Signal(syscall.SIGCONT))

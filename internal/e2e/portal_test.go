@@ -182,7 +182,7 @@ func TestSystemThatWasHeldUpSaysSoAndJoinsAfresh(t *testing.T) {
 	n := startPlain(t, pair.switched())
 	n.awaitBundle()
 	b := n.Daemons["b"]
-	n.must(b.Process.Signal(syscall.SIGSTOP))
+	n.suspend("b")
 	await(t, "a to miss it", false, func() bool { return strings.Contains(n.get("a", portalPath+"state/status"), "FORMED") })
 	n.must(b.Process.Signal(syscall.SIGCONT))
 	await(t, "the warning", true, func() bool { return strings.Contains(b.Log(), "lag0 stopped forwarding") })

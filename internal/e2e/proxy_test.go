@@ -30,7 +30,7 @@ func (n *network) newSourceNeedsNoDaemon(f inet.Family, host string) {
 	s := n.sender("src", asm(f).Next(), 100)
 	tv := n.join(host, s, traffic.AnySource)
 	n.awaitValue("r1", routePath(inet.AnySource(s.Group), "state/upstream-state"), "NO_RP")
-	n.must(n.Daemons["gw"].Process.Signal(syscall.SIGSTOP))
+	n.suspend("gw")
 	defer func() { _ = n.Daemons["gw"].Process.Signal(syscall.SIGCONT) }()
 	s.Send(20)
 	tv.gets(20)

@@ -180,7 +180,7 @@ func TestRouteChangeSurvivesANetlinkOverrun(t *testing.T) {
 	fmt.Fprintf(&batch, "route add %v via %v\n", s.Source, n.addr("r1", "b", inet.IPv4))
 	file := filepath.Join(t.TempDir(), "batch")
 	n.must(os.WriteFile(file, []byte(batch.String()), 0o600))
-	n.must(n.Daemons["r2"].Process.Signal(syscall.SIGSTOP))
+	n.suspend("r2")
 	n.ip("r2", "-batch %s", file)
 	sockets, _ := n.command("r2", "cat", "/proc/net/netlink")
 	n.must(n.Daemons["r2"].Process.Signal(syscall.SIGCONT))
