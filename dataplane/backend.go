@@ -33,6 +33,8 @@ type Update struct {
 	// Reservations take effect before the entries, which may rely on them. Only the queues
 	// of a great many may come later.
 	Reservations []engine.Change[ReservationKey, Reservation]
+	// Streams are the redundant ones, by their first legs. They take effect before the entries.
+	Streams []engine.Change[inet.Channel, forwarding.RedundantStream]
 	// Each packet sees either the old entry of its channel or the new one.
 	Entries []engine.Change[inet.Channel, forwarding.Entry]
 }

@@ -26,6 +26,7 @@ func (f *Forwarder) Apply(u dataplane.Update) error {
 		errs = append(errs, f.setPatience(u.Family, c))
 	}
 	errs = append(errs, f.reserve(u.Reservations))
+	errs = append(errs, f.setStreams(u.Streams))
 	errs = append(errs, f.setEntries(u.Entries))
 	return errors.Join(errs...)
 }

@@ -5,11 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"time"
 
-	"github.com/cilium/ebpf/ringbuf"
-
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/protocols/bfd/wire"
 )
@@ -19,8 +17,7 @@ import (
 // Send the packets with [Forwarder.Send].
 type BFD struct {
 	forwarder *Forwarder
-	reader    *ringbuf.Reader
-	record    ringbuf.Record
+	ring      *elastic.Ring
 	peers     map[BFDPeer]BFDSession
 }
 
@@ -49,17 +46,11 @@ type BFDPacket struct {
 	Data     []byte // from the IP header on, and valid only during the call
 }
 
-// OpenBFD may be called once. Close the result before the forwarder.
-func (f *Forwarder) OpenBFD() (*BFD, error) {
-	reader, err := ringbuf.NewReader(f.objects.BfdPackets)
-	if err != nil {
-		return nil, fmt.Errorf("open a ring buffer: %w", err)
-	}
-	return &BFD{forwarder: f, reader: reader, peers: map[BFDPeer]BFDSession{}}, nil
+// BFD may be called once. The programs go on answering after the forwarder is closed, for as
+// long as their lease lasts.
+func (f *Forwarder) BFD() *BFD {
+	return &BFD{forwarder: f, ring: f.tables.rings[bpfRingBFD_PACKETS], peers: map[BFDPeer]BFDSession{}}
 }
-
-// Close leaves the programs answering, for as long as their lease lasts.
-func (b *BFD) Close() error { return b.reader.Close() }
 
 func (p BFDPeer) key() *bpfPeerKey {
 	return &bpfPeerKey{Address: p.Addr.As16(), Ifindex: uint32(p.Ifindex)}
@@ -93,18 +84,14 @@ func (b *BFD) Remove(peer BFDPeer) error {
 
 // Read handles the next packet, unless a deadline or [BFD.Interrupt] comes first.
 func (b *BFD) Read(deadline time.Time, handle func(BFDPacket)) error {
-	b.reader.SetDeadline(deadline)
-	err := b.reader.ReadInto(&b.record)
-	if errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, ringbuf.ErrFlushed) {
-		return nil
-	}
+	record, err := b.ring.Read(deadline)
 	if err != nil {
-		return fmt.Errorf("read a ring buffer: %w", err)
+		return err
 	}
 	var head bpfSignal
-	n, err := binary.Decode(b.record.RawSample, binary.NativeEndian, &head)
-	if err == nil && int(head.Length) <= len(b.record.RawSample)-n {
-		handle(BFDPacket{Ifindex: int(head.Ifindex), Outbound: head.Outbound != 0, Data: b.record.RawSample[n:][:head.Length]})
+	n, err := binary.Decode(record, binary.NativeEndian, &head)
+	if err == nil && int(head.Length) <= len(record)-n {
+		handle(BFDPacket{Ifindex: int(head.Ifindex), Outbound: head.Outbound != 0, Data: record[n:][:head.Length]})
 	}
 	return nil
 }
@@ -113,7 +100,7 @@ func (b *BFD) Read(deadline time.Time, handle func(BFDPacket)) error {
 // up a [BFD.Interrupt].
 func (b *BFD) Drain(handle func(BFDPacket)) error {
 	// Every record is longer than a signal, so this many reads are enough.
-	for left := b.reader.AvailableBytes() / binary.Size(bpfSignal{}); left > 0 && b.reader.AvailableBytes() > 0; left-- {
+	for left := b.ring.Waiting() / binary.Size(bpfSignal{}); left > 0 && b.ring.Waiting() > 0; left-- {
 		if err := b.Read(time.Now(), handle); err != nil {
 			return err
 		}
@@ -122,4 +109,4 @@ func (b *BFD) Drain(handle func(BFDPacket)) error {
 }
 
 // Interrupt ends the present or the next wait of [BFD.Read]. Any goroutine may call it.
-func (b *BFD) Interrupt() { _ = b.reader.Flush() }
+func (b *BFD) Interrupt() { b.ring.Interrupt() }

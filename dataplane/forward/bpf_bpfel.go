@@ -13,22 +13,9 @@ import (
 	"github.com/cilium/ebpf"
 )
 
-type bpfBucket struct {
-	_    structs.HostLayout
-	Lock struct {
-		_   structs.HostLayout
-		Val uint32
-	}
-	_       [4]byte
-	Records [8]struct {
-		_      structs.HostLayout
-		Hash   uint64
-		Lead   int32
-		Seen   [2]uint32
-		Latest uint32
-		Gap    uint32
-		_      [4]byte
-	}
+type bpfBlock struct {
+	_     structs.HostLayout
+	Words [16]uint64
 }
 
 type bpfBudget struct {
@@ -61,10 +48,37 @@ type bpfChunkKey struct {
 	Index  uint32
 }
 
+type bpfCopy struct {
+	_         structs.HostLayout
+	Hash      uint64
+	Position  uint64
+	Span      uint32
+	Now       uint32
+	Window    uint32
+	Spacing   uint32
+	From      uint16
+	To        uint16
+	Side      bool
+	ByNewPath bool
+	Unique    bool
+	Intent    uint8
+	Twin      uint32
+	TwinAge   uint32
+	Sent      uint16
+	First     bool
+	Recurring bool
+	Owed      bool
+	_         [3]byte
+}
+
 type bpfCounter struct {
-	_       structs.HostLayout
-	Packets uint64
-	Octets  uint64
+	_        structs.HostLayout
+	Packets  uint64
+	Octets   uint64
+	Period   uint32
+	Mark     uint32
+	Previous uint32
+	Paths    bpfPaths
 }
 
 type bpfDiscovery uint8
@@ -74,6 +88,13 @@ const (
 	bpfDiscoveryOUTSIDE_SSM bpfDiscovery = 1
 	bpfDiscoveryALL_SOURCES bpfDiscovery = 2
 )
+
+type bpfField struct {
+	_            structs.HostLayout
+	Offset       uint16
+	Length       uint8
+	LittleEndian bool
+}
 
 type bpfFlag uint16
 
@@ -88,12 +109,44 @@ const (
 	bpfFlagRESERVED           bpfFlag = 128
 	bpfFlagFORWARD_SOURCES    bpfFlag = 256
 	bpfFlagSTANDBY            bpfFlag = 512
+	bpfFlagORDERED            bpfFlag = 1024
+	bpfFlagFIRST_LEG          bpfFlag = 2048
+	bpfFlagSPARE_LEG          bpfFlag = 4096
+	bpfFlagBY_REGISTER        bpfFlag = 8192
 )
 
-type bpfFlip struct {
-	_      structs.HostLayout
-	Route  uint32
-	Serial uint32
+type bpfFragmentNote struct {
+	_     structs.HostLayout
+	Check uint64
+	Hash  uint64
+}
+
+type bpfGate struct {
+	_           structs.HostLayout
+	Turn        uint64
+	NextTurn    uint64
+	Unordered   uint64
+	UnorderedAt uint32
+	Serial      uint32
+	Brought     [2]uint32
+	Trusted     uint8
+	Foreign     uint8
+	_           [6]byte
+	Stream      bpfStream
+}
+
+type bpfHeld struct {
+	_        structs.HostLayout
+	Copy     bpfCopy
+	Channel  bpfChannel
+	Repeats  bpfSegmentSet
+	Gate     uint32
+	Serial   uint32
+	Ifindex  uint32
+	Length   uint32
+	Segment  uint16
+	Unjudged bool
+	_        [5]byte
 }
 
 type bpfHostKey struct {
@@ -129,6 +182,71 @@ const (
 	bpfKindLOOP              bpfKind = 14
 )
 
+type bpfLeg struct {
+	_            structs.HostLayout
+	Packets      uint64
+	Lost         uint64
+	Saved        bpfTally
+	Heard        uint64
+	BackSince    uint64
+	NextNumber   uint64
+	NextPosition uint64
+	FlowHeard    uint64
+	Era          uint32
+	Ssrc         uint32
+	SourcePort   uint16
+	Port         uint16
+	FixedPort    bool
+	_            [3]byte
+}
+
+type bpfLikeness uint8
+
+const (
+	bpfLikenessON_TRIAL bpfLikeness = 0
+	bpfLikenessSHARED   bpfLikeness = 1
+	bpfLikenessDISJOINT bpfLikeness = 2
+)
+
+type bpfLock struct {
+	_    structs.HostLayout
+	Spin struct {
+		_   structs.HostLayout
+		Val uint32
+	}
+	Scratch uint32
+	_       [56]byte
+}
+
+type bpfNumbered struct {
+	_          structs.HostLayout
+	Now        uint64
+	Number     uint64
+	Count      uint32
+	Ssrc       uint32
+	SourcePort uint16
+	Port       uint16
+	HasNumber  bool
+	Rtcp       bool
+	_          [2]byte
+}
+
+type bpfPaths struct {
+	_          structs.HostLayout
+	Serial     uint32
+	Heard      [2]uint32
+	LongestGap uint32
+	WithheldAt uint32
+	CrowdedAt  uint32
+	TrialBegan uint32
+	Tried      uint8
+	Matched    uint8
+	Likeness   bpfLikeness
+	Carrier    bool
+	Fragments  bool
+	_          [3]byte
+}
+
 type bpfPatience struct {
 	_       structs.HostLayout
 	Silence uint32
@@ -161,6 +279,34 @@ type bpfPort struct {
 	Patience  [2]bpfPatience
 }
 
+type bpfQuestion struct {
+	_        structs.HostLayout
+	Copy     bpfCopy
+	Numbered bpfNumbered
+	Route    bpfRoute
+	Identity uint32
+	Topic    bpfTopic
+	_        [3]byte
+}
+
+type bpfRedundancy uint8
+
+const (
+	bpfRedundancyRTP_MERGE      bpfRedundancy = 0
+	bpfRedundancySEQUENCE_MERGE bpfRedundancy = 1
+	bpfRedundancyFAILOVER       bpfRedundancy = 2
+)
+
+type bpfRing uint32
+
+const (
+	bpfRingSIGNALS     bpfRing = 0
+	bpfRingSTREAMS     bpfRing = 1
+	bpfRingBFD_PACKETS bpfRing = 2
+	bpfRingHELD        bpfRing = 3
+	bpfRingRINGS       bpfRing = 4
+)
+
 type bpfRole uint8
 
 const (
@@ -180,6 +326,7 @@ type bpfRoute struct {
 	Serial   uint32
 	Accepted uint32
 	Accepts  uint32
+	Gate     uint32
 }
 
 type bpfSegmentSet struct {
@@ -194,12 +341,6 @@ type bpfShare struct {
 	Rings       [3]bpfBudget
 }
 
-type bpfSighting struct {
-	_       structs.HostLayout
-	Check   uint64
-	Arrival uint64
-}
-
 type bpfSignal struct {
 	_        structs.HostLayout
 	Channel  bpfChannel
@@ -207,22 +348,20 @@ type bpfSignal struct {
 	Ifindex  uint32
 	Length   uint32
 	Segment  uint16
+	Sent     uint16
 	Kind     bpfKind
 	Outbound uint8
-	_        [4]byte
+	_        [2]byte
 }
 
 type bpfStandby struct {
-	_    structs.HostLayout
-	Lock struct {
-		_   structs.HostLayout
-		Val uint32
-	}
+	_            structs.HostLayout
 	Channel      bpfChannel
 	Ipv6         uint8
 	Told         bpfStandbyState
 	State        bpfStandbyState
 	Event        bpfKind
+	_            [4]byte
 	Lead         int64
 	LastPacket   uint64
 	LastCopy     uint64
@@ -263,7 +402,51 @@ const (
 	bpfStatBAD_HEADER     bpfStat = 7
 	bpfStatMARTIAN_SOURCE bpfStat = 8
 	bpfStatLOOPED         bpfStat = 9
-	bpfStatSTATS          bpfStat = 10
+	bpfStatUNORDERED      bpfStat = 10
+	bpfStatRECORD_TICKS   bpfStat = 11
+	bpfStatSTATS          bpfStat = 12
+)
+
+type bpfStream struct {
+	_           structs.HostLayout
+	First       bpfChannel
+	MaxSkew     uint64
+	Silence     uint64
+	RevertAfter uint64
+	Sequence    bpfField
+	Count       bpfField
+	Mode        bpfRedundancy
+	Immediate   bool
+	Active      bool
+	HasSkew     bool
+	Era         uint32
+	EraBegan    uint64
+	EraStart    uint64
+	Waited      uint64
+	Highest     uint64
+	Mark        uint64
+	Settled     uint64
+	MarkedAt    uint64
+	Late        uint64
+	Failovers   uint64
+	Skew        int64
+	Lost        bpfTally
+	Legs        [2]bpfLeg
+}
+
+type bpfTally struct {
+	_     structs.HostLayout
+	Total uint64
+	Older uint32
+	Newer uint32
+}
+
+type bpfTopic uint8
+
+const (
+	bpfTopicMERGE_PATHS bpfTopic = 0
+	bpfTopicMERGE_LEGS  bpfTopic = 1
+	bpfTopicCLAIM       bpfTopic = 2
 )
 
 type bpfTreatment struct {
@@ -289,33 +472,83 @@ const (
 	bpfVerdictREPEAT     bpfVerdict = 0
 	bpfVerdictFIRST      bpfVerdict = 1
 	bpfVerdictTABLE_FULL bpfVerdict = 2
-	bpfVerdictMIXED      bpfVerdict = 3
+	bpfVerdictDEFERRED   bpfVerdict = 3
+	bpfVerdictOVERLAP    bpfVerdict = 4
+	bpfVerdictMIXED      bpfVerdict = 5
+	bpfVerdictIN_TURN    bpfVerdict = 6
 )
+
+type bpfWorkspace struct {
+	_         structs.HostLayout
+	Held      bpfHeld
+	Datagrams struct {
+		_        structs.HostLayout
+		Identity uint32
+		Ports    uint32
+		Start    uint32
+		End      uint32
+		Size     uint16
+		Whole    uint16
+		Header   uint8
+		_        [3]byte
+	}
+	Numbered bpfNumbered
+	Disguise struct {
+		_   structs.HostLayout
+		Own struct {
+			_          structs.HostLayout
+			Channel    bpfChannel
+			SourcePort uint16
+			Port       uint16
+			Ssrc       uint32
+		}
+		Other struct {
+			_          structs.HostLayout
+			Channel    bpfChannel
+			SourcePort uint16
+			Port       uint16
+			Ssrc       uint32
+		}
+		Network uint16
+		Udp     uint16
+		Ipv6    bool
+		HasSsrc bool
+		_       [2]byte
+	}
+}
 
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBfdPackets         = "bfd_packets"
-	bpfMapBuckets            = "buckets"
+	bpfMapBlocks             = "blocks"
 	bpfMapBudgets            = "budgets"
 	bpfMapCounters           = "counters"
 	bpfMapFanouts            = "fanouts"
-	bpfMapFlips              = "flips"
+	bpfMapFanoutsSpill       = "fanouts_spill"
+	bpfMapFragmentNotes      = "fragment_notes"
+	bpfMapGates              = "gates"
 	bpfMapHosts              = "hosts"
 	bpfMapLastHeard          = "last_heard"
+	bpfMapLocks              = "locks"
+	bpfMapMergeTables        = "merge_tables"
 	bpfMapOwnAddresses       = "own_addresses"
+	bpfMapOwnAddressesSpill  = "own_addresses_spill"
 	bpfMapPeers              = "peers"
 	bpfMapPorts              = "ports"
+	bpfMapRings              = "rings"
 	bpfMapRoutes             = "routes"
+	bpfMapRoutesSpill        = "routes_spill"
 	bpfMapShares             = "shares"
 	bpfMapSightings          = "sightings"
-	bpfMapSignals            = "signals"
 	bpfMapSlowPorts          = "slow_ports"
 	bpfMapStandbys           = "standbys"
+	bpfMapStandbysSpill      = "standbys_spill"
 	bpfMapStats              = "stats"
-	bpfMapStreams            = "streams"
+	bpfMapTether             = "tether"
 	bpfMapTreatments         = "treatments"
+	bpfMapTreatmentsSpill    = "treatments_spill"
+	bpfMapWorkspaces         = "workspaces"
 	bpfProgAsk               = "ask"
 	bpfProgBareEgress        = "bare_egress"
 	bpfProgBareIngress       = "bare_ingress"
@@ -325,10 +558,19 @@ const (
 	bpfVarDiscoveries        = "discoveries"
 	bpfVarHasPeers           = "has_peers"
 	bpfVarHeartbeat          = "heartbeat"
+	bpfVarHoldsUntil         = "holds_until"
 	bpfVarLease              = "lease"
+	bpfVarMergeMasks         = "merge_masks"
+	bpfVarNewerTable         = "newer_table"
 	bpfVarOwnSockets         = "own_sockets"
+	bpfVarTethered           = "tethered"
+	bpfVarUnusedCounter      = "unused_counter"
 	bpfVarUnusedFlag         = "unused_flag"
+	bpfVarUnusedGate         = "unused_gate"
+	bpfVarUnusedHeld         = "unused_held"
 	bpfVarUnusedIncoming     = "unused_incoming"
+	bpfVarUnusedQuestion     = "unused_question"
+	bpfVarUnusedRing         = "unused_ring"
 	bpfVarUnusedSignal       = "unused_signal"
 	bpfVarUnusedStandbyState = "unused_standby_state"
 	bpfVarUnusedStat         = "unused_stat"
@@ -389,26 +631,34 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	BfdPackets   *ebpf.MapSpec `ebpf:"bfd_packets"`
-	Buckets      *ebpf.MapSpec `ebpf:"buckets"`
-	Budgets      *ebpf.MapSpec `ebpf:"budgets"`
-	Counters     *ebpf.MapSpec `ebpf:"counters"`
-	Fanouts      *ebpf.MapSpec `ebpf:"fanouts"`
-	Flips        *ebpf.MapSpec `ebpf:"flips"`
-	Hosts        *ebpf.MapSpec `ebpf:"hosts"`
-	LastHeard    *ebpf.MapSpec `ebpf:"last_heard"`
-	OwnAddresses *ebpf.MapSpec `ebpf:"own_addresses"`
-	Peers        *ebpf.MapSpec `ebpf:"peers"`
-	Ports        *ebpf.MapSpec `ebpf:"ports"`
-	Routes       *ebpf.MapSpec `ebpf:"routes"`
-	Shares       *ebpf.MapSpec `ebpf:"shares"`
-	Sightings    *ebpf.MapSpec `ebpf:"sightings"`
-	Signals      *ebpf.MapSpec `ebpf:"signals"`
-	SlowPorts    *ebpf.MapSpec `ebpf:"slow_ports"`
-	Standbys     *ebpf.MapSpec `ebpf:"standbys"`
-	Stats        *ebpf.MapSpec `ebpf:"stats"`
-	Streams      *ebpf.MapSpec `ebpf:"streams"`
-	Treatments   *ebpf.MapSpec `ebpf:"treatments"`
+	Blocks            *ebpf.MapSpec `ebpf:"blocks"`
+	Budgets           *ebpf.MapSpec `ebpf:"budgets"`
+	Counters          *ebpf.MapSpec `ebpf:"counters"`
+	Fanouts           *ebpf.MapSpec `ebpf:"fanouts"`
+	FanoutsSpill      *ebpf.MapSpec `ebpf:"fanouts_spill"`
+	FragmentNotes     *ebpf.MapSpec `ebpf:"fragment_notes"`
+	Gates             *ebpf.MapSpec `ebpf:"gates"`
+	Hosts             *ebpf.MapSpec `ebpf:"hosts"`
+	LastHeard         *ebpf.MapSpec `ebpf:"last_heard"`
+	Locks             *ebpf.MapSpec `ebpf:"locks"`
+	MergeTables       *ebpf.MapSpec `ebpf:"merge_tables"`
+	OwnAddresses      *ebpf.MapSpec `ebpf:"own_addresses"`
+	OwnAddressesSpill *ebpf.MapSpec `ebpf:"own_addresses_spill"`
+	Peers             *ebpf.MapSpec `ebpf:"peers"`
+	Ports             *ebpf.MapSpec `ebpf:"ports"`
+	Rings             *ebpf.MapSpec `ebpf:"rings"`
+	Routes            *ebpf.MapSpec `ebpf:"routes"`
+	RoutesSpill       *ebpf.MapSpec `ebpf:"routes_spill"`
+	Shares            *ebpf.MapSpec `ebpf:"shares"`
+	Sightings         *ebpf.MapSpec `ebpf:"sightings"`
+	SlowPorts         *ebpf.MapSpec `ebpf:"slow_ports"`
+	Standbys          *ebpf.MapSpec `ebpf:"standbys"`
+	StandbysSpill     *ebpf.MapSpec `ebpf:"standbys_spill"`
+	Stats             *ebpf.MapSpec `ebpf:"stats"`
+	Tether            *ebpf.MapSpec `ebpf:"tether"`
+	Treatments        *ebpf.MapSpec `ebpf:"treatments"`
+	TreatmentsSpill   *ebpf.MapSpec `ebpf:"treatments_spill"`
+	Workspaces        *ebpf.MapSpec `ebpf:"workspaces"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -419,10 +669,19 @@ type bpfVariableSpecs struct {
 	Discoveries        *ebpf.VariableSpec `ebpf:"discoveries"`
 	HasPeers           *ebpf.VariableSpec `ebpf:"has_peers"`
 	Heartbeat          *ebpf.VariableSpec `ebpf:"heartbeat"`
+	HoldsUntil         *ebpf.VariableSpec `ebpf:"holds_until"`
 	Lease              *ebpf.VariableSpec `ebpf:"lease"`
+	MergeMasks         *ebpf.VariableSpec `ebpf:"merge_masks"`
+	NewerTable         *ebpf.VariableSpec `ebpf:"newer_table"`
 	OwnSockets         *ebpf.VariableSpec `ebpf:"own_sockets"`
+	Tethered           *ebpf.VariableSpec `ebpf:"tethered"`
+	UnusedCounter      *ebpf.VariableSpec `ebpf:"unused_counter"`
 	UnusedFlag         *ebpf.VariableSpec `ebpf:"unused_flag"`
+	UnusedGate         *ebpf.VariableSpec `ebpf:"unused_gate"`
+	UnusedHeld         *ebpf.VariableSpec `ebpf:"unused_held"`
 	UnusedIncoming     *ebpf.VariableSpec `ebpf:"unused_incoming"`
+	UnusedQuestion     *ebpf.VariableSpec `ebpf:"unused_question"`
+	UnusedRing         *ebpf.VariableSpec `ebpf:"unused_ring"`
 	UnusedSignal       *ebpf.VariableSpec `ebpf:"unused_signal"`
 	UnusedStandbyState *ebpf.VariableSpec `ebpf:"unused_standby_state"`
 	UnusedStat         *ebpf.VariableSpec `ebpf:"unused_stat"`
@@ -450,50 +709,66 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	BfdPackets   *ebpf.Map `ebpf:"bfd_packets"`
-	Buckets      *ebpf.Map `ebpf:"buckets"`
-	Budgets      *ebpf.Map `ebpf:"budgets"`
-	Counters     *ebpf.Map `ebpf:"counters"`
-	Fanouts      *ebpf.Map `ebpf:"fanouts"`
-	Flips        *ebpf.Map `ebpf:"flips"`
-	Hosts        *ebpf.Map `ebpf:"hosts"`
-	LastHeard    *ebpf.Map `ebpf:"last_heard"`
-	OwnAddresses *ebpf.Map `ebpf:"own_addresses"`
-	Peers        *ebpf.Map `ebpf:"peers"`
-	Ports        *ebpf.Map `ebpf:"ports"`
-	Routes       *ebpf.Map `ebpf:"routes"`
-	Shares       *ebpf.Map `ebpf:"shares"`
-	Sightings    *ebpf.Map `ebpf:"sightings"`
-	Signals      *ebpf.Map `ebpf:"signals"`
-	SlowPorts    *ebpf.Map `ebpf:"slow_ports"`
-	Standbys     *ebpf.Map `ebpf:"standbys"`
-	Stats        *ebpf.Map `ebpf:"stats"`
-	Streams      *ebpf.Map `ebpf:"streams"`
-	Treatments   *ebpf.Map `ebpf:"treatments"`
+	Blocks            *ebpf.Map `ebpf:"blocks"`
+	Budgets           *ebpf.Map `ebpf:"budgets"`
+	Counters          *ebpf.Map `ebpf:"counters"`
+	Fanouts           *ebpf.Map `ebpf:"fanouts"`
+	FanoutsSpill      *ebpf.Map `ebpf:"fanouts_spill"`
+	FragmentNotes     *ebpf.Map `ebpf:"fragment_notes"`
+	Gates             *ebpf.Map `ebpf:"gates"`
+	Hosts             *ebpf.Map `ebpf:"hosts"`
+	LastHeard         *ebpf.Map `ebpf:"last_heard"`
+	Locks             *ebpf.Map `ebpf:"locks"`
+	MergeTables       *ebpf.Map `ebpf:"merge_tables"`
+	OwnAddresses      *ebpf.Map `ebpf:"own_addresses"`
+	OwnAddressesSpill *ebpf.Map `ebpf:"own_addresses_spill"`
+	Peers             *ebpf.Map `ebpf:"peers"`
+	Ports             *ebpf.Map `ebpf:"ports"`
+	Rings             *ebpf.Map `ebpf:"rings"`
+	Routes            *ebpf.Map `ebpf:"routes"`
+	RoutesSpill       *ebpf.Map `ebpf:"routes_spill"`
+	Shares            *ebpf.Map `ebpf:"shares"`
+	Sightings         *ebpf.Map `ebpf:"sightings"`
+	SlowPorts         *ebpf.Map `ebpf:"slow_ports"`
+	Standbys          *ebpf.Map `ebpf:"standbys"`
+	StandbysSpill     *ebpf.Map `ebpf:"standbys_spill"`
+	Stats             *ebpf.Map `ebpf:"stats"`
+	Tether            *ebpf.Map `ebpf:"tether"`
+	Treatments        *ebpf.Map `ebpf:"treatments"`
+	TreatmentsSpill   *ebpf.Map `ebpf:"treatments_spill"`
+	Workspaces        *ebpf.Map `ebpf:"workspaces"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
-		m.BfdPackets,
-		m.Buckets,
+		m.Blocks,
 		m.Budgets,
 		m.Counters,
 		m.Fanouts,
-		m.Flips,
+		m.FanoutsSpill,
+		m.FragmentNotes,
+		m.Gates,
 		m.Hosts,
 		m.LastHeard,
+		m.Locks,
+		m.MergeTables,
 		m.OwnAddresses,
+		m.OwnAddressesSpill,
 		m.Peers,
 		m.Ports,
+		m.Rings,
 		m.Routes,
+		m.RoutesSpill,
 		m.Shares,
 		m.Sightings,
-		m.Signals,
 		m.SlowPorts,
 		m.Standbys,
+		m.StandbysSpill,
 		m.Stats,
-		m.Streams,
+		m.Tether,
 		m.Treatments,
+		m.TreatmentsSpill,
+		m.Workspaces,
 	)
 }
 
@@ -505,10 +780,19 @@ type bpfVariables struct {
 	Discoveries        *ebpf.Variable `ebpf:"discoveries"`
 	HasPeers           *ebpf.Variable `ebpf:"has_peers"`
 	Heartbeat          *ebpf.Variable `ebpf:"heartbeat"`
+	HoldsUntil         *ebpf.Variable `ebpf:"holds_until"`
 	Lease              *ebpf.Variable `ebpf:"lease"`
+	MergeMasks         *ebpf.Variable `ebpf:"merge_masks"`
+	NewerTable         *ebpf.Variable `ebpf:"newer_table"`
 	OwnSockets         *ebpf.Variable `ebpf:"own_sockets"`
+	Tethered           *ebpf.Variable `ebpf:"tethered"`
+	UnusedCounter      *ebpf.Variable `ebpf:"unused_counter"`
 	UnusedFlag         *ebpf.Variable `ebpf:"unused_flag"`
+	UnusedGate         *ebpf.Variable `ebpf:"unused_gate"`
+	UnusedHeld         *ebpf.Variable `ebpf:"unused_held"`
 	UnusedIncoming     *ebpf.Variable `ebpf:"unused_incoming"`
+	UnusedQuestion     *ebpf.Variable `ebpf:"unused_question"`
+	UnusedRing         *ebpf.Variable `ebpf:"unused_ring"`
 	UnusedSignal       *ebpf.Variable `ebpf:"unused_signal"`
 	UnusedStandbyState *ebpf.Variable `ebpf:"unused_standby_state"`
 	UnusedStat         *ebpf.Variable `ebpf:"unused_stat"`

@@ -1,9 +1,8 @@
 package forward
 
 import (
-	"encoding/binary"
-	"fmt"
-	"unsafe"
+	"sync/atomic"
+	"time"
 
 	"github.com/cilium/ebpf"
 
@@ -17,53 +16,30 @@ type Stats struct {
 	Fragmented, TooBig                                           uint64
 	// Merged counts second copies dropped, and MergeFull the packets that the merge had no room for.
 	Merged, MergeFull uint64
-	Routes            int
+	// MergeRoom is how many packets the merge can remember, at its table's present size.
+	MergeRoom int
+	Reorder   ReorderStats
+	Routes    int
 }
 
-// A counterTable keeps the counters apart from the routes, so that replacing a route loses no count.
-type counterTable struct {
-	kernel   *ebpf.Memory // mapped, since a system call for each of a million routes is too slow
-	numbers  numberPool
-	replayed map[uint32]inet.Traffic // by the slow path
+// A counter is apart from its route, so that replacing the route loses no count.
+
+func (c *bpfCounter) traffic() inet.Traffic {
+	return inet.Traffic{Packets: atomic.LoadUint64(&c.Packets), Octets: atomic.LoadUint64(&c.Octets)}
 }
 
-// counter is struct counter: packets, and then octets.
-type counter [unsafe.Sizeof(bpfCounter{})]byte
-
-func offsetOf(number uint32) int64 { return int64(number) * int64(len(counter{})) }
-
-func (t *counterTable) acquire() (uint32, error) {
-	number, reused := t.numbers.take()
-	if offsetOf(number) >= int64(t.kernel.Size()) {
-		t.numbers.next--
-		return 0, fmt.Errorf("the dataplane is full at %d routes", number)
+// rate returns the packets a second in the programs' last period, or in this one if that is more.
+func (c *bpfCounter) rate(now time.Duration) uint64 {
+	const periodShift = 27
+	packets := uint32(c.traffic().Packets) - atomic.LoadUint32(&c.Mark)
+	switch uint32(now>>periodShift) - atomic.LoadUint32(&c.Period) {
+	case 0:
+		packets = max(packets, atomic.LoadUint32(&c.Previous))
+	case 1:
+	default:
+		return 0
 	}
-	if reused {
-		_, err := t.kernel.WriteAt(new(counter)[:], offsetOf(number))
-		return number, err
-	}
-	return number, nil
-}
-
-func (t *counterTable) release(number uint32) {
-	delete(t.replayed, number)
-	t.numbers.give(number)
-}
-
-func (t *counterTable) addReplayed(number uint32, packets []inet.Transit) {
-	total := t.replayed[number]
-	for _, packet := range packets {
-		total.Packets++
-		total.Octets += uint64(packet.Len())
-	}
-	t.replayed[number] = total
-}
-
-func (t *counterTable) read(number uint32) inet.Traffic {
-	var c counter
-	_, _ = t.kernel.ReadAt(c[:], offsetOf(number)) // acquire has checked the bounds
-	replayed := t.replayed[number]
-	return inet.Traffic{Packets: binary.NativeEndian.Uint64(c[:]) + replayed.Packets, Octets: binary.NativeEndian.Uint64(c[8:]) + replayed.Octets}
+	return uint64(packets) * uint64(time.Second) >> periodShift
 }
 
 // Traffic returns what a route has accepted, which is zero if there is none.
@@ -71,7 +47,7 @@ func (f *Forwarder) Traffic(c inet.Channel) inet.Traffic {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if r, ok := f.routes.Lookup(c); ok {
-		return f.counters.read(r.Counter)
+		return f.tables.counters.At(r.Counter).traffic()
 	}
 	return inet.Traffic{}
 }
@@ -82,6 +58,8 @@ func (f *Forwarder) Stats() Stats {
 	defer f.mu.Unlock()
 	stats := f.slow
 	stats.Routes = f.routes.Len()
+	stats.MergeRoom = f.records.room()
+	stats.Reorder = f.gates.stats
 	for stat, total := range map[bpfStat]*uint64{
 		bpfStatNO_ROUTE:       &stats.NoRoute,
 		bpfStatRPF_FAILED:     &stats.WrongInterface,
@@ -93,13 +71,18 @@ func (f *Forwarder) Stats() Stats {
 		bpfStatBAD_HEADER:     &stats.BadHeader,
 		bpfStatMARTIAN_SOURCE: &stats.MartianSource,
 		bpfStatLOOPED:         &stats.Looped,
+		bpfStatUNORDERED:      &stats.Reorder.Unordered,
 	} {
-		var perCPU []uint64
-		if err := f.objects.Stats.Lookup(uint32(stat), &perCPU); err == nil {
-			for _, n := range perCPU {
-				*total += n
-			}
-		}
+		*total += sumOf(f.objects.Stats, stat)
 	}
 	return stats
+}
+
+func sumOf(stats *ebpf.Map, stat bpfStat) (total uint64) {
+	var perCPU []uint64
+	_ = stats.Lookup(uint32(stat), &perCPU) // an array has every entry
+	for _, n := range perCPU {
+		total += n
+	}
+	return total
 }

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/cilium/ebpf"
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 )
 
 const chunkPorts = len(bpfChunk{}.Ports)
@@ -20,7 +20,7 @@ type fanout struct {
 }
 
 type fanoutTable struct {
-	kernel *ebpf.Map
+	kernel *elastic.Hash[bpfChunkKey, bpfChunk]
 	ports  *portTable
 	byKey  map[string]*fanout
 	byID   map[uint32]*fanout // none has the ID zero
@@ -30,7 +30,7 @@ type fanoutTable struct {
 	unused, expiring []*fanout
 }
 
-func newFanoutTable(kernel *ebpf.Map, ports *portTable) fanoutTable {
+func newFanoutTable(kernel *elastic.Hash[bpfChunkKey, bpfChunk], ports *portTable) fanoutTable {
 	return fanoutTable{kernel: kernel, ports: ports, byKey: map[string]*fanout{}, byID: map[uint32]*fanout{}}
 }
 
@@ -63,7 +63,7 @@ func (t *fanoutTable) fill(fan *fanout, names []string) error {
 			fan.ports = append(fan.ports, p)
 			chunk.Ports[n] = p.number
 		}
-		if err := t.kernel.Put(&key, &chunk); err != nil {
+		if err := t.kernel.Put(key, chunk); err != nil {
 			return fmt.Errorf("write a list of outgoing interfaces: %w", err)
 		}
 	}
@@ -87,9 +87,7 @@ func (t *fanoutTable) sweep() error {
 	var errs []error
 	for _, fan := range t.expiring {
 		for index := 0; index*chunkPorts < len(fan.ports); index++ {
-			if err := t.kernel.Delete(&bpfChunkKey{Fanout: fan.id, Index: uint32(index)}); !errors.Is(err, ebpf.ErrKeyNotExist) {
-				errs = append(errs, err)
-			}
+			errs = append(errs, t.kernel.Delete(bpfChunkKey{Fanout: fan.id, Index: uint32(index)}))
 		}
 		t.ports.release(fan.ports...)
 	}

@@ -2,9 +2,17 @@ package forward
 
 import (
 	"encoding/binary"
-	"slices"
 
 	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// These must agree with bpf/fingerprint.h.
+
+const (
+	block          = 128
+	fragmentPrefix = 512
+	udpHeaderLen   = 8
+	dontFragment   = 0x4000
 )
 
 func mix(hash, word uint64) uint64 {
@@ -12,54 +20,59 @@ func mix(hash, word uint64) uint64 {
 	return hash ^ hash>>32
 }
 
-// fingerprint must agree with bpf/merge.h.
-func fingerprint(p inet.Transit, r bpfRoute) uint64 {
-	const block, offsetMask, udpHeaderLen = 128, 0x1fff, 8
-	identity, payload := p.Identity(), p.Payload
-	var ports uint32
-	if p.Protocol == inet.UDP && identity&offsetMask == 0 && len(payload) >= udpHeaderLen {
-		ports = binary.NativeEndian.Uint32(payload)
-		payload = payload[udpHeaderLen:]
-	}
-	if identity>>16 < maxSegments {
-		identity &= 0xffff
-	}
-	hash := mix(uint64(r.Counter)<<32|(uint64(r.Incoming)+uint64(r.Second)), uint64(ports))
-	hash = mix(hash, uint64(identity)<<32|uint64(len(payload)))
-	padded := make([]byte, (len(payload)+block-1)/block*block)
-	copy(padded, payload)
-	for word := range slices.Chunk(padded, 8) {
-		hash = mix(hash, binary.NativeEndian.Uint64(word))
+func hashOctets(hash uint64, octets []byte) uint64 {
+	for len(octets) > 0 {
+		var padded [block]byte
+		octets = octets[copy(padded[:], octets):]
+		for at := 0; at < block; at += 8 {
+			hash = mix(hash, binary.NativeEndian.Uint64(padded[at:]))
+		}
 	}
 	return mix(mix(hash, 0), 0)
 }
 
-// admit is the function of that name in bpf/merge.h, for a packet of the slow path. It
-// reports whether the packet is the first of its copies.
-func (f *Forwarder) admit(p inet.Transit, r bpfRoute, bySecond bool) bool {
-	byNewPath := bySecond && r.has(bpfFlagSUCCESSOR)
-	if r.has(bpfFlagMERGE) {
-		side := bySecond == (r.Second > r.Incoming)
-		verdict, err := f.askMerge(fingerprint(p, r), side, byNewPath)
-		if err == nil && verdict != bpfVerdictTABLE_FULL {
-			return verdict == bpfVerdictFIRST
-		}
+func identityOf(p inet.Transit) uint32 {
+	if p.Family() == inet.IPv6 {
+		return dontFragment
 	}
-	return !bySecond || byNewPath
+	return p.Identity()
 }
 
-// askMerge runs the program ask, which uses the same table as the attached ones.
-func (f *Forwarder) askMerge(hash uint64, side, byNewPath bool) (bpfVerdict, error) {
-	const header = 16 // the kernel runs a program only on something as long as a frame's header
-	var frame [header + 16]byte
-	question := frame[header:]
-	binary.NativeEndian.PutUint64(question, hash)
-	if side {
-		question[8] = 1
+// fingerprint needs to know whether the route has seen any fragment.
+func fingerprint(p inet.Transit, r bpfRoute, seenFragments bool) uint64 {
+	identity, payload := identityOf(p), p.Payload
+	identification, length := identity>>16, len(payload)
+	var ports uint32
+	var udp []byte
+	if p.Protocol == inet.UDP {
+		udp = p.UDP()
 	}
-	if byNewPath {
-		question[9] = 1
+	if udp != nil {
+		ports = binary.NativeEndian.Uint32(udp)
+		payload = udp[udpHeaderLen:]
+		length = len(payload)
 	}
-	verdict, _, err := f.objects.Ask.Test(frame[:])
-	return bpfVerdict(verdict), err
+	seed := mix(uint64(r.Counter)<<32|(uint64(r.Incoming)+uint64(r.Second)), uint64(ports))
+
+	byPrefix := p.MayFragment() && (seenFragments || identification >= maxSegments)
+	if p.Fragment {
+		byPrefix = p.Offset() == 0
+	}
+	if !byPrefix {
+		if identification < maxSegments {
+			identity &= 0xffff
+		}
+		return hashOctets(mix(seed, uint64(identity)<<32|uint64(length)), payload)
+	}
+
+	payload = payload[:min(length, fragmentPrefix)]
+	if identification == inet.InPlaceOfZero {
+		identification = 0
+	}
+	if udp == nil {
+		length = len(payload)
+	} else if p.MoreFragments() {
+		length = int(binary.BigEndian.Uint16(udp[4:]) - udpHeaderLen)
+	}
+	return hashOctets(mix(seed, uint64(identification)<<48|uint64(length)), payload)
 }

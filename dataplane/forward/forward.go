@@ -11,12 +11,13 @@
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
 	"errors"
 	"net/netip"
+	"os"
 	"sync"
 	"time"
 
@@ -51,11 +52,16 @@ type Forwarder struct {
 	loader loader
 	sender *socket.Sender
 	hook   Hook
+	asker  asker
+	tether []*os.File
+
+	records   recordTable
+	sequencer sequencer
+	resize    bell // the rings
 
 	// These belong to the goroutine that sets the ports.
 	predecessors []ebpf.ProgramID
 	inherits     bool // until the takeover
-	window       time.Duration
 
 	queuesBusy bool // belongs to the goroutine that applies updates
 
@@ -66,16 +72,18 @@ type Forwarder struct {
 	reservations map[dataplane.ReservationKey]*dataplane.Reservation
 
 	mu        sync.Mutex
+	tables    tables
+	merge     MergeSettings
+	gates     gateTable
 	ports     portTable
 	fanouts   fanoutTable
 	routes    table.Table[inet.Channel, bpfRoute]
-	counters  counterTable
 	standbys  standbyTable
 	patience  map[string][inet.Families]bpfPatience
 	lastHeard *ebpf.Memory
 	treated   map[dataplane.ReservationKey]*port
 	slow      Stats  // of the slow path
-	serial    uint32 // of the latest switchover
+	serial    uint32 // of the latest pair of paths
 	discovery [inet.Families]uint8
 	batch     struct {
 		keys   []bpfChannel
@@ -96,6 +104,8 @@ type Options struct {
 	// SavePrograms, if set, gets the IDs of all programs before any is first attached.
 	// They are the next daemon's Predecessors.
 	SavePrograms func([]ProgramID) error
+	// Streams are the last daemon's [Forwarder.StreamMemos].
+	Streams []StreamMemo
 }
 
 // New loads the programs. It attaches them to no interface.
@@ -108,6 +118,7 @@ func New(o Options) (*Forwarder, error) {
 		loader:       loader{save: o.SavePrograms},
 		sender:       sender,
 		hook:         o.Hook,
+		resize:       newBell(),
 		reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
 		routes:       table.New[bpfRoute](table.ChannelKeys()),
 		treated:      map[dataplane.ReservationKey]*port{},
@@ -121,17 +132,33 @@ func New(o Options) (*Forwarder, error) {
 	if err := f.load(); err != nil {
 		return nil, errors.Join(err, sender.Close())
 	}
-	f.ports = newPortTable(f.objects.Ports)
-	f.fanouts = newFanoutTable(f.objects.Fanouts, &f.ports)
-	counters, err := f.objects.Counters.Memory()
-	f.counters = counterTable{kernel: counters, replayed: map[uint32]inet.Traffic{}}
-	f.standbys = standbyTable{kernel: f.objects.Standbys, byChannel: map[inet.Channel][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
-	lastHeard, heardErr := f.objects.LastHeard.Memory()
-	f.lastHeard = lastHeard
-	if err := errors.Join(err, heardErr, f.chooseHook(), f.beat()); err != nil {
+	if err := errors.Join(f.openTables(o.Streams), f.chooseHook(), f.beat()); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
+}
+
+func (f *Forwarder) openTables(streams []StreamMemo) error {
+	m, v := &f.objects.bpfMaps, &f.objects.bpfVariables
+	f.asker = asker{f.objects.Ask}
+	f.tether = tie(m, v)
+	f.records = recordTable{
+		slots: f.loader.slots(m.MergeTables), masks: v.MergeMasks, slot: v.NewerTable, wake: newBell(),
+		recorded: func() uint64 { return sumOf(m.Stats, bpfStatRECORD_TICKS) },
+	}
+	var opening errgroup.Group // each waits for the kernel
+	opening.Go(func() error { return f.records.replace(minRecords) })
+	opening.Go(func() error { return f.tables.open(m, f.loader.slots) })
+	failure := opening.Wait()
+
+	f.ports = newPortTable(m.Ports)
+	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports)
+	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[inet.Channel][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
+	f.gates = newGateTable(f.tables.gates, streams)
+	f.sequencer = sequencer{f: f, ring: f.tables.rings[bpfRingHELD], lanes: map[uint32]*lane{}}
+	lastHeard, err := m.LastHeard.Memory()
+	f.lastHeard = lastHeard
+	return errors.Join(failure, err)
 }
 
 // Send sends a whole IP packet on an interface, without blocking. The programs know it
@@ -153,32 +180,34 @@ func (f *Forwarder) Run(ctx context.Context, signals chan<- Signal) error {
 		case <-ctx.Done():
 		}
 	}
-	tasks.Go(func() error { return f.readRing(ctx, f.objects.Signals, deliver) })
-	tasks.Go(func() error { return f.readRing(ctx, f.objects.Streams, deliver) })
-	tasks.Go(func() error {
-		tick := time.Tick(gracePeriod)
-		for {
-			select {
-			case <-ctx.Done():
-				return nil
-			case <-tick:
-			}
+	tasks.Go(func() error { return f.readRing(ctx, f.tables.rings[bpfRingSIGNALS], deliver) })
+	tasks.Go(func() error { return f.readRing(ctx, f.tables.rings[bpfRingSTREAMS], deliver) })
+	tasks.Go(func() error { return f.sequencer.run(ctx) })
+	tasks.Go(func() error { return f.records.run(ctx) })
+	tasks.Go(func() error { return f.maintain(ctx) })
+	return tasks.Wait()
+}
+
+// maintain beats, sweeps and sizes the rings, until ctx ends.
+func (f *Forwarder) maintain(ctx context.Context) error {
+	for tick := time.Tick(gracePeriod); ; {
+		select {
+		case <-ctx.Done():
+			return nil
+		case <-f.resize:
+		case <-tick:
 			if err := errors.Join(f.beat(), f.sweep()); err != nil {
 				return err
 			}
 		}
-	})
-	return tasks.Wait()
+		f.mu.Lock()
+		routes, holding := f.routes.Len(), f.gates.users > 0
+		f.mu.Unlock()
+		f.tables.sizeRings(routes, holding)
+	}
 }
 
 func (f *Forwarder) beat() error { return f.objects.Heartbeat.Set(monotonic.FromNow(heartbeat)) }
-
-// SetWindow sets how long a merge remembers a packet.
-func (f *Forwarder) SetWindow(d time.Duration) error {
-	const tickShift = 10
-	f.window = d
-	return f.objects.Window.Set(uint32(d.Nanoseconds() >> tickShift))
-}
 
 var discoveries = [...]bpfDiscovery{
 	forwarding.NoSources:  bpfDiscoveryNO_SOURCES,
@@ -197,5 +226,7 @@ func (f *Forwarder) setDiscovery(family inet.Family, d forwarding.Discovery) err
 func (f *Forwarder) sweep() error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.gates.sweep()
+	f.tables.trim()
 	return f.fanouts.sweep()
 }

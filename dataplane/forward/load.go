@@ -11,6 +11,7 @@ import (
 	"github.com/cilium/ebpf/features"
 
 	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 	"github.com/coppice-net/coppice/dataplane/internal/tc"
 	"github.com/coppice-net/coppice/internal/linux/socket"
 )
@@ -20,6 +21,7 @@ import (
 type loader struct {
 	cookies socket.Cookies // of the daemon's sockets
 	shared  map[string]*ebpf.Map
+	inner   map[*ebpf.Map]*ebpf.MapSpec // what each array of maps takes
 	loaded  map[framing]tc.Programs
 	ids     []ProgramID
 	saved   int // how many of ids
@@ -68,6 +70,12 @@ func (l *loader) loadPrograms(kind framing) (*ebpf.Collection, error) {
 	if err != nil {
 		return nil, err
 	}
+	if l.inner == nil {
+		l.inner = map[*ebpf.Map]*ebpf.MapSpec{}
+		for name, m := range all.Maps {
+			l.inner[m] = spec.Maps[name].InnerMap
+		}
+	}
 	p := tc.Programs{In: all.DetachProgram(string(kind) + "_ingress"), Out: all.DetachProgram(string(kind) + "_egress")}
 	for _, program := range []*ebpf.Program{p.In, p.Out} {
 		info, err := program.Info()
@@ -79,6 +87,10 @@ func (l *loader) loadPrograms(kind framing) (*ebpf.Collection, error) {
 	}
 	l.loaded[kind] = p
 	return all, nil
+}
+
+func (l *loader) slots(outer *ebpf.Map) elastic.Slots {
+	return elastic.Slots{Outer: outer, Inner: l.inner[outer]}
 }
 
 func (l *loader) programs(link dataplane.Link) (tc.Programs, error) {
@@ -104,7 +116,10 @@ func (l *loader) programs(link dataplane.Link) (tc.Programs, error) {
 
 // Close releases the programs. They stay wherever they are still attached.
 func (f *Forwarder) Close() error {
-	errs := []error{f.objects.Heartbeat.Set(uint64(0)), f.objects.Ask.Close(), f.sender.Close()}
+	errs := []error{f.objects.Heartbeat.Set(uint64(0)), f.objects.Ask.Close(), f.sender.Close(), f.tables.close(), f.records.close()}
+	for _, end := range f.tether {
+		errs = append(errs, end.Close())
+	}
 	for _, p := range f.loader.loaded {
 		errs = append(errs, p.In.Close(), p.Out.Close())
 	}

@@ -20,14 +20,14 @@ func (f *Forwarder) SetOwnAddresses(addrs map[netip.Addr]bool) error {
 	var errs []error
 	for a := range f.ownAddresses {
 		if !wanted[a] {
-			errs = append(errs, f.objects.OwnAddresses.Delete(a))
+			errs = append(errs, f.tables.addresses.Delete(a))
 		}
 	}
 	for a := range wanted {
 		if f.ownAddresses[a] {
 			continue
 		}
-		if err := f.objects.OwnAddresses.Put(a, uint8(1)); err != nil {
+		if err := f.tables.addresses.Put(a, 1); err != nil {
 			errs = append(errs, fmt.Errorf("tell the dataplane of the address %v: %w", netip.AddrFrom4(a), err))
 			delete(wanted, a)
 		}

@@ -6,8 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 
-	"github.com/cilium/ebpf"
-
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -23,6 +22,8 @@ func flagsOf(e *forwarding.Entry) (flags bpfFlag) {
 	set(bpfFlagMERGE, e.Second.Merge)
 	set(bpfFlagACCEPT, e.Second.Accept)
 	set(bpfFlagSUCCESSOR, e.Second.Successor)
+	set(bpfFlagORDERED, e.Second.Ordered)
+	set(bpfFlagBY_REGISTER, e.Incoming == engine.RegisterTunnel || e.Second.Interface == engine.RegisterTunnel)
 	set(bpfFlagREPORT_SECOND, e.Second.Report)
 	set(bpfFlagREPORT, e.Report)
 	set(bpfFlagREGISTER, e.Register)
@@ -81,7 +82,10 @@ func (f *Forwarder) setEntries(changes []engine.Change[inet.Channel, forwarding.
 func (f *Forwarder) set(c inet.Channel, e *forwarding.Entry) error {
 	old, exists := f.routes.Lookup(c)
 	if !exists {
-		counter, err := f.counters.acquire()
+		counter, err := f.tables.counters.Take()
+		if errors.Is(err, elastic.ErrFull) {
+			return fmt.Errorf("the dataplane is full at %d routes", f.tables.counters.Limit())
+		}
 		if err != nil {
 			return err
 		}
@@ -92,20 +96,38 @@ func (f *Forwarder) set(c inet.Channel, e *forwarding.Entry) error {
 	if err == nil {
 		err = f.standbys.set(c, next, e.Standby, &f.ports)
 	}
-	newSwitchover := next.Second != old.Second || next.has(bpfFlagSUCCESSOR) && !old.has(bpfFlagSUCCESSOR)
-	if newSwitchover {
+	if next.paths() != old.paths() && next.Second != fromNowhere {
 		f.serial++
 		next.Serial = f.serial
 	}
 	if err != nil {
 		f.release(next)
 		if !exists {
-			f.counters.release(next.Counter)
+			f.tables.counters.Give(next.Counter)
 		}
 		return fmt.Errorf("install %v: %w", c, err)
 	}
-	f.routes.Set(c, next)
+	if next.has(bpfFlagFORWARD_SOURCES) {
+		f.tables.sightings.Order(f.tables.sightingsLen)
+	}
 	f.release(old)
+	return f.replace(c, old, next)
+}
+
+// paths returns a route's two ports, whichever of them is the incoming one.
+func (r bpfRoute) paths() [2]uint16 {
+	return [2]uint16{min(r.Incoming, r.Second), max(r.Incoming, r.Second)}
+}
+
+// replace gives the next version of a route its gate, and adds it to the batch.
+func (f *Forwarder) replace(c inet.Channel, old, next bpfRoute) error {
+	routes, gated := f.routes.Len(), f.gates.users
+	next = f.gates.attach(c, old, next)
+	f.followMerge(old, next)
+	f.routes.Set(c, next)
+	if routes < manyRoutes && f.routes.Len() == manyRoutes || gated == 0 && f.gates.users > 0 {
+		f.resize.ring()
+	}
 	if next != old {
 		f.batch.keys = append(f.batch.keys, keyOf(c))
 		f.batch.values = append(f.batch.values, next)
@@ -124,13 +146,13 @@ func (f *Forwarder) commit() error {
 		return nil
 	}
 	f.batch.keys, f.batch.values = keys[:0], values[:0]
-	done, err := f.objects.Routes.BatchUpdate(keys, values, nil)
+	failed, err := f.tables.routes.PutAll(keys, values)
 	if err != nil {
 		// The kernel still has the old versions of the rest, whose fanouts are about to go.
-		for _, key := range keys[done:] {
+		for _, key := range failed {
 			_ = f.remove(key.channel())
 		}
-		return fmt.Errorf("install %d routes: %w", len(keys)-done, err)
+		return fmt.Errorf("install %d routes: %w", len(failed), err)
 	}
 	return nil
 }
@@ -140,12 +162,14 @@ func (f *Forwarder) remove(c inet.Channel) error {
 	if !exists {
 		return nil
 	}
-	if err := f.objects.Routes.Delete(new(keyOf(c))); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+	if err := f.tables.routes.Delete(keyOf(c)); err != nil {
 		return fmt.Errorf("remove %v: %w", c, err)
 	}
 	f.routes.Delete(c)
+	f.gates.detach(old, bpfRoute{})
+	f.followMerge(old, bpfRoute{})
 	f.release(old)
-	f.counters.release(old.Counter)
+	f.tables.counters.Give(old.Counter)
 	return f.standbys.set(c, old, nil, &f.ports)
 }
 

@@ -3,13 +3,10 @@ package forward
 import (
 	"context"
 	"encoding/binary"
-	"errors"
-	"fmt"
 	"slices"
+	"time"
 
-	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/ringbuf"
-
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -49,29 +46,22 @@ type Signal struct {
 
 	segment  int
 	repeats  bpfSegmentSet // those that the merge has dropped
+	sent     int           // how far its datagram has been forwarded
 	outbound bool
 }
 
-func (f *Forwarder) readRing(ctx context.Context, ring *ebpf.Map, handle func(Signal)) error {
-	reader, err := ringbuf.NewReader(ring)
-	if err != nil {
-		return fmt.Errorf("open a ring buffer: %w", err)
-	}
-	defer reader.Close()
-	defer context.AfterFunc(ctx, func() { _ = reader.Close() })()
-	var record ringbuf.Record
-	for {
-		err := reader.ReadInto(&record)
-		if errors.Is(err, ringbuf.ErrClosed) {
-			return nil
-		}
+func (f *Forwarder) readRing(ctx context.Context, ring *elastic.Ring, handle func(Signal)) error {
+	defer context.AfterFunc(ctx, ring.Interrupt)()
+	for ctx.Err() == nil {
+		record, err := ring.Read(time.Time{})
 		if err != nil {
-			return fmt.Errorf("read a ring buffer: %w", err)
+			return err
 		}
-		if s, ok := f.decodeSignal(record.RawSample); ok {
+		if s, ok := f.decodeSignal(record); ok {
 			handle(s)
 		}
 	}
+	return nil
 }
 
 func (f *Forwarder) decodeSignal(b []byte) (Signal, bool) {
@@ -85,19 +75,20 @@ func (f *Forwarder) decodeSignal(b []byte) (Signal, bool) {
 	}
 	return Signal{
 		Kind: Kind(head.Kind), Interface: p.name, Channel: head.Channel.channel(),
-		Packet: slices.Clone(b[n:][:head.Length]), segment: int(head.Segment), repeats: head.Repeats, outbound: head.Outbound != 0,
+		Packet: slices.Clone(b[n:][:head.Length]), segment: int(head.Segment), repeats: head.Repeats,
+		sent: int(head.Sent), outbound: head.Outbound != 0,
 	}, true
 }
 
 // Packets returns the signal's packet as it would be on a wire. That is several if offloads
-// have joined them, or have yet to cut them. It leaves out those that a merge has dropped.
+// have joined them, or have yet to cut them. It leaves out what a merge has dropped.
 func (s Signal) Packets() []inet.Transit {
 	packets, _ := inet.ParseTransit(s.Packet, s.segment) // a broken one stands for none
 	firsts := packets[:0]
 	for n, packet := range packets {
 		repeated := uint32(n) < maxSegments && s.repeats.Bits[n/64]>>(n%64)&1 != 0
-		if !repeated {
-			firsts = append(firsts, packet)
+		if rest, some := packet.From(s.sent); some && !repeated {
+			firsts = append(firsts, rest)
 		}
 	}
 	return firsts

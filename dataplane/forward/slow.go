@@ -3,9 +3,8 @@ package forward
 import (
 	"math"
 	"slices"
+	"sync/atomic"
 	"time"
-
-	"github.com/cilium/ebpf"
 
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -15,73 +14,122 @@ import (
 const muteTime = 2 * time.Second
 
 // Replay is the slow path. It forwards a [NewFlow] packet, now that it may have
-// a route, an oversize one to the links that the programs had to skip, or those segments
+// a route, an oversize one to the links that the programs had to skip, or the part
 // of a packet that a merge has let through.
 func (f *Forwarder) Replay(s Signal) {
-	packets, targets := f.route(s)
-	var counts Stats
-	for _, to := range targets {
-		for _, packet := range packets {
-			f.sendTransit(packet, to, &counts)
-		}
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.slow.Fragmented += counts.Fragmented
-	f.slow.TooBig += counts.TooBig
-	f.slow.SendFailed += counts.SendFailed
+	slow := slowPath{f}
+	slow.send(slow.route(s))
 }
 
-// route does for a signal what the programs do for a packet.
-func (f *Forwarder) route(s Signal) (packets []inet.Transit, targets []bpfPort) {
-	packets = s.Packets()
+// The slowPath does for a packet in the daemon what the programs do for one in the kernel.
+type slowPath struct{ f *Forwarder }
+
+// A delivery is some packets of one channel, and where they go.
+type delivery struct {
+	packets []inet.Transit
+	targets []bpfPort
+}
+
+func (sp slowPath) route(s Signal) delivery {
+	f := sp.f
+	packets := s.Packets()
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	r, exists := f.routes.Lookup(s.Channel)
 	if !exists {
 		r = f.routes.Get(inet.AnySource(s.Channel.Group))
 		if !r.has(bpfFlagFORWARD_SOURCES) {
-			f.mute(s)
-			return nil, nil
+			sp.mute(s)
+			return delivery{}
 		}
 	}
-	accepted, bySecond := f.checkRPF(s, r)
-	passedRPF := s.Kind == oversize || s.Kind == partlyMerged // by the route of that time
-	if !accepted && !passedRPF {
-		return nil, nil
+	// The programs have accepted the next two kinds already, by the route of that time.
+	if s.Kind == oversize && len(packets) > 0 {
+		tooSmall := func(p *port) bool { return p.name != s.Interface && packets[0].Len() > int(p.value.Mtu) }
+		return delivery{packets, sp.targets(s.Channel, r, tooSmall)}
 	}
-	if !passedRPF && r.Second != fromNowhere {
-		packets = slices.DeleteFunc(packets, func(p inet.Transit) bool { return !f.admit(p, r, bySecond) })
+	var ifindex uint32
+	if p := f.ports.byName[s.Interface]; p != nil {
+		ifindex = p.value.Ifindex
 	}
-	if s.Kind != oversize { // which the programs have counted already
-		f.counters.addReplayed(r.Counter, packets)
+	accepted, bySecond := sp.checkRPF(s, r)
+	side := bySecond == (r.Second > r.Incoming)
+	switch {
+	case s.Kind == partlyMerged:
+	case !accepted:
+		return delivery{}
+	case r.has(bpfFlagORDERED):
+		f.sequencer.submit(f.gates.byNumber[r.Gate], packets, ifindex, side)
+		return delivery{}
+	case r.Second != fromNowhere:
+		packets = sp.merge(r, packets, side)
 	}
-	if len(packets) == 0 {
-		return nil, nil
+	if r.isLeg() {
+		f.sequencer.submit(f.gates.byNumber[r.Gate], packets, ifindex, r.has(bpfFlagSPARE_LEG))
 	}
-	if packets[0].TTL <= 1 {
-		f.slow.TTLExpired += uint64(len(packets))
-		return nil, nil
+	if r.has(bpfFlagFIRST_LEG) {
+		return delivery{}
 	}
-	for _, p := range f.fanouts.byID[r.Fanout].ports {
-		sentAlready := s.Kind == oversize && packets[0].Len() <= int(p.value.Mtu)
-		if p.value.Ifindex != 0 && p.name != s.Interface && !sentAlready && !f.standbys.holdsBack(s.Channel, r, p.number) {
-			targets = append(targets, p.value)
-			prepareTreatment(f.objects.SlowPorts, r, p)
-		}
-	}
-	return packets, targets
+	return sp.accept(s.Channel, r, packets, ifindex)
 }
 
-// prepareTreatment lets the programs police and mark what the slow path sends to a port.
-func prepareTreatment(slowPorts *ebpf.Map, r bpfRoute, p *port) {
-	if r.has(bpfFlagRESERVED) {
-		_ = slowPorts.Put(p.value.Ifindex, uint32(p.number)) // at worst the copy goes untreated
+// merge returns what has not come by the other path. It needs the lock.
+func (sp slowPath) merge(r bpfRoute, packets []inet.Transit, side bool) (firsts []inet.Transit) {
+	for _, p := range packets {
+		verdict, learnt := sp.f.asker.mergePaths(monotonicNow(), sp.pathCopy(r, p, side))
+		switch verdict {
+		case bpfVerdictREPEAT:
+		case bpfVerdictOVERLAP:
+			if rest, some := p.From(int(learnt.Sent)); some {
+				firsts = append(firsts, rest)
+			}
+		default:
+			firsts = append(firsts, p)
+		}
 	}
+	return firsts
+}
+
+func (sp slowPath) pathCopy(r bpfRoute, p inet.Transit, side bool) pathCopy {
+	return pathCopy{packet: p, route: r, side: side, seenFragments: sp.f.tables.counters.At(r.Counter).Paths.Fragments}
+}
+
+// accept counts some packets that came by an interface, and finds where they go. It needs the lock.
+func (sp slowPath) accept(c inet.Channel, r bpfRoute, packets []inet.Transit, ifindex uint32) delivery {
+	if len(packets) == 0 {
+		return delivery{}
+	}
+	counter := sp.f.tables.counters.At(r.Counter)
+	for _, p := range packets {
+		atomic.AddUint64(&counter.Packets, 1)
+		atomic.AddUint64(&counter.Octets, uint64(p.Len()))
+	}
+	if packets[0].TTL <= 1 {
+		sp.f.slow.TTLExpired += uint64(len(packets))
+		return delivery{}
+	}
+	return delivery{packets, sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })}
+}
+
+// targets also lets the programs police and mark what the slow path sends to each.
+func (sp slowPath) targets(c inet.Channel, r bpfRoute, wanted func(*port) bool) (targets []bpfPort) {
+	f := sp.f
+	for _, p := range f.fanouts.byID[r.Fanout].ports {
+		if p.value.Ifindex == 0 || !wanted(p) || f.standbys.holdsBack(c, r, p.number) {
+			continue
+		}
+		targets = append(targets, p.value)
+		if r.has(bpfFlagRESERVED) {
+			place := p.value.Ifindex % f.objects.SlowPorts.MaxEntries()
+			_ = f.objects.SlowPorts.Put(place, uint32(p.number)) // at worst the copy goes untreated
+		}
+	}
+	return targets
 }
 
 // checkRPF reports whether a route accepts a signal's packet, and whether by its second path.
-func (f *Forwarder) checkRPF(s Signal, r bpfRoute) (accepted, bySecond bool) {
+func (sp slowPath) checkRPF(s Signal, r bpfRoute) (accepted, bySecond bool) {
+	f := sp.f
 	cameBy := func(p *port) bool { return p != nil && p.name == s.Interface }
 	bySecond = cameBy(f.ports.byNumber[r.Second]) && r.has(bpfFlagACCEPT)
 	byIncoming := cameBy(f.ports.byNumber[r.Incoming]) || r.Incoming == fromLocal && s.outbound
@@ -90,7 +138,8 @@ func (f *Forwarder) checkRPF(s Signal, r bpfRoute) (accepted, bySecond bool) {
 }
 
 // mute uses up the source's budget of signals.
-func (f *Forwarder) mute(s Signal) {
+func (sp slowPath) mute(s Signal) {
+	f := sp.f
 	if p := f.ports.byName[s.Interface]; p != nil {
 		f.slow.NoRoute++
 		key := bpfBudgetKey{Channel: keyOf(s.Channel), Ifindex: p.value.Ifindex, Kind: uint32(bpfKindDISCOVERY)}
@@ -98,7 +147,27 @@ func (f *Forwarder) mute(s Signal) {
 	}
 }
 
-func (f *Forwarder) sendTransit(packet inet.Transit, to bpfPort, counts *Stats) {
+// send must be called without the lock.
+func (sp slowPath) send(d delivery) {
+	var counts Stats
+	for _, to := range d.targets {
+		for _, packet := range d.packets {
+			sp.sendTransit(packet, to, &counts)
+		}
+	}
+	if counts == (Stats{}) {
+		return
+	}
+	f := sp.f
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.slow.Fragmented += counts.Fragmented
+	f.slow.TooBig += counts.TooBig
+	f.slow.SendFailed += counts.SendFailed
+}
+
+func (sp slowPath) sendTransit(packet inet.Transit, to bpfPort, counts *Stats) {
+	sender := sp.f.sender
 	pieces := packet.Forward(int(to.Mtu))
 	switch {
 	case len(pieces) > 1:
@@ -107,11 +176,11 @@ func (f *Forwarder) sendTransit(packet inet.Transit, to bpfPort, counts *Stats) 
 		counts.TooBig++
 		// IPv4 allows no error about a multicast packet: RFC 1812 §4.3.2.7.
 		if packet.Family() == inet.IPv6 {
-			f.sender.SendICMPv6Error(packet.PacketTooBig(int(to.Mtu)))
+			sender.SendICMPv6Error(packet.PacketTooBig(int(to.Mtu)))
 		}
 	}
 	for _, piece := range pieces {
-		if err := f.sender.Send(int(to.Ifindex), packet.Dst, piece); err != nil {
+		if err := sender.Send(int(to.Ifindex), packet.Dst, piece); err != nil {
 			counts.SendFailed++
 		}
 	}

@@ -2,12 +2,10 @@ package forward
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"slices"
 
-	"github.com/cilium/ebpf"
-
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -31,7 +29,7 @@ type standby struct {
 }
 
 type standbyTable struct {
-	kernel    *ebpf.Map
+	kernel    *elastic.Hash[bpfStandbyKey, bpfStandby]
 	byChannel map[inet.Channel][]standby
 	obsolete  map[bpfStandbyKey]bool // until their routes have been written
 }
@@ -94,7 +92,9 @@ func (t *standbyTable) write(c inet.Channel, key bpfStandbyKey, old *standby, st
 	}
 	var record bpfStandby
 	if old != nil {
-		if err := t.kernel.LookupWithFlags(&key, &record, ebpf.LookupLock); err != nil {
+		var err error
+		record, err = t.kernel.Lookup(key)
+		if err != nil {
 			return fmt.Errorf("read a standby: %w", err)
 		}
 	}
@@ -103,7 +103,7 @@ func (t *standbyTable) write(c inet.Channel, key bpfStandbyKey, old *standby, st
 		record = bpfStandby{Channel: keyOf(c), Ipv6: uint8(inet.FamilyOf(c.Group)), State: told}
 	}
 	record.Told = told
-	if err := t.kernel.Update(&key, &record, ebpf.UpdateLock); err != nil {
+	if err := t.kernel.Put(key, record); err != nil {
 		return fmt.Errorf("write a standby: %w", err)
 	}
 	return nil
@@ -112,7 +112,7 @@ func (t *standbyTable) write(c inet.Channel, key bpfStandbyKey, old *standby, st
 // deleteObsolete follows the writing of the routes.
 func (t *standbyTable) deleteObsolete() (failure error) {
 	for key := range t.obsolete {
-		if err := t.kernel.Delete(&key); err != nil && !errors.Is(err, ebpf.ErrKeyNotExist) {
+		if err := t.kernel.Delete(key); err != nil {
 			failure = fmt.Errorf("remove a standby: %w", err)
 		}
 	}
@@ -125,8 +125,7 @@ func (t *standbyTable) holdsBack(c inet.Channel, r bpfRoute, port uint16) bool {
 	if findStandby(t.byChannel[c], port) == nil {
 		return false
 	}
-	var record bpfStandby
-	err := t.kernel.LookupWithFlags(new(standbyKey(r, port)), &record, ebpf.LookupLock)
+	record, err := t.kernel.Lookup(standbyKey(r, port))
 	return err != nil || record.State != bpfStandbyStateCOVERING
 }
 

@@ -52,9 +52,7 @@ func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
 	if !f.inherits {
 		return f.objects.Acting.Set(bpfRoleSETTLED)
 	}
-	if f.merges() { // our merge must first learn what the old programs have let through
-		time.Sleep(f.window)
-	}
+	f.watch()
 	errs := []error{f.objects.Acting.Set(bpfRoleSOLE)}
 	var old []*tc.Attachment
 	f.mu.Lock()
@@ -84,15 +82,28 @@ func (f *Forwarder) replaceOldFilters(p *port, l dataplane.Link) error {
 	return err
 }
 
-func (f *Forwarder) merges() bool {
+// watch lets our merges learn what the old programs have let through. It starts again if the
+// table was too small at first.
+func (f *Forwarder) watch() {
+	var longest time.Duration
 	f.mu.Lock()
-	defer f.mu.Unlock()
 	for _, r := range f.routes.All() {
-		if r.Second != fromNowhere && r.has(bpfFlagMERGE) {
-			return true
+		if r.merges() {
+			longest = max(longest, f.merge.Window)
+		}
+		if r.isLeg() {
+			longest = max(longest, f.gates.byNumber[r.Gate].stream.MaxSkew)
 		}
 	}
-	return false
+	f.mu.Unlock()
+	const tries = 3
+	for range tries {
+		missed := sumOf(f.objects.Stats, bpfStatMERGE_FULL)
+		time.Sleep(longest)
+		if sumOf(f.objects.Stats, bpfStatMERGE_FULL) == missed {
+			return
+		}
+	}
 }
 
 // Settle ends a takeover: multicast goes on to other people's tc programs again. On the

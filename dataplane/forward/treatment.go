@@ -10,8 +10,8 @@ import (
 // A treatment is what the programs do to a channel's copies on one interface: police
 // them, mark them and choose their queue. See bpf/treat.h.
 
-func treatmentKey(c inet.Channel, p *port) *bpfTreatmentKey {
-	return &bpfTreatmentKey{Channel: keyOf(c), Port: uint32(p.number)}
+func treatmentKey(c inet.Channel, p *port) bpfTreatmentKey {
+	return bpfTreatmentKey{Channel: keyOf(c), Port: uint32(p.number)}
 }
 
 // setTreatment keeps the count of dropped packets.
@@ -27,7 +27,7 @@ func (f *Forwarder) setTreatment(key dataplane.ReservationKey, t bpfTreatment) e
 	}
 	old, _ := f.lookupTreatment(key)
 	t.Policed = old.Policed
-	if err := f.objects.Treatments.Put(treatmentKey(key.Channel, f.treated[key]), &t); err != nil {
+	if err := f.tables.treatments.Put(treatmentKey(key.Channel, f.treated[key]), t); err != nil {
 		return fmt.Errorf("reserve for %v on %s: %w", key.Channel, key.Interface, err)
 	}
 	return nil
@@ -40,13 +40,9 @@ func (f *Forwarder) removeTreatment(key dataplane.ReservationKey) error {
 	if p == nil {
 		return nil
 	}
-	_, installed := f.lookupTreatment(key)
 	delete(f.treated, key)
 	f.ports.release(p)
-	if !installed { // the map was full
-		return nil
-	}
-	return f.objects.Treatments.Delete(treatmentKey(key.Channel, p))
+	return f.tables.treatments.Delete(treatmentKey(key.Channel, p))
 }
 
 func (f *Forwarder) lookupTreatment(key dataplane.ReservationKey) (t bpfTreatment, found bool) {
@@ -54,7 +50,7 @@ func (f *Forwarder) lookupTreatment(key dataplane.ReservationKey) (t bpfTreatmen
 	if p == nil {
 		return t, false
 	}
-	err := f.objects.Treatments.Lookup(treatmentKey(key.Channel, p), &t)
+	t, err := f.tables.treatments.Lookup(treatmentKey(key.Channel, p))
 	return t, err == nil
 }
 

@@ -16,6 +16,8 @@ type Config struct {
 	Aggregates aggregate.Config
 	Queues     map[string]forward.Capacity
 	Families   [inet.Families]control.Config
+	// Reordering limits the packets that wait for their order.
+	Reordering forward.Reordering
 	// HoldTime is how long the dataplane goes on with no daemon.
 	HoldTime time.Duration
 	// ControlRate bounds the control packets that each interface brings in a second.

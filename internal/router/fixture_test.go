@@ -242,6 +242,10 @@ func (*world) InvalidateAll()                    {}
 func (*world) InvalidatePrefixes([]netip.Prefix) {}
 func (*world) InvalidateLink(int)                {}
 
+func (w *world) MergeLoad(inet.Channel) engine.MergeLoad { return engine.MergeLoad{} }
+
+func (w *world) Stream(inet.Channel) forward.StreamState { return forward.StreamState{} }
+
 func (w *world) Heard(string, inet.Family) uint64 { return 0 }
 func (w *world) SetRouteTable(*rtnl.RouteTable)   {}
 

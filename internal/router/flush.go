@@ -55,7 +55,9 @@ func (l *loop) announce(report *Report) {
 			l.events.neighborsChanged(c.Key, up, down)
 		}
 		l.events.write(f, out)
+		l.streams.follow(out)
 	}
+	report.Streams = l.streams.take()
 	l.publish(*report)
 }
 

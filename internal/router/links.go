@@ -150,7 +150,8 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 	}
 	m.config = config
 	accepted()
-	m.logFailure(m.forwarder.SetWindow(config.Families[inet.IPv4].PIM.MergeWindow))
+	merging := config.Families[inet.IPv4].PIM
+	m.logFailure(m.forwarder.SetMerge(forward.MergeSettings{Window: merging.MergeWindow, Capacity: merging.MergeCapacity, Reordering: config.Reordering}))
 	_ = m.readLinks() // a failure is reported, and tried again
 	err = m.loop.do(func() {
 		applied = m.loop.configure(config, m.links, m.attached)

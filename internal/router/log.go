@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/pim"
+	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
 func warn(log *logging.Log, message string, attrs ...slog.Attr) {
@@ -59,6 +60,8 @@ func (e eventLog) write(f inet.Family, out *control.Output) {
 		e.designatedRouter(familyLink{f, c.Key}, c.State)
 	}
 	e.qosFaults(out)
+	unprotected(e.log, out.Routes, func(s *pim.RouteState) forwarding.Protection { return s.Protection })
+	unprotected(e.log, out.ProxyRoutes, func(s *proxy.RouteState) forwarding.Protection { return s.Protection })
 	if e.log.Debugging(logging.Membership) {
 		e.groups(out)
 	}
@@ -113,6 +116,20 @@ func (e eventLog) qosFaults(out *control.Output) {
 		f := c.Key
 		e.log.Write(logging.PIM, slog.LevelWarn, message,
 			slog.String("channel", f.String()), slog.String("error", f.Error.String()), slog.String("link", f.Link.String()), slog.Bool("upstream", f.Upstream))
+	}
+}
+
+// unprotected names the first such channel of a turn. State has the rest.
+func unprotected[S any](log *logging.Log, routes []engine.Change[inet.Channel, S], protectionOf func(*S) forwarding.Protection) {
+	for _, c := range routes {
+		if c.State == nil || c.Key.IsAnySource() {
+			continue
+		}
+		if p := protectionOf(c.State); p.Status > forwarding.Pending {
+			log.Write(logging.PIM, slog.LevelWarn, "live-live does not protect a channel",
+				slog.String("channel", c.Key.String()), slog.String("policy", p.Policy.String()), slog.String("reason", p.Status.String()))
+			return
+		}
 	}
 }
 

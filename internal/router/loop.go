@@ -15,6 +15,7 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
@@ -43,6 +44,7 @@ type loop struct {
 	linkChanges []engine.Change[string, rtnl.Link]
 	replays     []forward.Signal
 
+	streams   streamWatch
 	installer *installer
 	neighbors *neighborTable
 	events    eventLog
@@ -74,8 +76,10 @@ type environment struct {
 type forwarder interface {
 	dataplane.Backend
 	engine.LinkMeter
+	engine.MergeMeter
 	Send(ifindex int, to netip.Addr, packet []byte) error
 	Replay(forward.Signal)
+	Stream(first inet.Channel) forward.StreamState
 	Renew(holdTime time.Duration) error
 	Busy() bool
 }
@@ -98,6 +102,7 @@ type kernel struct {
 	pathTracker
 	dataplane.Backend
 	engine.LinkMeter
+	engine.MergeMeter
 }
 
 func newLoop(env environment) *loop {
@@ -107,13 +112,15 @@ func newLoop(env environment) *loop {
 		stopped:     make(chan struct{}),
 		installer:   &installer{Backend: env.forwarder, faults: env.faults},
 		neighbors:   newNeighborTable(),
+		streams:     streamWatch{last: map[inet.Channel]StreamStatus{}},
 		events:      newEventLog(env.log),
 	}
-	budget := qos.Budget{}
+	budget, room := qos.Budget{}, &forwarding.Room{}
 	for f := range inet.Families {
 		random := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
-		l.planes[f] = control.New(f, kernel{env.paths, env.forwarder, env.forwarder}, random)
+		l.planes[f] = control.New(f, kernel{env.paths, env.forwarder, env.forwarder, env.forwarder}, random)
 		l.planes[f].ShareBudget(budget)
+		l.planes[f].ShareRoom(room)
 	}
 	return l
 }
@@ -193,6 +200,7 @@ func (l *loop) nextEvent(in inputs, deadline, renewal <-chan time.Time) request 
 func (l *loop) eachSecond() {
 	l.renewLease()
 	l.installer.retry()
+	l.watchStreams()
 }
 
 func (l *loop) turn(handleEvent func(), in inputs) {

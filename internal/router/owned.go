@@ -22,6 +22,7 @@ type ownedState struct {
 	Programs     []forward.ProgramID       `json:"programs"`
 	AllMulticast map[int]bool              `json:"all-multicast"` // by index
 	Settings     map[string]rtnl.Ownership `json:"settings"`
+	Streams      []forward.StreamMemo      `json:"streams,omitzero"`
 
 	file      *journal.File[ownedState]
 	inherited bool // an earlier daemon left it

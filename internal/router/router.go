@@ -38,6 +38,7 @@ type Report struct {
 	Aggregates []engine.Change[string, aggregate.State]
 	Families   [inet.Families]control.Output
 	BFD        []engine.Change[bfd.Key, bfd.State]
+	Streams    []engine.Change[inet.Channel, StreamStatus]
 }
 
 // Options are what a router is given.
@@ -94,18 +95,16 @@ func New(o Options) (*Router, error) {
 	r.monitor = open(r, &err, rtnl.NewMonitor)
 	paths := open(r, &err, rtnl.NewPaths)
 	r.forwarder = open(r, &err, func() (*forward.Forwarder, error) {
-		return forward.New(forward.Options{Hook: o.Hook, Predecessors: links.owned.Programs, SavePrograms: links.savePrograms})
+		return forward.New(forward.Options{Hook: o.Hook, Predecessors: links.owned.Programs, SavePrograms: links.savePrograms, Streams: links.owned.Streams})
 	})
 	r.aggregates = open(r, &err, func() (*aggregate.Driver, error) {
 		return aggregate.New(aggregate.Options{StateDir: o.StateDir, RunDir: o.RunDir, Epoch: epoch, Log: o.Log, Faults: o.Faults})
-	})
-	r.detector = open(r, &err, func() (*liveness.Driver, error) {
-		return liveness.New(liveness.Options{Forwarder: r.forwarder, RunDir: o.RunDir, Epoch: epoch, Log: o.Log, Faults: o.Faults})
 	})
 	if err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
 
+	r.detector = liveness.New(liveness.Options{Forwarder: r.forwarder, RunDir: o.RunDir, Epoch: epoch, Log: o.Log, Faults: o.Faults})
 	r.checkpoint = newCheckpoint(o.RunDir, o.Log, o.Faults)
 	r.closers = append(r.closers, r.checkpoint.journal)
 	r.loop = newLoop(environment{

@@ -44,6 +44,9 @@ func (m *linkManager) savePrograms(ids []forward.ProgramID) error {
 // saveOwned may fail, since the marks on the interfaces tell the next daemon enough to take over.
 func (m *linkManager) saveOwned() {
 	m.owned.Settings = m.settings.Owned()
+	if m.stage != unconfigured {
+		m.owned.Streams = m.forwarder.StreamMemos()
+	}
 	m.faults.Report(fault.RestartFile, m.owned.file.Name, m.owned.save())
 }
 
@@ -116,6 +119,8 @@ func (m *linkManager) stop(withdraw bool, removeAggregates func() error) error {
 		err = errors.Join(err, m.forwarder.Detach())
 	case m.stage == draining:
 		m.settle()
+	default:
+		m.saveOwned()
 	}
 	m.stage = stopped
 	return err

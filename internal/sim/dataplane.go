@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"slices"
+	"time"
 
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/protocols/engine"
@@ -43,6 +44,9 @@ type Dataplane struct {
 	packets   map[inet.Channel]uint64
 	merges    map[inet.Channel]*merge
 	heard     map[string]uint64
+	rates     map[inet.Channel]*rate
+	streams   map[inet.Channel]*redundantStream // by either leg
+	window    func() time.Duration
 
 	now            func() engine.Instant
 	patience       map[string]forwarding.Patience
@@ -54,13 +58,7 @@ type Dataplane struct {
 	looped         bool // the latest packet
 }
 
-// A merge is what a channel with two paths has let through.
-type merge struct {
-	seen    map[int]bool
-	flipped bool // to the second path
-}
-
-func newDataplane(f inet.Family, now func() engine.Instant, send func(out string, packet dataPacket)) *Dataplane {
+func newDataplane(f inet.Family, now func() engine.Instant, window func() time.Duration, send func(out string, packet dataPacket)) *Dataplane {
 	return &Dataplane{
 		Entries:   map[inet.Channel]*forwarding.Entry{},
 		send:      send,
@@ -69,6 +67,9 @@ func newDataplane(f inet.Family, now func() engine.Instant, send func(out string
 		merges:    map[inet.Channel]*merge{},
 		heard:     map[string]uint64{},
 		now:       now,
+		window:    window,
+		rates:     map[inet.Channel]*rate{},
+		streams:   map[inet.Channel]*redundantStream{},
 		patience:  map[string]forwarding.Patience{},
 		standbys:  map[inet.Channel]map[string]*standby{},
 		sightings: map[packetID]sighting{},
@@ -83,11 +84,13 @@ func (d *Dataplane) Apply(u dataplane.Update) error {
 	for _, c := range u.Patience {
 		d.patience[c.Key] = *cmp.Or(c.State, new(forwarding.Patience))
 	}
+	d.setStreams(u.Streams)
 	record(d.Entries, u.Entries)
 	for _, c := range u.Entries {
 		d.setStandbys(c.Key, c.State)
 		if c.State == nil {
 			delete(d.packets, c.Key)
+			delete(d.rates, c.Key)
 		}
 		if c.State == nil || !hasSecondPath(c.State) {
 			delete(d.merges, c.Key)
@@ -167,8 +170,20 @@ func (d *Dataplane) forward(in string, packet dataPacket) {
 	if d.looped {
 		return
 	}
+	stream := d.streams[key]
+	if stream == nil || key != stream.first {
+		d.deliver(key, entry, in, packet)
+	}
+	if stream != nil && d.Entries[stream.first] != nil && stream.isNew(packet) {
+		packet.channel = stream.first
+		d.deliver(stream.first, d.Entries[stream.first], in, packet)
+	}
+}
+
+func (d *Dataplane) deliver(key inet.Channel, e *forwarding.Entry, in string, packet dataPacket) {
 	d.packets[key]++
-	d.replicate(entry, in, packet)
+	d.countRate(key)
+	d.replicate(e, in, packet)
 }
 
 func (d *Dataplane) replicate(e *forwarding.Entry, in string, packet dataPacket) {
@@ -187,24 +202,4 @@ func (d *Dataplane) replicate(e *forwarding.Entry, in string, packet dataPacket)
 			d.send(out, packet)
 		}
 	}
-}
-
-// admit reports whether a packet came by an incoming interface, and is the first of its copies.
-func (d *Dataplane) admit(e *forwarding.Entry, in string, packet dataPacket) bool {
-	bySecond := in == e.Second.Interface && e.Second.Accept
-	if !hasSecondPath(e) || in != e.Incoming && !bySecond {
-		return in == e.Incoming || slices.Contains(e.Accepted, in)
-	}
-	m := d.merges[packet.channel]
-	if m == nil {
-		m = &merge{seen: map[int]bool{}}
-		d.merges[packet.channel] = m
-	}
-	if !e.Second.Merge {
-		m.flipped = e.Second.Successor && (m.flipped || bySecond)
-		return bySecond == m.flipped
-	}
-	first := !m.seen[packet.number]
-	m.seen[packet.number] = true
-	return first
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/internal/sim"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/pim"
@@ -34,6 +35,8 @@ func (s *story) expect(what string, args []string) {
 	case "global": // ROUTER switches=N ...
 		g := s.routers[args[0]].Global
 		s.compare(map[string]int{"switches": int(g.Switches), "timeouts": int(g.SwitchTimeouts), "rps": len(g.Mappings)}, args[1:])
+	case "phases": // ROUTER queued=N live=N ...: how many routes are in each
+		s.compare(phasesAt(s.routers[args[0]]), args[1:])
 	case "reason": // ROUTER LINK REASON
 		if got := reasonNames[s.routers[args[0]].Routing[args[1]].DRReason]; got != args[2] {
 			s.failf("got %s", got)
@@ -69,6 +72,20 @@ func (s *story) expect(what string, args []string) {
 	default:
 		s.failf("unknown expectation")
 	}
+}
+
+func phasesAt(r *sim.Router) map[string]int {
+	counts := map[string]int{}
+	for phase := range forwarding.Live + 1 {
+		counts[phase.String()] = 0
+	}
+	for _, route := range r.Routes {
+		counts[route.Switch.Phase.String()]++
+	}
+	for _, route := range r.ProxyRoutes {
+		counts[route.Phase.String()]++
+	}
+	return counts
 }
 
 func bfdFailures(r *sim.Router) (sum int) {
@@ -152,11 +169,12 @@ func (s *story) expectRoute(at *sim.Router, c inet.Channel, facts []string) {
 			state = "no-upstream"
 		}
 		got = fmt.Sprintf(" in=%s out=%s state=%s phase=%s other=%s ", r.Incoming, strings.Join(r.Outgoing, ","), state, r.Phase, r.Second)
+		got += "protection=" + r.Protection.Status.String() + " "
 	}
 	if r := at.Routes[c]; r != nil {
 		got = fmt.Sprintf(" in=%s out=%s state=%s ", r.Incoming, strings.Join(r.Outgoing(), ","), upstreamNames[r.Upstream])
 		got += fmt.Sprintf("shared=%v phase=%s other=%s register=%s ", !r.SPTBit, r.Switch.Phase, r.Switch.Interface, registerNames[r.Register])
-		got += "detour=" + detourNames[r.Detour.Reason] + " "
+		got += "detour=" + detourNames[r.Detour.Reason] + " protection=" + r.Protection.Status.String() + " "
 		for name, router := range s.routers {
 			if r.RP == router.Loopbacks[0] {
 				got += "rp=" + name + " "

@@ -7,12 +7,14 @@ import (
 	"math/rand/v2"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/router/install"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -133,6 +135,7 @@ func (r *Router) Start() {
 		r.detector.stop(memo != nil)
 		r.forget()
 		r.plane = control.New(r.Family, kernel{r}, rand.New(rand.NewPCG(r.rand.Uint64(), 0)))
+		r.plane.ShareRoom(&forwarding.Room{})
 		r.plane.SetMachine(r.Now(), r.machine())
 		for _, p := range r.ports {
 			r.plane.SetLink(r.Now(), p.engineLink())
@@ -231,7 +234,8 @@ func (r *Router) forget() {
 	r.Requested = map[engine.GroupKey]*engine.Records{}
 	r.ProxyRoutes = map[inet.Channel]*proxy.RouteState{}
 	r.tracked = map[netip.Addr]bool{}
-	r.Dataplane = newDataplane(r.Family, r.Now, func(out string, packet dataPacket) { r.port(out).sendData(packet) })
+	window := func() time.Duration { return r.Config.PIM.MergeWindow }
+	r.Dataplane = newDataplane(r.Family, r.Now, window, func(out string, packet dataPacket) { r.port(out).sendData(packet) })
 	r.LHRs = map[pim.LHRKey]*pim.LHRState{}
 	r.Reservations = map[pim.ReservationKey]*pim.ReservationState{}
 	r.OpenUsage = map[pim.LHRKey]bool{}
@@ -266,6 +270,8 @@ func (k kernel) Track(addr netip.Addr) engine.Path {
 func (k kernel) Untrack(addr netip.Addr) { delete(k.tracked, addr) }
 
 func (k kernel) Traffic(c inet.Channel) inet.Traffic { return k.Dataplane.Traffic(c) }
+
+func (k kernel) MergeLoad(c inet.Channel) engine.MergeLoad { return k.Dataplane.MergeLoad(c) }
 
 func (k kernel) Heard(name string, _ inet.Family) uint64 { return k.Dataplane.heard[name] }
 

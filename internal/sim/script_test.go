@@ -17,6 +17,7 @@ import (
 	"github.com/coppice-net/coppice/internal/sim"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -321,6 +322,13 @@ func (s *story) setGlobal(r *sim.Router, key, value string) {
 		c.MakeBeforeBreak = value != "off"
 	case "merge-window":
 		c.MergeWindow = s.duration(value)
+	case "merge-capacity":
+		c.MergeCapacity = s.number(value)
+	case "redundant": // =FIRST,SPARE or =FIRST,SPARE,LINK
+		legs := append(strings.Split(value, ","), "")
+		c.Redundant = []forwarding.RedundantStream{{First: s.channel(legs[0]), Spare: s.channel(legs[1]), SpareInterface: legs[2]}}
+	case "no-redundant":
+		c.Redundant = nil
 	case "live-live":
 		c.LiveLive = []pim.LivePolicy{{Groups: all, Spare: engine.Hop{Interface: value}}}
 	case "no-live-live":

@@ -3,6 +3,7 @@ package engine
 import (
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -22,6 +23,36 @@ type LinkMeter interface {
 	// Heard returns a number that changes whenever routable multicast comes in by an
 	// interface, whether or not it has a route.
 	Heard(name string, f inet.Family) uint64
+}
+
+// A MergeMeter is a [Kernel] that also tells what merging a channel's two paths involves.
+type MergeMeter interface {
+	// MergeLoad is zero for a channel with no route.
+	MergeLoad(c inet.Channel) MergeLoad
+}
+
+// MergeLoad is a channel as the merge sees it.
+type MergeLoad struct {
+	// Rate is the packets that the route has lately accepted in a second, merged or not.
+	Rate uint64
+	// Unsettled is how much longer the merge needs the route's paths as they are. It may have
+	// dropped packets of the second that the first has yet to bring, or hold some for their order.
+	Unsettled time.Duration
+	// Disjoint says that the paths carry different packets, so that only one is forwarded.
+	Disjoint bool
+}
+
+// Add returns the load of two channels together.
+func (l MergeLoad) Add(other MergeLoad) MergeLoad {
+	return MergeLoad{Rate: l.Rate + other.Rate, Unsettled: max(l.Unsettled, other.Unsettled), Disjoint: l.Disjoint || other.Disjoint}
+}
+
+// MergeLoadOf is zero if the kernel is no [MergeMeter].
+func MergeLoadOf(k Kernel, c inet.Channel) MergeLoad {
+	if meter, is := k.(MergeMeter); is {
+		return meter.MergeLoad(c)
+	}
+	return MergeLoad{}
 }
 
 // A Path is the unicast route to an address. It has no hops if there is none.

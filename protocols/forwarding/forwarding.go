@@ -52,9 +52,10 @@ type SecondPath struct {
 	Accept bool
 	// Merge drops a packet whose copy has already come by the other path.
 	Merge bool
-	// Successor makes it the only incoming interface at its first packet, if there
-	// is no merge or no room for one.
+	// Successor says that it is to replace the first path. With no merge, it does so at its first packet.
 	Successor bool
+	// Ordered has a packet that comes early wait for those before it. It needs a merge.
+	Ordered bool
 	// Report asks the dataplane to report its packets.
 	Report bool
 }

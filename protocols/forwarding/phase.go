@@ -8,6 +8,8 @@ type Phase uint8
 const (
 	// NoSwitchover has one path.
 	NoSwitchover Phase = iota
+	// Queued keeps to the old path until the merge has room for the channel.
+	Queued
 	// Recording notes what the old path delivers, since a slower new path will repeat it.
 	Recording
 	// Waiting has joined the new path too, and waits for its first packet.
@@ -23,5 +25,5 @@ const (
 )
 
 func (p Phase) String() string {
-	return [...]string{"none", "recording", "waiting", "stalled", "draining", "filtering", "live"}[p]
+	return [...]string{"none", "queued", "recording", "waiting", "stalled", "draining", "filtering", "live"}[p]
 }

@@ -104,7 +104,7 @@ type AllowList []netip.Prefix
 
 // Admits reports whether a passes the list.
 func (l AllowList) Admits(a netip.Addr) bool {
-	return len(l) == 0 || slices.ContainsFunc(l, func(p netip.Prefix) bool { return p.Contains(a) })
+	return len(l) == 0 || AnyContains(l, a)
 }
 
 // A Range adds a prefix to a [Ranges], or takes it out.
@@ -136,4 +136,9 @@ func SSMRanges(f Family) Ranges {
 		rs = append(rs, Range{Prefix: netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff, 0x30 | scope}), 32)})
 	}
 	return rs
+}
+
+// AnyContains reports whether some prefix contains an address.
+func AnyContains(prefixes []netip.Prefix, a netip.Addr) bool {
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return p.Contains(a) })
 }

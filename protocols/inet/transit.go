@@ -145,6 +145,9 @@ func (d Datagram) SealUDP() Datagram {
 // Len returns the packet's length.
 func (t Transit) Len() int { return len(t.header) + len(t.Payload) }
 
+// Bytes returns the packet as it is.
+func (t Transit) Bytes() []byte { return t.assemble(t.header, t.Payload, t.TTL) }
+
 // Identity returns IPv4's identification, flags and offset. It is zero in IPv6.
 func (t Transit) Identity() uint32 {
 	if t.Family() == IPv6 {
@@ -160,39 +163,10 @@ func (t Transit) Forward(mtu int) [][]byte {
 	switch {
 	case t.Len() <= mtu:
 		return [][]byte{t.assemble(t.header, t.Payload, t.TTL-1)}
-	case t.Family() == IPv6, binary.BigEndian.Uint16(t.header[6:])&dontFragment != 0, mtu < len(t.header)+8:
+	case !t.MayFragment(), mtu < len(t.header)+8:
 		return nil
 	}
 	return t.fragment(mtu)
-}
-
-// fragment follows RFC 791 §3.2.
-func (t Transit) fragment(mtu int) (fragments [][]byte) {
-	header := slices.Clone(t.header)
-	if binary.BigEndian.Uint16(header[4:]) == 0 {
-		// A raw socket would give each fragment an ID of its own instead of 0.
-		binary.BigEndian.PutUint16(header[4:], 0x8000)
-	}
-	field := binary.BigEndian.Uint16(header[6:]) // flags and offset
-	for rest := t.Payload; len(rest) > 0; {
-		n, more := len(rest), uint16(0)
-		if room := mtu - len(header); n > room {
-			n, more = room&^7, moreFragments
-		}
-		binary.BigEndian.PutUint16(header[6:], field|more)
-		fragments = append(fragments, t.assemble(header, rest[:n], t.TTL-1))
-		rest, field = rest[n:], field+uint16(n/8)
-
-		const copied, noOperation = 0x80, 1
-		for option := range ipv4Options(header[ipv4HeaderLen:]) {
-			if option[0]&copied == 0 {
-				for i := range option {
-					option[i] = noOperation
-				}
-			}
-		}
-	}
-	return fragments
 }
 
 func (t Transit) assemble(header, payload []byte, ttl uint8) []byte {

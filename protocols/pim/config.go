@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/neighbor"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -39,6 +40,12 @@ type Config struct {
 	MakeBeforeBreak bool
 	MergeWindow     time.Duration // must exceed the difference between two paths' delays
 	SwitchTimeout   time.Duration // how long to wait for the new path
+	// MergeCapacity is how many packets the merge may have to remember. Zero means any number.
+	MergeCapacity int
+	// OrderedGroups keep their packets' order while they have two paths.
+	OrderedGroups []netip.Prefix
+	// Redundant streams have their spare legs joined for as long as their first are wanted.
+	Redundant []forwarding.RedundantStream
 
 	DROption uint16 // the sticky DR's Hello option
 
@@ -190,6 +197,7 @@ func DefaultConfig(f inet.Family) Config {
 		MakeBeforeBreak: true,
 		MergeWindow:     200 * time.Millisecond,
 		SwitchTimeout:   5 * time.Second,
+		MergeCapacity:   1_000_000,
 		DROption:        37,
 		ExtensionOption: 65101,
 		LHR:             LHRConfig{Attribute: 61, Max: 1_000_000, MaxPerNeighbor: 500_000},

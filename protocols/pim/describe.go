@@ -1,10 +1,12 @@
 package pim
 
 import (
+	"cmp"
 	"net/netip"
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/backup"
 	"github.com/coppice-net/coppice/protocols/pim/internal/register"
 	"github.com/coppice-net/coppice/protocols/qos"
@@ -97,7 +99,7 @@ func (d *description) entry(e *forwarding.Entry) {
 		Reserved: isReserved(r),
 	}
 	if d.switched != nil {
-		e.Second = d.switched.machine.SecondPath(d.second.Interface)
+		e.Second = d.switched.machine.SecondPath(d.second.Interface, inet.AnyContains(r.tib().config.OrderedGroups, r.group))
 	}
 	if r.mode == Bidir {
 		e.Sources = forwarding.ForwardSources
@@ -136,9 +138,11 @@ func (d *description) state(s *RouteState, entry *forwarding.Entry) {
 	if r.mode != Bidir {
 		s.Detour = r.root.resolved.detour
 	}
-	if d.switched != nil {
-		s.Switch = SwitchState{Phase: d.switched.machine.Phase(), Interface: d.second.Interface, Neighbor: d.second.Addr}
+	if shown := d.shownSwitch(); shown != nil {
+		second := describeHop(shown.route, shown.second)
+		s.Switch = SwitchState{Phase: shown.machine.Phase(), Interface: second.Interface, Neighbor: second.Addr}
 	}
+	s.Protection = d.protection()
 	if r.extension != nil {
 		s.LHRs = r.extension.lhrSummary
 	}
@@ -156,6 +160,32 @@ func (d *description) state(s *RouteState, entry *forwarding.Entry) {
 			Backup:       describeBackup(down),
 		})
 	}
+}
+
+// shownSwitch is the one that the route is in, or else queued for. It may be nil.
+func (d *description) shownSwitch() *pathSwitch {
+	shown := cmp.Or(d.switched, d.route.pathSwitch)
+	if all := d.route.parent(); shown == nil && all != nil && d.route.onRPT() {
+		return all.pathSwitch
+	}
+	return shown
+}
+
+func (d *description) protection() forwarding.Protection {
+	r := d.route
+	policy := longestMatch(r.tib().config.LiveLive, r.group)
+	if !policy.Groups.IsValid() {
+		return forwarding.Protection{}
+	}
+	wanted := r.joinDesired() || r.onRPT() && r.anyInterface(needsRPT)
+	if !wanted || slices.Contains([]UpstreamState{Flooded, AtRP, NoRP, Local, Connected}, d.upstream) {
+		return forwarding.Protection{}
+	}
+	status := forwarding.NoSecondPath
+	if s := d.shownSwitch(); s != nil {
+		status = s.machine.Protection()
+	}
+	return forwarding.Protection{Policy: policy.Groups, Status: status}
 }
 
 func describeBackup(d *downstream) BackupState {

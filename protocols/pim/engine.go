@@ -50,6 +50,9 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Engine {
 // ShareBudget makes several engines reserve out of the same bandwidth. Call it first.
 func (e *Engine) ShareBudget(budget qos.Budget) { e.tib.budget = budget }
 
+// ShareRoom makes several engines take room in the same merge. Call it first.
+func (e *Engine) ShareRoom(room *forwarding.Room) { e.tib.room = room }
+
 // SetInterface adds an interface, or tells of a change to its link or settings.
 // It reports whether the interface is new, and so knows of no listeners yet.
 func (e *Engine) SetInterface(now engine.Instant, link engine.Link, config InterfaceConfig) (added bool) {

@@ -1,6 +1,7 @@
 package pim
 
 import (
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/pim/internal/assert"
 )
@@ -11,13 +12,13 @@ import (
 // inputs returns the route's incoming hop, and the switch that adds a second, if any.
 func (r *route) inputs() (hop, *pathSwitch) {
 	if !r.onRPT() {
-		return r.hop, r.pathSwitch
+		return r.hop, r.pathSwitch.merging()
 	}
 	in, _ := r.rptHop()
-	if all := r.parent(); all != nil && r.pathSwitch == nil {
-		return in, all.pathSwitch
+	if all := r.parent(); all != nil && r.pathSwitch.merging() == nil {
+		return in, all.pathSwitch.merging()
 	}
-	return in, r.pathSwitch
+	return in, r.pathSwitch.merging()
 }
 
 func (r *route) takesFrom(i *iface) bool {
@@ -47,6 +48,9 @@ func (s incomingSelector) review() {
 		return
 	}
 	best := r.root.choose(r.group, nil)
+	if legs := r.tib().legs.of(r); legs != nil {
+		best = legs.hopOf(r, best)
+	}
 	if r.wildcard && best.direct { // an RP on the link is a neighbour like any other
 		best = hop{iface: best.iface, neighbor: best.iface.peerAt(r.root.addr)}
 	}
@@ -64,6 +68,9 @@ func (s incomingSelector) review() {
 		s.follow(best)
 	default:
 		s.stayOnRPT(rpt, best)
+		if r.sptBit { // it has left at once, and may need a spare path of its own
+			s.followAfresh(best)
+		}
 	}
 }
 
@@ -181,12 +188,19 @@ func (s incomingSelector) spare(best hop) hop {
 	if !policy.Groups.IsValid() || best.neighbor == nil || !r.joinDesired() {
 		return hop{}
 	}
-	i := r.tib().interfaces.byName[policy.Spare.Interface]
-	switch {
-	case i == nil || i == best.iface || !i.link.Up():
-		return r.root.choose(r.group, best.iface)
-	case policy.Spare.Gateway.IsValid():
-		return hop{iface: i, neighbor: i.peerAt(policy.Spare.Gateway)}
+	if spare := r.tib().hopBy(policy.Spare); spare.iface != nil && spare.iface != best.iface {
+		return spare
+	}
+	return r.root.choose(r.group, best.iface)
+}
+
+// hopBy returns a configured hop. That is the zero hop while its interface is down.
+func (t *tib) hopBy(h engine.Hop) hop {
+	switch i := t.interfaces.byName[h.Interface]; {
+	case i == nil || !i.link.Up():
+		return hop{}
+	case h.Gateway.IsValid():
+		return hop{iface: i, neighbor: i.peerAt(h.Gateway)}
 	default:
 		return hop{iface: i, neighbor: i.solePeer()}
 	}

@@ -142,7 +142,7 @@ func (s *RouteState) clone() *RouteState {
 func (s *RouteState) equal(t *RouteState) bool {
 	return s.Since == t.Since && s.Mode == t.Mode && s.RP == t.RP && s.SPTBit == t.SPTBit &&
 		s.Incoming == t.Incoming && s.Neighbor == t.Neighbor && slices.Equal(s.Accepted, t.Accepted) && s.Switch == t.Switch &&
-		s.Detour == t.Detour &&
+		s.Detour == t.Detour && s.Protection == t.Protection &&
 		s.Upstream == t.Upstream && s.Register == t.Register && slices.Equal(s.Downstream, t.Downstream) && s.LHRs.equal(t.LHRs)
 }
 

@@ -139,6 +139,8 @@ func (e *Engine) followGroupRanges(old *Config) {
 	}
 	sweeps.anySourceGroups(changedPolicies(old.SPT, e.config.SPT)...)
 	sweeps.groups(changedPolicies(old.LiveLive, e.config.LiveLive)...)
+	sweeps.groups(changes.Between(old.OrderedGroups, e.config.OrderedGroups)...)
+	e.tib.legs.configure(old.Redundant, e.config.Redundant)
 }
 
 func changedPolicies[P policy](old, next []P) (groups []netip.Prefix) {

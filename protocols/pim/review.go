@@ -66,6 +66,7 @@ func (r *route) prepare() {
 	t.catchUp(r)
 	r.followMode()
 	if r.wildcard && r.mode != Bidir {
+		t.legs.obtainFirsts(r)
 		t.sweeps.sources(r.group)
 	}
 }
@@ -128,11 +129,12 @@ func (r *route) review() {
 
 	reviewAnnouncement(r)
 	r.dropEmptyInterfaces()
-	gone := len(r.downstream) == 0 && r.flow == nil
+	gone := len(r.downstream) == 0 && r.flow == nil && !r.tib().legs.keeps(r)
 	r.reviewRPTUpstream(gone)
 	if gone {
 		r.tib().delete(r)
 	}
+	r.tib().legs.review(r)
 	r.marked = false
 	r.touch()
 }

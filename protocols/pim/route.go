@@ -170,15 +170,23 @@ func (r *route) anyInterface(inList func(*downstream) bool) bool {
 	return false
 }
 
-// packets counts those that have depended on the route's incoming interface.
-func (r *route) packets() (packets uint64) {
+// dependents yields the channels whose packets depend on the route's incoming interface.
+func (r *route) dependents(yield func(inet.Channel) bool) {
 	if !r.wildcard || r.bidirectional() {
-		return r.tib().kernel.Traffic(r.channel()).Packets
+		yield(r.channel())
+		return
 	}
 	for _, source := range r.sources() {
-		if source.onRPT() {
-			packets += source.packets()
+		if source.onRPT() && !yield(source.channel()) {
+			return
 		}
+	}
+}
+
+// packets counts those of its dependents.
+func (r *route) packets() (packets uint64) {
+	for c := range r.dependents {
+		packets += r.tib().kernel.Traffic(c).Packets
 	}
 	return packets
 }

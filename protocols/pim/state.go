@@ -30,6 +30,7 @@ type RouteState struct {
 	// Accepted holds where else a bidirectional (*,G) takes packets, sorted.
 	Accepted []string
 	Switch   SwitchState
+	Protection forwarding.Protection
 	Detour   Detour
 
 	Upstream   UpstreamState

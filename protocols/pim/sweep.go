@@ -179,6 +179,7 @@ func (s *sweeper) secondPaths(i *iface) {
 			s.groups(policy.Groups)
 		}
 	}
+	s.tib.legs.markSparesOn(i)
 	if s.tib.switching.Len() == 0 {
 		return
 	}

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/internal/switchover"
@@ -38,7 +39,7 @@ func beginSwitch(r *route, second hop, goal switchGoal) {
 	plan := switchover.Plan{
 		Watcher: s,
 		Live:    goal == bothPaths,
-		Unused:  r.published == nil || len(r.published.entry.Outgoing) == 0,
+		Unused:  r.published == nil || len(r.published.entry.Outgoing) == 0 && t.legs.of(r) == nil,
 	}
 	// With the feature off, the move between trees still waits for data (RFC 7761 §4.2.2).
 	if t.config.MakeBeforeBreak || plan.Live {
@@ -62,6 +63,26 @@ func (s *pathSwitch) Clock() *timer.Clock { return &s.route.tib().clock.Clock }
 func (s *pathSwitch) Timeout() time.Duration { return s.route.tib().config.SwitchTimeout }
 
 func (s *pathSwitch) Packets() uint64 { return s.route.packets() }
+
+func (s *pathSwitch) Room() (*forwarding.Room, uint64) {
+	t := s.route.tib()
+	return t.room, uint64(t.config.MergeCapacity)
+}
+
+func (s *pathSwitch) Load() (load engine.MergeLoad) {
+	for c := range s.route.dependents {
+		load = load.Add(engine.MergeLoadOf(s.route.tib().kernel, c))
+	}
+	return load
+}
+
+// merging returns the switch, or nil if there is none or it is still queued.
+func (s *pathSwitch) merging() *pathSwitch {
+	if s == nil || !s.machine.Merging() {
+		return nil
+	}
+	return s
+}
 
 func (s *pathSwitch) PhaseChanged() {
 	r := s.route

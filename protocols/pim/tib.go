@@ -47,6 +47,8 @@ type tib struct {
 	reachability reachability
 	tunnel       *iface // where Registers come in
 
+	legs      legTable
+	room      *forwarding.Room
 	switching slots.Set[*pathSwitch]
 	floods    slots.Set[*flood]
 
@@ -69,11 +71,13 @@ func newTIB(parts tibParts) *tib {
 		lhrPool:   lhr.Pool{Max: parts.config.LHR.Max, MaxPerNeighbor: parts.config.LHR.MaxPerNeighbor},
 		lhrPolicy: lhrPolicy(parts.config.LHR),
 		budget:    qos.Budget{},
+		room:      &forwarding.Room{},
 		publisher: publisher{out: parts.out},
 	}
 	t.roots = newRootTable(t)
 	t.rpas = rpaTable{tib: t, byAddr: map[netip.Addr]*rpa{}}
 	t.reachability = newReachability(t)
+	t.legs = legTable{tib: t}
 	t.sweeps = newSweeper(t)
 	t.tunnel = newInterface(engine.RegisterTunnel, t, nil)
 	return t

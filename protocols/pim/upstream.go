@@ -20,7 +20,7 @@ import (
 
 // joinDesired is JoinDesired(*,G) or JoinDesired(S,G).
 func (r *route) joinDesired() bool {
-	if slices.ContainsFunc(r.downstream, needsImmediate) {
+	if slices.ContainsFunc(r.downstream, needsImmediate) || r.tib().legs.wants(r) {
 		return true
 	}
 	return r.flow != nil && r.flow.keepalive && r.anyInterface(needsInherited)
@@ -44,7 +44,7 @@ func (r *route) rpfNeighbor(h hop) *peer {
 
 func (r *route) neighborsToJoin() (next joinprune.Neighbors[*peer]) {
 	s := r.pathSwitch
-	recordingRPT := r.onRPT() && s != nil && s.machine.Phase() == forwarding.Recording
+	recordingRPT := r.onRPT() && s != nil && (s.machine.Phase() == forwarding.Queued || s.machine.Phase() == forwarding.Recording)
 	if !r.joinDesired() || recordingRPT {
 		return next
 	}
@@ -179,9 +179,10 @@ func (r *route) rptPruneDesired(p *peer) bool {
 	return d != nil && d.assert.State() == assert.Loser && d.assertWinner() != p
 }
 
-// namedByListener reports whether a listener that we serve has asked for the source by its address.
+// namedByListener reports whether a listener that we serve has asked for the source by its
+// address. A redundant stream's legs count as named.
 func (r *route) namedByListener() bool {
-	return slices.ContainsFunc(r.downstream, func(d *downstream) bool {
+	return r.tib().legs.wants(r) || slices.ContainsFunc(r.downstream, func(d *downstream) bool {
 		return d.want == engine.Wanted && (d.responsible() && d.inImmediateOlist() || d.backsUp())
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -18,6 +19,30 @@ type Config struct {
 	Overlap time.Duration
 	// MergeWindow is how long the dataplane remembers a packet, to drop its second copy.
 	MergeWindow time.Duration
+	// MergeCapacity is how many packets it may have to remember. Zero means any number.
+	MergeCapacity int
+	// OrderedGroups keep their packets' order while they come by two links.
+	OrderedGroups []netip.Prefix
+	// LiveLive has some groups come by two links all the time. The longest match decides.
+	LiveLive []LivePolicy
+	// Redundant streams have their spare legs asked for, for as long as their first are wanted.
+	Redundant []forwarding.RedundantStream
+}
+
+// A LivePolicy names groups that come by a second link too. That is the next best, unless Spare offers them.
+type LivePolicy struct {
+	Groups netip.Prefix
+	Spare  string
+}
+
+// livePolicy returns the one for a group, or the zero value.
+func livePolicy(policies []LivePolicy, group netip.Addr) (best LivePolicy) {
+	for _, p := range policies {
+		if p.Groups.Contains(group) && p.Groups.Bits() > best.Groups.Bits() {
+			best = p
+		}
+	}
+	return best
 }
 
 // Upstream says which channels a link offers.

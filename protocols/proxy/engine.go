@@ -3,9 +3,10 @@
 //
 // It sends no packet itself. It is told what the listeners on each downstream
 // link want, merges that into the membership database (group.go), and says what to
-// ask for on which upstream link (upstream.go). It makes a route for each source
+// ask for on which upstream link (offer.go, upstream.go). It makes a route for each source
 // that is named or heard from (route.go). When channels must move between two
-// upstream links that both work, they come by both for a while (switchover.go).
+// upstream links that both work, they come by both for a while (switchover.go). A
+// redundant stream's spare leg is asked for along with its first (legs.go).
 //
 // An event marks the groups that it concerns, and [Engine.Flush] updates them. An
 // event that may concern any number of groups starts a sweep instead, which updates
@@ -17,6 +18,7 @@ package proxy
 import (
 	"net/netip"
 	"reflect"
+	"slices"
 
 	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/shared/timer"
@@ -36,7 +38,8 @@ type Engine struct {
 	served inet.Ranges
 	status map[string]Status
 
-	upstream    selector
+	offer       *offer
+	room        *forwarding.Room
 	groups      table.Table[netip.Addr, *group]
 	sources     map[netip.Addr]*source
 	flows       int // routes that only their packets keep
@@ -72,18 +75,21 @@ type Request struct {
 
 // New returns an engine with no links.
 func New(f inet.Family, kernel engine.Kernel) *Engine {
-	e := &Engine{
+	return &Engine{
 		family:  f,
 		kernel:  kernel,
 		status:  map[string]Status{},
 		groups:  table.NewSorted[*group](table.GroupKeys()),
 		sources: map[netip.Addr]*source{},
 
+		offer:       &offer{},
+		room:        &forwarding.Room{},
 		flowsByLink: map[string]int{},
 	}
-	e.upstream = selector{clock: &e.clock, config: &e.config, status: e.status, changed: e.sweepGroups}
-	return e
 }
+
+// ShareRoom makes several engines take room in the same merge. Call it first.
+func (e *Engine) ShareRoom(room *forwarding.Room) { e.room = room }
 
 // SetConfig changes the settings. The listeners of groups that it newly serves
 // must then be told again.
@@ -92,8 +98,9 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	old := e.config
 	e.config = config
 	e.served = config.Groups(e.family)
-	e.upstream.review(e.groups.Len() > 0)
-	if !reflect.DeepEqual(config.Upstreams, old.Upstreams) || !reflect.DeepEqual(config.Downstreams, old.Downstreams) {
+	e.reviewOffer(fileLegs(config.Redundant))
+	sameLinks := reflect.DeepEqual(config.Upstreams, old.Upstreams) && reflect.DeepEqual(config.Downstreams, old.Downstreams)
+	if !sameLinks || !slices.Equal(config.OrderedGroups, old.OrderedGroups) {
 		e.sweepGroups()
 	}
 }
@@ -110,7 +117,7 @@ func (e *Engine) SetStatus(now engine.Instant, name string, status Status) {
 		delete(e.status, name)
 	}
 	if !e.isDownstream(name) {
-		e.upstream.review(e.groups.Len() > 0)
+		e.reviewOffer(e.offer.legs)
 	} else if e.forwardsOn(name) != forwarded {
 		e.sweepGroups()
 	}
@@ -159,14 +166,9 @@ func (e *Engine) Advance(now engine.Instant) {
 
 // Flush hands over the output gathered so far.
 func (e *Engine) Flush() Output {
-	for _, g := range e.changed {
-		g.update()
-	}
-	e.changed = slots.Reuse(e.changed)
+	e.updateChanged()
 	e.sweeps.RunSlice()
-	if !e.sweeps.Has(allGroups) {
-		e.upstream.resume()
-	}
+	e.updateChanged()
 	out := e.out
 	e.out = Output{
 		Requests:   slots.Reuse(out.Requests),
@@ -175,6 +177,15 @@ func (e *Engine) Flush() Output {
 		RouteMemos: slots.Reuse(out.RouteMemos),
 	}
 	return out
+}
+
+func (e *Engine) updateChanged() {
+	for at := 0; at < len(e.changed); at++ { //nolint:intrange // a group may mark another
+		if g := e.changed[at]; g.changed {
+			g.update()
+		}
+	}
+	e.changed = slots.Reuse(e.changed)
 }
 
 func (e *Engine) sweepGroups() {

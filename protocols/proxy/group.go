@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/coppice-net/coppice/internal/shared/addrset"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -19,7 +20,11 @@ type group struct {
 	addr      netip.Addr
 	listeners []linkRecords
 	wanted    engine.Records // by them all
+	legs      []netip.Addr   // the sources that are wanted for redundant streams
 	requests  []linkRecords
+
+	upstream   selection
+	linkSwitch *linkSwitch // nil unless it has a second selection
 
 	routes    []*route  // sorted by source
 	anySource *snapshot // of the (*,G) route
@@ -40,7 +45,7 @@ func search(links []linkRecords, name string) (int, bool) {
 func (e *Engine) group(addr netip.Addr) *group {
 	g := e.groups.Get(addr)
 	if g == nil {
-		g = &group{engine: e, addr: addr}
+		g = &group{engine: e, addr: addr, upstream: selection{offer: e.offer}}
 		e.groups.Set(addr, g)
 		g.markChanged()
 	}
@@ -69,12 +74,17 @@ func (g *group) markChanged() {
 // links. It deletes a group that has nothing left.
 func (g *group) update() {
 	e := g.engine
-	g.changed = false
+	g.changed = true // so that its own switch does not mark it again
 	served := e.served.Contains(g.addr)
 	g.listeners = slices.DeleteFunc(g.listeners, func(l linkRecords) bool {
 		return l.Empty() || !e.isDownstream(l.name) || !served
 	})
 	g.mergeListeners()
+	if served {
+		g.addLegs()
+	}
+	g.reviewUpstream()
+	g.changed = false
 	for _, source := range g.wanted.Include {
 		g.route(source)
 	}
@@ -105,19 +115,25 @@ func (g *group) updateAnySource() {
 	}
 	var state RouteState
 	state.Listeners, state.Outgoing = g.downstreamLinks(func(l linkRecords) bool { return l.HasExclude })
-	e.setUpstream(&state, g.addr, e.otherSources())
+	g.setUpstream(&state, e.otherSources())
 	sources := forwarding.ReportSources
 	if g.treatsAllSourcesAlike() { // their first packets need not wait for a route of their own
 		sources = forwarding.ForwardAndReportSources
 	}
-	g.anySource = e.publish(channel, g.anySource, state, sources)
+	g.anySource = g.publish(channel, g.anySource, state, sources)
 }
 
 func (g *group) treatsAllSourcesAlike() bool {
 	filters := func(l linkRecords) bool {
 		return len(l.Exclude) > 0 || len(g.engine.config.Downstreams[l.name].Sources) > 0
 	}
-	return g.engine.upstream.ignoresSources() && !slices.ContainsFunc(g.listeners, filters)
+	return g.ignoresSources() && !slices.ContainsFunc(g.listeners, filters)
+}
+
+// gets reports whether a link wants a source, and may have it.
+func (g *group) gets(l linkRecords, source netip.Addr) bool {
+	allowed := addrset.Contains(l.Include, source) || g.engine.config.Downstreams[l.name].Sources.Admits(source)
+	return l.Wants(source) && allowed
 }
 
 // downstreamLinks returns the links that want something, and those of them that are ours to serve.

@@ -178,7 +178,7 @@ func (r *route) update(served bool) bool {
 		r.delete()
 		return false
 	}
-	r.published = e.publish(r.channel(), r.published, r.state(where), forwarding.ReportSources)
+	r.published = g.publish(r.channel(), r.published, r.state(where), forwarding.ReportSources)
 	return true
 }
 
@@ -195,16 +195,13 @@ func (r *route) delete() {
 func (r *route) state(where location) RouteState {
 	g, e, source := r.group, r.group.engine, r.source.addr
 	s := RouteState{Incoming: where.link, Place: where.place}
-	s.Listeners, s.Outgoing = g.downstreamLinks(func(l linkRecords) bool {
-		allowed := addrset.Contains(l.Include, source) || e.config.Downstreams[l.name].Sources.Admits(source)
-		return l.name != where.link && l.Wants(source) && allowed
-	})
+	s.Listeners, s.Outgoing = g.downstreamLinks(func(l linkRecords) bool { return l.name != where.link && g.gets(l, source) })
 	if where.place == Above {
-		e.setUpstream(&s, g.addr, single(source))
+		g.setUpstream(&s, single(source))
 		return s
 	}
 	// Of two proxies on one link, only its forwarder may send its sources up.
-	up := e.upstream.choose(g.addr, netip.Prefix{}).incoming
+	up := g.choose(netip.Prefix{}).incoming
 	if up != "" && (where.place == Local || e.forwardsOn(where.link)) {
 		s.Outgoing = append(s.Outgoing, up)
 		slices.Sort(s.Outgoing)
@@ -212,11 +209,16 @@ func (r *route) state(where location) RouteState {
 	return s
 }
 
-// setUpstream fills in where some sources of a group come in from above.
-func (e *Engine) setUpstream(s *RouteState, group netip.Addr, sources netip.Prefix) {
-	c := e.upstream.choose(group, sources)
+// setUpstream fills in where some of the group's sources come in from above.
+func (g *group) setUpstream(s *RouteState, sources netip.Prefix) {
+	c := g.choose(sources)
 	s.Incoming, s.Second = c.incoming, c.second
+	status := forwarding.NoSecondPath
 	if c.second != "" {
-		s.Phase = e.upstream.machine.Phase()
+		s.Phase = g.linkSwitch.machine.Phase()
+		status = g.linkSwitch.machine.Protection()
+	}
+	if policy := livePolicy(g.engine.offer.live, g.addr); policy.Groups.IsValid() {
+		s.Protection = forwarding.Protection{Policy: policy.Groups, Status: status}
 	}
 }

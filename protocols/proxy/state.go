@@ -17,6 +17,8 @@ type RouteState struct {
 	Second string
 	Phase  forwarding.Phase
 
+	Protection forwarding.Protection
+
 	// Listeners holds the downstream links that want the channel, whoever forwards on them.
 	Listeners []string
 	Outgoing  []string
@@ -25,7 +27,7 @@ type RouteState struct {
 
 func (s *RouteState) equal(t *RouteState) bool {
 	return s.Place == t.Place && s.Incoming == t.Incoming && s.Second == t.Second && s.Phase == t.Phase && s.Since == t.Since &&
-		slices.Equal(s.Listeners, t.Listeners) && slices.Equal(s.Outgoing, t.Outgoing)
+		s.Protection == t.Protection && slices.Equal(s.Listeners, t.Listeners) && slices.Equal(s.Outgoing, t.Outgoing)
 }
 
 // Place is where a source lies.
@@ -57,7 +59,8 @@ func (s *snapshot) equal(t *snapshot) bool {
 }
 
 // publish puts out whatever differs from a route's last snapshot, and returns the next.
-func (e *Engine) publish(c inet.Channel, last *snapshot, state RouteState, sources forwarding.Sources) *snapshot {
+func (g *group) publish(c inet.Channel, last *snapshot, state RouteState, sources forwarding.Sources) *snapshot {
+	e := g.engine
 	state.Since = e.clock.Now()
 	if last != nil {
 		state.Since = last.state.Since
@@ -68,7 +71,7 @@ func (e *Engine) publish(c inet.Channel, last *snapshot, state RouteState, sourc
 		memo:  RouteMemo{Since: state.Since, Incoming: state.Incoming},
 	}
 	if state.Second != "" {
-		draft.entry.Second = e.upstream.machine.SecondPath(state.Second)
+		draft.entry.Second = g.linkSwitch.machine.SecondPath(state.Second, inet.AnyContains(e.config.OrderedGroups, g.addr))
 	}
 	if draft.equal(last) {
 		return last

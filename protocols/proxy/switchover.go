@@ -1,30 +1,20 @@
 package proxy
 
 import (
-	"maps"
 	"net/netip"
-	"reflect"
-	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/internal/switchover"
 )
 
-// A selector decides which upstream link each channel comes by.
-//
-// When the choice changes and the old links still work, it makes before it breaks.
-// All channels go through the phases of one switchover together. A phase's time starts
-// only when every group has been updated for it, so that each channel gets all of it.
-type selector struct {
-	clock   *timer.Clock
-	config  *Config
-	status  map[string]Status
-	changed func() // has every group updated
-
-	first   candidates
-	second  candidates // the new ones of a switchover; once Filtering, the old ones
+// A linkSwitch gives a group a second set of upstream links, for make before break. Live-live is
+// one that never ends. Its exported methods are for its machine.
+type linkSwitch struct {
+	group   *group
+	second  selection // the new links; once Filtering, the old ones
 	machine switchover.Machine
 }
 
@@ -34,104 +24,157 @@ type choice struct {
 	second   string // empty unless they are switching
 }
 
-func (s *selector) switching() bool { return s.machine.Phase() != forwarding.NoSwitchover }
-
-// available returns the upstream links that are up.
-func (s *selector) available() (all candidates) {
-	for _, name := range slices.Sorted(maps.Keys(s.config.Upstreams)) {
-		if status := s.status[name]; status.Up {
-			all = append(all, candidate{Upstream: s.config.Upstreams[name], name: name, querier: status.Querier})
-		}
+// choose returns the links for some of the group's sources. It passes over one that is lost.
+func (g *group) choose(sources netip.Prefix) choice {
+	first, second := g.usable(g.upstream, sources), ""
+	if g.linkSwitch != nil {
+		second = g.usable(g.linkSwitch.second, sources)
 	}
-	return all
-}
-
-// review drops a lost link at once. Any other change waits for the present switchover
-// to end. Without any groups there is nothing to switch over.
-func (s *selector) review(hasGroups bool) {
-	wanted := s.available()
-	lost := func(c candidate) bool {
-		return !slices.ContainsFunc(wanted, func(w candidate) bool { return w.name == c.name })
-	}
-	if slices.ContainsFunc(s.first, lost) || slices.ContainsFunc(s.second, lost) {
-		s.first = slices.DeleteFunc(s.first, lost)
-		s.second = slices.DeleteFunc(s.second, lost)
-		s.changed()
-	}
-	old := s.first
-	if s.machine.Phase() == forwarding.Filtering {
-		old = s.second
-	}
-	switch {
-	case len(old)+len(wanted) == 0:
-	case !s.switching() && reflect.DeepEqual(wanted, old):
-	case s.config.Overlap == 0, len(old) == 0, len(wanted) == 1, !hasGroups:
-		s.first = wanted
-		s.machine.End()
-		s.changed()
-	case !s.switching():
-		s.second = wanted
-		s.machine.Begin(s, switchover.Plan{Window: s.config.MergeWindow})
-	}
-}
-
-// resume starts the phase's time, once all groups are up to date.
-func (s *selector) resume() { s.machine.Resume() }
-
-// Clock is for the machine, as are the next three methods.
-func (s *selector) Clock() *timer.Clock { return s.clock }
-
-func (s *selector) Timeout() time.Duration { return s.config.Overlap }
-
-func (s *selector) SwapPaths() bool {
-	s.first, s.second = s.second, s.first
-	return true
-}
-
-func (s *selector) PhaseChanged() {
-	s.machine.Suspend()
-	s.changed()
-	if !s.switching() {
-		s.second = nil
-		s.review(true)
-	}
-}
-
-// choose returns the links for some sources of a group.
-func (s *selector) choose(group netip.Addr, sources netip.Prefix) choice {
-	first, second := s.first.best(group, sources), s.second.best(group, sources)
-	switch first {
-	case "", second:
+	if first == "" || first == second {
 		return choice{incoming: second}
-	default:
-		return choice{incoming: first, second: second}
 	}
+	return choice{incoming: first, second: second}
 }
 
-// joined returns the links on which some sources of a group are asked for.
-func (s *selector) joined(group netip.Addr, sources netip.Prefix) []string {
-	switch c := s.choose(group, sources); {
+// usable returns a selection's link, if that is still up.
+func (g *group) usable(s selection, sources netip.Prefix) string {
+	if name := s.link(g.addr, sources); s.offer == g.engine.offer || g.engine.offer.has(name) {
+		return name
+	}
+	return ""
+}
+
+// joined returns the links on which some of the group's sources are asked for.
+func (g *group) joined(sources netip.Prefix) []string {
+	switch c := g.choose(sources); {
 	case c.incoming == "":
 		return nil
-	case c.second != "" && s.machine.JoinsBoth():
+	case c.second != "" && g.linkSwitch.machine.JoinsBoth():
 		return []string{c.incoming, c.second}
 	default:
 		return []string{c.incoming}
 	}
 }
 
-// namedSources yields the source prefixes that some link names.
-func (s *selector) namedSources(yield func(netip.Prefix) bool) {
-	for _, c := range slices.Concat(s.first, s.second) {
-		for _, sources := range c.Sources {
-			if !yield(sources) {
-				return
-			}
+// anyClass reports whether something holds for any of the classes of sources that links tell apart.
+func (g *group) anyClass(holds func(sources netip.Prefix) bool) bool {
+	for sources := range g.namedSources {
+		if holds(sources) {
+			return true
 		}
+	}
+	for _, leg := range g.engine.offer.legs[g.addr] {
+		if holds(single(leg.source)) {
+			return true
+		}
+	}
+	return holds(g.engine.otherSources())
+}
+
+// hasLost reports whether one of a selection's links is gone.
+func (g *group) hasLost(s selection) bool {
+	return s.offer != g.engine.offer && g.anyClass(func(sources netip.Prefix) bool {
+		return s.link(g.addr, sources) != g.usable(s, sources)
+	})
+}
+
+// reviewUpstream moves the group towards the links that are now best for it.
+func (g *group) reviewUpstream() {
+	if g.linkSwitch != nil {
+		g.linkSwitch.review()
+	}
+	if g.linkSwitch != nil {
+		return
+	}
+	best := selection{offer: g.engine.offer}
+	moves := func(sources netip.Prefix) bool {
+		from, to := g.usable(g.upstream, sources), best.link(g.addr, sources)
+		return from != "" && to != "" && from != to
+	}
+	if g.upstream != best && len(g.requests) > 0 && g.engine.config.Overlap > 0 && g.anyClass(moves) {
+		g.beginSwitch(best)
+		return
+	}
+	g.upstream = best
+	if spare, exists := g.spare(); exists {
+		g.beginSwitch(spare)
 	}
 }
 
-// ignoresSources reports whether all sources of a group come by one and the same link.
-func (s *selector) ignoresSources() bool {
-	return !s.switching() && !slices.ContainsFunc(s.first, func(c candidate) bool { return len(c.Sources) > 0 })
+// spare returns the second links of a live-live group.
+func (g *group) spare() (s selection, exists bool) {
+	s = selection{offer: g.engine.offer, runnerUp: true}
+	if g.wanted.Empty() || !livePolicy(s.offer.live, g.addr).Groups.IsValid() {
+		return s, false
+	}
+	return s, g.anyClass(func(sources netip.Prefix) bool { return s.link(g.addr, sources) != "" })
+}
+
+func (g *group) beginSwitch(second selection) {
+	s := &linkSwitch{group: g, second: second}
+	g.linkSwitch = s
+	s.machine.Begin(s, switchover.Plan{Window: g.engine.config.MergeWindow, Live: second.runnerUp, Unused: len(g.requests) == 0})
+}
+
+// review drops a lost link at once. Any other change waits for a switchover to end.
+func (s *linkSwitch) review() {
+	g, machine := s.group, &s.machine
+	firstLost, secondLost := g.hasLost(g.upstream), g.hasLost(s.second)
+	switch {
+	case g.wanted.Empty(), firstLost && (secondLost || !machine.JoinsBoth()):
+		machine.End()
+	case firstLost:
+		machine.CutOver()
+	case machine.Phase() == forwarding.Filtering:
+	case secondLost:
+		machine.Cancel()
+	case machine.Live() && s.second.offer != g.engine.offer:
+		s.followLive()
+	}
+}
+
+// followLive goes on if the same two links are still the best, in either order.
+func (s *linkSwitch) followLive() {
+	g := s.group
+	best := selection{offer: g.engine.offer}
+	spare, exists := g.spare()
+	differs := func(sources netip.Prefix) bool {
+		now := g.choose(sources)
+		next := choice{incoming: best.link(g.addr, sources), second: spare.link(g.addr, sources)}
+		swapped := choice{incoming: next.second, second: next.incoming}
+		return now != next && (now != swapped || s.machine.Phase() != forwarding.Live)
+	}
+	if !exists || g.anyClass(differs) {
+		s.machine.Cancel()
+		return
+	}
+	g.upstream, s.second = best, spare
+}
+
+func (s *linkSwitch) Clock() *timer.Clock { return &s.group.engine.clock }
+
+func (s *linkSwitch) Timeout() time.Duration { return s.group.engine.config.Overlap }
+
+func (s *linkSwitch) Room() (*forwarding.Room, uint64) {
+	e := s.group.engine
+	return e.room, uint64(e.config.MergeCapacity)
+}
+
+func (s *linkSwitch) Load() (load engine.MergeLoad) {
+	for _, r := range s.group.routes {
+		load = load.Add(engine.MergeLoadOf(s.group.engine.kernel, r.channel()))
+	}
+	return load
+}
+
+func (s *linkSwitch) SwapPaths() bool {
+	s.group.upstream, s.second = s.second, s.group.upstream
+	return true
+}
+
+func (s *linkSwitch) PhaseChanged() {
+	s.group.markChanged()
+	if s.machine.Phase() == forwarding.NoSwitchover {
+		s.group.linkSwitch = nil
+	}
 }

@@ -66,7 +66,7 @@ func (e *Engine) otherSources() netip.Prefix { return netip.PrefixFrom(e.family.
 // link that some source would come by.
 func (g *group) wantedUpstream() (requests []linkRecords) {
 	ask := func(sources netip.Prefix, edit func(*engine.Records)) {
-		for _, name := range g.engine.upstream.joined(g.addr, sources) {
+		for _, name := range g.joined(sources) {
 			at, found := search(requests, name)
 			if !found {
 				requests = slices.Insert(requests, at, linkRecords{name, engine.Records{Hints: g.wanted.Hints, QoS: g.wanted.QoS}})
@@ -79,7 +79,7 @@ func (g *group) wantedUpstream() (requests []linkRecords) {
 	}
 	if g.wanted.HasExclude {
 		exclude := func(r *engine.Records) { r.Exclude, r.HasExclude = g.wanted.Exclude, true }
-		for sources := range g.engine.upstream.namedSources {
+		for sources := range g.namedSources {
 			ask(sources, exclude)
 		}
 		ask(g.engine.otherSources(), exclude)

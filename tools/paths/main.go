@@ -18,7 +18,7 @@ const head = `<!-- Generated from the models by tools/paths. Do not edit. -->
 
 Every leaf that Coppice serves. Those under ` + "`config`" + ` can be set, and appear again under
 ` + "`state`" + ` with the value in force. A module is named where it is one of Coppice's own.
-[gNMI](gnmi.md#paths) explains ` + "`PIM`, `IGMP` and `MLD`" + `.
+[gNMI](gnmi.md#paths) explains ` + "`PIM`, `IGMP`, `MLD` and `MCAST`" + `.
 `
 
 func main() {
@@ -41,8 +41,9 @@ func main() {
 }
 
 func shorten(s *tree.Schema) string {
-	const protocol = "/network-instances/network-instance[name]/protocols/protocol[identifier][name]/"
-	return strings.NewReplacer(protocol+"pim", "PIM", protocol+"igmp", "IGMP", protocol+"mld", "MLD").Replace(s.String())
+	const instance = "/network-instances/network-instance[name]/"
+	const protocol = instance + "protocols/protocol[identifier][name]/"
+	return strings.NewReplacer(protocol+"pim", "PIM", protocol+"igmp", "IGMP", protocol+"mld", "MLD", instance+"multicast", "MCAST").Replace(s.String())
 }
 
 func row(leaf *tree.Schema) string {

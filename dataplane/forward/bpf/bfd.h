@@ -138,7 +138,7 @@ static __always_inline int reflect(const struct packet *p, struct datagram *rece
 }
 
 // bfd_ingress and bfd_egress return a verdict.
-static __always_inline int bfd_ingress(struct packet *p)
+static __noinline int bfd_ingress(struct packet *p)
 {
 	struct datagram d;
 	struct peer *peer = parse_bfd(p, &d) ? find_peer(p) : NULL;
@@ -163,7 +163,7 @@ static __always_inline int bfd_ingress(struct packet *p)
 	return reflect(p, &d, peer);
 }
 
-static __always_inline int bfd_egress(struct packet *p, bool from_daemon)
+static __noinline int bfd_egress(struct packet *p, bool from_daemon)
 {
 	struct datagram d;
 	struct peer *peer = parse_bfd(p, &d) ? find_peer(p) : NULL;

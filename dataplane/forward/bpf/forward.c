@@ -5,13 +5,17 @@
 // sockets, like every other packet. The only ones dropped are the kernel's own
 // membership reports, where the daemon reports in its place, some of BFD's, and
 // the daemon's copies that are over a reservation's limit.
+//
+// A chain of calls has 512 octets of stack. So what needs much of it, and merges nothing, is
+// not inlined.
 
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
 
+#include "admit.h"
+#include "ask.h"
 #include "bfd.h"
 #include "loop.h"
-#include "merge.h"
 #include "note.h"
 #include "signal.h"
 #include "standby.h"
@@ -28,7 +32,7 @@ static __always_inline struct port *find_port(__u32 number)
 	return port && port->ifindex ? port : NULL;
 }
 
-static __always_inline bool is_port(__u32 number, const struct __sk_buff *skb)
+static __noinline bool is_port(__u32 number, const struct __sk_buff *skb)
 {
 	struct port *port = number < MAX_PORTS ? find_port(number) : NULL;
 
@@ -56,7 +60,7 @@ static __always_inline __u32 nth_number(struct walk *w, __u32 n)
 
 	if (!place) {
 		struct chunk_key key = { w->fanout, n / CHUNK_PORTS };
-		struct chunk *chunk = bpf_map_lookup_elem(&fanouts, &key);
+		struct chunk *chunk = lookup_spilling(fanouts, &key);
 
 		if (chunk)
 			w->chunk = *chunk;
@@ -159,7 +163,7 @@ static __always_inline bool discover(const struct packet *p)
 	return may_signal(p, DISCOVERY, 256, 100 * MILLISECOND);
 }
 
-static __always_inline void report_arrival(const struct packet *p)
+static __noinline void report_arrival(const struct packet *p)
 {
 	if (may_signal(p, ARRIVAL, 1, 50 * MILLISECOND))
 		emit(SIGNALS, p, ARRIVAL, 0, 0);
@@ -169,13 +173,13 @@ static __always_inline void report_arrival(const struct packet *p)
 // is spared the lookup: if its source is ours, the route accepts nothing from a link.
 static __always_inline bool claims_our_address(const struct packet *p)
 {
-	return !p->outbound && !p->ipv6 && bpf_map_lookup_elem(&own_addresses, &p->channel.source[12]);
+	return !p->outbound && !p->ipv6 && lookup_spilling(own_addresses, &p->channel.source[12]);
 }
 
 // handle_miss reports a new source. Each group with listeners has its own budget on each
 // interface, so that a busy one cannot hide another. It returns true with a (*,G) route
 // that forwards the packet.
-static __always_inline bool handle_miss(const struct packet *p, struct route *route)
+static __noinline bool handle_miss(const struct packet *p, struct route *route)
 {
 	struct channel group = {};
 
@@ -184,7 +188,7 @@ static __always_inline bool handle_miss(const struct packet *p, struct route *ro
 		return false;
 	}
 	__builtin_memcpy(group.group, p->channel.group, sizeof(group.group));
-	const struct route *listened = bpf_map_lookup_elem(&routes, &group);
+	const struct route *listened = lookup_spilling(routes, &group);
 
 	if (listened) {
 		*route = *listened;
@@ -206,7 +210,7 @@ static __always_inline bool handle_miss(const struct packet *p, struct route *ro
 }
 
 // wrong_interface reports a packet on an outgoing port: another router forwards there too.
-static __always_inline void wrong_interface(struct walk *w, const struct route *route)
+static __noinline void wrong_interface(struct walk *w, const struct route *route)
 {
 	const struct packet *p = &w->packet;
 	bool outgoing = !(route->flags & FORWARD_SOURCES) && came_by_any(w, route->fanout, route->copies);
@@ -220,7 +224,7 @@ static __always_inline void wrong_interface(struct walk *w, const struct route *
 
 // stop_loop reports whether a packet of a bidirectional group has come round again.
 // A change of the route's incoming ports makes all packets new.
-static __always_inline bool stop_loop(const struct packet *p, const struct route *route)
+static __noinline bool stop_loop(const struct packet *p, const struct route *route)
 {
 	const __u64 *source = (const __u64 *)p->channel.source;
 	__u64 seed = mix(mix(mix(route->counter, (__u64)route->accepted << 32 | route->incoming), source[0]), source[1]);
@@ -245,13 +249,71 @@ static __always_inline void hear(const struct packet *p, __u64 now)
 }
 
 // find_route copies the route, which an update may free while we use it.
-static __always_inline bool find_route(const struct packet *p, struct route *route)
+static __noinline bool find_route(const struct packet *p, struct route *route)
 {
-	const struct route *found = bpf_map_lookup_elem(&routes, &p->channel);
+	const struct route *found = lookup_spilling(routes, &p->channel);
 
 	if (found)
 		*route = *found;
 	return found;
+}
+
+// count_route also keeps the route's rate, by which the daemon knows what merging it would take.
+__noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u32 period)
+{
+	struct counter *counter = find_counter(number);
+
+	if (!counter)
+		return 0;
+	if ((__s32)(period - counter->period) > 0) {
+		counter->previous = period == counter->period + 1 ? counter->packets - counter->mark : 0;
+		counter->mark = counter->packets;
+		counter->period = period;
+	}
+	__sync_fetch_and_add(&counter->packets, packets);
+	__sync_fetch_and_add(&counter->octets, octets);
+	return 0;
+}
+
+// deliver sends a packet that its route has accepted.
+static __noinline void deliver(struct walk *w, const struct route *route, __u64 now)
+{
+	struct packet *p = &w->packet;
+
+	count_route(route->counter, p->segments, wire_octets(p), now >> PERIOD_SHIFT);
+	if (!route->copies)
+		return;
+	trim(p);
+	if (p->ttl <= 1)
+		count_many(TTL_EXPIRED, p->segments);
+	else if (p->network)
+		replicate(w, route);
+	// The link has no Ethernet header. One can be added but not taken off again, so a
+	// clone goes to bare_egress for that. A positive result is only our own drop there.
+	else if (clone_with_note(p->skb, p->skb->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0)
+		count(SEND_FAILED);
+}
+
+// deliver_leg sends a packet of a redundant stream by the first leg's route, if it is to go on.
+// It overwrites the route.
+static __always_inline void deliver_leg(struct walk *w, struct route *route, __u64 now)
+{
+	struct packet *p = &w->packet;
+	enum verdict verdict = admit_leg(p, route);
+	struct disguise *disguise = NULL;
+	__u32 gate = route->gate;
+
+	if (!goes_on(verdict))
+		return;
+	if (route->flags & SPARE_LEG)
+		disguise = put_on_disguise(p, gate);
+	w->found = false;
+	if (route->flags & FIRST_LEG || (disguise && find_route(p, route)))
+		deliver(w, route, now);
+	if (verdict == IN_TURN)
+		end_turn(gate);
+	if (disguise)
+		swap_guise(p->skb, disguise);
 }
 
 // forward takes a packet that parse has given a verdict.
@@ -286,30 +348,19 @@ static __always_inline void forward(struct walk *w, enum header_verdict header)
 
 	enum verdict verdict = route.second == FROM_NOWHERE ? FIRST : admit(p, &route, by_second);
 
-	if (verdict == REPEAT)
+	if (!goes_on(verdict))
 		return;
 	if (route.flags & REGISTER)
 		punt(STREAMS, p, TO_REGISTER);
 	// Only the daemon can cut a packet. If it cannot have this one, repeats are better than losses.
-	if (verdict == MIXED && now <= heartbeat && punt(STREAMS, p, PARTLY_MERGED))
+	if ((verdict == MIXED || verdict == OVERLAP) && now <= heartbeat && punt(STREAMS, p, PARTLY_MERGED))
 		return;
-
-	struct counter *counter = bpf_map_lookup_elem(&counters, &route.counter);
-	if (counter) {
-		__sync_fetch_and_add(&counter->packets, p->segments);
-		__sync_fetch_and_add(&counter->octets, wire_octets(p));
-	}
-	if (!route.copies)
-		return;
-	trim(p);
-	if (p->ttl <= 1)
-		count_many(TTL_EXPIRED, p->segments);
-	else if (p->network)
-		replicate(w, &route);
-	// The link has no Ethernet header. One can be added but not taken off again, so a
-	// clone goes to bare_egress for that. A positive result is only our own drop there.
-	else if (clone_with_note(skb, skb->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0)
-		count(SEND_FAILED);
+	if (!(route.flags & FIRST_LEG))
+		deliver(w, &route, now);
+	if (verdict == IN_TURN)
+		end_turn(route.gate);
+	if (route.flags & (FIRST_LEG | SPARE_LEG))
+		deliver_leg(w, &route, now);
 }
 
 // watch lets a merge learn what the earlier daemon's programs let through.
@@ -317,11 +368,18 @@ static __always_inline void watch(struct packet *p)
 {
 	struct route route;
 
-	if (!find_route(p, &route) || route.second == FROM_NOWHERE)
+	if (!find_route(p, &route))
 		return;
 	bool by_second = is_port(route.second, p->skb);
-	if (by_second ? route.flags & ACCEPT : is_port(route.incoming, p->skb))
-		admit(p, &route, by_second);
+	if (by_second ? !(route.flags & ACCEPT) : !is_port(route.incoming, p->skb))
+		return;
+
+	enum verdict verdict = route.second == FROM_NOWHERE ? FIRST : admit(p, &route, by_second);
+
+	if (goes_on(verdict) && route.flags & (FIRST_LEG | SPARE_LEG))
+		verdict = admit_leg(p, &route);
+	if (verdict == IN_TURN)
+		end_turn(route.gate);
 }
 
 // done is for a packet that an earlier daemon's programs must not handle again.
@@ -354,7 +412,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 }
 
 // hold_report keeps a report off the link only if a live daemon is sure to get it.
-static __always_inline bool hold_report(const struct packet *p)
+static __noinline bool hold_report(const struct packet *p)
 {
 	struct host_key key = { p->skb->ifindex, p->ipv6 };
 	bool held = bpf_map_lookup_elem(&hosts, &key) && is_v3_report(p) && bpf_ktime_get_coarse_ns() <= heartbeat;
@@ -427,20 +485,4 @@ SEC("tc") int bare_egress(struct __sk_buff *skb)
 	else if (parse(&w.packet) == ROUTABLE && (find_route(&w.packet, &route) || handle_miss(&w.packet, &route)))
 		replicate(&w, &route);
 	return DROP;
-}
-
-// ask is attached nowhere. The daemon runs it to merge a packet of its slow path.
-SEC("tc") int ask(struct __sk_buff *skb)
-{
-	struct {
-		__u64 hash;
-		__u8 side, by_new_path;
-	} question;
-
-	if (bpf_skb_load_bytes(skb, 16, &question, sizeof(question)))
-		return TABLE_FULL;
-	enum verdict verdict = merge_packet(question.hash, question.side, question.by_new_path);
-	if (verdict != FIRST)
-		count(verdict == REPEAT ? MERGED : MERGE_FULL);
-	return verdict;
 }

@@ -7,7 +7,7 @@
 
 #include "signal.h"
 
-#define SIGHTINGS 65536
+#define SIGHTINGS 65536 // in a table that comes with the first such group
 #define LONGEST_LOOP (500 * MILLISECOND)
 
 // A sighting is the last time that a packet was accepted. It has no lock: if two CPUs write
@@ -25,13 +25,13 @@ union arrival {
 	};
 };
 
-MAP(sightings, BPF_MAP_TYPE_ARRAY, __u32, struct sighting, SIGHTINGS, 0);
+SLOTS(sightings, 1, BPF_MAP_TYPE_ARRAY, sizeof(__u32), sizeof(struct sighting), SIGHTINGS, 0);
 
 // has_looped takes note of a packet, unless it has been here before.
 __noinline int has_looped(__u64 hash, __u32 ifindex, __u32 ttl)
 {
 	__u32 index = hash % SIGHTINGS;
-	struct sighting *s = bpf_map_lookup_elem(&sightings, &index);
+	struct sighting *s = lookup_in(&sightings, 0, &index);
 
 	if (!s)
 		return false;

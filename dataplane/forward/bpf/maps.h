@@ -1,20 +1,24 @@
 // What the programs share with the daemon.
 #pragma once
 
-#include <linux/bpf.h>
 #include <linux/if_ether.h>
-#include <bpf/bpf_helpers.h>
+
+#include "elastic.h"
 
 #define MAX_PORTS 8192
 #define MAX_ROUTES (1 << 20)
-#define MAX_CHUNKS (1 << 18)
 #define CHUNK_PORTS 16
-#define BUCKETS 16384
-#define WAYS 8
+#define COUNTER_PAGE 8192
 
-// The merge counts time in ticks of about a microsecond.
+// The merge counts time in ticks of about a microsecond, which come round in 73 minutes.
 #define TICK_SHIFT 10
-#define SKEW 100000
+#define LONG_AGO (1U << 29)
+
+// age_of is zero for a time that is a little ahead, since another CPU may have read the clock after us.
+static __always_inline __u32 age_of(__u32 then, __u32 now)
+{
+	return then - now < 100000 ? 0 : now - then;
+}
 
 // Values of route.incoming that are not ports.
 enum incoming : __u16 {
@@ -62,6 +66,10 @@ enum flag : __u16 {
 	RESERVED = 128,          // some outgoing port may have a treatment for it
 	FORWARD_SOURCES = 256,   // (*,G): forward all sources and report none
 	STANDBY = 512,           // some port of the fanout may have a standby, which decides for it
+	ORDERED = 1024,          // the two paths' packets go through the gate
+	FIRST_LEG = 2048,        // the gate is that of a redundant stream, which this route forwards
+	SPARE_LEG = 4096,        // likewise, and this route only feeds it
+	BY_REGISTER = 8192,      // one of the two paths is the register tunnel
 };
 
 struct route {
@@ -71,14 +79,44 @@ struct route {
 	__u16 incoming; // the RPF port
 	__u16 second;   // the second path's port, during a switchover
 	__u16 flags;
-	__u32 serial;   // changes with each switchover, so that an earlier flip does not count
+	__u32 serial;   // changes with each new pair of paths
 	__u32 accepted; // a fanout of further incoming ports, for FORWARD_SOURCES
 	__u32 accepts;  // its length
+	__u32 gate;     // see gate.h
 };
 
+enum likeness : __u8 {
+	ON_TRIAL,
+	SHARED,
+	DISJOINT,
+};
+
+// See paths.h. The two paths are sides 0 and 1, in the order of their ports. Times are in
+// ticks, and zero stands for none.
+struct paths {
+	__u32 serial; // of the route, when the rest was reset
+	__u32 heard[2];
+	__u32 longest_gap; // between the carrier's packets
+	__u32 withheld_at; // the second path's latest packet that the first still has to bring
+	__u32 crowded_at;  // the latest packet for which the table had no room
+	__u32 trial_began;
+	__u8 tried, matched;
+	enum likeness likeness;
+	bool carrier;
+	bool fragments; // some packet has been one
+};
+
+// A period, of about 134 ms, is the time over which a route's rate is known.
+#define PERIOD_SHIFT 27
+
+// A counter is all that the programs write about a route, in one cache line.
 struct counter {
 	__u64 packets;
 	__u64 octets;
+	__u32 period;   // that of the latest packet
+	__u32 mark;     // the low bits of packets, when that began
+	__u32 previous; // the packets of the period before
+	struct paths paths;
 };
 
 struct treatment_key {
@@ -115,7 +153,7 @@ enum kind : __u8 {
 	ARRIVAL,
 	TO_REGISTER,
 	DISCOVERY,     // this only tells apart the keys of budgets
-	PARTLY_MERGED, // some of its segments have come by the other path
+	PARTLY_MERGED, // some of its segments, or its start, have come by the other path
 	// What a standby has done: see forwarding.StandbyEvent.
 	COPIES_NEVER_CAME,
 	COPIES_STOPPED,
@@ -140,6 +178,7 @@ struct signal {
 	__u32 ifindex;
 	__u32 length;
 	__u16 segment; // the size of the datagrams that the packet stands for, or 0
+	__u16 sent;    // how far its datagram has been forwarded, in fragments
 	enum kind kind;
 	__u8 outbound;
 };
@@ -151,29 +190,9 @@ struct budget_key {
 	__u32 kind;
 };
 
-// A flip says that a switchover has moved to its new path.
-struct flip {
-	__u32 route; // by the place of its counter
-	__u32 serial;
-};
-
 struct budget {
 	__u64 renewal; // when the count starts again
 	__u64 spent;
-};
-
-// A record is what the merge knows of one fingerprint. The two paths are its sides.
-struct record {
-	__u64 hash;
-	__s32 lead;    // by how many copies side 1 leads; negative if side 0 does
-	__u32 seen[2]; // when each side last brought one
-	__u32 latest;  // the later of those times
-	__u32 gap;     // between the latest copy and the one before on its side
-};
-
-struct bucket {
-	struct bpf_spin_lock lock;
-	struct record records[WAYS];
 };
 
 // Which new sources to report although nobody has asked for them.
@@ -194,42 +213,38 @@ enum stat : __u32 {
 	BAD_HEADER,
 	MARTIAN_SOURCE,
 	LOOPED,
+	UNORDERED,
+	RECORD_TICKS, // the sum of the windows of the merge's records, which tells how many it needs
 	STATS,
 };
 
-#define MAP(name, kind, key_type, value_type, size, flags) \
-	struct {                                           \
-		__uint(type, kind);                        \
-		__type(key, key_type);                     \
-		__type(value, value_type);                 \
-		__uint(max_entries, size);                 \
-		__uint(map_flags, flags);                  \
-	} name SEC(".maps")
-
-#define RING(name, size)                            \
-	struct {                                    \
-		__uint(type, BPF_MAP_TYPE_RINGBUF); \
-		__uint(max_entries, size);          \
-	} name SEC(".maps")
-
 MAP(ports, BPF_MAP_TYPE_ARRAY, __u32, struct port, MAX_PORTS, 0);
 MAP(hosts, BPF_MAP_TYPE_HASH, struct host_key, __u8, 2 * MAX_PORTS, BPF_F_NO_PREALLOC);
-MAP(routes, BPF_MAP_TYPE_HASH, struct channel, struct route, MAX_ROUTES, BPF_F_NO_PREALLOC);
-MAP(fanouts, BPF_MAP_TYPE_HASH, struct chunk_key, struct chunk, MAX_CHUNKS, BPF_F_NO_PREALLOC);
-MAP(counters, BPF_MAP_TYPE_ARRAY, __u32, struct counter, MAX_ROUTES, BPF_F_MMAPABLE);
-MAP(treatments, BPF_MAP_TYPE_HASH, struct treatment_key, struct treatment, 1 << 18, BPF_F_NO_PREALLOC);
+SPILLING_HASH(routes, struct channel, struct route, 16384);
+SPILLING_HASH(fanouts, struct chunk_key, struct chunk, 4096);
+SPILLING_HASH(treatments, struct treatment_key, struct treatment, 4096);
+SPILLING_HASH(own_addresses, __be32, __u8, 1024);
+PAGED_ARRAY(counters, struct counter, MAX_ROUTES, COUNTER_PAGE);
 MAP(budgets, BPF_MAP_TYPE_LRU_HASH, struct budget_key, struct budget, 16384, 0);
-MAP(flips, BPF_MAP_TYPE_LRU_HASH, struct flip, __u8, 16384, 0);
-MAP(own_addresses, BPF_MAP_TYPE_HASH, __be32, __u8, 1 << 16, BPF_F_NO_PREALLOC);
-MAP(buckets, BPF_MAP_TYPE_ARRAY, __u32, struct bucket, BUCKETS, 0);
 MAP(last_heard, BPF_MAP_TYPE_ARRAY, __u32, __u64, 2 * MAX_PORTS, BPF_F_MMAPABLE);
 MAP(stats, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, __u64, STATS, 0);
 
+static __always_inline struct counter *find_counter(__u32 number)
+{
+	return lookup_paged(&counters, COUNTER_PAGE, number);
+}
+
 // A stream that needs fragmenting or registering has its own ring, so that it
 // cannot crowd out the first packet of another.
-RING(signals, 8 << 20);
-RING(streams, 4 << 20);
-RING(bfd_packets, 1 << 20);
+enum ring : __u32 {
+	SIGNALS,
+	STREAMS,
+	BFD_PACKETS,
+	HELD, // see gate.h
+	RINGS,
+};
+
+SLOTS(rings, RINGS, BPF_MAP_TYPE_RINGBUF, 0, 0, 1 << 16, 0);
 
 // Forwarding stops at this monotonic time, unless the daemon moves it on.
 volatile __u64 lease;
@@ -256,3 +271,5 @@ const struct signal *unused_signal __attribute__((unused));
 const enum stat *unused_stat __attribute__((unused));
 const enum flag *unused_flag __attribute__((unused));
 const enum incoming *unused_incoming __attribute__((unused));
+const enum ring *unused_ring __attribute__((unused));
+const struct counter *unused_counter __attribute__((unused));

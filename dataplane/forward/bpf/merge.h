@@ -1,178 +1,160 @@
 // Merging two paths of one stream, so that each packet goes on once.
 //
-// For each fingerprint the table keeps by how many copies one path leads the
-// other. A packet is forwarded if it puts its own path in the lead. Counting,
-// unlike a set of packets seen, lets a stream repeat a packet.
+// fingerprint.h names a packet, records.h tells whether it has come before, paths.h whether its
+// path may be believed, and order.h whether it is its turn.
 #pragma once
 
-#include "packet.h"
+#include "fingerprint.h"
+#include "order.h"
 
-#define BLOCK 128
+#define FRAGMENT_NOTES 4096
 
-// fingerprint.go computes the same, for packets that come by the daemon.
-struct digest {
-	struct __sk_buff *skb;
+// A fragment note leads a datagram's later fragments to the record of its first. It has no
+// lock: if two CPUs write at once, the halves do not match, and it stands for no datagram.
+struct fragment_note {
+	__u64 check; // the datagram's name, exclusive-or the next word
 	__u64 hash;
-	__u32 start, length;
 };
 
-static __always_inline __u64 mix(__u64 hash, __u64 word)
+MAP(fragment_notes, BPF_MAP_TYPE_ARRAY, __u32, struct fragment_note, FRAGMENT_NOTES, 0);
+
+// seed_of is the same whichever of the two ports is the incoming one.
+static __always_inline __u64 seed_of(const struct route *route)
 {
-	hash = (hash ^ word) * 0x9e3779b97f4a7c15ULL;
-	return hash ^ hash >> 32;
+	return (__u64)route->counter << 32 | (route->incoming + route->second);
 }
 
-static long digest_block(__u32 n, struct digest *d)
+// remember_fragment lets the other path bring the datagram whole, or cut in other places. A
+// fragment whose first has not come is a packet like any other.
+__noinline int remember_fragment(struct copy *c, __u64 seed, __u32 identification)
 {
-	__u64 words[BLOCK / 8] = {};
-	__u64 last = d->length - n * BLOCK - 1;
+	if (!c)
+		return TABLE_FULL;
 
-	if (last >= BLOCK)
-		last = BLOCK - 1;
-	barrier_var(last);
-	if (bpf_skb_load_bytes(d->skb, d->start + n * BLOCK, words, (last & (BLOCK - 1)) + 1))
-		return 1;
-	for (int i = 0; i < BLOCK / 8; i++)
-		d->hash = mix(d->hash, words[i]);
+	__u64 name = finish_hash(mix(seed, identification << 1 | c->side)), own = c->hash;
+	__u32 index = name % FRAGMENT_NOTES;
+	struct fragment_note *note = bpf_map_lookup_elem(&fragment_notes, &index);
+
+	if (!note)
+		return TABLE_FULL;
+	if (!c->from) {
+		*note = (struct fragment_note){ name ^ own, own };
+		return remember(c);
+	}
+	c->hash = *(volatile __u64 *)&note->hash;
+
+	enum verdict verdict = (note->check ^ c->hash) == name ? remember(c) : TABLE_FULL;
+
+	if (verdict != TABLE_FULL)
+		return verdict;
+	c->hash = own;
+	c->from = 0;
+	c->to = DATAGRAM_END;
+	return remember(c);
+}
+
+// begin_copy notes a copy's path, and sets what is to happen to it if it is the first.
+__noinline int begin_copy(const struct route *route, struct copy *c)
+{
+	struct counter *counter = route ? find_counter(route->counter) : NULL;
+
+	if (!counter || !c)
+		return 0;
+
+	struct paths *p = &counter->paths;
+	bool by_second = c->side != first_side(route);
+
+	c->window = window;
+	c->by_new_path = by_second && route->flags & SUCCESSOR;
+	hear_path(p, route, c);
+	c->intent = TO_SEND;
+	if (acting == WATCHING) // the earlier programs have decided
+		return 0;
+	if (c->side != p->carrier && (!(route->flags & MERGE) || distrusts_other(p, c)))
+		c->intent = TO_WITHHOLD;
 	return 0;
 }
 
-// hash_octets goes on with a hash. It is global, so that the verifier checks it once.
-__noinline __u64 hash_octets(struct __sk_buff *skb, __u64 hash, __u32 start, __u32 length)
+// end_copy learns from what the record has told. It reports whether a copy with no record may go on.
+__noinline int end_copy(const struct route *route, const struct copy *c, bool withheld, bool full)
 {
-	struct digest d = { skb, hash, start, length };
+	struct counter *counter = route ? find_counter(route->counter) : NULL;
 
-	bpf_loop((length + BLOCK - 1) / BLOCK, digest_block, &d, 0);
-	return mix(mix(d.hash, 0), 0); // so that the last octets reach the bits that pick a bucket
-}
+	if (!counter || !c)
+		return false;
 
-// Datagrams are the part of a packet that fingerprints cover. Each segment has the one that it
-// would have alone, since offloads may join or cut a stream on one path and not on the other.
-struct datagrams {
-	__u64 seed;
-	__u32 identity; // of the first, in the host's order
-	__u32 start, end;
-	__u32 size;             // of each but the last
-	bool side, by_new_path; // for a merge
-};
+	struct paths *p = &counter->paths;
 
-// datagrams_of leaves out UDP's length, and its checksum, which one path may have finished and the other not.
-static __always_inline struct datagrams datagrams_of(const struct packet *p, __u64 seed)
-{
-	struct datagrams d = { seed, bpf_ntohl(p->identity), p->network + p->header, p->network + p->length };
-	__be32 ports = 0;
-
-	if (p->protocol == IPPROTO_UDP && !(d.identity & FRAGMENT_OFFSET_MASK) && d.start + sizeof(struct udphdr) <= d.end) {
-		bpf_skb_load_bytes(p->skb, d.start, &ports, sizeof(ports));
-		d.start += sizeof(struct udphdr);
+	if (full) {
+		withheld = c->side != p->carrier && silence_of(p, p->carrier, c->now) <= c->window;
+		p->crowded_at = c->now | 1;
 	}
-	d.seed = mix(seed, ports);
-	d.size = d.end - d.start;
-	if (p->overhead == d.start - p->network && p->segments <= MAX_SEGMENTS)
-		d.size = p->wire_length - p->overhead;
-	return d;
+	if (withheld && c->first && c->side != first_side(route))
+		p->withheld_at = c->now | 1;
+	if (!c->from && !(route->flags & BY_REGISTER))
+		weigh(p, route, c);
+
+	struct gate *g = route->flags & ORDERED ? find_gate(route->gate) : NULL;
+
+	if (g)
+		set_trust(g, p, route, c);
+	return !withheld;
 }
 
-// fingerprint covers the nth datagram's identification, its length, and so much of its payload.
-static __always_inline __u64 fingerprint(struct __sk_buff *skb, const struct datagrams *d, __u32 n, __u32 at_most)
+// merge_copy returns FIRST, REPEAT or OVERLAP, or DEFERRED for a copy that has an ordinal.
+// With no window it flips to the new path at that one's first packet.
+__noinline int merge_copy(const struct route *route, struct copy *c, __u32 identity)
 {
-	__u32 start = d->start + n * d->size, length = d->end - start < d->size ? d->end - start : d->size;
-	__u32 identity = d->identity + (n << 16);
+	if (!route || !c)
+		return REPEAT;
+	begin_copy(route, c);
 
-	// Many senders leave the identification at zero. Offloads number their segments all the same.
-	if (identity >> 16 < MAX_SEGMENTS)
-		identity &= 0xffff;
-	return hash_octets(skb, mix(d->seed, (__u64)identity << 32 | length), start, length < at_most ? length : at_most);
+	bool withheld = c->intent == TO_WITHHOLD;
+
+	if (!(route->flags & MERGE))
+		return withheld ? REPEAT : FIRST;
+	if (c->span)
+		c->intent = TO_DEFER;
+
+	enum verdict verdict = is_fragment(identity) ? remember_fragment(c, seed_of(route), identity >> 16) : remember(c);
+	bool may_go = end_copy(route, c, withheld, verdict == TABLE_FULL);
+
+	if (verdict == TABLE_FULL)
+		return may_go ? FIRST : REPEAT;
+	if (verdict == REPEAT || (verdict == DEFERRED && !c->first))
+		count(MERGED);
+	return verdict;
 }
 
-// hash_start tells a packet from its neighbours in the stream, at the cost of one block.
-static __always_inline __u64 hash_start(const struct packet *p, __u64 seed)
+// sees_fragments reports whether a route has had any, and takes note of one.
+static __always_inline bool sees_fragments(const struct route *route, __u32 identity)
 {
-	struct datagrams d = datagrams_of(p, seed);
+	struct counter *counter = find_counter(route->counter);
 
-	return fingerprint(p->skb, &d, 0, BLOCK);
+	if (counter && is_fragment(identity))
+		counter->paths.fragments = true;
+	return counter && counter->paths.fragments;
 }
 
-enum verdict : __u8 {
-	REPEAT,
-	FIRST,
-	TABLE_FULL,
-	MIXED, // of a packet whose segments differ
-};
-
-const enum verdict *unused_verdict __attribute__((unused));
-
-// realign handles a path that brings a packet for the first time in a window,
-// while the other has brought it many times. Those copies will never be matched,
-// since this path was not delivering then. Nothing tells which of them, if any, is
-// the same packet as this one, so it is taken to be the nearest in time.
-//
-// On a new path, a lone copy counts as the same packet at any age, since
-// a router there may hold a source's first packets. If that guess is wrong, the
-// old path still delivers the packet.
-static __always_inline __s32 realign(const struct record *r, __s32 behind, __u32 age, bool by_new_path)
+// describe_copy fills in the nth datagram's fingerprint, and which part of the whole it is.
+__noinline int describe_copy(struct __sk_buff *skb, const struct route *route, const struct datagrams *d, __u32 n, struct copy *c)
 {
-	if (age > window)
-		return by_new_path && behind == 1;
-	if (behind > 1)
-		return age < r->gap / 2;
-	return behind;
-}
-
-// merge_packet counts a copy that came by one side, and tells whether it is the first.
-// A record stays for a window, and after that until it is the oldest in a full bucket.
-__noinline int merge_packet(__u64 hash, bool side, bool by_new_path)
-{
-	__u32 index = hash % BUCKETS, now = bpf_ktime_get_ns() >> TICK_SHIFT, oldest = window + SKEW;
-	struct bucket *bucket = bpf_map_lookup_elem(&buckets, &index);
-	struct record *r = NULL, *unused = NULL;
-
-	if (!bucket)
-		return TABLE_FULL;
-	bpf_spin_lock(&bucket->lock);
-	for (int i = 0; i < WAYS && !r; i++) {
-		struct record *way = &bucket->records[i];
-		__u32 age = way->hash ? now + SKEW - way->latest : ~0U;
-
-		if (way->hash == hash)
-			r = way;
-		else if (age > oldest) {
-			unused = way;
-			oldest = age;
-		}
-	}
-	if (!r && !unused) {
-		bpf_spin_unlock(&bucket->lock);
-		return TABLE_FULL;
-	}
-	if (!r) {
-		r = unused;
-		*r = (struct record){ .hash = hash, .seen = { now - window - 1, now - window - 1 } };
-	}
-	// Another CPU may have read the clock after us and taken the lock before.
-	if (r->latest - now < SKEW)
-		now = r->latest;
-
-	__u32 own = now - (side ? r->seen[1] : r->seen[0]), other = now - (side ? r->seen[0] : r->seen[1]);
-	__s32 behind = side ? -r->lead : r->lead;
-
-	if (behind > 0 && own > window)
-		behind = realign(r, behind, other, by_new_path);
-	r->lead = side ? 1 - behind : behind - 1;
-	r->gap = own;
-	r->latest = now;
-	if (side)
-		r->seen[1] = now;
+	if (!route || !d || !c)
+		return 0;
+	c->from = (d->identity & FRAGMENT_OFFSET_MASK) * 8;
+	c->to = d->identity & MORE_FRAGMENTS ? c->from + d->header + d->size : DATAGRAM_END;
+	if (!(route->flags & MERGE))
+		return 0;
+	if (may_have_fragments(d, n, sees_fragments(route, d->identity)))
+		c->hash = prefix_fingerprint(skb, d, seed_of(route), n);
 	else
-		r->seen[0] = now;
-	bpf_spin_unlock(&bucket->lock);
-	return behind > 0 ? REPEAT : FIRST;
+		c->hash = fingerprint(skb, d, seed_of(route), n, ~0U);
+	return 0;
 }
 
 // note_repeat is global, so that the verifier does not follow each value of the set.
 __noinline int note_repeat(struct segment_set *repeats, __u32 n)
 {
-	count(MERGED);
 	if (repeats && n < 64)
 		repeats->bits[0] |= 1ULL << n;
 	else if (repeats)
@@ -181,47 +163,56 @@ __noinline int note_repeat(struct segment_set *repeats, __u32 n)
 }
 
 // merge_datagrams returns a verdict for them all, and notes which are repeats.
-__noinline int merge_datagrams(struct __sk_buff *skb, const struct datagrams *d, struct segment_set *repeats)
+__noinline int merge_datagrams(struct __sk_buff *skb, const struct route *route, const struct datagrams *d, struct held *h)
 {
 	__u32 verdicts = 0;
 
-	if (!d)
-		return TABLE_FULL;
-	for (__u32 n = 0; n < MAX_SEGMENTS && (!n || d->start + n * d->size < d->end); n++) {
-		int verdict = merge_packet(fingerprint(skb, d, n, ~0U), d->side, d->by_new_path);
+	if (!d || !h)
+		return REPEAT;
+	h->copy.span = 0;
+	for (__u32 n = 0; n < MAX_SEGMENTS && has_datagram(d, n); n++) {
+		describe_copy(skb, route, d, n, &h->copy);
 
-		if (verdict == TABLE_FULL)
-			return TABLE_FULL;
+		int verdict = merge_copy(route, &h->copy, d->identity);
+
+		if (verdict == OVERLAP && !n && !has_datagram(d, 1))
+			return OVERLAP;
 		if (verdict == REPEAT)
-			note_repeat(repeats, n);
-		verdicts |= 1 << (verdict & 1);
+			note_repeat(&h->repeats, n);
+		verdicts |= verdict == REPEAT ? 1 << REPEAT : 1 << FIRST;
 	}
 	return verdicts == 1 << REPEAT ? REPEAT : verdicts == 1 << FIRST ? FIRST : MIXED;
 }
 
-// admit decides on a packet of a route with two paths: FIRST, REPEAT or MIXED. With no
-// window, or once the table has been full, it flips to the new path at its first packet.
-static __always_inline enum verdict admit(struct packet *p, const struct route *route, bool by_second)
+// merge_in_order leaves it to the daemon to cut a packet into its datagrams, or to put one
+// together. If that cannot, it returns MIXED for merge_datagrams to decide.
+__noinline int merge_in_order(struct __sk_buff *skb, const struct route *route, const struct datagrams *d, struct held *h, __u32 network)
 {
-	struct flip flip = { route->counter, route->serial };
-	bool flipped = route->flags & SUCCESSOR && bpf_map_lookup_elem(&flips, &flip);
+	struct gate *g = route ? find_gate(route->gate) : NULL;
 
-	if (route->flags & MERGE && !flipped) {
-		// The sum of the ports is the same whichever of them is the incoming one.
-		struct datagrams d = datagrams_of(p, (__u64)route->counter << 32 | (route->incoming + route->second));
+	if (!g || !d || !h)
+		return REPEAT;
 
-		d.side = by_second == (route->second > route->incoming);
-		d.by_new_path = by_second && route->flags & SUCCESSOR;
+	struct copy *c = &h->copy;
 
-		enum verdict verdict = merge_datagrams(p->skb, &d, &p->repeats);
-
-		if (verdict != TABLE_FULL)
-			return verdict;
-		count(MERGE_FULL);
+	h->serial = g->serial;
+	h->unjudged = has_datagram(d, 1) || is_fragment(d->identity);
+	c->span = d->identity & FRAGMENT_OFFSET_MASK ? 0 : has_datagram(d, 1) ? (d->end - d->start + d->size - 1) / d->size : 1;
+	c->position = take_ordinals(g, c->side, c->span);
+	if (h->unjudged) {
+		sees_fragments(route, d->identity);
+		if (hold(skb, h, network))
+			return DEFERRED;
+		note_unordered(g, c);
+		return MIXED;
 	}
-	if (!by_second)
-		return flipped ? REPEAT : FIRST;
-	if (route->flags & SUCCESSOR && !flipped)
-		bpf_map_update_elem(&flips, &flip, &(__u8){ true }, BPF_ANY);
-	return route->flags & SUCCESSOR ? FIRST : REPEAT;
+	describe_copy(skb, route, d, 0, c);
+
+	enum verdict verdict = merge_copy(route, c, d->identity);
+
+	if (verdict == DEFERRED)
+		verdict = pass_in_order(route->gate, c);
+	if (verdict == DEFERRED && !hold(skb, h, network))
+		verdict = pass_out_of_order(route->gate, c);
+	return verdict;
 }

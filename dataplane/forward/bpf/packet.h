@@ -3,6 +3,7 @@
 
 #include <stdbool.h>
 #include <linux/in.h>
+#include <linux/in6.h>
 #include <linux/ip.h>
 #include <linux/ipv6.h>
 #include <linux/udp.h>
@@ -13,11 +14,14 @@
 
 #define VLAN_ID_MASK 0x0fff
 #define FRAGMENT_OFFSET_MASK 0x1fff
+#define MORE_FRAGMENTS 0x2000
+#define DONT_FRAGMENT 0x4000
 
 struct packet {
 	struct __sk_buff *skb;
 	struct channel channel __attribute__((aligned(8)));
 	struct segment_set repeats; // those that the merge has dropped
+	__u16 sent;        // see struct signal
 	__u32 network;     // where the IP header starts
 	__u32 length;      // from there
 	__u32 wire_length; // the same, once the card has cut it into datagrams
@@ -46,6 +50,17 @@ static __always_inline void count(enum stat stat)
 }
 
 #define NOT_MULTICAST -1
+
+// identity_of is in the host's order. No router fragments IPv6.
+static __always_inline __u32 identity_of(const struct packet *p)
+{
+	return p->ipv6 ? DONT_FRAGMENT : bpf_ntohl(p->identity);
+}
+
+static __always_inline bool is_fragment(__u32 identity)
+{
+	return identity & (MORE_FRAGMENTS | FRAGMENT_OFFSET_MASK);
+}
 
 static __always_inline bool is_truncated(const struct packet *p)
 {
@@ -176,7 +191,7 @@ static __always_inline bool belongs_to_vlan(const struct packet *p)
 }
 
 // parse returns a header_verdict if the packet is IP multicast on this very link, or else NOT_MULTICAST.
-static __always_inline int parse(struct packet *p)
+static __noinline int parse(struct packet *p)
 {
 	int verdict = NOT_MULTICAST;
 

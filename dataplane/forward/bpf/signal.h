@@ -16,17 +16,10 @@
 // Once a ring is half full, an interface may add only this part of it, until that has been read.
 #define RING_SHARES 32
 
-enum ring {
-	SIGNALS,
-	STREAMS,
-	BFD_PACKETS,
-	RINGS,
-};
-
 struct share {
 	struct budget discoveries;
 	struct budget new_budgets;
-	struct budget rings[RINGS]; // these count octets, and renew at a position in the ring
+	struct budget rings[HELD]; // these count octets, and renew at a position in the ring
 };
 
 // Interfaces whose indexes are MAX_PORTS apart have one share.
@@ -78,21 +71,23 @@ static __always_inline bool may_signal(const struct packet *p, enum kind kind, _
 	return spend_budget(&p->channel, p->skb->ifindex, kind, limit, period);
 }
 
-static __always_inline void *ring_map(const enum ring ring)
+// has_room reports whether an interface may add a record to a ring.
+__noinline int has_room(__u32 ifindex, __u32 which, __u32 octets)
 {
-	return ring == SIGNALS ? (void *)&signals : ring == STREAMS ? (void *)&streams : (void *)&bfd_packets;
-}
+	struct share *share = share_of(ifindex);
+	void *ring = map_in(&rings, which);
 
-static __always_inline bool spend_room(struct share *share, const enum ring ring, __u32 octets)
-{
-	__u64 size = bpf_ringbuf_query(ring_map(ring), BPF_RB_RING_SIZE);
-	__u64 read = bpf_ringbuf_query(ring_map(ring), BPF_RB_CONS_POS);
-	__u64 written = bpf_ringbuf_query(ring_map(ring), BPF_RB_PROD_POS);
-	struct budget *b = &share->rings[ring];
+	if (!share || !ring)
+		return false;
+
+	__u64 size = bpf_ringbuf_query(ring, BPF_RB_RING_SIZE);
+	__u64 read = bpf_ringbuf_query(ring, BPF_RB_CONS_POS);
+	__u64 written = bpf_ringbuf_query(ring, BPF_RB_PROD_POS);
+	struct budget *b = which == SIGNALS ? &share->rings[SIGNALS] : which == STREAMS ? &share->rings[STREAMS] : &share->rings[BFD_PACKETS];
 
 	if (written - read < size / 2)
 		return true;
-	if (read >= b->renewal)
+	if (read >= b->renewal || written < b->renewal) // or the ring is a new one
 		*b = (struct budget){ .renewal = written };
 	if (b->spent >= size / RING_SHARES)
 		return false;
@@ -100,27 +95,26 @@ static __always_inline bool spend_room(struct share *share, const enum ring ring
 	return true;
 }
 
-// has_room reports whether an interface may add a record to a ring.
-__noinline int has_room(__u32 ifindex, __u32 ring, __u32 octets)
+// submit_with_packet ends a record with so much of the packet, or with nothing.
+static __always_inline bool submit_with_packet(void *record, void *to, struct __sk_buff *skb, __u32 network, __u64 length, const __u32 room)
 {
-	struct share *share = share_of(ifindex);
-
-	if (!share)
+	// The verifier of Linux 6.1 learns that a length is not zero only this way.
+	__u64 last = length - 1;
+	barrier_var(last);
+	if (last < room && bpf_skb_load_bytes(skb, network, to, last + 1)) {
+		bpf_ringbuf_discard(record, 0);
 		return false;
-	if (ring == SIGNALS)
-		return spend_room(share, SIGNALS, octets);
-	if (ring == STREAMS)
-		return spend_room(share, STREAMS, octets);
-	return spend_room(share, BFD_PACKETS, octets);
+	}
+	bpf_ringbuf_submit(record, 0);
+	return true;
 }
 
 // emit reports whether the signal is on its way.
-static __always_inline bool emit(const enum ring ring, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
+static __always_inline bool emit(const enum ring which, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
 {
-	struct signal *s = NULL;
+	void *ring = has_room(p->skb->ifindex, which, sizeof(struct signal) + room) ? map_in(&rings, which) : NULL;
+	struct signal *s = ring ? bpf_ringbuf_reserve(ring, sizeof(*s) + room, 0) : NULL;
 
-	if (has_room(p->skb->ifindex, ring, sizeof(*s) + room))
-		s = bpf_ringbuf_reserve(ring_map(ring), sizeof(*s) + room, 0);
 	if (!s) {
 		count(SIGNAL_LOST);
 		return false;
@@ -130,22 +124,14 @@ static __always_inline bool emit(const enum ring ring, const struct packet *p, e
 	s->ifindex = p->skb->ifindex;
 	s->length = length;
 	s->segment = p->skb->gso_size;
+	s->sent = p->sent;
 	s->kind = kind;
 	s->outbound = p->outbound;
-
-	// The verifier of Linux 6.1 learns that a length is not zero only this way.
-	__u64 last = length - 1;
-	barrier_var(last);
-	if (last < room && bpf_skb_load_bytes(p->skb, p->network, s + 1, last + 1)) {
-		bpf_ringbuf_discard(s, 0);
-		return false;
-	}
-	bpf_ringbuf_submit(s, 0);
-	return true;
+	return submit_with_packet(s, s + 1, p->skb, p->network, length, room);
 }
 
 // punt hands the whole packet over. A record's size must be a constant.
-static __always_inline bool punt(const enum ring ring, const struct packet *p, enum kind kind)
+static __noinline bool punt(const enum ring ring, const struct packet *p, enum kind kind)
 {
 	if (p->length <= 1536)
 		return emit(ring, p, kind, p->length, 1536);

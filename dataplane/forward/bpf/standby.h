@@ -5,7 +5,6 @@
 // and stops when copies come again. See forwarding.Standby for the states.
 #pragma once
 
-#include "merge.h"
 #include "signal.h"
 
 #define UNPROVEN_SILENCE (250 * MILLISECOND)
@@ -25,7 +24,6 @@ struct standby_key {
 };
 
 struct standby {
-	struct bpf_spin_lock lock;
 	struct channel channel;
 	__u8 ipv6;
 	enum standby_state told; // by the daemon
@@ -48,7 +46,7 @@ struct standby {
 	__u64 next_report;
 };
 
-MAP(standbys, BPF_MAP_TYPE_HASH, struct standby_key, struct standby, MAX_ROUTES, BPF_F_NO_PREALLOC);
+SPILLING_HASH(standbys, struct standby_key, struct standby, 4096);
 
 // longer is signed, since another CPU may have got in first with a later time.
 static __always_inline bool longer(__u64 since, __u64 now, __u64 limit)
@@ -133,7 +131,8 @@ static __always_inline const struct patience *patience_of(const struct standby *
 
 static __always_inline void report_event(const struct standby *s, const struct port *port, enum kind event)
 {
-	struct signal *signal = bpf_ringbuf_reserve(&signals, sizeof(*signal), 0);
+	void *ring = map_in(&rings, SIGNALS);
+	struct signal *signal = ring ? bpf_ringbuf_reserve(ring, sizeof(*signal), 0) : NULL;
 
 	if (!signal) {
 		count(SIGNAL_LOST);
@@ -143,7 +142,7 @@ static __always_inline void report_event(const struct standby *s, const struct p
 	signal->repeats = (struct segment_set){};
 	signal->ifindex = port->ifindex;
 	signal->length = 0;
-	signal->segment = 0;
+	signal->segment = signal->sent = 0;
 	signal->kind = event;
 	signal->outbound = false;
 	bpf_ringbuf_submit(signal, 0);
@@ -155,15 +154,16 @@ static __always_inline void report_event(const struct standby *s, const struct p
 __noinline int holds_back(__u32 route, __u32 number, __u64 hash, __u32 segments)
 {
 	struct standby_key key = { route, number };
-	struct standby *s = bpf_map_lookup_elem(&standbys, &key);
+	struct standby *s = lookup_spilling(standbys, &key);
+	struct lock *lock = lock_for(route + number);
 	const struct port *port = bpf_map_lookup_elem(&ports, &key.port);
 
-	if (!s || !port)
+	if (!s || !lock || !port)
 		return false;
 
 	__u64 now = bpf_ktime_get_ns();
 
-	bpf_spin_lock(&s->lock);
+	bpf_spin_lock(&lock->spin);
 	if (s->state != COVERING)
 		count_packet(s, segments, now, patience_of(s, port));
 	else if (s->overlap_since && hash == s->first_copy) // the other router is ahead, and has sent this one
@@ -173,7 +173,7 @@ __noinline int holds_back(__u32 route, __u32 number, __u64 hash, __u32 segments)
 	bool held = s->state != COVERING;
 	bool report = report_due(s, now);
 	enum kind event = s->event;
-	bpf_spin_unlock(&s->lock);
+	bpf_spin_unlock(&lock->spin);
 
 	if (report)
 		report_event(s, port, event);
@@ -184,15 +184,16 @@ __noinline int holds_back(__u32 route, __u32 number, __u64 hash, __u32 segments)
 __noinline int see_copy(__u32 route, __u32 number, __u64 hash, __u32 segments)
 {
 	struct standby_key key = { route, number };
-	struct standby *s = bpf_map_lookup_elem(&standbys, &key);
+	struct standby *s = lookup_spilling(standbys, &key);
+	struct lock *lock = lock_for(route + number);
 	const struct port *port = bpf_map_lookup_elem(&ports, &key.port);
 
-	if (!s || !port)
+	if (!s || !lock || !port)
 		return false;
 
 	__u64 now = bpf_ktime_get_ns();
 
-	bpf_spin_lock(&s->lock);
+	bpf_spin_lock(&lock->spin);
 	if (s->state != COVERING) {
 		count_copy(s, segments, now, patience_of(s, port));
 	} else if (hash == s->last_sent) { // the other router is behind, and will send the rest
@@ -205,7 +206,7 @@ __noinline int see_copy(__u32 route, __u32 number, __u64 hash, __u32 segments)
 	}
 	bool report = report_due(s, now);
 	enum kind event = s->event;
-	bpf_spin_unlock(&s->lock);
+	bpf_spin_unlock(&lock->spin);
 
 	if (report)
 		report_event(s, port, event);

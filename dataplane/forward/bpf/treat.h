@@ -11,12 +11,12 @@
 static __always_inline struct treatment *find_treatment(const struct packet *p, __u32 port)
 {
 	struct treatment_key key = { p->channel, port };
-	struct treatment *own = bpf_map_lookup_elem(&treatments, &key);
+	struct treatment *own = lookup_spilling(treatments, &key);
 
 	if (own)
 		return own;
 	__builtin_memset(key.channel.source, 0, sizeof(key.channel.source));
-	return bpf_map_lookup_elem(&treatments, &key);
+	return lookup_spilling(treatments, &key);
 }
 
 // conforms keeps the bucket as the time at which it will be empty. If two CPUs find
@@ -56,14 +56,15 @@ static __always_inline __u8 swap_dscp(const struct packet *p, __u8 dscp)
 	return bpf_ntohs(old) >> shift & 0x3f;
 }
 
-// The slow path puts a port's number here, by its interface's index, before it sends a reserved channel there.
-MAP(slow_ports, BPF_MAP_TYPE_LRU_HASH, __u32, __u32, MAX_PORTS, 0);
+// The slow path puts a port's number here before it sends a reserved channel there. Interfaces
+// whose indexes are MAX_PORTS apart share a place.
+MAP(slow_ports, BPF_MAP_TYPE_ARRAY, __u32, __u32, MAX_PORTS, 0);
 
 // treat_slow treats a copy that the daemon sends, and reports whether it may go.
 static __always_inline bool treat_slow(const struct packet *p)
 {
-	__u32 ifindex = p->skb->ifindex;
-	const __u32 *number = bpf_map_lookup_elem(&slow_ports, &ifindex);
+	__u32 ifindex = p->skb->ifindex, place = ifindex % MAX_PORTS;
+	const __u32 *number = bpf_map_lookup_elem(&slow_ports, &place);
 	const struct port *port = number ? bpf_map_lookup_elem(&ports, number) : NULL;
 	struct treatment *t = port && port->ifindex == ifindex ? find_treatment(p, *number) : NULL;
 

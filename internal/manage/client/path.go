@@ -18,14 +18,15 @@ const protocol = "/network-instances/network-instance[name=DEFAULT]/protocols/pr
 
 // shorthands are the names that may start a path.
 var shorthands = map[string]string{
-	"PIM":  protocol + "[identifier=PIM][name=DEFAULT]/pim",
-	"IGMP": protocol + "[identifier=IGMP][name=DEFAULT]/igmp",
-	"MLD":  protocol + "[identifier=IGMP][name=DEFAULT]/mld",
+	"PIM":   protocol + "[identifier=PIM][name=DEFAULT]/pim",
+	"IGMP":  protocol + "[identifier=IGMP][name=DEFAULT]/igmp",
+	"MLD":   protocol + "[identifier=IGMP][name=DEFAULT]/mld",
+	"MCAST": "/network-instances/network-instance[name=DEFAULT]/multicast",
 }
 
 var withOrigin = regexp.MustCompile(`^([\w-]+):(/.*)`)
 
-// ParsePath parses a path as gnmic writes it, or one that starts with PIM, IGMP or MLD.
+// ParsePath parses a path as gnmic writes it, or one that starts with PIM, IGMP, MLD or MCAST.
 func ParsePath(text string) (*gnmi.Path, error) {
 	origin := ""
 	rest := text

@@ -35,6 +35,7 @@ type Route struct {
 	// The second incoming interface, during a switch or with live-live.
 	SwitchPhase     string `json:"switch-phase,omitzero"`
 	SwitchInterface string `json:"switch-interface,omitzero"`
+	Protection      string `json:"protection,omitzero"`
 }
 
 // Routes returns the routes of both families.
@@ -44,7 +45,7 @@ func Routes(root *tree.Node) (rows []Route) {
 			Source: addr(key.Source), Group: addr(key.Group), Incoming: r.GetIncomingInterface(), Neighbor: addr(r.GetUpstreamNeighbor()),
 			State: enum(r.UpstreamState), Outgoing: list(r.OutgoingInterfaces), Mode: strings.TrimPrefix(enum(r.Mode), "PIM_MODE_"),
 			Tree: enum(r.Tree), SwitchPhase: enum(r.GetSwitch().GetPhase()), SwitchInterface: r.GetSwitch().GetInterface(),
-			Packets: r.GetCounters().GetPackets(), Octets: r.GetCounters().GetOctets(), Created: wallTime(r.GetCreated()),
+			Protection: enum(r.Protection), Packets: r.GetCounters().GetPackets(), Octets: r.GetCounters().GetOctets(), Created: wallTime(r.GetCreated()),
 		})
 	}
 	slices.SortFunc(rows, func(a, b Route) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
@@ -56,10 +57,14 @@ func (r Route) Cells() []string {
 	if r.Mode != "SPARSE" { // each has only one kind of tree
 		r.Tree = r.Mode
 	}
+	second := r.SwitchPhase + " " + r.SwitchInterface
+	if !slices.Contains([]string{"", "PROTECTED", "PENDING"}, r.Protection) {
+		second = "unprotected: " + r.Protection
+	}
 	return Channel{r.Source, r.Group}.cells(
 		r.Incoming, addrCell(r.Neighbor), r.State, listCell(r.Outgoing),
 		strconv.FormatUint(r.Packets, 10), strconv.FormatUint(r.Octets, 10), distance(r.Created),
-		r.Tree, strings.TrimSpace(r.SwitchPhase+" "+r.SwitchInterface),
+		r.Tree, strings.TrimSpace(second),
 	)
 }
 

@@ -37,6 +37,8 @@ func Tables() []Table {
 			"INTERFACE", "GROUP", "INCLUDE", "ANY SOURCE", "HINTS"),
 		table("routes", "Multicast routes, with their counters", Routes, []string{RoutesPath},
 			"SOURCE", "GROUP", "IN", "UPSTREAM", "STATE", "OUT", "PACKETS", "OCTETS", "AGE", "TREE", "SWITCH"),
+		table("streams", "Redundant streams, with the figures of the first leg and the spare", Streams, []string{StreamsPath},
+			"SOURCE", "GROUP", "SPARE", "MODE", "RECEIVING", "ACTIVE", "FORWARDED", "LOST", "PACKETS", "MISSED", "SAVED", "SKEW"),
 		table("rps", "Rendezvous points, and where they are known from", RPs, RPPaths(),
 			"GROUPS", "RP", "ORIGIN", "PRIORITY", "BSR", "MODE"),
 		table("forwarders", "Designated forwarders, for bidirectional RPs", Forwarders, []string{forwardersPath},

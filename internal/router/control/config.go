@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/bfd"
+	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
 	"github.com/coppice-net/coppice/protocols/mrd"
@@ -26,7 +27,8 @@ type Config struct {
 	AlwaysForward map[string]bool
 
 	// Routing forwards on the interfaces of Membership and PIMInterfaces.
-	Routing       bool
+	Routing bool
+	// The settings of merging and of redundant streams in PIM are the proxy's too.
 	PIM           pim.Config
 	PIMInterfaces map[string]pim.InterfaceConfig
 	// RouterDiscovery is for every interface of Membership and PIMInterfaces. It is zero for none.
@@ -55,11 +57,20 @@ func (c Config) routed(name string) (pim.InterfaceConfig, bool) {
 	return settings, c.Routing && (speaks || listened)
 }
 
+// Proxied returns the groups that are the proxy's.
+func (c Config) Proxied(f inet.Family) inet.Ranges { return c.proxy().Groups(f) }
+
 func (c Config) proxy() proxy.Config {
 	if len(c.Upstreams) == 0 {
 		return proxy.Config{}
 	}
-	p := proxy.Config{Upstreams: c.Upstreams, Downstreams: map[string]proxy.Downstream{}, MergeWindow: c.PIM.MergeWindow}
+	p := proxy.Config{
+		Upstreams: c.Upstreams, Downstreams: map[string]proxy.Downstream{},
+		MergeWindow: c.PIM.MergeWindow, MergeCapacity: c.PIM.MergeCapacity, OrderedGroups: c.PIM.OrderedGroups, Redundant: c.PIM.Redundant,
+	}
+	for _, policy := range c.PIM.LiveLive {
+		p.LiveLive = append(p.LiveLive, proxy.LivePolicy{Groups: policy.Groups, Spare: policy.Spare.Interface})
+	}
 	if c.PIM.MakeBeforeBreak {
 		p.Overlap = c.PIM.SwitchTimeout
 	}

@@ -37,6 +37,7 @@ type Plane struct {
 	clock      timer.Clock             // for those
 	memo       *pim.Memo               // until the first Flush
 
+	streams         streamTable
 	tracker         tracker
 	neighborhood    neighborhood
 	membershipWaits bool // it may have output for the next Flush
@@ -75,6 +76,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	}
 	p.config = config
 	p.deferred = nil
+	p.streams.configure(config.PIM.Redundant)
 	p.tracker.configure(config.Tracking)
 	p.tracker.review(p.machine)
 	p.membership.SetSSM(now, config.SSM)
@@ -161,6 +163,12 @@ func (p *Plane) apply(now engine.Instant, name string) {
 
 // ShareBudget lets both families reserve out of the same bandwidth. Call it before any other method.
 func (p *Plane) ShareBudget(budget qos.Budget) { p.pim.ShareBudget(budget) }
+
+// ShareRoom has all engines take room in the same merge. Call it before any other method.
+func (p *Plane) ShareRoom(room *forwarding.Room) {
+	p.pim.ShareRoom(room)
+	p.proxy.ShareRoom(room)
+}
 
 // Receive handles a control packet.
 func (p *Plane) Receive(now engine.Instant, name string, d inet.Datagram) {

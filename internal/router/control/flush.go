@@ -21,6 +21,7 @@ type Output struct {
 
 	// For the dataplane, from PIM and the proxy alike.
 	Entries      []engine.Change[inet.Channel, forwarding.Entry]
+	Streams      []engine.Change[inet.Channel, forwarding.RedundantStream]
 	Discovery    *forwarding.Discovery // nil if it is the same
 	Decapsulated []wire.Register
 
@@ -65,6 +66,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		Complaints:    m.Complaints,
 		PIMComplaints: r.Complaints,
 		Entries:       r.Entries,
+		Streams:       p.streams.flush(),
 		Discovery:     r.Discovery,
 		Decapsulated:  r.Decapsulated,
 		Groups:        m.Groups,

@@ -53,3 +53,8 @@ func (k sharedKernel) Heard(name string, f inet.Family) uint64 {
 	}
 	return 0
 }
+
+// MergeLoad implements [engine.MergeMeter].
+func (k sharedKernel) MergeLoad(c inet.Channel) engine.MergeLoad {
+	return engine.MergeLoadOf(k.Kernel, c)
+}

@@ -72,18 +72,11 @@ type linkOrder struct {
 }
 
 // New returns a driver with no sessions.
-func New(o Options) (*Driver, error) {
-	kernel, err := o.Forwarder.OpenBFD()
-	if err != nil {
-		return nil, err
-	}
-	d := &Driver{log: o.Log, faults: o.Faults, loop: newLoop(o.Epoch, kernel, o.Forwarder.Send)}
+func New(o Options) *Driver {
+	d := &Driver{log: o.Log, faults: o.Faults, loop: newLoop(o.Epoch, o.Forwarder.BFD(), o.Forwarder.Send)}
 	d.memory.file.Name = filepath.Join(o.RunDir, "bfd.json")
-	return d, nil
+	return d
 }
-
-// Close follows [Driver.Run].
-func (d *Driver) Close() error { return d.loop.kernel.Close() }
 
 // Forget removes what the next daemon would go on from. It follows [Driver.Run].
 func (d *Driver) Forget() error { return d.memory.file.Remove() }

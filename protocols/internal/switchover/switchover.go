@@ -3,8 +3,11 @@
 // A channel that must change its incoming interface keeps the old path until the
 // stream comes by the new one, and the dataplane merges the two meanwhile:
 //
-//	Recording -> Waiting <-> Stalled -> Draining -> Filtering -> NoSwitchover
-//	          \-> Live
+//	Queued -> Recording -> Waiting <-> Stalled -> Draining -> Filtering -> NoSwitchover
+//	                    \-> Live
+//
+// A channel is Queued only while the merge has no room for its packets. So many channels move
+// in batches, and live-live protects some wholly and the others not at all.
 //
 // The machine keeps the phase and its timer. Its owner knows what the two paths are,
 // and joins or prunes them as the phase says.
@@ -23,6 +26,10 @@ type Owner interface {
 	Clock() *timer.Clock
 	// Timeout is how long to wait for the new path.
 	Timeout() time.Duration
+	// Room returns the merge's memory, and how many packets that may hold.
+	Room() (room *forwarding.Room, capacity uint64)
+	// Load is that of all the channels together.
+	Load() engine.MergeLoad
 	// SwapPaths makes the second path the first. It reports whether the two are on
 	// different interfaces, without which there is nothing to filter.
 	SwapPaths() (distinct bool)
@@ -64,13 +71,17 @@ type Plan struct {
 
 // A Machine is one switchover. The zero Machine is in the phase NoSwitchover.
 type Machine struct {
-	owner   Owner
-	watcher Watcher
-	timer   timer.Timer
-	window  time.Duration
-	packets uint64 // when the wait began
-	phase   forwarding.Phase
-	live    bool
+	owner    Owner
+	watcher  Watcher
+	timer    timer.Timer
+	window   time.Duration
+	packets  uint64 // when the wait began
+	claim    claim
+	phase    forwarding.Phase
+	live     bool
+	unused   bool
+	disjoint bool // at the last look
+	evicted  bool // from live-live, for which it is to queue again
 }
 
 // Phase returns the machine's state.
@@ -81,7 +92,26 @@ func (m *Machine) Live() bool { return m.live }
 
 // JoinsBoth reports whether both paths are to be joined.
 func (m *Machine) JoinsBoth() bool {
-	return m.phase != forwarding.NoSwitchover && m.phase != forwarding.Recording && m.phase != forwarding.Filtering
+	return m.waiting() || m.phase == forwarding.Draining || m.phase == forwarding.Live
+}
+
+// Merging reports whether the dataplane knows of the second path.
+func (m *Machine) Merging() bool {
+	return m.phase != forwarding.NoSwitchover && m.phase != forwarding.Queued
+}
+
+// Protection returns what the machine does for a channel that live-live concerns.
+func (m *Machine) Protection() forwarding.ProtectionStatus {
+	switch {
+	case m.phase == forwarding.Live && m.disjoint:
+		return forwarding.DifferentPackets
+	case m.phase == forwarding.Live:
+		return forwarding.Protected
+	case m.phase == forwarding.Queued && m.live, m.evicted:
+		return forwarding.NoRoom
+	default:
+		return forwarding.Pending
+	}
 }
 
 // Undelivered reports whether the new path has yet to bring its first packet.
@@ -92,8 +122,8 @@ func (m *Machine) waiting() bool {
 }
 
 // SecondPath returns what the dataplane is to do with the second path's interface.
-func (m *Machine) SecondPath(name string) forwarding.SecondPath {
-	if m.phase == forwarding.NoSwitchover {
+func (m *Machine) SecondPath(name string, ordered bool) forwarding.SecondPath {
+	if !m.Merging() {
 		return forwarding.SecondPath{}
 	}
 	// A pruned path may go on, for other routers. If it were the faster one, what it
@@ -105,6 +135,7 @@ func (m *Machine) SecondPath(name string) forwarding.SecondPath {
 		Accept:    m.JoinsBoth() || lateRegisters,
 		Merge:     m.window > 0,
 		Successor: m.waiting() || m.phase == forwarding.Draining,
+		Ordered:   ordered && m.window > 0,
 		Report:    m.waiting(),
 	}
 }
@@ -112,12 +143,24 @@ func (m *Machine) SecondPath(name string) forwarding.SecondPath {
 // Begin starts a switchover, in place of any other.
 func (m *Machine) Begin(owner Owner, plan Plan) {
 	owner.Clock().Stop(&m.timer)
-	*m = Machine{owner: owner, watcher: plan.Watcher, window: plan.Window, live: plan.Live}
-	if plan.Window == 0 || plan.Unused {
+	m.releaseRoom()
+	*m = Machine{owner: owner, watcher: plan.Watcher, window: plan.Window, live: plan.Live, unused: plan.Unused}
+	m.seekRoom()
+}
+
+func (m *Machine) seekRoom() {
+	switch admitted := m.claimRoom(m.owner.Load()); {
+	case !admitted && m.phase == forwarding.Queued:
+		m.startTimer()
+	case !admitted:
+		m.unused = false
+		m.enter(forwarding.Queued)
+	case m.window == 0 || m.unused:
+		m.unused = false
 		m.joinSecondPath()
-		return
+	default:
+		m.enter(forwarding.Recording)
 	}
-	m.enter(forwarding.Recording)
 }
 
 // Delivered tells that the stream has come by the new path.
@@ -144,7 +187,7 @@ func (m *Machine) CutOver() {
 
 // Cancel keeps the first path. The second may have delivered something, once joined.
 func (m *Machine) Cancel() {
-	if m.phase == forwarding.Recording {
+	if m.phase == forwarding.Queued || m.phase == forwarding.Recording {
 		m.End()
 	} else {
 		m.enter(forwarding.Filtering)
@@ -157,23 +200,9 @@ func (m *Machine) End() {
 		return
 	}
 	m.owner.Clock().Stop(&m.timer)
+	m.releaseRoom()
 	m.phase = forwarding.NoSwitchover
 	m.owner.PhaseChanged()
-}
-
-// Suspend stops the phase's timer. It is for an owner that needs many turns to bring
-// all its channels into the phase.
-func (m *Machine) Suspend() {
-	if m.timer.Running() {
-		m.owner.Clock().Stop(&m.timer)
-	}
-}
-
-// Resume gives a suspended phase its whole time. It does nothing to any other.
-func (m *Machine) Resume() {
-	if m.phase != forwarding.NoSwitchover && m.phase != forwarding.Live && !m.timer.Running() {
-		m.startTimer()
-	}
 }
 
 func (m *Machine) enter(phase forwarding.Phase) {
@@ -184,32 +213,75 @@ func (m *Machine) enter(phase forwarding.Phase) {
 
 func (m *Machine) startTimer() {
 	lasts := m.window
-	// With no watcher, Draining does the waiting too.
-	if m.waiting() || m.phase == forwarding.Draining && m.watcher == nil {
+	switch {
+	case m.waiting(), m.phase == forwarding.Draining && m.watcher == nil: // which then does the waiting too
 		lasts = m.owner.Timeout()
+	case m.phase == forwarding.Live, m.phase == forwarding.Queued && m.live:
+		lasts = recheckPeriod
 	}
 	m.owner.Clock().Start(&m.timer, lasts, m.expire)
 }
 
 func (m *Machine) expire() {
 	switch m.phase {
+	case forwarding.Queued:
+		m.seekRoom()
 	case forwarding.Recording:
 		m.joinSecondPath()
 	case forwarding.Waiting, forwarding.Stalled:
 		m.timeOut()
 	case forwarding.Draining:
-		m.CutOver()
+		m.endDraining()
 	case forwarding.Filtering:
+		m.endFiltering()
+	case forwarding.Live:
+		m.recheck()
+	case forwarding.NoSwitchover: // it has no timer
+	}
+}
+
+// endDraining keeps the old path for as long as the merge counts on it. If that is because the
+// channels have outgrown their room, they start again.
+func (m *Machine) endDraining() {
+	switch load := m.owner.Load(); {
+	case load.Unsettled == 0:
+		m.CutOver()
+	case m.claimRoom(load):
+		m.owner.Clock().Start(&m.timer, load.Unsettled, m.expire)
+	default:
+		m.Cancel()
+	}
+}
+
+func (m *Machine) endFiltering() {
+	switch unsettled := m.owner.Load().Unsettled; {
+	case unsettled > 0:
+		m.owner.Clock().Start(&m.timer, unsettled, m.expire)
+	case m.evicted:
+		m.evicted = false
+		m.enter(forwarding.Queued)
+	default:
 		m.End()
-	case forwarding.NoSwitchover, forwarding.Live: // these have no timer
+	}
+}
+
+func (m *Machine) recheck() {
+	switch load := m.owner.Load(); {
+	case !m.claimRoom(load):
+		m.evicted = true
+		m.Cancel()
+	case load.Disjoint != m.disjoint:
+		m.disjoint = load.Disjoint
+		m.enter(forwarding.Live)
+	default:
+		m.startTimer()
 	}
 }
 
 func (m *Machine) joinSecondPath() {
 	switch {
 	case m.live:
-		m.phase = forwarding.Live
-		m.owner.PhaseChanged()
+		m.enter(forwarding.Live)
 	case m.watcher == nil:
 		m.enter(forwarding.Draining)
 	default:

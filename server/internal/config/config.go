@@ -107,6 +107,7 @@ func (c *converter) instance() {
 	for f := range inet.Families {
 		c.membership(f, instance.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_IGMP, Default).GetEnabled())
 	}
+	c.streams(instance.GetMulticast())
 	if discovery := instance.GetMulticast().GetRouterDiscovery(); discovery.GetEnabled() {
 		for f := range inet.Families {
 			c.config.Families[f].RouterDiscovery.Interval = seconds(discovery.GetAdvertisementInterval())

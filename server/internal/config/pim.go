@@ -61,11 +61,13 @@ func (c *converter) pimGlobal(at tree.Path, f inet.Family, global *gen.NetworkIn
 		RegisterSources: c.prefixes(at.To("register/config/filter-sources"), eitherFamily, global.GetRegister().GetFilterSources()),
 		RegisterRouters: c.prefixes(at.To("register/config/filter-routers"), eitherFamily, global.GetRegister().GetFilterRouters()),
 		MakeBeforeBreak: switching.GetEnabled(), MergeWindow: milliseconds(switching.GetMergeWindow()), SwitchTimeout: seconds(switching.GetSwitchTimeout()),
+		MergeCapacity:      int(switching.GetMergeCapacity()),
 		DROption:           global.GetStickyDr().GetHelloOption(),
 		SkipUnreachableRPs: global.GetRpSelection().GetSkipUnreachable(),
 		Drained:            c.root.GetDrain().GetEnabled(),
 	}
 	c.require(!slices.Contains(helloOptions, settings.DROption), at.To("sticky-dr/config/hello-option"), "PIM has another use for this option")
+	c.order(at.To("make-before-break/config"), switching, &settings)
 	c.dense(at.To("dense-mode/config/multicast-groups"), f, global.GetDenseMode(), &settings)
 	c.rps(f, &settings)
 	c.attributes(at, f, global, &settings)

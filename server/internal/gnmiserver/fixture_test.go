@@ -67,6 +67,12 @@ func (f *fixture) wantLog(pattern string) {
 	}
 }
 
+func (*fixture) Reordered(inet.Channel) (stats forward.ReorderStats, ordered bool) {
+	return stats, false
+}
+
+func (*fixture) Stream(inet.Channel) forward.StreamState { return forward.StreamState{} }
+
 func (*fixture) Policed(inet.Channel, string) uint64 { return 0 }
 
 func (f *fixture) Traffic(inet.Channel) inet.Traffic { return inet.Traffic{Packets: f.packets.Load()} }

@@ -39,6 +39,7 @@ func branches() []branch {
 		{"pim", config.PIMPath().To("global"), nil},
 		{"pim_interface", config.PIMPath().To(each, "*"), perLink},
 		{"pim_track", config.PIMPath().To(each+"/tracks/track", "*", "*"), []string{"interface", "track"}},
+		{"pim_live_live", config.PIMPath().To("global/live-live/policies/policy", "*"), []string{"groups"}},
 		{"igmp", config.MembershipPath(inet.IPv4).To(each, "*"), perLink},
 		{"mld", config.MembershipPath(inet.IPv6).To(each, "*"), perLink},
 		{"lacp_member", tree.At("lacp/"+each+"/members/member", "*", "*"), []string{"aggregate", "member"}},
@@ -92,7 +93,7 @@ func isMeasurement(s *tree.Schema) bool {
 }
 
 // gauges are the leaves that the models keep among counters, and that go down too.
-var gauges = []string{"routes", "waiting", "longest-turn"}
+var gauges = []string{"routes", "waiting", "longest-turn", "room", "held-packets", "held-octets", "delay", "longest-delay", "skew"}
 
 func newMetric(name string, path tree.Path, labels []string) metric {
 	leaf := path.Schema()

@@ -74,6 +74,7 @@ func (s *Store) renderTotals(n *tree.Node, t *pimTotals, _ bool) {
 	v4 := t.families[inet.IPv4]
 	v6 := t.families[inet.IPv6]
 	stats := s.dataplane.Stats()
+	order := orderLeavesOf(stats.Reorder)
 	var dropped inet.Drops
 	for reason := range dropped {
 		dropped[reason] = v4.Drops[reason] + v6.Drops[reason]
@@ -86,7 +87,9 @@ func (s *Store) renderTotals(n *tree.Node, t *pimTotals, _ bool) {
 	}
 	out.GetOrCreateMakeBeforeBreak().Counters = &gen.NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak_Counters{
 		Switches: new(v4.Switches + v6.Switches), Timeouts: new(v4.SwitchTimeouts + v6.SwitchTimeouts),
-		MergedCopies: &stats.Merged, TableFull: &stats.MergeFull,
+		MergedCopies: &stats.Merged, TableFull: &stats.MergeFull, Room: new(uint32(stats.MergeRoom)),
+		HeldPackets: order.heldPackets, HeldOctets: order.heldOctets, Released: order.released, Unordered: order.unordered,
+		Delay: order.delay, LongestDelay: order.longestDelay,
 	}
 	out.GetOrCreateRegister().Drops = unicastDrops(&dropped)
 	out.Register.Counters = &gen.NetworkInstance_Protocol_Pim_Global_Register_Counters{

@@ -25,6 +25,7 @@ type pimTables struct {
 	lhrTables
 	qosTables
 	trackTables
+	protection protectionTable
 }
 
 func (s *Store) addPIM() {
@@ -63,11 +64,13 @@ func (s *Store) addPIM() {
 	s.addLHRs()
 	s.addQoS()
 	s.addTracks()
+	s.addProtection()
 }
 
 func (t *pimTables) publish(f inet.Family, out control.Output) {
-	setRoutes(t.routes, out.Routes, pimRoute)
-	setRoutes(t.routes, out.ProxyRoutes, proxyRoute)
+	setRoutes(t, out.Routes, pimRoute)
+	setRoutes(t, out.ProxyRoutes, proxyRoute)
+	t.protection.publish()
 	setAll(t.lhrs, out.LHRs)
 	t.publishQoS(out.Extras)
 	t.publishTracks(f, out.Tracking)
@@ -102,6 +105,7 @@ func (t *pimTables) showTotals() {
 }
 
 func (t *pimTables) configure(root *tree.Node) {
+	t.protection.configure(root)
 	if at := config.PIMPath(); root.Find(at[:len(at)-1]...) == nil {
 		t.global.set(struct{}{}, nil)
 	} else {

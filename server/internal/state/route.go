@@ -21,19 +21,17 @@ func pimRoute(s *pim.RouteState) *route     { return &route{pim: s} }
 func proxyRoute(s *proxy.RouteState) *route { return &route{proxy: s} }
 
 // setRoutes lets the routes of a burst share one row, as they share one state.
-func setRoutes[S any](t *rowTable[inet.Channel, route], changes []engine.Change[inet.Channel, S], wrap func(*S) *route) {
+func setRoutes[S any](t *pimTables, changes []engine.Change[inet.Channel, S], wrap func(*S) *route) {
 	var last *S
 	var row *route
 	for _, c := range changes {
-		if c.State == nil {
-			t.set(c.Key, nil)
-			continue
-		}
 		if c.State != last {
-			last = c.State
+			last, row = c.State, nil
+		}
+		if c.State != nil && row == nil {
 			row = wrap(c.State)
 		}
-		t.set(c.Key, row)
+		t.protection.count(c.Key, t.routes.set(c.Key, row), row)
 	}
 }
 
@@ -43,6 +41,10 @@ func (s *Store) route(c inet.Channel, r *route, live bool) *gen.NetworkInstance_
 		out = s.renderPIMRoute(r.pim)
 	} else {
 		out = s.renderProxyRoute(r.proxy)
+	}
+	out.Protection = protections[r.protection().Status]
+	if out.Switch != nil && live {
+		s.renderOrder(c, out.Switch)
 	}
 	out.Group = addr(c.Group)
 	out.Source = addr(c.Source)
@@ -69,6 +71,7 @@ var (
 		pim.RegisterJoin: gen.Route_RegisterState_JOIN, pim.RegisterJoinPending: gen.Route_RegisterState_JOIN_PENDING, pim.RegisterPrune: gen.Route_RegisterState_PRUNE,
 	}
 	phases = [...]gen.E_State_Phase{
+		forwarding.Queued:    gen.State_Phase_QUEUED,
 		forwarding.Recording: gen.State_Phase_RECORDING, forwarding.Waiting: gen.State_Phase_WAITING, forwarding.Stalled: gen.State_Phase_STALLED,
 		forwarding.Draining: gen.State_Phase_DRAINING, forwarding.Filtering: gen.State_Phase_FILTERING, forwarding.Live: gen.State_Phase_LIVE,
 	}

@@ -20,6 +20,8 @@ import (
 type Dataplane interface {
 	Traffic(c inet.Channel) inet.Traffic
 	Policed(c inet.Channel, name string) uint64
+	Reordered(c inet.Channel) (stats forward.ReorderStats, ordered bool)
+	Stream(first inet.Channel) forward.StreamState
 	Stats() forward.Stats
 	Flooded() uint64
 	Turns() router.Turns
@@ -39,6 +41,7 @@ type Store struct {
 	host       [inet.Families]hostTables
 	pim        pimTables
 	bfd        bfdTables
+	streams    *rowTable[inet.Channel, router.StreamStatus]
 	faults     *rowTable[fault.Key, fault.Fault]
 }
 
@@ -53,6 +56,7 @@ func New(dataplane Dataplane, epoch time.Time, version string) *Store {
 	}
 	s.addPIM()
 	s.addBFD()
+	s.addStreams()
 	s.addFaults()
 	return s
 }
@@ -68,6 +72,7 @@ func (s *Store) Publish(report router.Report) {
 		s.system.editLink(c.Key, func(l *link) { l.aggregate = c.State })
 	}
 	s.bfd.publish(report.BFD)
+	setAll(s.streams, report.Streams)
 	for f, out := range report.Families {
 		setAll(s.membership[f].interfaces, out.Listening)
 		setAll(s.membership[f].groups, out.Groups)

@@ -1,7 +1,6 @@
 package state
 
 import (
-	"math"
 	"os"
 	"strings"
 	"time"
@@ -78,6 +77,6 @@ func (s *Store) renderDataplane(n *tree.Node, _ *struct{}, _ bool) {
 		ControlFlooded: new(s.dataplane.Flooded()),
 		Turns:          &turns.Count,
 		SlowTurns:      &turns.Slow,
-		LongestTurn:    new(uint32(min(turns.Longest.Microseconds(), math.MaxUint32))),
+		LongestTurn:    microseconds(turns.Longest),
 	}})
 }

@@ -65,9 +65,9 @@ func (t *rowTable[K, V]) root() *tree.Schema { return t.schema }
 func (t *rowTable[K, V]) watch(w *Watch)     { t.pending[w] = map[K]change[V]{} }
 func (t *rowTable[K, V]) unwatch(w *Watch)   { delete(t.pending, w) }
 
-// set removes the row if the value is nil.
-func (t *rowTable[K, V]) set(key K, value *V) {
-	old := t.values.Get(key)
+// set removes the row if the value is nil. It returns the one that was there.
+func (t *rowTable[K, V]) set(key K, value *V) (old *V) {
+	old = t.values.Get(key)
 	if value == nil {
 		t.values.Delete(key)
 	} else {
@@ -85,6 +85,7 @@ func (t *rowTable[K, V]) set(key K, value *V) {
 		pending[key] = change[V]{seen, value}
 		w.wake()
 	}
+	return old
 }
 
 type version[K, V any] struct {

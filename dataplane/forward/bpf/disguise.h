@@ -1,0 +1,107 @@
+// Giving a spare leg's packet the addresses and ports of the first leg, and its own again.
+// disguise.go does the same for the packets that the daemon sends.
+#pragma once
+
+#include "numbering.h"
+
+// A guise is what tells the two legs' packets apart.
+struct guise {
+	struct channel channel;
+	__be16 source_port, port;
+	__be32 ssrc;
+};
+
+// A disguise says where those fields are in a packet, and what they were and are to be.
+struct disguise {
+	struct guise own, other;
+	__u16 network;
+	__u16 udp; // zero if the packet has no such header
+	bool ipv6, has_ssrc;
+};
+
+#define SSRC_OFFSET (sizeof(struct udphdr) + 8)
+
+// find_udp looks behind IPv6's fragment header too.
+static __always_inline __u32 find_udp(const struct packet *p)
+{
+	__u32 start = p->network + p->header;
+	__u8 protocol = p->protocol;
+	struct {
+		__u8 next, reserved;
+		__be16 offset;
+		__be32 identification;
+	} fragment;
+
+	if (p->ipv6 && protocol == IPPROTO_FRAGMENT) {
+		if (bpf_skb_load_bytes(p->skb, start, &fragment, sizeof(fragment)) || bpf_ntohs(fragment.offset) >> 3)
+			return 0;
+		protocol = fragment.next;
+		start += sizeof(fragment);
+	}
+	if (protocol != IPPROTO_UDP || identity_of(p) & FRAGMENT_OFFSET_MASK || start + sizeof(struct udphdr) > p->network + p->length)
+		return 0;
+	return start;
+}
+
+// choose_disguise keeps a port's distance from the main flow's, for RTCP and the like.
+__noinline int choose_disguise(struct __sk_buff *skb, __u32 gate, struct disguise *d)
+{
+	const struct gate *g = find_gate(gate);
+
+	if (!g || !d)
+		return false;
+
+	const struct leg *first = &g->stream.legs[0], *spare = &g->stream.legs[1];
+
+	if (d->udp && bpf_skb_load_bytes(skb, d->udp, &d->own.source_port, 2 * sizeof(__be16)))
+		return false;
+	d->has_ssrc = d->udp && g->stream.mode == RTP_MERGE && first->era == spare->era && first->ssrc != spare->ssrc &&
+		      !bpf_skb_load_bytes(skb, d->udp + SSRC_OFFSET, &d->own.ssrc, sizeof(__be32)) && d->own.ssrc == spare->ssrc;
+	d->other = d->own;
+	d->other.channel = g->stream.first;
+	if (first->port && spare->port)
+		d->other.port = bpf_htons(bpf_ntohs(d->own.port) - spare->port + first->port);
+	if (first->source_port && spare->source_port)
+		d->other.source_port = bpf_htons(bpf_ntohs(d->own.source_port) - spare->source_port + first->source_port);
+	if (d->has_ssrc)
+		d->other.ssrc = first->ssrc;
+	return true;
+}
+
+// swap_guise gives the packet the other guise, so a second call undoes the first.
+__noinline int swap_guise(struct __sk_buff *skb, struct disguise *d)
+{
+	if (!d)
+		return 0;
+
+	struct guise *from = &d->own, *to = &d->other;
+	__u32 addresses = bpf_csum_diff((__be32 *)&from->channel, sizeof(from->channel), (__be32 *)&to->channel, sizeof(to->channel), 0);
+	__u32 rest = bpf_csum_diff((__be32 *)&from->source_port, 8, (__be32 *)&to->source_port, 8, 0);
+
+	if (d->ipv6) {
+		bpf_skb_store_bytes(skb, d->network + offsetof(struct ipv6hdr, saddr), &to->channel, sizeof(to->channel), BPF_F_RECOMPUTE_CSUM);
+	} else {
+		bpf_skb_store_bytes(skb, d->network + offsetof(struct iphdr, saddr), &to->channel.source[12], 4, 0);
+		bpf_skb_store_bytes(skb, d->network + offsetof(struct iphdr, daddr), &to->channel.group[12], 4, 0);
+		bpf_l3_csum_replace(skb, d->network + offsetof(struct iphdr, check), 0, addresses, 0);
+	}
+	if (d->udp) {
+		__u32 check = d->udp + offsetof(struct udphdr, check);
+
+		bpf_l4_csum_replace(skb, check, 0, addresses, BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0);
+		bpf_l4_csum_replace(skb, check, 0, rest, BPF_F_MARK_MANGLED_0);
+		bpf_skb_store_bytes(skb, d->udp, &to->source_port, 2 * sizeof(__be16), 0);
+	}
+	if (d->has_ssrc)
+		bpf_skb_store_bytes(skb, d->udp + SSRC_OFFSET, &to->ssrc, sizeof(to->ssrc), 0);
+
+	__u32 *a = (__u32 *)from, *b = (__u32 *)to;
+
+	for (int i = 0; i < sizeof(*from) / sizeof(*a); i++) {
+		__u32 word = a[i];
+
+		a[i] = b[i];
+		b[i] = word;
+	}
+	return 0;
+}

@@ -1,0 +1,207 @@
+package forward
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// StreamState is what has become of a redundant stream.
+type StreamState struct {
+	Legs [forwarding.Legs]LegState
+	// Forwarded counts the packets of the one stream, and Lost the sequence numbers that it has gone without.
+	Forwarded, Lost uint64
+	// Late counts first copies that were dropped, since the stream had gone on without them.
+	Late uint64
+	// Restarts counts the times that the sender has started its numbers afresh.
+	Restarts uint64
+	// Skew is by how much the spare lags the first leg. It is negative if the spare leads.
+	Skew    time.Duration
+	HasSkew bool // once a packet has come by both
+	// Active is the leg that a failover forwards, and Failovers how often that has changed.
+	Active    forwarding.Leg
+	Failovers uint64
+	Reorder   ReorderStats
+}
+
+// LegState is what one leg has brought.
+type LegState struct {
+	// Lost counts the sequence numbers that it has skipped. Saved counts the packets that only it brought.
+	Packets, Lost, Saved uint64
+	// Receiving says that it has brought a packet within the last second.
+	Receiving bool
+}
+
+// A StreamMemo is what the next daemon needs of a redundant stream, and could not learn while a
+// leg is down. It is stored, so its JSON must stay readable.
+type StreamMemo struct {
+	Source netip.Addr `json:"source"`
+	Group  netip.Addr `json:"group"`
+	// These are the first leg's ports.
+	SourcePort uint16 `json:"source-port,omitzero"`
+	Port       uint16 `json:"port,omitzero"`
+	OnSpare    bool   `json:"on-spare,omitzero"`
+}
+
+var redundancies = [...]bpfRedundancy{
+	forwarding.RTPMerge:      bpfRedundancyRTP_MERGE,
+	forwarding.SequenceMerge: bpfRedundancySEQUENCE_MERGE,
+	forwarding.Failover:      bpfRedundancyFAILOVER,
+}
+
+func fieldOf(f forwarding.Field) bpfField {
+	return bpfField{Offset: f.Offset, Length: f.Length, LittleEndian: f.LittleEndian}
+}
+
+// streamOf returns a stream that has seen no packet yet.
+func streamOf(s *forwarding.RedundantStream, memo StreamMemo) bpfStream {
+	const rtpSequenceLen = 2
+	out := bpfStream{
+		First: keyOf(s.First), Mode: redundancies[s.Mode], Immediate: s.Immediate, Active: memo.OnSpare,
+		MaxSkew: uint64(s.MaxSkew), Silence: uint64(s.Silence), RevertAfter: uint64(s.RevertAfter),
+		Sequence: bpfField{Length: rtpSequenceLen},
+	}
+	if s.Mode == forwarding.SequenceMerge {
+		out.Sequence, out.Count = fieldOf(s.Sequence), fieldOf(s.Count)
+	}
+	if s.Mode != forwarding.Failover { // for what comes beside the numbered flow
+		out.Silence, out.RevertAfter = out.MaxSkew, 2*out.MaxSkew
+	}
+	out.Legs[forwarding.FirstLeg] = bpfLeg{Port: cmp.Or(s.Port, memo.Port), FixedPort: s.Port != 0, SourcePort: memo.SourcePort}
+	out.Legs[forwarding.SpareLeg] = bpfLeg{Port: s.SparePort, FixedPort: s.SparePort != 0}
+	return out
+}
+
+// setStreams removes the old ones first, since a channel may pass from one stream to another.
+func (f *Forwarder) setStreams(changes []engine.Change[inet.Channel, forwarding.RedundantStream]) error {
+	if len(changes) == 0 {
+		return nil
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t := &f.gates
+	var legs []inet.Channel
+	var errs []error
+	for _, c := range changes {
+		if g := t.byLeg[c.Key]; g != nil && g.channel == c.Key {
+			legs = append(legs, g.stream.First, g.stream.Spare)
+			t.removeStream(g, c.State != nil)
+		}
+	}
+	for _, c := range changes {
+		if c.State != nil {
+			legs = append(legs, c.State.First, c.State.Spare)
+			errs = append(errs, t.addStream(c.State))
+		}
+	}
+	t.boundRecords(&f.records, f.merge)
+	for _, c := range legs {
+		if old, exists := f.routes.Lookup(c); exists {
+			errs = append(errs, f.replace(c, old, old))
+		}
+	}
+	return errors.Join(append(errs, f.commit())...)
+}
+
+func (t *gateTable) addStream(s *forwarding.RedundantStream) error {
+	g, err := t.open(s.First)
+	if err != nil {
+		return fmt.Errorf("add the redundant stream %v: %w", s.First, err)
+	}
+	g.stream = s
+	g.kernel.Stream = streamOf(s, t.memos[s.First])
+	delete(t.memos, s.First)
+	t.byLeg[s.First], t.byLeg[s.Spare] = g, g
+	return nil
+}
+
+func (t *gateTable) removeStream(g *gate, replaced bool) {
+	if replaced {
+		t.memos[g.channel] = g.memo()
+	}
+	delete(t.byLeg, g.stream.First)
+	delete(t.byLeg, g.stream.Spare)
+	t.close(g)
+}
+
+func (g *gate) memo() StreamMemo {
+	s := &g.kernel.Stream
+	first := &s.Legs[forwarding.FirstLeg]
+	return StreamMemo{Source: g.channel.Source, Group: g.channel.Group, SourcePort: first.SourcePort, Port: first.Port, OnSpare: s.Active}
+}
+
+// StreamMemos returns the next daemon's [Options.Streams], sorted.
+func (f *Forwarder) StreamMemos() (memos []StreamMemo) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for c, g := range f.gates.byLeg {
+		if c == g.channel {
+			memos = append(memos, g.memo())
+		}
+	}
+	slices.SortFunc(memos, func(a, b StreamMemo) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
+	return memos
+}
+
+// Stream returns the state of a redundant stream, which is zero if there is none.
+func (f *Forwarder) Stream(first inet.Channel) StreamState {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	g := f.gates.byLeg[first]
+	if g == nil || g.channel != first {
+		return StreamState{}
+	}
+	state := g.streamState(monotonicNow())
+	if r, exists := f.routes.Lookup(first); exists {
+		state.Forwarded = f.tables.counters.At(r.Counter).traffic().Packets
+	}
+	return state
+}
+
+func (g *gate) streamState(now time.Duration) StreamState {
+	s := g.kernel.Stream
+	// The programs settle a tally at the next packet, as bpf/tally.h has it.
+	settled := func(t bpfTally) uint64 {
+		periods := (now - time.Duration(s.MarkedAt)) / max(time.Duration(s.MaxSkew), 1)
+		return t.Total + [...]uint64{0, uint64(t.Older), uint64(t.Older + t.Newer)}[min(max(periods, 0), 2)]
+	}
+	state := StreamState{
+		Lost: settled(s.Lost), Late: s.Late, Restarts: uint64(max(s.Era, 1) - 1),
+		Skew: time.Duration(s.Skew), HasSkew: s.HasSkew, Failovers: s.Failovers, Reorder: g.reorderStats(),
+	}
+	if s.Active {
+		state.Active = forwarding.SpareLeg
+	}
+	for n, leg := range s.Legs {
+		receiving := leg.Heard != 0 && now-time.Duration(leg.Heard) < time.Second
+		state.Legs[n] = LegState{Packets: leg.Packets, Lost: leg.Lost, Saved: settled(leg.Saved), Receiving: receiving}
+	}
+	return state
+}
+
+// disguise gives a spare leg's packet the first leg's addresses and ports, as bpf/disguise.h does.
+func (g *gate) disguise(p inet.Transit) inet.Transit {
+	const ssrcOffset = 8 + 8
+	first, spare := g.kernel.Stream.Legs[forwarding.FirstLeg], g.kernel.Stream.Legs[forwarding.SpareLeg]
+	shift := func(port []byte, from, to uint16) {
+		if from != 0 && to != 0 {
+			binary.BigEndian.PutUint16(port, binary.BigEndian.Uint16(port)-from+to)
+		}
+	}
+	return p.Rewrite(g.channel, func(udp []byte) {
+		shift(udp, spare.SourcePort, first.SourcePort)
+		shift(udp[2:], spare.Port, first.Port)
+		hasSSRC := g.stream.Mode == forwarding.RTPMerge && first.Era == spare.Era && len(udp) >= ssrcOffset+4
+		if hasSSRC && binary.NativeEndian.Uint32(udp[ssrcOffset:]) == spare.Ssrc {
+			binary.NativeEndian.PutUint32(udp[ssrcOffset:], first.Ssrc)
+		}
+	})
+}
