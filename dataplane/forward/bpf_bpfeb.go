@@ -145,8 +145,9 @@ type bpfHeld struct {
 	Ifindex  uint32
 	Length   uint32
 	Segment  uint16
+	Verdict  bpfVerdict
 	Unjudged bool
-	_        [5]byte
+	_        [4]byte
 }
 
 type bpfHostKey struct {

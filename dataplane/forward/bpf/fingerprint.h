@@ -97,9 +97,9 @@ static __always_inline struct datagrams datagrams_of(const struct packet *p)
 	return d;
 }
 
-static __always_inline bool has_datagram(const struct datagrams *d, __u32 n)
+static __always_inline __u32 count_of(const struct datagrams *d)
 {
-	return !n || d->start + n * d->size < d->end;
+	return d->end - d->start > d->size ? (d->end - d->start + d->size - 1) / d->size : 1;
 }
 
 static __always_inline __u32 length_of(const struct datagrams *d, __u32 n)

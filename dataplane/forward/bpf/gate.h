@@ -98,6 +98,7 @@ struct held {
 	__u32 ifindex;
 	__u32 length;
 	__u16 segment;
+	enum verdict verdict; // on the datagrams so far
 	bool unjudged; // it is several datagrams or part of one, and the daemon is to ask about each
 };
 

@@ -162,26 +162,35 @@ __noinline int note_repeat(struct segment_set *repeats, __u32 n)
 	return 0;
 }
 
+struct datagram_walk {
+	struct __sk_buff *skb;
+	const struct route *route;
+	const struct datagrams *d;
+	struct held *h;
+};
+
+static long merge_nth(__u32 n, struct datagram_walk *w)
+{
+	describe_copy(w->skb, w->route, w->d, n, &w->h->copy);
+
+	int verdict = merge_copy(w->route, &w->h->copy, w->d->identity);
+
+	if (verdict == REPEAT)
+		note_repeat(&w->h->repeats, n);
+	w->h->verdict = !n || w->h->verdict == verdict ? verdict : MIXED;
+	return 0;
+}
+
 // merge_datagrams returns a verdict for them all, and notes which are repeats.
 __noinline int merge_datagrams(struct __sk_buff *skb, const struct route *route, const struct datagrams *d, struct held *h)
 {
-	__u32 verdicts = 0;
+	struct datagram_walk w = { skb, route, d, h };
 
-	if (!d || !h)
+	if (!route || !d || !h)
 		return REPEAT;
 	h->copy.span = 0;
-	for (__u32 n = 0; n < MAX_SEGMENTS && has_datagram(d, n); n++) {
-		describe_copy(skb, route, d, n, &h->copy);
-
-		int verdict = merge_copy(route, &h->copy, d->identity);
-
-		if (verdict == OVERLAP && !n && !has_datagram(d, 1))
-			return OVERLAP;
-		if (verdict == REPEAT)
-			note_repeat(&h->repeats, n);
-		verdicts |= verdict == REPEAT ? 1 << REPEAT : 1 << FIRST;
-	}
-	return verdicts == 1 << REPEAT ? REPEAT : verdicts == 1 << FIRST ? FIRST : MIXED;
+	bpf_loop(count_of(d), merge_nth, &w, 0);
+	return h->verdict == OVERLAP && count_of(d) > 1 ? FIRST : h->verdict;
 }
 
 // merge_in_order leaves it to the daemon to cut a packet into its datagrams, or to put one
@@ -196,8 +205,8 @@ __noinline int merge_in_order(struct __sk_buff *skb, const struct route *route, 
 	struct copy *c = &h->copy;
 
 	h->serial = g->serial;
-	h->unjudged = has_datagram(d, 1) || is_fragment(d->identity);
-	c->span = d->identity & FRAGMENT_OFFSET_MASK ? 0 : has_datagram(d, 1) ? (d->end - d->start + d->size - 1) / d->size : 1;
+	h->unjudged = count_of(d) > 1 || is_fragment(d->identity);
+	c->span = d->identity & FRAGMENT_OFFSET_MASK ? 0 : count_of(d);
 	c->position = take_ordinals(g, c->side, c->span);
 	if (h->unjudged) {
 		sees_fragments(route, d->identity);

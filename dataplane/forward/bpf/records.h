@@ -132,40 +132,46 @@ static __always_inline __u32 search_home(const struct home *home, __u64 hash)
 	return NO_WAY;
 }
 
+// below returns all ones or zero, for two numbers under 2^63. It has no branch, whose every
+// combination the verifier would follow.
+static __always_inline __u64 below(__u64 a, __u64 b)
+{
+	__s64 difference = a - b;
+
+	barrier_var(difference);
+	difference >>= 63;
+	barrier_var(difference);
+	return difference;
+}
+
 // staleness is how long a way has been free. It is zero for one that is in use.
 static __always_inline __u32 staleness(const struct bucket *b, __u64 way, __u32 now)
 {
-	if (!b->tags[way])
-		return ~0U;
-	return b->expiry[way] - now <= MAX_WINDOW ? 0 : now - b->expiry[way];
+	return ((now - b->expiry[way]) & below(MAX_WINDOW, b->expiry[way] - now)) | below(b->tags[way], 1);
 }
 
-// count_free also finds the way that has been free for longest.
-static __always_inline __u32 count_free(const struct bucket *b, __u32 now, __u32 *stalest)
+// rank_bucket orders buckets by their free ways. Its low bits name the way that has been free for longest.
+static __always_inline __u64 rank_bucket(const struct bucket *b, __u32 now)
 {
-	__u32 free = 0, longest = 0;
+	__u64 free = 0, stalest = 0;
 
 #pragma nounroll
 	for (int i = 0; i < WAYS; i++) {
-		__u32 stale = staleness(b, i, now);
+		__u64 way = (__u64)staleness(b, i, now) * WAYS + i;
 
-		free += stale > 0;
-		if (stale > longest) {
-			longest = stale;
-			*stalest = i;
-		}
+		free += below(WAYS - 1, way) & 1;
+		stalest ^= (stalest ^ way) & below(stalest, way);
 	}
-	return free;
+	return free * WAYS + stalest % WAYS;
 }
 
 static __always_inline __u32 free_way(const struct home *home, __u32 now)
 {
-	__u32 left = 0, right = 0;
-	__u32 free_left = count_free(home->left, now, &left), free_right = count_free(home->right, now, &right);
+	__u64 left = rank_bucket(home->left, now), right = rank_bucket(home->right, now);
 
-	if (free_right > free_left)
-		return WAYS + right;
-	return free_left ? left : NO_WAY;
+	if (right / WAYS > left / WAYS)
+		return WAYS + right % WAYS;
+	return left / WAYS ? left % WAYS : NO_WAY;
 }
 
 // realign handles a side that brings a packet for the first time in a window,

@@ -214,6 +214,31 @@ __noinline int pass_leg_in_order(struct __sk_buff *skb, struct held *h, __u32 ne
 	return pass_leg_out_of_order(h->gate, c);
 }
 
+// A leg walk visits a packet's datagrams.
+struct leg_walk {
+	struct __sk_buff *skb;
+	const struct datagrams *d;
+	struct held *h;
+	struct numbered *n;
+};
+
+static long merge_nth_of_leg(__u32 i, struct leg_walk *w)
+{
+	const struct datagrams *d = w->d;
+	struct held *h = w->h;
+
+	if (d->header && !is_fragment(d->identity))
+		read_number(w->skb, h->gate, d->start + i * d->size, d->start + i * d->size + length_of(d, i), w->n);
+
+	enum verdict verdict = judge_leg(h->gate, w->n, &h->copy);
+
+	if (verdict == DEFERRED && h->unjudged)
+		verdict = pass_leg_out_of_order(h->gate, &h->copy);
+	if (verdict != REPEAT)
+		h->verdict = verdict;
+	return 0;
+}
+
 // merge_legs decides on a packet of a leg. If that is several datagrams and the daemon cannot
 // cut it, it goes on whole if any of them is new.
 __noinline int merge_legs(struct __sk_buff *skb, const struct datagrams *d, struct held *h, __u32 network, struct numbered *n)
@@ -224,24 +249,13 @@ __noinline int merge_legs(struct __sk_buff *skb, const struct datagrams *d, stru
 		return REPEAT;
 
 	const __be16 *ports = (const __be16 *)&d->ports;
-	bool several = has_datagram(d, 1), readable = d->header && !is_fragment(d->identity);
-	enum verdict verdict = REPEAT;
 
 	h->serial = g->serial;
-	h->unjudged = g->stream.mode != FAILOVER && (several || is_fragment(d->identity));
+	h->unjudged = g->stream.mode != FAILOVER && (count_of(d) > 1 || is_fragment(d->identity));
 	if (h->unjudged && hold(skb, h, network))
 		return DEFERRED;
 	*n = (struct numbered){ .now = bpf_ktime_get_ns(), .source_port = bpf_ntohs(ports[0]), .port = bpf_ntohs(ports[1]) };
-	for (__u32 i = 0; i < MAX_SEGMENTS && has_datagram(d, i); i++) {
-		if (readable)
-			read_number(skb, h->gate, d->start + i * d->size, d->start + i * d->size + length_of(d, i), n);
-
-		enum verdict own = judge_leg(h->gate, n, &h->copy);
-
-		if (own == DEFERRED)
-			own = several ? pass_leg_out_of_order(h->gate, &h->copy) : pass_leg_in_order(skb, h, network);
-		if (own != REPEAT)
-			verdict = own;
-	}
-	return verdict;
+	h->verdict = REPEAT;
+	bpf_loop(count_of(d), merge_nth_of_leg, &(struct leg_walk){ skb, d, h, n }, 0);
+	return h->verdict == DEFERRED ? pass_leg_in_order(skb, h, network) : h->verdict;
 }
