@@ -8,10 +8,14 @@ GENERATED := gen/gen.go gen/schema.json.gz docs/paths.md $$(find dataplane -name
 # sudo has a PATH of its own, and root must leave no files in the user's caches.
 ROOT := $(if $(filter 0,$(shell id -u)),,sudo env "PATH=$$PATH" GOMODCACHE="$$(go env GOMODCACHE)" GOFLAGS=-buildvcs=false)
 
+# These packages' own tests load programs and maps.
+KERNEL := ./dataplane/forward ./dataplane/internal/elastic
+NOT_KERNEL := $(patsubst .%,-e '%$$',$(KERNEL))
+
 # Only the race detector needs C. With one setting, the other builds share their cache.
 export CGO_ENABLED := 0
 
-.PHONY: build deb demo quick formatted test test-units test-bulk test-here test-guests lint generate generated bench packages
+.PHONY: build deb demo quick formatted test test-units test-bulk test-kernel test-here test-guests lint generate generated bench packages
 
 build:
 	go build -o bin/coppice ./cmd/coppice
@@ -23,10 +27,10 @@ deb:
 demo: build
 	$(ROOT) bin/coppice lab demo
 
-# The checks to run after each edit. They need only Go. The tests that are left out make network namespaces.
+# The checks to run after each edit. They need only Go. The tests that are left out make network namespaces, or need root.
 quick: formatted
 	go vet ./...
-	RAPID_CHECKS=25 go test -short -vet=off $$(go list ./... | grep -v -e /e2e -e '/listener$$')
+	RAPID_CHECKS=25 go test -short -vet=off $$(go list ./... | grep -v -e /e2e -e '/listener$$' $(NOT_KERNEL))
 
 formatted:
 	@files=$$("$$(go env GOROOT)/bin/gofmt" -l .) && test -z "$$files" || \
@@ -38,10 +42,10 @@ test:
 	$(MAKE) generated lint
 	go build ./...
 	go vet ./...
-	$(MAKE) -j2 -k test-units test-bulk
+	$(MAKE) -j2 -k test-units test-bulk test-kernel
 	$(MAKE) -j2 -k test-here test-guests
 
-UNITS := $$(go list ./... | grep -v /e2e)
+UNITS := $$(go list ./... | grep -v -e /e2e $(NOT_KERNEL))
 
 # The race detector slows work sixfold, so -short gives it a fifth of RAPID_CHECKS and no bulk. test-bulk has the rest.
 test-units:
@@ -49,6 +53,10 @@ test-units:
 
 test-bulk:
 	go test -timeout 30m -skip '^TestScripts$$' $(UNITS)
+
+test-kernel:
+	$(ROOT) COPPICE_NO_SKIP=1 CGO_ENABLED=1 go test -race -short $(KERNEL)
+	$(ROOT) COPPICE_NO_SKIP=1 CGO_ENABLED=0 go test -run TwoMillion $(KERNEL)
 
 E2E := go test -count 1 -timeout 40m ./internal/e2e
 IN_GUESTS := '^Test(WithFRR|WithLinuxBond|OnDebiansKernel)$$'
@@ -81,7 +89,7 @@ bench:
 
 # One version of clang, so that the committed objects can be checked.
 packages:
-	tools/need gcc libc6-dev clang-19 llvm-19 libbpf-dev iproute2 ethtool nftables frr bird2 keepalived openvswitch-switch tshark libyang2-tools git systemd $(GUEST)
+	tools/need gcc libc6-dev clang-19 llvm-19 libbpf-dev iproute2 ethtool nftables frr bird2 keepalived openvswitch-switch tshark ffmpeg libyang2-tools git systemd $(GUEST)
 	go mod download
 
 $(LINT):

@@ -67,8 +67,9 @@ type bpfCopy struct {
 	Sent      uint16
 	First     bool
 	Recurring bool
+	Withheld  bool
 	Owed      bool
-	_         [3]byte
+	_         [2]byte
 }
 
 type bpfCounter struct {

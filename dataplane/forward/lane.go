@@ -60,7 +60,7 @@ func (l *lane) add(c *bpfCopy, packet []byte, ifindex uint32) {
 	now := monotonicNow()
 	p := &reorder.Packet{
 		Ifindex: ifindex, Hash: c.Hash, Position: c.Position, Span: c.Span,
-		First: c.First, Twin: c.Twin, Recurring: c.Recurring, Owed: c.Owed,
+		First: c.First, Twin: c.Twin, Recurring: c.Recurring, Owed: c.Owed, OnTrial: c.Withheld,
 		Came: now - ageOf(c.Now, now),
 	}
 	if c.Side {

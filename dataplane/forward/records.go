@@ -24,15 +24,22 @@ type MergeSettings struct {
 const (
 	ways       = 8
 	minRecords = 1 << 15
-	// A table is at most half full, and is made with more room than that for the need to grow.
-	recordsPerPacket = 2
-	headroom         = 3
+	// unevenness is kept free beside half of a table, since a small one fills less evenly.
+	unevenness = 8192
 
-	// lookPeriod is short enough for the smallest table to last two of them at 500,000 packets a second.
+	// lookPeriod is short enough for the smallest table to last two of them at 400,000 packets a second.
 	lookPeriod = 20 * time.Millisecond
 	// tableLinger is how long a table must have been far too large before it shrinks.
 	tableLinger = 10 * time.Second
 )
+
+// roomIn returns how many packets a table of so many records can remember.
+func roomIn(records int) int { return records/2 - unevenness }
+
+// recordsFor returns the size of the smallest table with room for some packets.
+func recordsFor(packets int) int {
+	return max(minRecords, 1<<bits.Len(uint(2*(packets+unevenness)-1)))
+}
 
 // ticks are the programs' unit of time.
 const tickShift = 10
@@ -71,7 +78,7 @@ func (t *recordTable) edit(change func(*demand)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	change(&t.demand)
-	if t.demand.expected > float64(t.size/recordsPerPacket) || t.demand.merges == 1 {
+	if t.demand.expected > float64(roomIn(t.size)) || t.demand.merges == 1 {
 		t.wake.ring()
 	}
 }
@@ -80,7 +87,7 @@ func (t *recordTable) edit(change func(*demand)) {
 func (t *recordTable) room() int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.size / recordsPerPacket
+	return roomIn(t.size)
 }
 
 // run measures the need for as long as there is any, until ctx ends.
@@ -121,21 +128,19 @@ func (t *recordTable) fit(now time.Time, measured int) (busy bool) {
 		_ = t.tables[older].Close()
 		t.tables[older] = nil
 	}
-	wanted := max(minRecords, min(powerOfTwo(t.peak*headroom), powerOfTwo(d.limit*recordsPerPacket)))
+	wanted := recordsFor(min(t.peak*3/2, d.limit)) // with room for the need to grow
 	lingered := now.Sub(t.peakSince) > tableLinger
-	grows := t.peak*recordsPerPacket > size && wanted > size
+	grows := t.peak > roomIn(size) && wanted > size
 	shrinks := lingered && (wanted <= size/4 || wanted == minRecords && size > wanted)
 	if t.tables[older] == nil && (grows || shrinks) && t.replace(wanted) == nil { // a failure is tried again
-		t.olderUntil = time.Now().Add(d.longest)
+		t.olderUntil = now.Add(d.longest + gracePeriod/4) // which allows for the time that it took
 		lingered = true
 	}
 	if lingered {
 		t.peak, t.peakSince = need, now
 	}
-	return d.merges > 0 || t.room() > minRecords/recordsPerPacket || t.tables[1-t.newer] != nil
+	return d.merges > 0 || t.room() > roomIn(minRecords) || t.tables[1-t.newer] != nil
 }
-
-func powerOfTwo(atLeast int) int { return 1 << bits.Len(uint(max(atLeast, 1)-1)) }
 
 // replace puts a table in the free slot. New records go there only once every CPU searches it.
 func (t *recordTable) replace(records int) error {

@@ -51,6 +51,8 @@ func TestBundledLabs(t *testing.T) {
 			switch {
 			case strings.HasSuffix(r.Variant, "off"):
 				good = r.Received > 0 && r.Lost > 0
+			case name == "two-legs":
+				good = good && r.Reordered == 0
 			case name == "standby":
 				good = len(r.Outages) == 1 && !r.Outages[0].Unended && r.Outages[0].Lost == r.Lost && r.Duplicated == 0
 			case slices.Contains([]string{"failover", "dual-homed", "double-split", "last-hops"}, name):

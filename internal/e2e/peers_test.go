@@ -151,6 +151,18 @@ func (n *network) busyFailover() {
 	n.set("r1", "PIM/global/rendezvous-points/rendezvous-point[address=198.51.100.1]/config/multicast-groups", "235.0.0.0/8")
 }
 
+// busyStreams has a packet come by both legs of a redundant stream.
+func (n *network) busyStreams() {
+	n.t.Helper()
+	first := inet.Channel{Source: n.addr("src", "studio", inet.IPv4), Group: netip.MustParseAddr("232.7.0.2")}
+	spare := inet.Channel{Source: first.Source, Group: netip.MustParseAddr("232.7.1.2")}
+	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=232.7.0.2]/config/source"), first.Source.String())
+	n.awaitValue("r1", routePath(spare, "state/upstream-state"), "CONNECTED")
+	for _, leg := range []inet.Channel{first, spare} {
+		n.feedOn("studio", leg).send(rtp(0, 0, 1))
+	}
+}
+
 func TestYanglintAcceptsTheModelsAndTheData(t *testing.T) {
 	t.Parallel()
 	testkit.Need(t, "yanglint")
@@ -158,6 +170,7 @@ func TestYanglintAcceptsTheModelsAndTheData(t *testing.T) {
 	n.busyPortal()
 	n.busyExtensions()
 	n.busyFailover()
+	n.busyStreams()
 	dir := filepath.Join(testkit.Root(), "yang")
 	own, _ := filepath.Glob(dir + "/*.yang")
 	published, _ := filepath.Glob(dir + "/openconfig/*.yang")
@@ -184,6 +197,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.ip("r2", "address add 10.0.2.99/24 dev lan")
 	n.busyExtensions()
 	n.busyFailover()
+	n.busyStreams()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")
 	n.endChain("r1", "wan")
 	await(t, "the leaves with no value", "", func() string {

@@ -45,7 +45,7 @@ func (t *Topology) expandBundles() error {
 		if l == nil || len(l.Members)+len(l.IPLs) == 0 {
 			continue
 		}
-		if l.Name == "" || l.Delay > 0 || l.Bridge || !l.isBundle() {
+		if l.Name == "" || l.isCarried() || l.Bridge || !l.isBundle() {
 			return errorAt(l.line, "a bundle needs a name and members, and has no delay or bridge")
 		}
 		for _, wire := range slices.Concat(l.Members, l.IPLs) {

@@ -51,11 +51,14 @@ const (
 func (t *Topology) checkLinks() error {
 	const maxLinks = 9999 // the number is written in an IPv6 address
 	taken := map[string]bool{}
+	lost := 0
 	for n, l := range t.Links {
 		if l == nil || n >= maxLinks {
 			return errorAt(t.lineOf("links"), "link %d is empty, or one too many", n+1)
 		}
 		l.number = n + 1
+		l.lossFrom = lost
+		lost += l.Loss
 		l.named = l.Name != "" || len(l.Nodes) > 2
 		l.MTU = cmp.Or(l.MTU, defaultMTU)
 		l.Cost = cmp.Or(l.Cost, 1)
@@ -73,6 +76,8 @@ func (t *Topology) checkLinks() error {
 			return errorAt(l.line, "a link's MTU is 1280 to 65535, and its cost at least 1")
 		case l.Delay < 0 || l.Delay > time.Second || l.Delay > 0 && (len(l.Nodes) > 2 || l.Bridge):
 			return errorAt(l.line, "a delay is up to 1s, on a link with no bridge")
+		case l.Loss < 0 || l.Loss > 100 || l.Loss > 0 && (len(l.Nodes) > 2 || l.Bridge):
+			return errorAt(l.line, "a loss is up to 100 percent, on a link with no bridge")
 		case taken[l.Name]:
 			return errorAt(l.line, "there are two links named %s", l.Name)
 		}
@@ -127,19 +132,31 @@ func (t *Topology) checkStreams() error {
 		s := cmp.Or(t.Streams[name], &Stream{})
 		s.Rate = cmp.Or(s.Rate, 1000)
 		s.Size = cmp.Or(s.Size, 188)
-		switch {
-		case !t.hasAddress(s.From):
-			return errorAt(s.line, "stream %q: %q is neither a router nor a host", name, s.From)
-		case !inet.IsRoutableGroup(s.Group):
-			return errorAt(s.line, "stream %q needs a group that can be routed", name)
-		case s.Rate < 1 || s.Rate > traffic.MaxRate || s.Size < traffic.MinSize || s.Size > traffic.MaxSize:
-			return errorAt(s.line, "stream %q: the rate is 1 to %d, and the size %d to %d", name, traffic.MaxRate, traffic.MinSize, traffic.MaxSize)
-		case channels[t.channel(s)]:
-			return errorAt(s.line, "stream %q has the source and the group of another", name)
+		if err := t.checkStream(name, s, channels); err != nil {
+			return err
 		}
-		channels[t.channel(s)] = true
 	}
 	return nil
+}
+
+func (t *Topology) checkStream(name string, s *Stream, channels map[inet.Channel]bool) error {
+	switch {
+	case !t.hasAddress(s.From):
+		return errorAt(s.line, "stream %q: %q is neither a router nor a host", name, s.From)
+	case !inet.IsRoutableGroup(s.Group):
+		return errorAt(s.line, "stream %q needs a group that can be routed", name)
+	case s.Rate < 1 || s.Rate > traffic.MaxRate || s.Size < traffic.MinSize || s.Size > traffic.MaxSize:
+		return errorAt(s.line, "stream %q: the rate is 1 to %d, and the size %d to %d", name, traffic.MaxRate, traffic.MinSize, traffic.MaxSize)
+	case s.RTP && s.Size < traffic.RTPSize:
+		return errorAt(s.line, "stream %q: RTP needs a size of at least %d", name, traffic.RTPSize)
+	case channels[t.channel(s)]:
+		return errorAt(s.line, "stream %q has the source and the group of another", name)
+	}
+	channels[t.channel(s)] = true
+	if s.Spare == nil {
+		return nil
+	}
+	return t.checkStream(name+" (its spare)", s.spare(), channels)
 }
 
 func (t *Topology) checkSettings() error {

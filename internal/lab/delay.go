@@ -3,12 +3,19 @@ package lab
 import (
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/vishvananda/netlink"
+
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
+
+// isCarried reports whether the lab's own process carries the link's frames.
+func (l *Link) isCarried() bool { return l.Delay > 0 || l.Loss > 0 }
 
 // delayed joins two nodes by tap devices, and carries the frames between them
 // itself. Not every kernel has netem.
@@ -31,13 +38,13 @@ func (n *Network) delayed(l *Link) error {
 			return fmt.Errorf("make a tap device (CONFIG_TUN): %w", err)
 		}
 	}
-	go carry(ends[0], ends[1], l.Delay)
-	go carry(ends[1], ends[0], l.Delay)
+	go carry(ends[0], ends[1], l)
+	go carry(ends[1], ends[0], l)
 	return nil
 }
 
 // carry runs until the devices are closed.
-func carry(from, to *os.File, delay time.Duration) {
+func carry(from, to *os.File, l *Link) {
 	type frame struct {
 		data []byte
 		due  time.Time
@@ -52,6 +59,23 @@ func carry(from, to *os.File, delay time.Duration) {
 	}()
 	buffer := make([]byte, 1<<16+64)
 	for size, err := from.Read(buffer); err == nil; size, err = from.Read(buffer) {
-		inFlight <- frame{slices.Clone(buffer[:size]), time.Now().Add(delay)}
+		if !l.loses(buffer[:size]) {
+			inFlight <- frame{slices.Clone(buffer[:size]), time.Now().Add(l.Delay)}
+		}
 	}
+}
+
+// loses picks packets by their last octets, where a stream has its numbers. The links take
+// different ones, so none is lost twice while their losses add up to 100 percent or less.
+func (l *Link) loses(frame []byte) bool {
+	const ethernetHeaderLen = 14
+	if l.Loss == 0 || len(frame) < ethernetHeaderLen {
+		return false
+	}
+	d, err := inet.Parse(frame[ethernetHeaderLen:])
+	if err != nil || d.Protocol != inet.UDP || !d.Dst.IsMulticast() {
+		return false
+	}
+	lot := int(crc32.ChecksumIEEE(d.Payload[max(0, len(d.Payload)-traffic.MinSize):]) % 100)
+	return (lot+100-l.lossFrom%100)%100 < l.Loss
 }

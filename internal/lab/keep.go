@@ -34,8 +34,8 @@ type kept struct {
 
 // CanKeep says why a lab could not outlive this process, if so.
 func (t *Topology) CanKeep() error {
-	if len(t.Variants) > 0 || slices.ContainsFunc(t.Links, func(l *Link) bool { return l.Delay > 0 }) {
-		return errors.New("a lab with variants or delays cannot be kept")
+	if len(t.Variants) > 0 || slices.ContainsFunc(t.Links, (*Link).isCarried) {
+		return errors.New("a lab with variants, delays or losses cannot be kept")
 	}
 	return nil
 }

@@ -138,10 +138,17 @@ func (l *Lab) AwaitNeighbors(ctx context.Context) error {
 // Sender opens a stream from a node. It sends nothing until it is told to.
 func (n *Network) Sender(s *Stream) (sender *traffic.Sender, err error) {
 	err = n.Nodes[s.From].Do(func() error {
-		sender, err = traffic.NewSender(traffic.Stream{Channel: n.channel(s), Rate: s.Rate, Size: s.Size, Bare: s.Bare}, n.home(s.From).Interface(s.From))
+		sender, err = traffic.NewSender(traffic.Stream{Channel: n.channel(s), Rate: s.Rate, Size: s.Size, Bare: s.Bare, RTP: s.RTP}, n.home(s.From).Interface(s.From))
 		return err
 	})
-	return sender, err
+	if err != nil || s.Spare == nil {
+		return sender, err
+	}
+	sender.Spare, err = n.Sender(s.spare())
+	if err != nil {
+		return nil, errors.Join(err, sender.Close())
+	}
+	return sender, nil
 }
 
 // Join makes a node listen to a stream.

@@ -85,7 +85,7 @@ func (n *Network) Wire(l *Link) error {
 	b := l.Nodes[1]
 	switch {
 	case l.isBundle(): // see Plug
-	case l.Delay > 0:
+	case l.isCarried():
 		err = n.delayed(l)
 	case len(l.Nodes) == 2 && !l.Bridge:
 		err = n.Nodes[a].Veth(l.Interface(a), n.Nodes[b], l.Interface(b), l.MTU)

@@ -7,6 +7,7 @@
 package lab
 
 import (
+	"cmp"
 	"embed"
 	"errors"
 	"fmt"
@@ -49,18 +50,20 @@ type Link struct {
 	MTU    int
 	Cost   int
 	Delay  time.Duration // each way
+	Loss   int           // in percent of the streams' packets
 	Bridge bool          // even between two nodes
 	// Snooping makes it a bridge that snoops IGMP and MLD, and queries while nobody else does.
 	Snooping bool
 	// Members and IPLs make it a bundle. After parsing, they are also in Topology.Links.
 	Members, IPLs []*Link
 
-	line    int
-	number  int  // from 1, in the order of the file
-	named   bool // its interfaces have its name
-	down    bool
-	avoided []string // the nodes that unicast routing knows to be cut off from it
-	bare    bool     // it has no addresses, being a member or an IPL
+	line     int
+	lossFrom int  // the share of the packets that earlier links lose
+	number   int  // from 1, in the order of the file
+	named    bool // its interfaces have its name
+	down     bool
+	avoided  []string // the nodes that unicast routing knows to be cut off from it
+	bare     bool     // it has no addresses, being a member or an IPL
 }
 
 // A Stream is numbered traffic from a node.
@@ -68,9 +71,24 @@ type Stream struct {
 	From       string
 	Group      netip.Addr
 	Rate, Size int
-	Bare       bool
+	Bare, RTP  bool
+	// Spare sends the same packets as a second channel.
+	Spare *Spare
 
 	line int
+}
+
+// A Spare is the second leg of a redundant stream.
+type Spare struct {
+	From  string
+	Group netip.Addr
+}
+
+// spare returns the stream of its spare leg.
+func (s *Stream) spare() *Stream {
+	leg := *s
+	leg.From, leg.Group, leg.Spare = cmp.Or(s.Spare.From, s.From), cmp.Or(s.Spare.Group, s.Group), nil
+	return &leg
 }
 
 //go:embed labs/*.yaml
@@ -140,7 +158,7 @@ func (l *Link) UnmarshalYAML(doc *yaml.Node) error {
 	if doc.Kind == yaml.SequenceNode {
 		return doc.Decode(&l.Nodes)
 	}
-	err := decodeStrictly(doc, (*plain)(l), "name", "nodes", "mtu", "cost", "delay", "bridge", "snooping", "members", "ipls")
+	err := decodeStrictly(doc, (*plain)(l), "name", "nodes", "mtu", "cost", "delay", "loss", "bridge", "snooping", "members", "ipls")
 	l.Bridge = l.Bridge || l.Snooping
 	return err
 }
@@ -149,7 +167,13 @@ func (l *Link) UnmarshalYAML(doc *yaml.Node) error {
 func (s *Stream) UnmarshalYAML(doc *yaml.Node) error {
 	type plain Stream
 	s.line = doc.Line
-	return decodeStrictly(doc, (*plain)(s), "from", "group", "rate", "size", "bare")
+	return decodeStrictly(doc, (*plain)(s), "from", "group", "rate", "size", "bare", "rtp", "spare")
+}
+
+// UnmarshalYAML refuses unknown fields.
+func (s *Spare) UnmarshalYAML(doc *yaml.Node) error {
+	type plain Spare
+	return decodeStrictly(doc, (*plain)(s), "from", "group")
 }
 
 func (t *Topology) nodes() []string { return slices.Concat(t.Routers, t.Hosts, t.Switches) }

@@ -25,6 +25,7 @@ type edit struct {
 var (
 	ourGroup  = netip.PrefixFrom(inGroup.Group, 32)
 	ourRange  = inet.Ranges{{Prefix: ourGroup}}
+	spareLeg  = inet.Channel{Source: inGroup.Source, Group: inGroup.Group.Next()}
 	elsewhere = inet.AllowList{netip.MustParsePrefix("238.0.0.0/8")}
 )
 
@@ -72,6 +73,20 @@ func edits() map[string]edit {
 				c.LiveLive = []pim.LivePolicy{{Groups: ourGroup, Spare: engine.Hop{Interface: "other", Gateway: router(1)}}}
 			}),
 			func(_ *testbed, r *pim.RouteState) bool { return r.Switch.Phase == forwarding.Live },
+		},
+		"OrderedGroups": {
+			func(c *pim.Config) {
+				c.LiveLive = []pim.LivePolicy{{Groups: ourGroup, Spare: engine.Hop{Interface: "other", Gateway: router(1)}}}
+			},
+			global(func(c *pim.Config) { c.OrderedGroups = []netip.Prefix{ourGroup} }),
+			func(b *testbed, _ *pim.RouteState) bool { return b.entries[inGroup].Second.Ordered },
+		},
+		"Redundant": {
+			sparse,
+			global(func(c *pim.Config) { c.Redundant = []forwarding.RedundantStream{{First: inGroup, Spare: spareLeg}} }),
+			func(b *testbed, _ *pim.RouteState) bool {
+				return b.routes[spareLeg] != nil && b.routes[spareLeg].Upstream == pim.Joined
+			},
 		},
 		"StateRefresh": {
 			func(c *pim.Config) { c.Dense, c.StateRefresh = ourRange, 0 },
@@ -163,7 +178,7 @@ func TestASettingReachesTheRoutesThatItConcerns(t *testing.T) {
 // A new setting reaches no route by itself. This makes its author decide which it concerns.
 func TestEverySettingIsAccountedFor(t *testing.T) {
 	concernNoRoute := strings.Fields(`
-		MaxRoutes MaxGroups RegisterSources RegisterRouters MakeBeforeBreak MergeWindow SwitchTimeout
+		MaxRoutes MaxGroups RegisterSources RegisterRouters MakeBeforeBreak MergeWindow MergeCapacity SwitchTimeout
 		CandidateBSR CandidateRP DROption ExtensionOption
 		BSRBorder HelloInterval HoldTime Propagation Override StickyDR WaitTime Election Unfit Silence AdvertiseIPv6 OffSubnet`)
 	tested := edits()

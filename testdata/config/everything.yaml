@@ -60,6 +60,13 @@ network-instances:
       multicast:
         router-discovery:
           config: {enabled: true, advertisement-interval: 10}
+        redundant-streams:
+          stream:
+            - config: {group: 232.7.0.1, source: 10.0.1.4, spare-group: 232.7.1.1, spare-source: 10.0.1.41, spare-interface: studio,
+                       spare-neighbor: 10.0.1.2, port: 5004, spare-port: 5004, mode: SEQUENCE_MERGE, maximum-skew: 450, immediate: true,
+                       sequence-offset: 10, sequence-length: 7, byte-order: LITTLE_ENDIAN, count-offset: 18, count-length: 1}
+            - config: {group: "ff3e::7:1", source: "fd00:1::4", spare-group: "ff3e::7:2", mode: FAILOVER, silence: 100, revert-after: 30}
+            - config: {group: 232.7.0.2, source: 10.0.1.4, spare-group: 232.7.1.2}
       protocols:
         protocol:
           - config: {identifier: PIM, name: DEFAULT, enabled: true}
@@ -86,7 +93,10 @@ network-instances:
                 dense-mode: {config: {multicast-groups: "236.0.0.0/8 ff04::/16", state-refresh-interval: 30}}
                 register: {config: {filter-sources: 10.0.0.0/8, filter-routers: 10.0.0.0/16}}
                 spt-policies: {spt-policy: [config: {groups: 239.0.0.0/8, switch: THRESHOLD, threshold: 64}]}
-                make-before-break: {config: {enabled: false, merge-window: 300, switch-timeout: 6}}
+                make-before-break:
+                  config:
+                    {enabled: false, merge-window: 300, switch-timeout: 6, merge-capacity: 500000, ordered-groups: 239.1.1.0/24,
+                     order-buffer: 8192, release-rate: 150}
                 live-live: {policies: {policy: [config: {groups: 239.1.1.3/32, spare-interface: studio, spare-neighbor: 10.0.1.2}]}}
                 sticky-dr: {config: {hello-option: 36}}
                 rp-selection: {config: {skip-unreachable: true}}

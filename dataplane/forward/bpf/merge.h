@@ -76,7 +76,7 @@ __noinline int begin_copy(const struct route *route, struct copy *c)
 }
 
 // end_copy learns from what the record has told. It reports whether a copy with no record may go on.
-__noinline int end_copy(const struct route *route, const struct copy *c, bool withheld, bool full)
+__noinline int end_copy(const struct route *route, const struct copy *c, bool full)
 {
 	struct counter *counter = route ? find_counter(route->counter) : NULL;
 
@@ -84,10 +84,13 @@ __noinline int end_copy(const struct route *route, const struct copy *c, bool wi
 		return false;
 
 	struct paths *p = &counter->paths;
+	bool withheld = c->withheld;
 
 	if (full) {
 		withheld = c->side != p->carrier && silence_of(p, p->carrier, c->now) <= c->window;
 		p->crowded_at = c->now | 1;
+		if (!withheld) // the other side's copy could not be told for a repeat
+			p->carrier = c->side;
 	}
 	if (withheld && c->first && c->side != first_side(route))
 		p->withheld_at = c->now | 1;
@@ -108,16 +111,14 @@ __noinline int merge_copy(const struct route *route, struct copy *c, __u32 ident
 	if (!route || !c)
 		return REPEAT;
 	begin_copy(route, c);
-
-	bool withheld = c->intent == TO_WITHHOLD;
-
+	c->withheld = c->intent == TO_WITHHOLD;
 	if (!(route->flags & MERGE))
-		return withheld ? REPEAT : FIRST;
+		return c->withheld ? REPEAT : FIRST;
 	if (c->span)
 		c->intent = TO_DEFER;
 
 	enum verdict verdict = is_fragment(identity) ? remember_fragment(c, seed_of(route), identity >> 16) : remember(c);
-	bool may_go = end_copy(route, c, withheld, verdict == TABLE_FULL);
+	bool may_go = end_copy(route, c, verdict == TABLE_FULL);
 
 	if (verdict == TABLE_FULL)
 		return may_go ? FIRST : REPEAT;

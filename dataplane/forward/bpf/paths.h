@@ -63,7 +63,7 @@ static __always_inline void hear_path(struct paths *p, const struct route *route
 
 	if (!(route->flags & MERGE))
 		p->carrier = successor && (p->carrier != first || c->side != first) ? !first : first;
-	else if (!(route->flags & ACCEPT) || (successor && p->likeness == SHARED))
+	else if (!(route->flags & ACCEPT) || (successor && p->likeness == SHARED && !p->crowded_at))
 		p->carrier = first;
 	else if (!successor && other_silence > c->window)
 		p->carrier = c->side;

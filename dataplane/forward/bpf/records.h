@@ -76,6 +76,7 @@ struct copy {
 	__u16 sent;     // for OVERLAP
 	bool first;
 	bool recurring; // one side has brought it twice within a window
+	bool withheld;  // its path is not believed yet
 	bool owed;      // it is DEFERRED, and has not been forwarded
 };
 
@@ -260,8 +261,8 @@ static __always_inline enum verdict judge_copy(struct record *r, struct copy *c)
 }
 
 // remember counts a copy, and says what to do with it. A claim or a later fragment makes no
-// record, and gets TABLE_FULL if it finds none. A record stays for a window, and after that
-// until its way is needed.
+// record, and gets TABLE_FULL if it finds none. A record stays for a window from its first
+// copy, and after that until its way is needed.
 __noinline int remember(struct copy *c)
 {
 	if (!c)
@@ -297,12 +298,12 @@ __noinline int remember(struct copy *c)
 
 	enum verdict verdict = TABLE_FULL;
 
-	if (at.bucket && adds) {
+	if (at.bucket)
+		verdict = judge_copy(&at.bucket->records[at.way], c);
+	if (at.bucket && adds && (c->first || old.bucket)) {
 		at.bucket->tags[at.way] = tag_of(c->hash);
 		at.bucket->expiry[at.way] = c->now + c->window;
 	}
-	if (at.bucket)
-		verdict = judge_copy(&at.bucket->records[at.way], c);
 	bpf_spin_unlock(&lock->spin);
 
 	if (adds && verdict == TABLE_FULL) {

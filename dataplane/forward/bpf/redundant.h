@@ -155,7 +155,7 @@ __noinline int judge_leg(__u32 gate, const struct numbered *n, struct copy *c)
 		return verdict;
 
 	// A heartbeat has the number of the next message, and no count.
-	c->hash = finish_hash(mix(mix(~(__u64)g->serial, c->position), !n->count));
+	c->hash = finish_hash(mix(mix(mix(~0ULL, g->serial), c->position), !n->count));
 	c->span = n->count;
 	c->window = 2 * g->stream.max_skew >> TICK_SHIFT; // as long as a position is unsettled
 	c->from = 0;

@@ -55,6 +55,9 @@ func (q *Legs) Next(turn Turn, c *Conditions) (Step, bool) {
 	if q.Len() == 0 {
 		return Step{}, false
 	}
+	if q.looked == 0 {
+		q.passing = turn
+	}
 	if c.Now-q.looked >= misorder {
 		q.passed, q.passing, q.looked = q.passing, Turn(2*c.Reached), c.Now
 	}

@@ -8,6 +8,7 @@ import "slices"
 type Paths struct {
 	sides   [2][]*Packet // each in the order of its ordinals
 	anchors []anchor
+	onTrial [2]bool // some of a path's packets may be
 }
 
 // An anchor is a packet's ordinal on each path.
@@ -45,6 +46,15 @@ func (q *Paths) Add(p *Packet) {
 		at--
 	}
 	q.sides[p.Side] = slices.Insert(side, at, p)
+	if p.OnTrial && p.Owed {
+		q.onTrial[p.Side] = true
+	} else if !p.Owed && q.onTrial[p.Side] {
+		// The stream has gone past them, and may well have had them in another form.
+		for _, earlier := range side[:at] {
+			earlier.Owed = earlier.Owed && !earlier.OnTrial
+		}
+		q.onTrial[p.Side] = false
+	}
 	if !p.First && p.Owed && !p.Recurring {
 		var a anchor
 		a[p.Side], a[1-p.Side] = ordinalOf(p), ordinal(p.Twin)

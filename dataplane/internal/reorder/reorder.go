@@ -40,6 +40,7 @@ type Packet struct {
 	Twin      uint32 // if one had, that one's ordinal
 	Recurring bool   // its stream repeats it, so Twin may be that of another copy
 	Owed      bool   // no copy had been forwarded
+	OnTrial   bool   // its path was not known to carry the same stream
 
 	Came    Instant
 	Spacing time.Duration // since the last packet on its side

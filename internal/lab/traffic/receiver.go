@@ -37,6 +37,8 @@ type Tally struct {
 	Received   uint64 `json:"received"`
 	Lost       uint64 `json:"lost"`
 	Duplicated uint64 `json:"duplicated"`
+	// Reordered counts the packets that came after a later one.
+	Reordered uint64 `json:"reordered"`
 	// FirstPacket is the time from the join to the first packet.
 	FirstPacket time.Duration `json:"first-packet-ns"`
 }
@@ -178,6 +180,9 @@ func (r *Receiver) count(number uint64) {
 	if r.tally.Received == 0 {
 		r.tally.FirstPacket = time.Since(r.joined)
 		r.first = number
+	}
+	if number < r.next {
+		r.tally.Reordered++
 	}
 	r.seen.SetBit(&r.seen, int(number), 1)
 	r.tally.Received++

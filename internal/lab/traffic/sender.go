@@ -39,6 +39,9 @@ const (
 // MinSize is the smallest payload, which holds just the sequence number. That ends each packet.
 const MinSize = 8
 
+// RTPSize is the smallest that also has an RTP header.
+const RTPSize = 12 + MinSize
+
 // A Stream is a channel and the pace of its packets.
 type Stream struct {
 	inet.Channel
@@ -47,6 +50,8 @@ type Stream struct {
 	// Bare sends IPv4 without a UDP checksum or an identification, so that only
 	// the number at the very end tells one packet from the next.
 	Bare bool
+	// RTP starts each packet with a header of RFC 3550.
+	RTP bool
 
 	Port  uint16
 	TTL   uint8
@@ -56,6 +61,9 @@ type Stream struct {
 // A Sender sends a stream.
 type Sender struct {
 	Stream
+
+	// Spare, if set, sends each packet too, and is closed with this one.
+	Spare *Sender
 
 	conn          *net.UDPConn
 	sent, refused atomic.Uint64
@@ -150,12 +158,25 @@ func (s *Sender) Send(count int) {
 	copy(payload[:len(payload)-MinSize], mark)
 	for range count {
 		binary.BigEndian.PutUint64(payload[len(payload)-MinSize:], s.Sent())
-		if _, err := s.conn.WriteToUDPAddrPort(payload, netip.AddrPortFrom(s.Group, s.Port)); err != nil {
-			s.refused.Add(1)
-			s.refusal.Store(&err)
+		if s.RTP {
+			s.putRTPHeader(payload)
+		}
+		for leg := s; leg != nil; leg = leg.Spare {
+			if _, err := leg.conn.WriteToUDPAddrPort(payload, netip.AddrPortFrom(leg.Group, leg.Port)); err != nil {
+				s.refused.Add(1)
+				s.refusal.Store(&err)
+			}
 		}
 		s.sent.Add(1)
 	}
+}
+
+func (s *Sender) putRTPHeader(payload []byte) {
+	const version2, dynamicType, clockRate, ssrc = 0x80, 96, 90_000, 0x636f7070
+	payload[0], payload[1] = version2, dynamicType
+	binary.BigEndian.PutUint16(payload[2:], uint16(s.Sent()))
+	binary.BigEndian.PutUint32(payload[4:], uint32(s.Sent()*clockRate/uint64(s.Rate)))
+	binary.BigEndian.PutUint32(payload[8:], ssrc)
 }
 
 // Sent returns the number of packets so far.
@@ -171,6 +192,9 @@ func (s *Sender) Close() error {
 	if s.stop != nil {
 		s.stop()
 		<-s.done
+	}
+	if s.Spare != nil {
+		return errors.Join(s.conn.Close(), s.Spare.Close())
 	}
 	return s.conn.Close()
 }
