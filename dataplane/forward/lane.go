@@ -118,7 +118,10 @@ func (l *lane) serve() {
 func (l *lane) next(turn reorder.Turn, now time.Duration) (step reorder.Step, early, due bool) {
 	s, kernel := l.sequencer, l.gate.kernel
 	first, spare := atomic.LoadUint64(&kernel.Stream.Legs[0].NextPosition), atomic.LoadUint64(&kernel.Stream.Legs[1].NextPosition)
-	c := reorder.Conditions{Now: now, Limit: l.limit(), Trusted: reorder.Sides(kernel.Trusted), Foreign: reorder.Sides(kernel.Foreign), Reached: first}
+	c := reorder.Conditions{
+		Now: now, Heard: s.heard, Limit: l.limit(),
+		Trusted: reorder.Sides(kernel.Trusted), Foreign: reorder.Sides(kernel.Foreign), Reached: first,
+	}
 	if int64(spare-first) < 0 {
 		c.Reached = spare
 	}

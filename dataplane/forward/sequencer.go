@@ -61,6 +61,7 @@ type sequencer struct {
 	settings  MergeSettings
 	octets    int // in all lanes
 	round     time.Duration
+	heard     time.Duration // the time up to which the ring has been read
 	buffers   bufferPool
 	fragments reassembly.Table[laneSide, uint64] // each with its ordinal
 }
@@ -152,6 +153,9 @@ func (s *sequencer) receive(patience time.Duration) error {
 		}
 		s.take(record)
 	}
+	if now := monotonicNow(); s.ring.Waiting() == 0 {
+		s.heard = now
+	}
 	s.mu.Lock()
 	inbox := s.inbox
 	s.inbox = nil
@@ -181,6 +185,8 @@ func (s *sequencer) take(record []byte) {
 		return
 	}
 	packet = packet[:head.Length]
+	now := monotonicNow()
+	s.heard = now - ageOf(head.Copy.Now, now)
 	l := s.lane(head.Gate, head.Serial)
 	switch {
 	case l == nil:

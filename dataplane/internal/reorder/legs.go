@@ -58,7 +58,7 @@ func (q *Legs) Next(turn Turn, c *Conditions) (Step, bool) {
 	if q.looked == 0 {
 		q.passing = turn
 	}
-	if c.Now-q.looked >= misorder {
+	if c.Heard-q.looked >= misorder {
 		q.passed, q.passing, q.looked = q.passing, Turn(2*c.Reached), c.Now
 	}
 	head := q.packets[0]

@@ -41,10 +41,7 @@ func (t Turn) past(side Side, o ordinal) Turn {
 // Add implements [Queue].
 func (q *Paths) Add(p *Packet) {
 	side := q.sides[p.Side]
-	at := len(side)
-	for at > 0 && ordinalOf(side[at-1]).since(ordinalOf(p)) > 0 { // the path came by two CPUs
-		at--
-	}
+	at := placeFor(side, ordinalOf(p), ordinalOf)
 	q.sides[p.Side] = slices.Insert(side, at, p)
 	if p.OnTrial && p.Owed {
 		q.onTrial[p.Side] = true
@@ -58,8 +55,28 @@ func (q *Paths) Add(p *Packet) {
 	if !p.First && p.Owed && !p.Recurring {
 		var a anchor
 		a[p.Side], a[1-p.Side] = ordinalOf(p), ordinal(p.Twin)
-		q.anchors = append(q.anchors, a)
+		q.anchors = slices.Insert(q.anchors, placeFor(q.anchors, a[0], func(a anchor) ordinal { return a[0] }), a)
 	}
+}
+
+// placeFor searches a sorted list from its end, where nearly everything belongs. The exceptions
+// have come by another CPU, or were merged late by the daemon.
+func placeFor[T any](list []T, o ordinal, ordinalOf func(T) ordinal) int {
+	at := len(list)
+	for at > 0 && ordinalOf(list[at-1]).since(o) > 0 {
+		at--
+	}
+	return at
+}
+
+// has reports whether both of an anchor's packets have been added, and so all before them.
+func (q *Paths) has(a anchor) bool {
+	for side, packets := range q.sides {
+		if len(packets) == 0 || ordinalOf(packets[len(packets)-1]).since(a[side]) < 0 {
+			return false
+		}
+	}
+	return true
 }
 
 // Len implements [Queue].
@@ -108,7 +125,7 @@ func (q *Paths) Next(turn Turn, c *Conditions) (Step, bool) {
 		both.Then = both.Then.past(heads[0].Side, ordinalOf(heads[0]))
 		return both, true
 	}
-	if len(q.anchors) > 0 && len(heads) > 0 {
+	if len(q.anchors) > 0 && q.has(q.anchors[0]) {
 		return step(q.furthestBefore(q.anchors[0], heads)), true
 	}
 	for _, p := range heads {

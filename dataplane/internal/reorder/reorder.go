@@ -54,6 +54,8 @@ type Packet struct {
 // Conditions are what a queue must know of its channel.
 type Conditions struct {
 	Now Instant
+	// Heard is the time up to which all packets have been added. A busy daemon is behind with that.
+	Heard Instant
 	// Limit is how long a packet waits for those before it. With zero, none waits at all.
 	Limit time.Duration
 
@@ -63,7 +65,7 @@ type Conditions struct {
 	Reached uint64
 }
 
-func (c *Conditions) overdue(p *Packet) bool { return c.Now-p.Came >= c.Limit }
+func (c *Conditions) overdue(p *Packet) bool { return c.Limit == 0 || c.Heard-p.Came >= c.Limit }
 
 // A Step is what is to be done next with a gate.
 type Step struct {

@@ -44,7 +44,8 @@ func (g *gate) play(arrivals []arrival, add func(arrival)) {
 	slices.SortStableFunc(arrivals, func(a, b arrival) int { return cmp.Compare(a.at, b.at) })
 	g.came, g.conditions.Limit = map[int]time.Duration{}, limit
 	for now := time.Second; len(arrivals)+g.queue.Len() > 0; now += tick {
-		for g.conditions.Now = now; len(arrivals) > 0 && time.Second+arrivals[0].at <= now; arrivals = arrivals[1:] {
+		g.conditions.Now, g.conditions.Heard = now, now
+		for ; len(arrivals) > 0 && time.Second+arrivals[0].at <= now; arrivals = arrivals[1:] {
 			add(arrivals[0])
 			g.came[arrivals[0].number] = cmp.Or(g.came[arrivals[0].number], now)
 		}
@@ -180,5 +181,24 @@ func TestATrustedPathDoesNotWaitAndAForeignOneIsNotSent(t *testing.T) {
 	g.playPaths([]arrival{{0, 1, 100}, {period, 0, 1}, {2 * period, 1, 101}, {3 * period, 0, 2}})
 	if !slices.Equal(g.sent, []int{1, 2}) || g.sentAt[1] != g.came[2] {
 		t.Errorf("sent %v at %v", g.sent, g.sentAt)
+	}
+}
+
+// The daemon merges a segmented packet late, and so may learn of its twin before that is in the queue.
+func TestAnAnchorWaitsForItsTwin(t *testing.T) {
+	q := &reorder.Paths{}
+	q.Add(&reorder.Packet{Hash: 2, Side: 1, Position: 1, Twin: 2, Owed: true})
+	if step, due := q.Next(0, &reorder.Conditions{Limit: limit}); due {
+		t.Errorf("it takes the step %+v", step)
+	}
+}
+
+func TestNoGapIsGivenUpWhileItsPacketMayBeUnread(t *testing.T) {
+	q := &reorder.Legs{}
+	q.Add(&reorder.Packet{Position: 1, Span: 1, Came: time.Second})
+	for now := time.Second; now < 2*time.Second; now += tick {
+		if _, due := q.Next(0, &reorder.Conditions{Now: now, Heard: time.Second, Limit: limit, Reached: 9}); due {
+			t.Fatal("it is given up after", now-time.Second)
+		}
 	}
 }
