@@ -57,7 +57,6 @@ type Forwarder struct {
 
 	records   recordTable
 	sequencer sequencer
-	resize    bell // the rings
 
 	// These belong to the goroutine that sets the ports.
 	predecessors []ebpf.ProgramID
@@ -71,24 +70,19 @@ type Forwarder struct {
 	capacities   map[string]Capacity
 	reservations map[dataplane.ReservationKey]*dataplane.Reservation
 
-	mu        sync.Mutex
-	tables    tables
-	merge     MergeSettings
-	gates     gateTable
-	ports     portTable
-	fanouts   fanoutTable
-	routes    table.Table[inet.Channel, bpfRoute]
-	standbys  standbyTable
-	patience  map[string][inet.Families]bpfPatience
-	lastHeard *ebpf.Memory
-	treated   map[dataplane.ReservationKey]*port
-	slow      Stats  // of the slow path
-	serial    uint32 // of the latest pair of paths
-	discovery [inet.Families]uint8
-	batch     struct {
-		keys   []bpfChannel
-		values []bpfRoute
-	}
+	mu           sync.Mutex
+	tables       tables
+	merge        MergeSettings
+	gates        gateTable
+	ports        portTable
+	fanouts      fanoutTable
+	routes       routeTable
+	standbys     standbyTable
+	patience     map[string][inet.Families]bpfPatience
+	lastHeard    *ebpf.Memory
+	treated      map[dataplane.ReservationKey]*port
+	slow         Stats // of the slow path
+	discovery    [inet.Families]uint8
 	ownAddresses map[[4]byte]bool
 }
 
@@ -118,9 +112,7 @@ func New(o Options) (*Forwarder, error) {
 		loader:       loader{save: o.SavePrograms},
 		sender:       sender,
 		hook:         o.Hook,
-		resize:       newBell(),
 		reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
-		routes:       table.New[bpfRoute](table.ChannelKeys()),
 		treated:      map[dataplane.ReservationKey]*port{},
 		patience:     map[string][inet.Families]bpfPatience{},
 	}
@@ -155,6 +147,10 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports)
 	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[inet.Channel][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
 	f.gates = newGateTable(f.tables.gates, streams)
+	f.routes = routeTable{
+		Table: table.New[bpfRoute](table.ChannelKeys()), resize: newBell(),
+		tables: &f.tables, ports: &f.ports, fanouts: &f.fanouts, standbys: &f.standbys, gates: &f.gates, records: &f.records, merge: &f.merge,
+	}
 	f.sequencer = sequencer{f: f, ring: f.tables.rings[bpfRingHELD], lanes: map[uint32]*lane{}}
 	lastHeard, err := m.LastHeard.Memory()
 	f.lastHeard = lastHeard
@@ -194,7 +190,7 @@ func (f *Forwarder) maintain(ctx context.Context) error {
 		select {
 		case <-ctx.Done():
 			return nil
-		case <-f.resize:
+		case <-f.routes.resize:
 		case <-tick:
 			if err := errors.Join(f.beat(), f.sweep()); err != nil {
 				return err

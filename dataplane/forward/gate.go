@@ -19,9 +19,10 @@ type gate struct {
 	stream         *forwarding.RedundantStream // nil for a route's
 
 	// These are under the forwarder's lock.
-	stats  ReorderStats
-	closed bool
-	inUse  bool // by the sequencer, which may touch kernel without the lock
+	stats   ReorderStats
+	rejoins uint32 // each begins an era, and is no restart
+	closed  bool
+	inUse   bool // by the sequencer, which may touch kernel without the lock
 }
 
 func (g *gate) reorderStats() ReorderStats {
@@ -107,6 +108,9 @@ func (t *gateTable) attach(c inet.Channel, old, next bpfRoute) bpfRoute {
 		use(g, bpfFlagFIRST_LEG)
 	case g != nil:
 		use(g, bpfFlagSPARE_LEG)
+		if !old.isLeg() {
+			g.rejoin(monotonicNow())
+		}
 	case ordered && old.has(bpfFlagORDERED) && old.Serial == next.Serial:
 		use(t.byNumber[old.Gate], bpfFlagORDERED)
 	case ordered:

@@ -153,6 +153,7 @@ func (l *lane) dropPassed(turn reorder.Turn, now time.Duration) {
 		}
 		l.resize(p, -1)
 		l.sequencer.buffers.put(p.Data)
+		p.Data = nil
 	}
 }
 

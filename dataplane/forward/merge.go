@@ -37,7 +37,7 @@ func (f *Forwarder) MergeLoad(c inet.Channel) engine.MergeLoad {
 	switch {
 	case r.has(bpfFlagSUCCESSOR) && withheld != 0 && current:
 		load.Unsettled = max(0, f.merge.Window-ageOf(withheld, now))
-	case r.has(bpfFlagORDERED) && !r.has(bpfFlagACCEPT) && f.gates.byNumber[r.Gate].stats.Packets > 0:
+	case r.has(bpfFlagORDERED) && r.isClosing() && f.gates.byNumber[r.Gate].stats.Packets > 0:
 		load.Unsettled = f.merge.Window / 4
 	}
 	return load
@@ -55,19 +55,9 @@ func (f *Forwarder) Reordered(c inet.Channel) (stats ReorderStats, ordered bool)
 
 func (r bpfRoute) merges() bool { return r.has(bpfFlagMERGE) && r.Second != fromNowhere }
 
-// followMerge tells the table of records of a route that begins or ceases to make them.
-func (f *Forwarder) followMerge(old, next bpfRoute) {
-	makes := func(r bpfRoute) bool { return r.merges() || r.isLeg() }
-	switch {
-	case makes(next) && !makes(old):
-		rate := f.tables.counters.At(next.Counter).rate(monotonicNow())
-		f.records.edit(func(d *demand) {
-			d.merges++
-			d.expected += float64(rate) * f.merge.Window.Seconds()
-		})
-	case makes(old) && !makes(next):
-		f.records.edit(func(d *demand) { d.merges-- })
-	}
+// isClosing reports whether a route's second path is neither live nor about to take over.
+func (r bpfRoute) isClosing() bool {
+	return !r.has(bpfFlagSUCCESSOR) && (!r.has(bpfFlagACCEPT) || r.has(bpfFlagBY_REGISTER))
 }
 
 // monotonicNow reads the programs' clock.

@@ -36,7 +36,9 @@ type ReorderStats struct {
 const (
 	// stallTime is how long the programs go on handing packets to a daemon that has stopped running.
 	stallTime = 400 * time.Millisecond
-	beatTime  = stallTime / 8
+	// It tells them that it runs this often, or more seldom while no route has a gate.
+	busyBeat = stallTime / 8
+	idleBeat = time.Second
 
 	// While packets wait, each channel is looked at once in a round. That grows with their number.
 	shortestRound = 500 * time.Microsecond
@@ -60,6 +62,7 @@ type sequencer struct {
 	touched   []*lane // by the latest batch
 	settings  MergeSettings
 	octets    int // in all lanes
+	beatTime  time.Duration
 	round     time.Duration
 	heard     time.Duration // the time up to which the ring has been read
 	buffers   bufferPool
@@ -100,7 +103,7 @@ func (s *sequencer) run(ctx context.Context) error {
 	var beaten, served time.Duration
 	for ctx.Err() == nil {
 		now := monotonicNow()
-		if now-beaten >= beatTime {
+		if now-beaten >= min(s.beatTime, busyBeat) {
 			beaten = now
 			if err := s.beat(); err != nil {
 				return err
@@ -114,7 +117,8 @@ func (s *sequencer) run(ctx context.Context) error {
 			l.serve()
 		}
 		s.touched = s.touched[:0]
-		if now = monotonicNow(); now-served >= s.round {
+		now = monotonicNow()
+		if now-served >= s.round {
 			served = now
 			s.serveAll()
 		}
@@ -127,16 +131,19 @@ func (s *sequencer) run(ctx context.Context) error {
 
 func (s *sequencer) beat() error {
 	s.f.mu.Lock()
-	s.settings = s.f.merge
+	s.settings, s.beatTime = s.f.merge, idleBeat
+	if s.f.gates.users > 0 {
+		s.beatTime = busyBeat
+	}
 	s.f.mu.Unlock()
-	return s.f.objects.HoldsUntil.Set(monotonic.FromNow(stallTime))
+	return s.f.objects.HoldsUntil.Set(monotonic.FromNow(s.beatTime + stallTime))
 }
 
 // pause returns how long the next read may wait. While packets wait, it sleeps here instead, so
 // that each further one need not wake it.
 func (s *sequencer) pause(sinceRound time.Duration) time.Duration {
 	if len(s.lanes) == 0 {
-		return beatTime
+		return s.beatTime
 	}
 	if s.ring.Waiting() == 0 {
 		sleep(min(s.round-sinceRound, shortestRound))
@@ -153,7 +160,8 @@ func (s *sequencer) receive(patience time.Duration) error {
 		}
 		s.take(record)
 	}
-	if now := monotonicNow(); s.ring.Waiting() == 0 {
+	now := monotonicNow()
+	if s.ring.Waiting() == 0 {
 		s.heard = now
 	}
 	s.mu.Lock()
@@ -225,6 +233,7 @@ func (s *sequencer) lane(number, serial uint32) *lane {
 		s.f.mu.Lock()
 		if g := s.f.gates.byNumber[number]; g != nil {
 			g.inUse = true
+			s.settings = s.f.merge
 			l = newLane(s, g)
 			s.lanes[number] = l
 		}

@@ -105,10 +105,10 @@ func (f *Forwarder) setStreams(changes []engine.Change[inet.Channel, forwarding.
 	t.boundRecords(&f.records, f.merge)
 	for _, c := range legs {
 		if old, exists := f.routes.Lookup(c); exists {
-			errs = append(errs, f.replace(c, old, old))
+			errs = append(errs, f.routes.replace(c, old, old))
 		}
 	}
-	return errors.Join(append(errs, f.commit())...)
+	return errors.Join(append(errs, f.routes.commit())...)
 }
 
 func (t *gateTable) addStream(s *forwarding.RedundantStream) error {
@@ -130,6 +130,16 @@ func (t *gateTable) removeStream(g *gate, replaced bool) {
 	delete(t.byLeg, g.stream.First)
 	delete(t.byLeg, g.stream.Spare)
 	t.close(g)
+}
+
+// rejoin has a stream that nobody has wanted for a while begin afresh. What was sent meanwhile is no loss.
+func (g *gate) rejoin(now time.Duration) {
+	legs := &g.kernel.Stream.Legs
+	idle := now-time.Duration(max(legs[0].Heard, legs[1].Heard)) > g.stream.MaxSkew
+	if idle && legs[0].Era+legs[1].Era > 0 {
+		legs[0].Era, legs[1].Era = 0, 0
+		g.rejoins++
+	}
 }
 
 func (g *gate) memo() StreamMemo {
@@ -174,7 +184,7 @@ func (g *gate) streamState(now time.Duration) StreamState {
 		return t.Total + [...]uint64{0, uint64(t.Older), uint64(t.Older + t.Newer)}[min(max(periods, 0), 2)]
 	}
 	state := StreamState{
-		Lost: settled(s.Lost), Late: s.Late, Restarts: uint64(max(s.Era, 1) - 1),
+		Lost: settled(s.Lost), Late: s.Late, Restarts: uint64(s.Era - min(s.Era, 1+g.rejoins)),
 		Skew: time.Duration(s.Skew), HasSkew: s.HasSkew, Failovers: s.Failovers, Reorder: g.reorderStats(),
 	}
 	if s.Active {

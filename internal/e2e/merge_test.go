@@ -217,19 +217,24 @@ func TestMergeIsExactWhateverTheFragments(t *testing.T) {
 // The Registers have whole datagrams, and the source's own tree brings their fragments.
 func TestRegistersMergeWithFragments(t *testing.T) {
 	t.Parallel()
-	n := start(t, "routers: [r1, r2]\nhosts: [src, tv]\nlinks: [[src, r1], {nodes: [r1, r2], mtu: 1280}, [r2, tv]]")
-	n.staticRP(inet.IPv4, n.addr("r2", "r2-tv", inet.IPv4))
-	n.set("r2", makeBeforeBreak+"config/merge-window", "1000")
-	s := n.sender("src", asm(inet.IPv4), 1400)
-	tv := n.join("tv", s, traffic.AnySource)
-	n.awaitRoute("r2", inet.AnySource(s.Group), ">tv AT_RP")
-	s.Start(t.Context())
-	n.awaitValue("r2", routePath(s.Channel, "state/tree"), "SOURCE")
-	n.awaitValue("r2", routePath(s.Channel, "state/switch"), "")
-	tv.flows().leavesWhole()
-	if n.number("r2", makeBeforeBreak+"state/counters/merged-copies") == 0 {
-		t.Error("no packet came both ways")
-	}
+	together(t, []string{"in any order", "in order"}, func(t *testing.T, order string) {
+		n := start(t, "routers: [r1, r2]\nhosts: [src, tv]\nlinks: [[src, r1], {nodes: [r1, r2], mtu: 1280}, [r2, tv]]")
+		n.staticRP(inet.IPv4, n.addr("r2", "r2-tv", inet.IPv4))
+		n.set("r2", makeBeforeBreak+"config/merge-window", "1000")
+		if order == "in order" {
+			n.set("r2", makeBeforeBreak+"config/ordered-groups", "239.0.0.0/8")
+		}
+		s := n.sender("src", asm(inet.IPv4), 1400)
+		tv := n.join("tv", s, traffic.AnySource)
+		n.awaitRoute("r2", inet.AnySource(s.Group), ">tv AT_RP")
+		s.Start(t.Context())
+		n.awaitValue("r2", routePath(s.Channel, "state/tree"), "SOURCE")
+		n.awaitValue("r2", routePath(s.Channel, "state/switch"), "")
+		tv.flows().leavesWhole()
+		if n.number("r2", makeBeforeBreak+"state/counters/merged-copies") == 0 || order == "in order" && tv.Tally().Reordered > 0 {
+			t.Errorf("got %+v, with %s", tv.Tally(), n.get("r2", makeBeforeBreak+"state/counters"))
+		}
+	})
 }
 
 func TestLiveLiveCoversAProxysUpstreamLinks(t *testing.T) {

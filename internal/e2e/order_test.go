@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"encoding/binary"
 	"fmt"
+	"net/netip"
 	"slices"
 	"testing"
 
@@ -9,6 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // keepOrder has a window that a busy machine does not outlast.
@@ -186,4 +189,38 @@ func TestOrderHoldsWhateverTheForm(t *testing.T) {
 			}
 		}
 	}
+}
+
+// Each channel has a packet or two in flight on the slower path.
+func TestManyChannelsKeepTheirOrderAtOnce(t *testing.T) {
+	const channels, perSecond = 1000, 20_000
+	n := startPlain(t, triangle("60ms"))
+	first := ssm(inet.IPv4)
+	n.set("r3", makeBeforeBreak+"config", `{"ordered-groups": "232.0.0.0/8", "merge-window": 1000}`)
+	n.pointRoute(inet.IPv4, 0)
+	n.inject("tv", "r3", reports(n.stranger("tv", inet.IPv4), n.addr("src", "src-r1", inet.IPv4), wire.Allow, consecutive(first, channels))...)
+	n.awaitValue("r1", "/dataplane/state/counters/routes", fmt.Sprint(channels))
+	access := n.tap("tv", "r3")
+	stop := n.spray(first, channels, perSecond)
+	await(t, "the streams", true, func() bool { return len(access.all()) > 3*channels })
+	n.moveRoute(inet.IPv4, 1, channels)
+	sent := stop()
+	isData := func(d inet.Datagram) bool { return d.Protocol == inet.UDP }
+	await(t, "packets", sent, func() int { return len(access.matching(isData)) })
+	next := upTo(channels)
+	for _, frame := range access.matching(isData) {
+		d, _ := frame.Datagram()
+		number := int(binary.BigEndian.Uint32(d.Payload[8:]))
+		if want := next[number%channels]; number != want {
+			t.Fatalf("%v has %d in place of %d", d.Dst, number, want)
+		}
+		next[number%channels] += channels
+	}
+}
+
+func consecutive(first netip.Addr, count int) (groups []netip.Addr) {
+	for group := first; len(groups) < count; group = group.Next() {
+		groups = append(groups, group)
+	}
+	return groups
 }

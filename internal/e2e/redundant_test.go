@@ -332,3 +332,35 @@ func TestARouterOrAProxyJoinsBothLegsApart(t *testing.T) {
 		}
 	})
 }
+
+// These are two encoders, which need FAILOVER. The stream must come back all the same.
+func TestLegsWithUnrelatedNumbersDoNotLeaveAStreamDark(t *testing.T) {
+	t.Parallel()
+	l := start(t, forked).twoLegs(ssm(inet.IPv4), `"maximum-skew": 100`)
+	ways := l.duet(0, 0, func(leg, number int) []byte {
+		return rtp(leg*secondEncoder+number, uint16(number+30_000*(1-leg)), uint32(leg))
+	})
+	ways.play(t)
+	await(t, "packets that are too late", true, func() bool { return l.number("r1", streamPath(l.first.channel, "state/counters/late")) > 100 })
+	ways.cut[0].Store(true)
+	await(t, "the spare's packets", true, func() bool {
+		numbers := l.tv.numbers()
+		return numbers[len(numbers)-1] > secondEncoder
+	})
+	if sent := ways.sent.Load(); sent > 20_000 {
+		t.Errorf("it was back after %d packets", sent)
+	}
+}
+
+func TestWhatNobodyWantedIsNotCountedAsLost(t *testing.T) {
+	t.Parallel()
+	n := start(t, forked)
+	for _, first := range []int{0, 1000} {
+		l := n.twoLegs(ssm(inet.IPv4), `"maximum-skew": 20`)
+		l.duet(0, 0, func(_, number int) []byte { return rtp(number, uint16(first+number), 1) }).burst(10)
+		l.tv.getsOnce(upTo(10))
+		l.tv.leave()
+		await(t, "routes", 0, func() int { return len(n.routes("r1")) })
+		l.awaitState("receiving", "NEITHER", "counters/lost", "0", "counters/first-leg/lost", "0", "counters/restarts", "0")
+	}
+}

@@ -60,10 +60,7 @@ func sprayHere(job string) error {
 	if err != nil {
 		return err
 	}
-	groups := []netip.Addr{netip.MustParseAddr(first)}
-	for len(groups) < channels {
-		groups = append(groups, groups[len(groups)-1].Next())
-	}
+	groups := consecutive(netip.MustParseAddr(first), channels)
 	debug.SetGCPercent(-1)
 	debug.FreeOSMemory() // so that no collection is under way
 	for _, id := range threads() {

@@ -66,7 +66,7 @@ network-instances:
                        spare-neighbor: 10.0.1.2, port: 5004, spare-port: 5004, mode: SEQUENCE_MERGE, maximum-skew: 450, immediate: true,
                        sequence-offset: 10, sequence-length: 7, byte-order: LITTLE_ENDIAN, count-offset: 18, count-length: 1}
             - config: {group: "ff3e::7:1", source: "fd00:1::4", spare-group: "ff3e::7:2", mode: FAILOVER, silence: 100, revert-after: 30}
-            - config: {group: 232.7.0.2, source: 10.0.1.4, spare-group: 232.7.1.2}
+            - config: {group: 232.7.0.2, source: 10.0.1.4, spare-group: 232.7.1.2, mode: RTP_MERGE}
       protocols:
         protocol:
           - config: {identifier: PIM, name: DEFAULT, enabled: true}

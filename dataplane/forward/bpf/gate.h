@@ -12,7 +12,7 @@
 #include "signal.h"
 
 #define MAX_GATES (1 << 16)
-#define GATE_PAGE 256
+#define GATE_PAGE 1024
 #define SHUT 1ULL // the lowest bit of a turn
 
 // A tally counts what may yet be undone, for between one and two times the skew.

@@ -50,11 +50,21 @@ static __always_inline __s64 distance(const struct stream *s, const struct leg *
 	return (__s64)((number - leg->next_number) << unused) >> unused;
 }
 
+// is_quiet holds for a leg that has brought no number for longer than the skew. The barrier keeps
+// the compiler from saving the operands, for which the stack has no room.
+static __always_inline bool is_quiet(const struct stream *s, const struct leg *leg, const struct numbered *n)
+{
+	bool quiet = elapsed(leg->flow_heard, n->now, s->max_skew);
+
+	barrier();
+	return quiet;
+}
+
 // continues reports whether a packet goes on from its leg's last. After a pause, none is just late.
 static __always_inline bool continues(const struct stream *s, const struct leg *own, const struct numbered *n)
 {
 	__s64 step = distance(s, own, n->number);
-	__s64 least = elapsed(own->flow_heard, n->now, s->max_skew) ? 0 : s->count.length ? -MAX_DROPOUT : -MAX_MISORDER;
+	__s64 least = is_quiet(s, own, n) ? 0 : s->count.length ? -MAX_DROPOUT : -MAX_MISORDER;
 
 	return own->era && own->ssrc == n->ssrc && step >= least && step <= (s->count.length ? MAX_LAG : MAX_DROPOUT);
 }
@@ -66,14 +76,39 @@ static __always_inline bool follows(const struct stream *s, const struct leg *ow
 
 	if (!other->era || other->era != s->era || step < -MAX_LAG || step > MAX_LAG)
 		return false;
-	if (elapsed(other->flow_heard, n->now, s->max_skew) && (step < 0 || step > MAX_DROPOUT))
+	if (is_quiet(s, other, n) && (step < 0 || step > MAX_DROPOUT))
 		return false;
 	if (own->era != s->era)
 		return true;
 
 	bool forwards = (__s64)(other->next_position + step - own->next_position) >= 0;
 
-	return own->ssrc == n->ssrc && forwards && (step <= MAX_DROPOUT || elapsed(own->flow_heard, n->now, s->max_skew));
+	return own->ssrc == n->ssrc && forwards && (step <= MAX_DROPOUT || is_quiet(s, own, n));
+}
+
+// A bearing says from where a packet takes its position.
+enum bearing {
+	BY_OWN_LEG,
+	BY_OTHER_LEG,
+	BY_NEW_ERA,
+};
+
+static __always_inline enum bearing bearing_of(const struct stream *s, const struct leg *own, const struct leg *other, const struct numbered *n)
+{
+	bool goes_on = continues(s, own, n);
+	bool was_away = is_quiet(s, own, n) && !is_quiet(s, other, n);
+	bool left_behind = own->era != s->era && elapsed(s->era_began, n->now, s->max_skew);
+
+	if ((!goes_on || was_away || left_behind) && follows(s, own, other, n))
+		return BY_OTHER_LEG;
+	if (!goes_on)
+		return BY_NEW_ERA;
+
+	// Legs whose numbers have nothing in common merge into the one that is ahead. If that
+	// fails, the other must not wait until its own numbers have caught up.
+	bool behind = left_behind || (__s64)(own->next_position - s->settled) < 0;
+
+	return behind && is_quiet(s, other, n) ? BY_NEW_ERA : BY_OWN_LEG;
 }
 
 static __always_inline void begin_era(struct stream *s, const struct numbered *n)
@@ -87,24 +122,14 @@ static __always_inline void begin_era(struct stream *s, const struct numbered *n
 // position_of also moves the leg on, and counts what that has skipped.
 static __always_inline __u64 position_of(struct stream *s, struct leg *own, const struct leg *other, const struct numbered *n)
 {
-	bool other_delivers = !elapsed(other->flow_heard, n->now, s->max_skew);
-	bool was_away = other_delivers && elapsed(own->flow_heard, n->now, s->max_skew);
-	bool left_behind = own->era != s->era && elapsed(s->era_began, n->now, s->max_skew);
-	bool goes_on = continues(s, own, n);
-	__u64 position = own->next_position + distance(s, own, n->number);
-	__u32 era = own->era;
+	enum bearing bearing = bearing_of(s, own, other, n);
+	const struct leg *from = bearing == BY_OTHER_LEG ? other : own;
 
-	if (goes_on && !was_away && !left_behind) {
-		// This is the usual case.
-	} else if (follows(s, own, other, n)) {
-		position = other->next_position + distance(s, other, n->number);
-		era = s->era;
-	} else if (!goes_on || !other_delivers) {
+	if (bearing == BY_NEW_ERA)
 		begin_era(s, n);
-		position = s->highest;
-		era = s->era;
-	}
 
+	__u64 position = bearing == BY_NEW_ERA ? s->highest : from->next_position + distance(s, from, n->number);
+	__u32 era = bearing == BY_OWN_LEG ? own->era : s->era;
 	__s64 skipped = position - own->next_position;
 
 	if (era == own->era && skipped > 0)

@@ -37,8 +37,7 @@ static __always_inline __u32 take_ordinals(struct gate *g, bool side, __u32 coun
 // set_trust is for the daemon too, which must not send what a foreign path has brought.
 static __always_inline void set_trust(struct gate *g, struct paths *p, const struct route *route, const struct copy *c)
 {
-	bool live = route->flags & ACCEPT && !(route->flags & SUCCESSOR);
-	__u8 trusted = !live || p->likeness != SHARED ? 1 << p->carrier : 0;
+	__u8 trusted = !is_live(route) || p->likeness != SHARED ? 1 << p->carrier : 0;
 
 	if (silence_of(p, !c->side, c->now) > c->window)
 		trusted |= 1 << c->side;

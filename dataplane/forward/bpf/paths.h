@@ -22,6 +22,12 @@ static __always_inline bool first_side(const struct route *route)
 	return route->incoming > route->second;
 }
 
+// is_live holds if both paths are to stay. Registers that are accepted after a switchover are about to stop.
+static __always_inline bool is_live(const struct route *route)
+{
+	return (route->flags & (ACCEPT | SUCCESSOR | BY_REGISTER)) == ACCEPT;
+}
+
 static __always_inline __u32 silence_of(const struct paths *p, bool side, __u32 now)
 {
 	return age_of(side ? p->heard[1] : p->heard[0], now);
@@ -63,7 +69,7 @@ static __always_inline void hear_path(struct paths *p, const struct route *route
 
 	if (!(route->flags & MERGE))
 		p->carrier = successor && (p->carrier != first || c->side != first) ? !first : first;
-	else if (!(route->flags & ACCEPT) || (successor && p->likeness == SHARED && !p->crowded_at))
+	else if (successor ? p->likeness == SHARED && !p->crowded_at : !is_live(route))
 		p->carrier = first;
 	else if (!successor && other_silence > c->window)
 		p->carrier = c->side;

@@ -96,7 +96,7 @@ static __always_inline bool is_main_flow(const struct stream *s, struct leg *own
 	return true;
 }
 
-// hear_leg returns FIRST or REPEAT, or DEFERRED for a copy to which it has given a position.
+// hear_leg returns FIRST or REPEAT, or DEFERRED for a copy that is to be merged.
 __noinline int hear_leg(__u32 gate, const struct numbered *n, struct copy *c)
 {
 	struct gate *g = find_gate(gate);
@@ -118,17 +118,35 @@ __noinline int hear_leg(__u32 gate, const struct numbered *n, struct copy *c)
 
 	if (main && s->mode != FAILOVER) {
 		verdict = DEFERRED;
-		c->spacing = elapsed(own->flow_heard, n->now, s->max_skew) ? 0 : age_of(own->flow_heard >> TICK_SHIFT, c->now);
-		c->position = position_of(s, own, other, n);
-	} else if (main && n->has_number) {
-		count_skipped(s, own, n);
-	}
-	if (main)
+	} else if (main) {
+		if (n->has_number)
+			count_skipped(s, own, n);
 		own->flow_heard = n->now;
+	}
 	if (verdict == FIRST && s->mode == FAILOVER && c->side)
 		own->saved.total++;
 	bpf_spin_unlock(&lock->spin);
 	return verdict;
+}
+
+// place_copy gives a copy its position.
+__noinline int place_copy(__u32 gate, const struct numbered *n, struct copy *c)
+{
+	struct gate *g = find_gate(gate);
+	struct lock *lock = lock_for(gate);
+
+	if (!g || !lock || !n || !c)
+		return 0;
+
+	struct stream *s = &g->stream;
+	struct leg *own = leg_of(s, c->side), *other = leg_of(s, !c->side);
+
+	bpf_spin_lock(&lock->spin);
+	c->spacing = is_quiet(s, own, n) ? 0 : age_of(own->flow_heard >> TICK_SHIFT, c->now);
+	c->position = position_of(s, own, other, n);
+	own->flow_heard = n->now;
+	bpf_spin_unlock(&lock->spin);
+	return 0;
 }
 
 // is_late holds for a first copy that the stream has gone on without.
@@ -153,6 +171,7 @@ __noinline int judge_leg(__u32 gate, const struct numbered *n, struct copy *c)
 
 	if (verdict != DEFERRED)
 		return verdict;
+	place_copy(gate, n, c);
 
 	// A heartbeat has the number of the next message, and no count.
 	c->hash = finish_hash(mix(mix(mix(~0ULL, g->serial), c->position), !n->count));

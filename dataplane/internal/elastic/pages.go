@@ -12,6 +12,9 @@ import (
 // ErrFull is the error of a table that has reached its limit.
 var ErrFull = errors.New("the table is full")
 
+// maxAhead is how many pages are made before they are needed.
+const maxAhead = 4
+
 // Pages are an array that grows and shrinks by a page at a time. The daemon reads and writes it
 // in place, since a system call for each of a million entries is too slow.
 type Pages[T any] struct {
@@ -75,8 +78,9 @@ func (p *Pages[T]) extend() error {
 	case 0:
 		return p.addPage()
 	case p.pageLen / 4:
-		if len(p.pages) < len(p.slots) {
-			p.slots[len(p.pages)].Order(p.pageLen)
+		// Those that are ordered together share the kernel's wait.
+		for _, slot := range p.slots[len(p.pages):min(len(p.pages)+maxAhead, 2*len(p.pages), len(p.slots))] {
+			slot.Order(p.pageLen)
 		}
 	}
 	return nil

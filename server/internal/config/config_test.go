@@ -15,6 +15,7 @@ import (
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -94,8 +95,21 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 		CandidateBSR:    pim.CandidateBSR{Addr: addr("10.0.1.1"), Priority: 3, HashMaskLen: 28, Interval: time.Second},
 		CandidateRP:     pim.CandidateRP{Addr: addr("10.0.2.1"), Priority: 4, Groups: prefixes("238.0.0.0/8"), Interval: 20 * time.Second, Bidir: true},
 		RegisterSources: prefixes("10.0.0.0/8"), RegisterRouters: prefixes("10.0.0.0/16"),
-		SPT:         []pim.SPTPolicy{{Groups: prefix("239.0.0.0/8"), Threshold: 64_000}},
-		LiveLive:    []pim.LivePolicy{{Groups: prefix("239.1.1.3/32"), Spare: engine.Hop{Interface: "studio", Gateway: addr("10.0.1.2")}}},
+		SPT:           []pim.SPTPolicy{{Groups: prefix("239.0.0.0/8"), Threshold: 64_000}},
+		LiveLive:      []pim.LivePolicy{{Groups: prefix("239.1.1.3/32"), Spare: engine.Hop{Interface: "studio", Gateway: addr("10.0.1.2")}}},
+		MergeCapacity: 500_000, OrderedGroups: prefixes("239.1.1.0/24"),
+		Redundant: []forwarding.RedundantStream{
+			{
+				First: inet.Channel{Source: addr("10.0.1.4"), Group: addr("232.7.0.1")}, Spare: inet.Channel{Source: addr("10.0.1.41"), Group: addr("232.7.1.1")},
+				SpareInterface: "studio", SpareNeighbor: addr("10.0.1.2"), Port: 5004, SparePort: 5004,
+				Mode: forwarding.SequenceMerge, MaxSkew: 450 * time.Millisecond, Immediate: true, Silence: 200 * time.Millisecond,
+				Sequence: forwarding.Field{Offset: 10, Length: 7, LittleEndian: true}, Count: forwarding.Field{Offset: 18, Length: 1, LittleEndian: true},
+			},
+			{
+				First: inet.Channel{Source: addr("10.0.1.4"), Group: addr("232.7.0.2")}, Spare: inet.Channel{Source: addr("10.0.1.4"), Group: addr("232.7.1.2")},
+				MaxSkew: 500 * time.Millisecond, Silence: 200 * time.Millisecond, Sequence: forwarding.Field{Length: 4},
+			},
+		},
 		MergeWindow: 300 * time.Millisecond, SwitchTimeout: 6 * time.Second, DROption: 36, ExtensionOption: 65101, SkipUnreachableRPs: true,
 		LHR: pim.LHRConfig{
 			Enabled: true, Attribute: 61, Addr: addr("10.0.2.1"), ChangesOnly: true, Important: true, ImportantOnly: true,
@@ -122,7 +136,12 @@ func TestEveryLeafReachesTheRouter(t *testing.T) {
 	global.CandidateBSR.Addr, global.CandidateBSR.HashMaskLen = addr("fd00:1::1"), 120
 	global.CandidateRP.Addr, global.CandidateRP.Groups = addr("fd00:2::1"), prefixes("ff08::/16")
 	global.LHR.Addr, global.QoS.Station = addr("fd00:2::1"), addr("fd00:1::4")
+	global.Redundant = []forwarding.RedundantStream{{
+		First: inet.Channel{Source: addr("fd00:1::4"), Group: addr("ff3e::7:1")}, Spare: inet.Channel{Source: addr("fd00:1::4"), Group: addr("ff3e::7:2")},
+		Mode: forwarding.Failover, Silence: 100 * time.Millisecond, RevertAfter: 30 * time.Second, MaxSkew: 500 * time.Millisecond, Sequence: forwarding.Field{Length: 4},
+	}}
 	equal(t, v6.PIM, global)
+	equal(t, got.Reordering, forward.Reordering{Buffer: 8 << 20, ReleaseRate: 150})
 	timers := map[string]bfd.Timers{"lan": {DesiredMinTx: 200 * time.Millisecond, RequiredMinRx: 250 * time.Millisecond, DetectMult: 5}}
 	equal(t, v4.BFD, timers)
 	equal(t, v6.BFD, timers)

@@ -92,6 +92,7 @@ func TestReleasedJSON(t *testing.T) {
 		"show reservations":     resultOf(show.Reservations),
 		"show routes":           resultOf(show.Routes),
 		"show rps":              resultOf(show.RPs),
+		"show streams":          resultOf(show.Streams),
 		"show why":              resultOf(show.Why),
 		"station":               reflect.TypeFor[notice](),
 		"top":                   resultOf((*show.Top).Next),
