@@ -25,8 +25,7 @@ func (f *Forwarder) setTreatment(key dataplane.ReservationKey, t bpfTreatment) e
 		}
 		f.treated[key] = p
 	}
-	old, _ := f.lookupTreatment(key)
-	t.Policed = old.Policed
+	t.Policed = f.lookupTreatment(key).Policed
 	if err := f.tables.treatments.Put(treatmentKey(key.Channel, f.treated[key]), t); err != nil {
 		return fmt.Errorf("reserve for %v on %s: %w", key.Channel, key.Interface, err)
 	}
@@ -45,19 +44,17 @@ func (f *Forwarder) removeTreatment(key dataplane.ReservationKey) error {
 	return f.tables.treatments.Delete(treatmentKey(key.Channel, p))
 }
 
-func (f *Forwarder) lookupTreatment(key dataplane.ReservationKey) (t bpfTreatment, found bool) {
-	p := f.treated[key]
-	if p == nil {
-		return t, false
+// lookupTreatment returns the zero value if there is none.
+func (f *Forwarder) lookupTreatment(key dataplane.ReservationKey) (t bpfTreatment) {
+	if p := f.treated[key]; p != nil {
+		t, _ = f.tables.treatments.Lookup(treatmentKey(key.Channel, p))
 	}
-	t, err := f.tables.treatments.Lookup(treatmentKey(key.Channel, p))
-	return t, err == nil
+	return t
 }
 
 // Policed returns how many of a channel's packets its limit has dropped on an interface.
 func (f *Forwarder) Policed(c inet.Channel, name string) uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	t, _ := f.lookupTreatment(dataplane.ReservationKey{Channel: c, Interface: name})
-	return t.Policed
+	return f.lookupTreatment(dataplane.ReservationKey{Channel: c, Interface: name}).Policed
 }

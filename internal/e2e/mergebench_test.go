@@ -110,7 +110,7 @@ func (t *course) run(rate int, lasts, skew time.Duration, losses int, during fun
 	o.delays = make([]time.Duration, 0, count)
 	began := time.Now()
 	go during()
-	for step := 0; step < count+lag; step++ {
+	for step := range count + lag {
 		if step%batch == 0 || rate < 20_000 {
 			read()
 			if early := time.Until(began.Add(time.Duration(step) * time.Second / time.Duration(rate))); early > 0 {

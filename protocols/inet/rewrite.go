@@ -5,10 +5,9 @@ import (
 	"slices"
 )
 
-const (
-	ipv6Fragment          Protocol = 44
-	ipv6FragmentHeaderLen          = 8
-)
+const ipv6Fragment Protocol = 44
+
+const ipv6FragmentHeaderLen = 8
 
 // UDP returns as much of a UDP datagram as the packet has, from its header on. That is nothing
 // for another protocol, and for a fragment other than the first.

@@ -30,8 +30,9 @@ type RouteState struct {
 	// Accepted holds where else a bidirectional (*,G) takes packets, sorted.
 	Accepted []string
 	Switch   SwitchState
-	Protection forwarding.Protection
 	Detour   Detour
+
+	Protection forwarding.Protection
 
 	Upstream   UpstreamState
 	Register   RegisterState

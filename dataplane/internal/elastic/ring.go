@@ -136,8 +136,7 @@ func (r *Ring) retire() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.swapped && r.current.reader.AvailableBytes() == 0 {
-		old := r.current
-		go old.close() //nolint:errcheck // unmapping takes a while, and there is nothing to do about a failure
+		go r.current.close() // unmapping takes a while
 		r.current, r.next, r.swapped = r.next, nil, false
 	}
 }

@@ -49,14 +49,13 @@ func (g *gate) play(arrivals []arrival, add func(arrival)) {
 			add(arrivals[0])
 			g.came[arrivals[0].number] = cmp.Or(g.came[arrivals[0].number], now)
 		}
-		for g.step(now) {
+		for more := true; more; {
+			more = g.queue.Passed(g.turn) != nil || g.step(now)
 		}
 	}
 }
 
 func (g *gate) step(now time.Duration) bool {
-	for g.queue.Passed(g.turn) != nil {
-	}
 	step, due := g.queue.Next(g.turn, &g.conditions)
 	if !due || step.Send && !g.pacer.Admit(step.Packet, now, rate, tick) {
 		return false
