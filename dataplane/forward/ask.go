@@ -53,7 +53,7 @@ func (a asker) mergePaths(now time.Duration, c pathCopy) (bpfVerdict, bpfCopy) {
 	q := bpfQuestion{Topic: bpfTopicMERGE_PATHS, Route: c.route, Identity: identityOf(c.packet)}
 	q.Copy = bpfCopy{
 		Hash: fingerprint(c.packet, c.route, c.seenFragments), Now: ticksOf(now), Side: c.side,
-		From: uint16(c.packet.Offset()), To: math.MaxUint16, Position: c.ordinal,
+		From: uint16(c.packet.Offset()), To: math.MaxUint16, Position: c.ordinal, Overdue: c.ordinal == 0,
 	}
 	if c.packet.MoreFragments() {
 		q.Copy.To = q.Copy.From + uint16(len(c.packet.Payload))

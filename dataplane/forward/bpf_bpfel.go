@@ -60,8 +60,10 @@ type bpfCopy struct {
 	To        uint16
 	Side      bool
 	ByNewPath bool
+	Overdue   bool
 	Unique    bool
 	Intent    uint8
+	_         [3]byte
 	Twin      uint32
 	TwinAge   uint32
 	Sent      uint16
@@ -69,7 +71,7 @@ type bpfCopy struct {
 	Recurring bool
 	Withheld  bool
 	Owed      bool
-	_         [2]byte
+	_         [6]byte
 }
 
 type bpfCounter struct {
@@ -129,10 +131,12 @@ type bpfGate struct {
 	Unordered   uint64
 	UnorderedAt uint32
 	Serial      uint32
+	Refused     [2]bool
+	_           [2]byte
 	Brought     [2]uint32
 	Trusted     uint8
 	Foreign     uint8
-	_           [6]byte
+	_           [2]byte
 	Stream      bpfStream
 }
 

@@ -242,8 +242,10 @@ func TestLiveLiveCoversAProxysUpstreamLinks(t *testing.T) {
 		n := start(t, "routers: [r1]\nproxies: {gw: [a, b]}\nhosts: [src, tv]\nlinks: [[src, r1], {name: a, nodes: [r1, gw]}, {name: b, nodes: [r1, gw]}, [gw, tv]]")
 		n.staticRP(f, n.addr("r1", "src-r1", f))
 		n.set("gw", livePolicy(f, "config"), "{}")
-		s := n.stream("src", asm(f))
-		tv := n.join("tv", s, traffic.AnySource).flows()
+		s := n.sender("src", asm(f), 100)
+		tv := n.join("tv", s, traffic.AnySource)
+		n.awaitRoute("r1", inet.AnySource(s.Group), ">a,b AT_RP")
+		s.Start(t.Context())
 		n.awaitValue("gw", routePath(s.Channel, "state/protection"), "PROTECTED")
 		for _, link := range []string{"a", "b"} {
 			tv.flows()

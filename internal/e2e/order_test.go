@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -156,6 +157,7 @@ func TestOrderHoldsWhateverTheForm(t *testing.T) {
 		for _, lags := range [][2]int{{0, 30}, {30, 0}} {
 			c.Group = c.Group.Next()
 			tv, a, b := n.viewLive(c), n.feedOn("a", c), n.feedOn("b", c)
+			n.awaitLargeRing()
 			lost := func(number int) bool { return number/batch%4 == 3 && number >= 130 && number < count-batch }
 			merged := n.mergeCounter("merged-copies")
 			other := func(number int) { b.send(numbered(number, 1, size)) }
@@ -223,4 +225,33 @@ func consecutive(first netip.Addr, count int) (groups []netip.Addr) {
 		groups = append(groups, group)
 	}
 	return groups
+}
+
+// The daemon is stopped until its ring has overflowed, in the middle of some datagram's fragments.
+func TestAFullRingCostsOrderAndNoPacket(t *testing.T) {
+	t.Parallel()
+	const count = 5000
+	n, c := twoPaths(t, inet.IPv4)
+	n.keepOrder(c)
+	tv, a := n.viewLive(c), n.feedOn("a", c)
+	a.mtu = 600
+	n.suspend("r1")
+	for number := range count {
+		a.send(numbered(number, 1, 1400))
+	}
+	n.must(n.Daemons["r1"].Process.Signal(unix.SIGCONT))
+	tv.getsOnce(upTo(count))
+	if n.mergeCounter("unordered") == 0 {
+		t.Error("all packets could wait")
+	}
+}
+
+// awaitLargeRing waits until the ring for early packets has grown, and the small one is gone.
+func (n *network) awaitLargeRing() {
+	n.t.Helper()
+	pid := n.Daemons["r1"].Process.Pid
+	isRing := func(text string) int {
+		return map[bool]int{true: 1}[strings.Contains(text, fmt.Sprintf("map_type:\t%d\n", unix.BPF_MAP_TYPE_RINGBUF))]
+	}
+	await(n.t, "the large ring", true, func() bool { return mapMemory(pid) > 16<<20 && sum(fmt.Sprintf("/proc/%d/fdinfo/*", pid), isRing) == 4 })
 }

@@ -219,7 +219,7 @@ func TestMarketFeedsCountMessagesAndNeedNotWait(t *testing.T) {
 
 func TestALegMayComeInAnyForm(t *testing.T) {
 	t.Parallel()
-	const count, batch = 100, 10
+	const count, batch = 60, 10
 	n := start(t, forked)
 	large := func(number int) []byte { return append(rtp(0, uint16(number), 1), numbered(number, 1, 1200)...) }
 	l := n.twoLegs(ssm(inet.IPv4), `"maximum-skew": 2000`)

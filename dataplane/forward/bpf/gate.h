@@ -74,6 +74,8 @@ struct gate {
 	__u32 unordered_at; // the latest
 	__u32 serial;       // tells apart the users of one place
 
+	bool refused[2]; // the latest first fragment of each side
+
 	// For a route with two paths: see order.h.
 	__u32 brought[2];
 	__u8 trusted, foreign; // sets of sides
@@ -149,6 +151,27 @@ __noinline int hold(struct __sk_buff *skb, const struct held *head, __u32 networ
 	if (head->length <= 9216)
 		return hold_in(ring, skb, head, network, 9216);
 	return hold_in(ring, skb, head, network, 65600);
+}
+
+// FRAGMENTS_ROOM is what the fragments of the largest datagram may take in the ring.
+#define FRAGMENTS_ROOM (192 << 10)
+
+// hold_unjudged hands over all of a datagram's fragments or none, since the daemon can send only whole ones.
+__noinline int hold_unjudged(struct __sk_buff *skb, const struct held *head, __u32 network, __u32 identity)
+{
+	struct gate *g = head ? find_gate(head->gate) : NULL;
+	void *ring = map_in(&rings, HELD);
+
+	if (!g || !ring)
+		return false;
+	if (!is_fragment(identity))
+		return hold(skb, head, network);
+
+	bool *refused = head->copy.side ? &g->refused[1] : &g->refused[0];
+
+	if (!(identity & FRAGMENT_OFFSET_MASK))
+		*refused = bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA) + FRAGMENTS_ROOM > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE);
+	return !*refused && hold(skb, head, network);
 }
 
 static __always_inline __u64 turn_of(const struct gate *g)

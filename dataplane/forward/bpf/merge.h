@@ -70,7 +70,7 @@ __noinline int begin_copy(const struct route *route, struct copy *c)
 	c->intent = TO_SEND;
 	if (acting == WATCHING) // the earlier programs have decided
 		return 0;
-	if (c->side != p->carrier && (!(route->flags & MERGE) || distrusts_other(p, c)))
+	if (c->side != p->carrier && (!(route->flags & MERGE) || (!c->overdue && distrusts_other(p, c))))
 		c->intent = TO_WITHHOLD;
 	return 0;
 }
@@ -211,7 +211,7 @@ __noinline int merge_in_order(struct __sk_buff *skb, const struct route *route, 
 	c->position = take_ordinals(g, c->side, c->span);
 	if (h->unjudged) {
 		sees_fragments(route, d->identity);
-		if (hold(skb, h, network))
+		if (hold_unjudged(skb, h, network, d->identity))
 			return DEFERRED;
 		note_unordered(g, c);
 		return MIXED;

@@ -67,6 +67,7 @@ struct copy {
 	__u16 from, to; // its part of the datagram
 	bool side;
 	bool by_new_path;
+	bool overdue; // it has waited for its route, and the other side may have begun after it
 	bool unique; // its stream never repeats a packet, so any further copy is a repeat
 	enum intent intent;
 

@@ -271,7 +271,7 @@ __noinline int merge_legs(struct __sk_buff *skb, const struct datagrams *d, stru
 
 	h->serial = g->serial;
 	h->unjudged = g->stream.mode != FAILOVER && (count_of(d) > 1 || is_fragment(d->identity));
-	if (h->unjudged && hold(skb, h, network))
+	if (h->unjudged && hold_unjudged(skb, h, network, d->identity))
 		return DEFERRED;
 	*n = (struct numbered){ .now = bpf_ktime_get_ns(), .source_port = bpf_ntohs(ports[0]), .port = bpf_ntohs(ports[1]) };
 	h->verdict = REPEAT;
