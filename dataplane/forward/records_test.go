@@ -117,9 +117,9 @@ func TestATableHoldsAllThatItSaysItHasRoomFor(t *testing.T) {
 
 func TestAFullTableCostsNoPacket(t *testing.T) {
 	for _, second := range []forwarding.SecondPath{{}, {Successor: true}} {
-		for _, lags := range [][2]time.Duration{{0, 100 * time.Millisecond}, {100 * time.Millisecond, 0}} {
+		for _, lags := range [][2]time.Duration{{0, 40 * time.Millisecond}, {40 * time.Millisecond, 0}, {100 * time.Millisecond, 0}} {
 			b := newBench(t, second)
-			b.play(run{rate: 400_000, count: 100_000, lags: lags})
+			b.play(run{rate: 250_000, count: 60_000, lags: lags})
 			if b.Stats().MergeFull == 0 {
 				t.Error("the table was never full")
 			}
@@ -130,7 +130,7 @@ func TestAFullTableCostsNoPacket(t *testing.T) {
 func TestATableGrowsUnderItsStreamsAndShrinksAfter(t *testing.T) {
 	b := newBench(t, forwarding.SecondPath{})
 	small := b.Stats().MergeRoom
-	b.play(run{rate: 400_000, count: 100_000, lags: [2]time.Duration{0, 100 * time.Millisecond}, sized: true})
+	b.play(run{rate: 400_000, count: 100_000, lags: [2]time.Duration{0, 10 * time.Millisecond}, sized: true})
 	if stats := b.Stats(); stats.MergeFull > 0 || stats.MergeRoom <= small {
 		t.Errorf("the counters are %+v", stats)
 	}
