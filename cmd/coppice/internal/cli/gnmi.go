@@ -12,7 +12,7 @@ import (
 
 const aboutPaths = `
 
-A path may start with PIM, IGMP or MLD, in place of the long way there.`
+A path may start with PIM, IGMP, MLD or MCAST, in place of the long way there.`
 
 func getCommand() *cobra.Command {
 	var kind gnmi.GetRequest_DataType
