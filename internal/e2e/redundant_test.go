@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"net/netip"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -218,7 +219,9 @@ func TestMarketFeedsCountMessagesAndNeedNotWait(t *testing.T) {
 }
 
 func TestALegMayComeInAnyForm(t *testing.T) {
-	t.Parallel()
+	if os.Getenv(guestBinary) == "" { // on a shared emulated CPU, the daemon stalls for so long that it counts as gone
+		t.Parallel()
+	}
 	const count, batch = 60, 10
 	n := start(t, forked)
 	large := func(number int) []byte { return append(rtp(0, uint16(number), 1), numbered(number, 1, 1200)...) }

@@ -7,7 +7,8 @@
 // the daemon's copies that are over a reservation's limit.
 //
 // A chain of calls has 512 octets of stack. So what needs much of it, and merges nothing, is
-// not inlined.
+// not inlined. That also spares the verifier of Linux 6.1, which tells paths apart by what is
+// left on the stack.
 
 #include <linux/if_packet.h>
 #include <linux/pkt_cls.h>
@@ -17,6 +18,7 @@
 #include "bfd.h"
 #include "loop.h"
 #include "note.h"
+#include "replicate.h"
 #include "signal.h"
 #include "standby.h"
 #include "treat.h"
@@ -24,133 +26,6 @@
 #define PASS TC_ACT_UNSPEC
 #define PASS_LAST TC_ACT_OK // to no further program
 #define DROP TC_ACT_SHOT // TCX would take TC_ACT_STOLEN for a pass
-
-static __always_inline struct port *find_port(__u32 number)
-{
-	struct port *port = bpf_map_lookup_elem(&ports, &number);
-
-	return port && port->ifindex ? port : NULL;
-}
-
-static __noinline bool is_port(__u32 number, const struct __sk_buff *skb)
-{
-	struct port *port = number < MAX_PORTS ? find_port(number) : NULL;
-
-	return port && port->ifindex == skb->ifindex;
-}
-
-// A walk visits the ports of a fanout.
-struct walk {
-	struct packet packet;
-	__u32 fanout;
-	struct chunk chunk; // the one that the walk has come to
-	__u32 route;        // these two are for its standbys
-	__u64 hash;
-	__u16 arrival;      // the port that came_by_any found
-	__be16 tag_protocol; // zero if the frame had no priority tag
-	__u16 tag;
-	bool found, treated, standby;
-};
-
-// nth_number returns the number of a fanout's nth port, and must be called in order.
-// If the fanout is gone, it returns a number that no port has.
-static __always_inline __u32 nth_number(struct walk *w, __u32 n)
-{
-	__u64 place = n % CHUNK_PORTS;
-
-	if (!place) {
-		struct chunk_key key = { w->fanout, n / CHUNK_PORTS };
-		struct chunk *chunk = lookup_spilling(fanouts, &key);
-
-		if (chunk)
-			w->chunk = *chunk;
-		else
-			__builtin_memset(&w->chunk, 0xff, sizeof(w->chunk));
-	}
-	barrier_var(place);
-	return w->chunk.ports[place % CHUNK_PORTS];
-}
-
-// send_copy sends to the nth port. It sets w->found instead if the packet is too big.
-static long send_copy(__u32 n, struct walk *w)
-{
-	const struct packet *p = &w->packet;
-	__u32 number = nth_number(w, n);
-	struct port *port = find_port(number);
-
-	if (!port || port->ifindex == p->skb->ifindex)
-		return 0;
-	if (w->standby && holds_back(w->route, number, w->hash, p->segments))
-		return 0;
-	if (p->wire_length > port->mtu) {
-		w->found = true;
-		return 0;
-	}
-
-	struct treatment *t = w->treated ? find_treatment(p, number) : NULL;
-
-	// The kernel takes the Ethernet header off again for a link that has none.
-	if (set_ethernet(p, port->mac) || (t ? send_treated(p, t, port->ifindex) : bpf_clone_redirect(p->skb, port->ifindex, 0)))
-		count(SEND_FAILED);
-	if (port->listeners[family(p)])
-		clone_with_note(p->skb, port->ifindex, BPF_F_INGRESS, FOR_LISTENERS);
-	return 0;
-}
-
-static long find_arrival(__u32 n, struct walk *w)
-{
-	w->arrival = nth_number(w, n);
-
-	struct port *port = find_port(w->arrival);
-
-	w->found = port && port->ifindex == w->packet.skb->ifindex;
-	return w->found;
-}
-
-// came_by_any reports whether a fanout has the port that the packet came by.
-static __always_inline bool came_by_any(struct walk *w, __u32 fanout, __u32 length)
-{
-	w->fanout = fanout;
-	bpf_loop(length, find_arrival, w, 0);
-
-	bool found = w->found;
-	w->found = false;
-	return found;
-}
-
-// replicate needs a packet with an Ethernet header.
-static __always_inline void replicate(struct walk *w, const struct route *route)
-{
-	const struct packet *p = &w->packet;
-	struct __sk_buff *skb = p->skb;
-	struct ethhdr eth;
-
-	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || set_hops(p, 1)) {
-		count(SEND_FAILED);
-		return;
-	}
-	w->fanout = route->fanout;
-	w->treated = route->flags & RESERVED;
-	w->standby = route->flags & STANDBY;
-	w->route = route->counter;
-	w->hash = w->standby ? hash_start(p, 0) : 0;
-
-	if (p->outbound)
-		stamp(p); // a note has taken its place, on a link with no header
-
-	// The copies do not get a priority tag.
-	w->tag_protocol = skb->vlan_present ? skb->vlan_proto : 0;
-	w->tag = skb->vlan_tci;
-	if (w->tag_protocol)
-		bpf_skb_vlan_pop(skb);
-	bpf_loop(route->copies, send_copy, w, 0);
-	set_hops(p, 0);
-	bpf_skb_store_bytes(skb, 0, &eth, sizeof(eth), 0);
-	if (w->tag_protocol)
-		bpf_skb_vlan_push(skb, w->tag_protocol, w->tag);
-	if (w->found)
-		punt(STREAMS, p, OVERSIZE);
-}
 
 // discover tells whether to report a source in a group with no route, since it may
 // need registering. To mute one that does not, the daemon uses up its budget.
@@ -210,12 +85,12 @@ static __noinline bool handle_miss(const struct packet *p, struct route *route)
 }
 
 // wrong_interface reports a packet on an outgoing port: another router forwards there too.
-static __noinline void wrong_interface(struct walk *w, const struct route *route)
+static __noinline void wrong_interface(const struct packet *p, const struct route *route)
 {
-	const struct packet *p = &w->packet;
-	bool outgoing = !(route->flags & FORWARD_SOURCES) && came_by_any(w, route->fanout, route->copies);
+	__u32 arrival = route->flags & FORWARD_SOURCES ? FROM_NOWHERE : arrival_in(p, route->fanout, route->copies);
+	bool outgoing = arrival != FROM_NOWHERE;
 
-	if (outgoing && route->flags & STANDBY && see_copy(route->counter, w->arrival, hash_start(p, 0), p->segments))
+	if (outgoing && route->flags & STANDBY && see_copy(route->counter, arrival, hash_start(p, 0), p->segments))
 		return;
 	count_many(RPF_FAILED, p->segments);
 	if (outgoing && may_signal(p, WRONG_INTERFACE, 1, 250 * MILLISECOND))
@@ -276,10 +151,8 @@ __noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u32 peri
 }
 
 // deliver sends a packet that its route has accepted.
-static __noinline void deliver(struct walk *w, const struct route *route, __u64 now)
+static __always_inline void deliver(const struct packet *p, const struct route *route, __u64 now)
 {
-	struct packet *p = &w->packet;
-
 	count_route(route->counter, p->segments, wire_octets(p), now >> PERIOD_SHIFT);
 	if (!route->copies)
 		return;
@@ -287,7 +160,7 @@ static __noinline void deliver(struct walk *w, const struct route *route, __u64 
 	if (p->ttl <= 1)
 		count_many(TTL_EXPIRED, p->segments);
 	else if (p->network)
-		replicate(w, route);
+		replicate(p, route);
 	// The link has no Ethernet header. One can be added but not taken off again, so a
 	// clone goes to bare_egress for that. A positive result is only our own drop there.
 	else if (clone_with_note(p->skb, p->skb->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0)
@@ -296,9 +169,8 @@ static __noinline void deliver(struct walk *w, const struct route *route, __u64 
 
 // deliver_leg sends a packet of a redundant stream by the first leg's route, if it is to go on.
 // It overwrites the route.
-static __always_inline void deliver_leg(struct walk *w, struct route *route, __u64 now)
+static __always_inline void deliver_leg(struct packet *p, struct route *route, __u64 now)
 {
-	struct packet *p = &w->packet;
 	enum verdict verdict = admit_leg(p, route);
 	struct disguise *disguise = NULL;
 	__u32 gate = route->gate;
@@ -307,9 +179,8 @@ static __always_inline void deliver_leg(struct walk *w, struct route *route, __u
 		return;
 	if (route->flags & SPARE_LEG)
 		disguise = put_on_disguise(p, gate);
-	w->found = false;
 	if (route->flags & FIRST_LEG || (disguise && find_route(p, route)))
-		deliver(w, route, now);
+		deliver(p, route, now);
 	if (verdict == IN_TURN)
 		end_turn(gate);
 	if (disguise)
@@ -317,9 +188,8 @@ static __always_inline void deliver_leg(struct walk *w, struct route *route, __u
 }
 
 // forward takes a packet that parse has given a verdict.
-static __always_inline void forward(struct walk *w, enum header_verdict header)
+static __always_inline void forward(struct packet *p, enum header_verdict header)
 {
-	struct packet *p = &w->packet;
 	struct __sk_buff *skb = p->skb;
 	struct route route;
 	__u64 now = bpf_ktime_get_coarse_ns();
@@ -334,9 +204,9 @@ static __always_inline void forward(struct walk *w, enum header_verdict header)
 		return;
 	bool by_second = is_port(route.second, skb);
 	if (!by_second && !is_port(route.incoming, skb) && !(p->outbound && route.incoming == FROM_LOCAL) &&
-	    !(route.accepts && came_by_any(w, route.accepted, route.accepts))) {
+	    !(route.accepts && arrival_in(p, route.accepted, route.accepts) != FROM_NOWHERE)) {
 		if (!p->outbound)
-			wrong_interface(w, &route);
+			wrong_interface(p, &route);
 		return;
 	}
 	if (by_second && !(route.flags & ACCEPT))
@@ -356,11 +226,11 @@ static __always_inline void forward(struct walk *w, enum header_verdict header)
 	if ((verdict == MIXED || verdict == OVERLAP) && now <= heartbeat && punt(STREAMS, p, PARTLY_MERGED))
 		return;
 	if (!(route.flags & FIRST_LEG))
-		deliver(w, &route, now);
+		deliver(p, &route, now);
 	if (verdict == IN_TURN)
 		end_turn(route.gate);
 	if (route.flags & (FIRST_LEG | SPARE_LEG))
-		deliver_leg(w, &route, now);
+		deliver_leg(p, &route, now);
 }
 
 // watch lets a merge learn what the earlier daemon's programs let through.
@@ -390,7 +260,7 @@ static __always_inline int done(enum role now)
 
 static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 {
-	struct walk w = { .packet = { .skb = skb, .network = network } };
+	struct packet p = { .skb = skb, .network = network };
 	enum role now = acting;
 
 	if (now != WATCHING && take_note(skb, FOR_LISTENERS))
@@ -398,16 +268,16 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 	if (skb->pkt_type == PACKET_OTHERHOST || skb->pkt_type == PACKET_LOOPBACK)
 		return PASS;
 
-	int header = parse(&w.packet);
+	int header = parse(&p);
 
 	if (header == NOT_MULTICAST)
-		return bfd_ingress(&w.packet);
+		return bfd_ingress(&p);
 	if (now == WATCHING) {
 		if (header == ROUTABLE)
-			watch(&w.packet);
+			watch(&p);
 		return PASS;
 	}
-	forward(&w, header);
+	forward(&p, header);
 	return done(now);
 }
 
@@ -432,25 +302,25 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 	if (skb->ingress_ifindex)
 		return PASS;
 
-	struct walk w = { .packet = { .skb = skb, .network = network, .outbound = true } };
-	int header = parse(&w.packet);
-	bool from_daemon = is_own_socket(bpf_get_socket_cookie(skb)) && !(header == ROUTABLE && is_wrapped(&w.packet));
+	struct packet p = { .skb = skb, .network = network, .outbound = true };
+	int header = parse(&p);
+	bool from_daemon = is_own_socket(bpf_get_socket_cookie(skb)) && !(header == ROUTABLE && is_wrapped(&p));
 
 	if (header == NOT_MULTICAST) {
 		if (from_daemon)
-			stamp(&w.packet);
-		int verdict = bfd_egress(&w.packet, from_daemon);
+			stamp(&p);
+		int verdict = bfd_egress(&p, from_daemon);
 
 		return from_daemon && verdict != DROP ? done(now) : verdict;
 	}
 	if (from_daemon)
-		return stamp(&w.packet) && header == ROUTABLE && !treat_slow(&w.packet) ? DROP : done(now);
+		return stamp(&p) && header == ROUTABLE && !treat_slow(&p) ? DROP : done(now);
 	if (now == WATCHING)
 		return PASS;
-	if (is_membership(&w.packet))
-		return hold_report(&w.packet) ? DROP : done(now);
-	if (stamp(&w.packet))
-		forward(&w, header);
+	if (is_membership(&p))
+		return hold_report(&p) ? DROP : done(now);
+	if (stamp(&p))
+		forward(&p, header);
 	return done(now);
 }
 
@@ -477,12 +347,12 @@ SEC("tc") int bare_egress(struct __sk_buff *skb)
 	if (now == WATCHING || (!outbound && !take_note(skb, FROM_LINK)))
 		return egress(skb, 0, now);
 
-	struct walk w = { .packet = { .skb = skb, .network = ETH_HLEN, .outbound = outbound } };
+	struct packet p = { .skb = skb, .network = ETH_HLEN, .outbound = outbound };
 	struct route route;
 
 	if (bpf_skb_change_head(skb, ETH_HLEN, 0))
 		count(SEND_FAILED);
-	else if (parse(&w.packet) == ROUTABLE && (find_route(&w.packet, &route) || handle_miss(&w.packet, &route)))
-		replicate(&w, &route);
+	else if (parse(&p) == ROUTABLE && (find_route(&p, &route) || handle_miss(&p, &route)))
+		replicate(&p, &route);
 	return DROP;
 }
