@@ -50,8 +50,12 @@ static long digest_block(__u32 n, struct digest *d)
 	barrier_var(last);
 	if (bpf_skb_load_bytes(d->skb, d->start + n * BLOCK, words, (last & (BLOCK - 1)) + 1))
 		return 1;
+
+	__u64 hash = d->hash;
+
 	for (int i = 0; i < BLOCK / 8; i++)
-		d->hash = mix(d->hash, words[i]);
+		hash = mix(hash, words[i]);
+	d->hash = hash;
 	return 0;
 }
 
