@@ -3,21 +3,18 @@ package e2e
 import (
 	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	"golang.org/x/net/ipv4"
-	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -28,6 +25,9 @@ import (
 const forked = "routers: [r1]\nhosts: [src, tv]\nlinks: [{name: a, nodes: [src, r1]}, {name: b, nodes: [src, r1]}, [r1, tv]]"
 
 const viewersPort = 5004
+
+// ampleBuffer holds a whole burst, so that a socket loses nothing.
+const ampleBuffer = 64 << 20
 
 // A feed sends hand-made packets of one channel on one of src's links.
 type feed struct {
@@ -58,13 +58,17 @@ func (f feed) packets(payload []byte) [][]byte {
 	return whole[0].Forward(f.mtu) // whose header is a part of packet
 }
 
-func (f feed) sendPacket(packet []byte) {
-	group := f.channel.Group.As16()
-	header := []byte{1, 0, 0x5e, group[13] & 0x7f, group[14], group[15], 2, 0, 0, 0, 0, 1, 8, 0}
-	if f.channel.Group.Is6() {
-		header = slices.Concat([]byte{0x33, 0x33}, group[12:], header[6:12], []byte{0x86, 0xdd})
+// groupFrame puts an Ethernet header before a packet.
+func groupFrame(group netip.Addr, packet []byte) []byte {
+	etherType := uint16(unix.ETH_P_IP)
+	if group.Is6() {
+		etherType = unix.ETH_P_IPV6
 	}
-	if _, err := unix.Write(f.fd, append(header, packet...)); err != nil {
+	return slices.Concat(groupMAC(group), append16([]byte{2, 0, 0, 0, 0, 1}, etherType), packet)
+}
+
+func (f feed) sendPacket(packet []byte) {
+	if _, err := unix.Write(f.fd, groupFrame(f.channel.Group, packet)); err != nil {
 		f.n.t.Error(err)
 	}
 }
@@ -102,46 +106,18 @@ func (n *network) view(c inet.Channel, port int) *screen {
 		if err != nil {
 			return err
 		}
-		v.conn, err = bindTo(netip.AddrPortFrom(c.Group, uint16(port)))
+		v.conn, err = traffic.Listen(netip.AddrPortFrom(c.Group, uint16(port)), link.Name, ampleBuffer)
 		if err != nil {
 			return err
 		}
-		var membership interface {
-			JoinGroup(link *net.Interface, group net.Addr) error
-			JoinSourceSpecificGroup(link *net.Interface, group, source net.Addr) error
-		} = ipv6.NewPacketConn(v.conn)
-		if c.Group.Is4() {
-			membership = ipv4.NewPacketConn(v.conn)
-		}
 		if c.IsAnySource() {
-			return membership.JoinGroup(link, &net.UDPAddr{IP: c.Group.AsSlice()})
+			return traffic.Subscribe(v.conn, link, c, traffic.AnySource)
 		}
-		return membership.JoinSourceSpecificGroup(link, &net.UDPAddr{IP: c.Group.AsSlice()}, &net.UDPAddr{IP: c.Source.AsSlice()})
+		return traffic.Subscribe(v.conn, link, c, traffic.Named)
 	}))
 	n.t.Cleanup(v.leave)
 	go v.read()
 	return v
-}
-
-// bindTo binds to a group, which package net would not.
-func bindTo(to netip.AddrPort) (*net.UDPConn, error) {
-	domain, address := unix.AF_INET6, unix.Sockaddr(&unix.SockaddrInet6{Addr: to.Addr().As16(), Port: int(to.Port())})
-	if to.Addr().Is4() {
-		domain, address = unix.AF_INET, &unix.SockaddrInet4{Addr: to.Addr().As4(), Port: int(to.Port())}
-	}
-	fd, err := unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return nil, err
-	}
-	file := os.NewFile(uintptr(fd), "viewer")
-	defer file.Close()
-	err = errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1), unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64<<20), unix.Bind(fd, address))
-	if err != nil {
-		return nil, err
-	}
-	conn, err := net.FilePacketConn(file)
-	udp, _ := conn.(*net.UDPConn)
-	return udp, err
 }
 
 func (v *screen) leave() { _ = v.conn.Close() }

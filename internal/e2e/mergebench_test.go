@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"runtime"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -71,7 +70,7 @@ func newCourse(n *network, feeds [2]feed) *course {
 	t := &course{network: n, ring: n.captureRing("tv", "r1")}
 	for way, f := range feeds {
 		t.sockets[way] = f.fd
-		t.frames[way] = slices.Concat([]byte{1, 0, 0x5e, 1, 1, 1, 2, 0, 0, 0, 0, 1, 8, 0}, f.packets(append(rtp(0, 0, 1)[:12], make([]byte, coursePayload-12)...))[0])
+		t.frames[way] = groupFrame(f.channel.Group, f.packets(append(rtp(0, 0, 1)[:12], make([]byte, coursePayload-12)...))[0])
 		clear(t.frames[way][14+20+6:][:2]) // no checksum
 	}
 	time.Sleep(time.Second) // for a second path to be joined

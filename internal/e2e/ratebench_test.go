@@ -104,7 +104,7 @@ func (f fan) rate(size int, ins ...string) float64 {
 	}
 	var frames [batch][]byte
 	for n := range messages {
-		frames[n] = slices.Concat([]byte{1, 0, 0x5e, 1, 1, 1, 2, 0, 0, 0, 0, 1, 8, 0}, packet)
+		frames[n] = groupFrame(c.Group, packet)
 		part := &unix.Iovec{Base: &frames[n][0]}
 		part.SetLen(size)
 		messages[n].header.Iov, messages[n].header.Iovlen = part, 1

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -169,7 +170,7 @@ func TestTelevisionIsWholeFromTwoFailingLegs(t *testing.T) {
 func (n *network) relay(port uint16, handle func(number int, payload []byte)) {
 	var conn *net.UDPConn
 	n.must(n.Nodes["src"].Do(func() (err error) {
-		conn, err = bindTo(netip.AddrPortFrom(netip.MustParseAddr("127.0.0.1"), port))
+		conn, err = traffic.Listen(netip.AddrPortFrom(netip.MustParseAddr("127.0.0.1"), port), "lo", ampleBuffer)
 		return err
 	}))
 	done := make(chan struct{})

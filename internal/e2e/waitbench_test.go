@@ -5,7 +5,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -132,7 +131,7 @@ func BenchmarkPlacesToWait(b *testing.B) {
 				return err
 			}))
 			f := n.feedOn("a", c)
-			frame := slices.Concat([]byte{1, 0, 0x5e, 1, 1, 1, 2, 0, 0, 0, 0, 1, 8, 0}, f.packets(make([]byte, 1316))[0])
+			frame := groupFrame(c.Group, f.packets(make([]byte, 1316))[0])
 			runs[who] = func() float64 {
 				began, sent, read := time.Now(), 0, 0
 				for ; time.Since(began) < 200*time.Millisecond; sent += batch {

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/listener"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // Mode is how a receiver asks for a stream.
@@ -65,34 +66,38 @@ func Join(sender *Sender, via string, mode Mode) (*Receiver, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn, err := listen(sender.Stream, link)
+	const buffer = 8 << 20 // so that a stall of this process does not look like loss
+	conn, err := Listen(netip.AddrPortFrom(sender.Group, sender.Port), link.Name, buffer)
 	if err != nil {
 		return nil, err
 	}
 	r := newReceiver(sender)
+	if err := Subscribe(conn, link, sender.Channel, mode); err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	feed(conn.ReadFromUDPAddrPort, conn, r)
+	return r, nil
+}
+
+// Subscribe makes a socket a member of a channel's group on a link.
+func Subscribe(conn *net.UDPConn, link *net.Interface, c inet.Channel, mode Mode) error {
 	var membership interface {
 		JoinGroup(link *net.Interface, group net.Addr) error
 		JoinSourceSpecificGroup(link *net.Interface, group, source net.Addr) error
 		ExcludeSourceSpecificGroup(link *net.Interface, group, source net.Addr) error
 	} = ipv6.NewPacketConn(conn)
-	if sender.Group.Is4() {
+	if c.Group.Is4() {
 		membership = ipv4.NewPacketConn(conn)
 	}
-	group := &net.UDPAddr{IP: sender.Group.AsSlice()}
-	source := &net.UDPAddr{IP: sender.Source.AsSlice()}
+	group := &net.UDPAddr{IP: c.Group.AsSlice()}
+	source := &net.UDPAddr{IP: c.Source.AsSlice()}
 	if mode == Named {
-		err = membership.JoinSourceSpecificGroup(link, group, source)
-	} else {
-		err = membership.JoinGroup(link, group)
+		return membership.JoinSourceSpecificGroup(link, group, source)
 	}
-	if err == nil && mode == Excluded {
-		err = membership.ExcludeSourceSpecificGroup(link, group, source)
+	if err := membership.JoinGroup(link, group); err != nil || mode == AnySource {
+		return err
 	}
-	if err != nil {
-		return nil, errors.Join(err, conn.Close())
-	}
-	feed(conn.ReadFromUDPAddrPort, conn, r)
-	return r, nil
+	return membership.ExcludeSourceSpecificGroup(link, group, source)
 }
 
 // Share counts the streams that one listener gets. It closes the listener when the
@@ -110,14 +115,14 @@ func newReceiver(sender *Sender) *Receiver {
 	return &Receiver{sender: sender, joined: time.Now(), first: sender.Sent()}
 }
 
-// listen binds to the group and the interface. Package net would bind to every
-// group, and a host may listen on many links.
-func listen(s Stream, link *net.Interface) (*net.UDPConn, error) {
+// Listen binds to a group and an interface, with a receive buffer of some octets. Package net
+// would bind to every group, and a host may listen on many links.
+func Listen(to netip.AddrPort, link string, buffer int) (*net.UDPConn, error) {
 	domain := unix.AF_INET6
-	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: s.Group.As16(), Port: int(s.Port)})
-	if s.Group.Is4() {
+	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: to.Addr().As16(), Port: int(to.Port())})
+	if to.Addr().Is4() {
 		domain = unix.AF_INET
-		address = &unix.SockaddrInet4{Addr: s.Group.As4(), Port: int(s.Port)}
+		address = &unix.SockaddrInet4{Addr: to.Addr().As4(), Port: int(to.Port())}
 	}
 	fd, err := unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
@@ -125,11 +130,10 @@ func listen(s Stream, link *net.Interface) (*net.UDPConn, error) {
 	}
 	file := os.NewFile(uintptr(fd), "receiver")
 	defer file.Close()
-	const buffer = 8 << 20 // so that a stall of this process does not look like loss
 	err = errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, buffer),
-		unix.BindToDevice(fd, link.Name),
+		unix.BindToDevice(fd, link),
 		unix.Bind(fd, address))
 	if err != nil {
 		return nil, err
