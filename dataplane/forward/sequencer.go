@@ -36,7 +36,7 @@ type ReorderStats struct {
 const (
 	// stallTime is how long the programs go on handing packets to a daemon that has stopped running.
 	stallTime = 400 * time.Millisecond
-	// It tells them that it runs this often, or more seldom while no route has a gate.
+	// The daemon renews that time every busyBeat. While no route has a gate, it sleeps for an idleBeat.
 	busyBeat = stallTime / 8
 	idleBeat = time.Second
 
@@ -103,7 +103,7 @@ func (s *sequencer) run(ctx context.Context) error {
 	var beaten, served time.Duration
 	for ctx.Err() == nil {
 		now := monotonicNow()
-		if now-beaten >= min(s.beatTime, busyBeat) {
+		if now-beaten >= busyBeat {
 			beaten = now
 			if err := s.beat(); err != nil {
 				return err

@@ -17,9 +17,9 @@ import (
 // isCarried reports whether the lab's own process carries the link's frames.
 func (l *Link) isCarried() bool { return l.Delay > 0 || l.Loss > 0 }
 
-// delayed joins two nodes by tap devices, and carries the frames between them
+// carried joins two nodes by tap devices, and carries the frames between them
 // itself. Not every kernel has netem.
-func (n *Network) delayed(l *Link) error {
+func (n *Network) carried(l *Link) error {
 	var ends [2]*os.File
 	for i, node := range l.Nodes {
 		tap := &netlink.Tuntap{

@@ -86,7 +86,7 @@ func (n *Network) Wire(l *Link) error {
 	switch {
 	case l.isBundle(): // see Plug
 	case l.isCarried():
-		err = n.delayed(l)
+		err = n.carried(l)
 	case len(l.Nodes) == 2 && !l.Bridge:
 		err = n.Nodes[a].Veth(l.Interface(a), n.Nodes[b], l.Interface(b), l.MTU)
 	default:
