@@ -116,6 +116,7 @@ const (
 	bpfFlagFIRST_LEG          bpfFlag = 2048
 	bpfFlagSPARE_LEG          bpfFlag = 4096
 	bpfFlagBY_REGISTER        bpfFlag = 8192
+	bpfFlagEMPTYING           bpfFlag = 16384
 )
 
 type bpfFragmentNote struct {
@@ -131,12 +132,14 @@ type bpfGate struct {
 	Unordered   uint64
 	UnorderedAt uint32
 	Serial      uint32
+	Handed      uint32
 	Refused     [2]bool
 	_           [2]byte
 	Brought     [2]uint32
 	Trusted     uint8
 	Foreign     uint8
-	_           [2]byte
+	Survivor    bool
+	_           [5]byte
 	Stream      bpfStream
 }
 

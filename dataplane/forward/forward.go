@@ -18,6 +18,7 @@ import (
 	"errors"
 	"net/netip"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -221,8 +222,14 @@ func (f *Forwarder) setDiscovery(family inet.Family, d forwarding.Discovery) err
 
 func (f *Forwarder) sweep() error {
 	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.gates.sweep()
+	emptied := f.gates.sweep()
 	f.tables.trim()
-	return f.fanouts.sweep()
+	err := f.fanouts.sweep()
+	f.mu.Unlock()
+
+	const slice = 256 // so that a turn never waits long for the lock
+	for some := range slices.Chunk(emptied, slice) {
+		err = errors.Join(err, f.releaseGates(some))
+	}
+	return err
 }

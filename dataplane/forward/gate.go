@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -22,6 +23,7 @@ type gate struct {
 	stats   ReorderStats
 	rejoins uint32 // each begins an era, and is no restart
 	closed  bool
+	emptied bool // its route is to let go of it
 	inUse   bool // by the sequencer, which may touch kernel without the lock
 }
 
@@ -37,8 +39,9 @@ type gateTable struct {
 	byLeg    map[inet.Channel]*gate
 	serial   uint32
 	users    int // the routes that have one
-	// A closed gate stays for one sweep more, for the packets that are on their way to the daemon.
-	closed, expiring []*gate
+	// A closed gate stays for two sweeps more. Until the first of them its route may be
+	// EMPTYING. Until the second, packets may be on their way to the daemon.
+	closed, emptying, expiring []*gate
 
 	memos map[inet.Channel]StreamMemo // of the last daemon
 	stats ReorderStats                // of them all
@@ -63,6 +66,7 @@ func (t *gateTable) open(c inet.Channel) (*gate, error) {
 	t.serial++
 	g := &gate{number: number, serial: t.serial, kernel: t.kernel.At(number), channel: c}
 	g.kernel.Serial = g.serial
+	g.kernel.Refused = [2]bool{true, true} // a datagram's first fragment may have gone on already
 	t.byNumber[number] = g
 	return g, nil
 }
@@ -72,7 +76,8 @@ func (t *gateTable) close(g *gate) {
 	t.closed = append(t.closed, g)
 }
 
-func (t *gateTable) sweep() {
+// sweep returns the gates that their routes are now to let go of.
+func (t *gateTable) sweep() (emptied []*gate) {
 	for _, g := range t.expiring {
 		if g.inUse {
 			t.closed = append(t.closed, g)
@@ -81,11 +86,27 @@ func (t *gateTable) sweep() {
 		delete(t.byNumber, g.number)
 		t.kernel.Give(g.number)
 	}
-	t.expiring = t.closed
+	t.expiring = t.emptying
+	t.emptying = t.closed
 	t.closed = nil
+	return t.expiring
 }
 
-const gateFlags = bpfFlagORDERED | bpfFlagFIRST_LEG | bpfFlagSPARE_LEG
+// releaseGates rewrites the routes that still have one of some closed gates.
+func (f *Forwarder) releaseGates(emptied []*gate) (failure error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, g := range emptied {
+		g.emptied = true
+		r := f.routes.Get(g.channel)
+		if r.has(bpfFlagEMPTYING) && r.Gate == g.number {
+			failure = cmp.Or(failure, f.routes.replace(g.channel, r, r))
+		}
+	}
+	return cmp.Or(failure, f.routes.commit())
+}
+
+const gateFlags = bpfFlagORDERED | bpfFlagEMPTYING | bpfFlagFIRST_LEG | bpfFlagSPARE_LEG
 
 func (r bpfRoute) isLeg() bool { return r.has(bpfFlagFIRST_LEG | bpfFlagSPARE_LEG) }
 
@@ -117,6 +138,12 @@ func (t *gateTable) attach(c inet.Channel, old, next bpfRoute) bpfRoute {
 		if g, err := t.open(c); err == nil {
 			use(g, bpfFlagORDERED)
 		}
+	case old.has(bpfFlagORDERED|bpfFlagEMPTYING) && next.Second == fromNowhere && !t.byNumber[old.Gate].emptied:
+		g := t.byNumber[old.Gate]
+		if old.has(bpfFlagORDERED) {
+			g.kernel.Survivor = next.Incoming == old.paths()[1]
+		}
+		use(g, bpfFlagEMPTYING)
 	}
 	t.detach(old, next)
 	return next

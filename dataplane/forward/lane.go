@@ -23,6 +23,7 @@ type lane struct {
 	pacer     reorder.Pacer
 
 	stats   ReorderStats // the counts are those since it was last published
+	taken   uint32       // of the gate's handed packets
 	closed  bool
 	touched bool
 }
@@ -47,6 +48,7 @@ func (l *lane) merge(u unjudged) (bpfVerdict, bpfCopy) {
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	l.closed = l.closed || l.gate.closed
 	r := f.routes.Get(l.gate.channel)
 	if !r.merges() {
 		return bpfVerdictFIRST, bpfCopy{}
@@ -93,6 +95,7 @@ func (l *lane) limit() time.Duration {
 
 // serve takes the steps that are due. It stops at a gate that the programs have shut.
 func (l *lane) serve() {
+	defer l.settle()
 	word := &l.gate.kernel.Turn
 	for {
 		now := monotonicNow()
@@ -111,6 +114,14 @@ func (l *lane) serve() {
 		}
 		step.Packet.Done = true
 		atomic.StoreUint64(word, uint64(step.Then))
+	}
+}
+
+// settle tells the programs when the daemon has finished with all that it has taken.
+func (l *lane) settle() {
+	if l.queue.Len() == 0 && l.taken > 0 {
+		atomic.AddUint32(&l.gate.kernel.Handed, -l.taken)
+		l.taken = 0
 	}
 }
 

@@ -2,16 +2,10 @@ package forward
 
 import (
 	"math"
-	"net/netip"
-	"os"
 	"testing"
 	"time"
 
-	"github.com/coppice-net/coppice/dataplane"
-	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
-	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // These tests run the real programs on simulated time, at rates that no sender here could reach.
@@ -29,18 +23,10 @@ type bench struct {
 
 func newBench(t *testing.T, second forwarding.SecondPath) *bench {
 	t.Helper()
-	if os.Geteuid() != 0 {
-		testkit.Lacking(t, "root")
-	}
-	f, err := New(Options{})
-	testkit.Must(t, err)
-	t.Cleanup(func() { testkit.Must(t, f.Close()) })
-	c := inet.Channel{Source: netip.MustParseAddr("192.0.2.1"), Group: netip.MustParseAddr("232.1.1.1")}
+	r := newRig(t)
 	second.Interface, second.Accept, second.Merge = "second", true, true
-	testkit.Must(t, f.SetMerge(MergeSettings{Window: testWindow, Capacity: 1_000_000}))
-	testkit.Must(t, f.Apply(dataplane.Update{Entries: []engine.Change[inet.Channel, forwarding.Entry]{{Key: c, State: &forwarding.Entry{Incoming: "first", Second: second}}}}))
-	testkit.Must(t, f.TakeOver(nil))
-	return &bench{Forwarder: f, t: t, route: f.routes.Get(c)}
+	r.install(channel, &forwarding.Entry{Incoming: "first", Second: second})
+	return &bench{Forwarder: r.Forwarder, t: t, route: r.routes.Get(channel)}
 }
 
 func (b *bench) bring(now time.Duration, number int, bySecond bool) {

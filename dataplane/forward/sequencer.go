@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -92,6 +93,7 @@ func (s *sequencer) submit(g *gate, packets []inet.Transit, ifindex uint32, side
 			s.f.slow.SignalsLost++
 			continue
 		}
+		atomic.AddUint32(&g.kernel.Handed, 1)
 		s.inbox = append(s.inbox, unjudged{gate: g, packet: p, ifindex: ifindex, side: side})
 	}
 	s.ring.Interrupt()
@@ -171,6 +173,7 @@ func (s *sequencer) receive(patience time.Duration) error {
 	for _, u := range inbox {
 		if l := s.lane(u.gate.number, u.gate.serial); l != nil {
 			s.judge(l, u)
+			l.taken++
 		}
 	}
 	return nil
@@ -196,16 +199,18 @@ func (s *sequencer) take(record []byte) {
 	now := monotonicNow()
 	s.heard = now - ageOf(head.Copy.Now, now)
 	l := s.lane(head.Gate, head.Serial)
-	switch {
-	case l == nil:
-	case head.Unjudged:
+	if l == nil {
+		return
+	}
+	if head.Unjudged {
 		datagrams, _ := inet.ParseTransit(slices.Clone(packet), int(head.Segment)) // a broken one stands for none
 		for n, p := range datagrams {
 			s.judge(l, unjudged{packet: p, ifindex: head.Ifindex, side: head.Copy.Side, ordinal: head.Copy.Position + uint64(n)})
 		}
-	default:
+	} else {
 		l.add(&head.Copy, packet, head.Ifindex)
 	}
+	l.taken++
 }
 
 // judge has a whole datagram merged, and then queues it, sends it or drops it.
@@ -222,6 +227,9 @@ func (s *sequencer) judge(l *lane, u unjudged) {
 	case bpfVerdictDEFERRED:
 		l.add(&learnt, u.packet.Bytes(), u.ifindex)
 	default:
+		if l.closed { // those that wait are earlier
+			l.serve()
+		}
 		l.send(u.packet, u.side, u.ifindex)
 	}
 }

@@ -227,6 +227,8 @@ func TestRegistersMergeWithFragments(t *testing.T) {
 		s := n.sender("src", asm(inet.IPv4), 1400)
 		tv := n.join("tv", s, traffic.AnySource)
 		n.awaitRoute("r2", inet.AnySource(s.Group), ">tv AT_RP")
+		s.Send(1) // r1 keeps no order among the packets that come before it has a route
+		await(t, "the first packet", 1, func() uint64 { return tv.Tally().Received })
 		s.Start(t.Context())
 		n.awaitValue("r2", routePath(s.Channel, "state/tree"), "SOURCE")
 		n.awaitValue("r2", routePath(s.Channel, "state/switch"), "")

@@ -41,13 +41,20 @@ static __noinline struct workspace *prepare_merge(const struct packet *p, const 
 	return w;
 }
 
-// admit decides on a packet of a route with two paths.
+static __always_inline bool needs_admitting(const struct route *route)
+{
+	return route->second != FROM_NOWHERE || route->flags & EMPTYING;
+}
+
+// admit decides on a packet of a route that has two paths, or has just had.
 static __always_inline enum verdict admit(struct packet *p, const struct route *route, bool by_second)
 {
 	struct workspace *w = prepare_merge(p, route, by_second != first_side(route));
 
 	if (!w)
 		return REPEAT;
+	if (route->flags & EMPTYING)
+		return hold_behind(p->skb, &w->held, p->network, w->datagrams.identity) ? DEFERRED : FIRST;
 	if (route->flags & ORDERED) {
 		enum verdict verdict = merge_in_order(p->skb, route, &w->datagrams, &w->held, p->network);
 

@@ -216,7 +216,7 @@ static __always_inline void forward(struct packet *p, enum header_verdict header
 	if (route.flags & REPORT || (by_second && route.flags & REPORT_SECOND))
 		report_arrival(p);
 
-	enum verdict verdict = route.second == FROM_NOWHERE ? FIRST : admit(p, &route, by_second);
+	enum verdict verdict = needs_admitting(&route) ? admit(p, &route, by_second) : FIRST;
 
 	if (!goes_on(verdict))
 		return;
@@ -244,7 +244,7 @@ static __always_inline void watch(struct packet *p)
 	if (by_second ? !(route.flags & ACCEPT) : !is_port(route.incoming, p->skb))
 		return;
 
-	enum verdict verdict = route.second == FROM_NOWHERE ? FIRST : admit(p, &route, by_second);
+	enum verdict verdict = needs_admitting(&route) ? admit(p, &route, by_second) : FIRST;
 
 	if (goes_on(verdict) && route.flags & (FIRST_LEG | SPARE_LEG))
 		verdict = admit_leg(p, &route);

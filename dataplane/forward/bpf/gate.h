@@ -73,12 +73,14 @@ struct gate {
 	__u64 unordered;    // packets that went out of turn
 	__u32 unordered_at; // the latest
 	__u32 serial;       // tells apart the users of one place
+	__u32 handed;       // packets that the daemon has not finished with
 
 	bool refused[2]; // the latest first fragment of each side
 
 	// For a route with two paths: see order.h.
 	__u32 brought[2];
 	__u8 trusted, foreign; // sets of sides
+	bool survivor;         // the side that is left, while the route is EMPTYING
 
 	struct stream stream;
 };
@@ -137,13 +139,8 @@ static __always_inline bool hold_in(void *ring, struct __sk_buff *skb, const str
 	return submit_with_packet(h, h + 1, skb, network, head->length, room);
 }
 
-// hold reports whether the daemon will have a packet.
-__noinline int hold(struct __sk_buff *skb, const struct held *head, __u32 network)
+static __always_inline bool hold_sized(void *ring, struct __sk_buff *skb, const struct held *head, __u32 network)
 {
-	void *ring = map_in(&rings, HELD);
-
-	if (!head || !ring || !daemon_holds())
-		return false;
 	if (head->length <= 256)
 		return hold_in(ring, skb, head, network, 256);
 	if (head->length <= 1536)
@@ -151,6 +148,18 @@ __noinline int hold(struct __sk_buff *skb, const struct held *head, __u32 networ
 	if (head->length <= 9216)
 		return hold_in(ring, skb, head, network, 9216);
 	return hold_in(ring, skb, head, network, 65600);
+}
+
+// hold reports whether the daemon will have a packet.
+__noinline int hold(struct __sk_buff *skb, const struct held *head, __u32 network)
+{
+	struct gate *g = head ? find_gate(head->gate) : NULL;
+	void *ring = map_in(&rings, HELD);
+
+	if (!g || !ring || !daemon_holds() || !hold_sized(ring, skb, head, network))
+		return false;
+	__sync_fetch_and_add(&g->handed, 1);
+	return true;
 }
 
 // FRAGMENTS_ROOM is what the fragments of the largest datagram may take in the ring.

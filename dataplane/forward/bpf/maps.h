@@ -70,6 +70,7 @@ enum flag : __u16 {
 	FIRST_LEG = 2048,        // the gate is that of a redundant stream, which this route forwards
 	SPARE_LEG = 4096,        // likewise, and this route only feeds it
 	BY_REGISTER = 8192,      // one of the two paths is the register tunnel
+	EMPTYING = 16384,        // it was ORDERED, and the daemon may still have some of its packets
 };
 
 struct route {

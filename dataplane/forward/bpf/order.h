@@ -82,3 +82,21 @@ __noinline int pass_out_of_order(__u32 number, struct copy *c)
 	note_unordered(g, c);
 	return FIRST;
 }
+
+// hold_behind is for a route that has just lost its second path. While the daemon has earlier
+// packets, later ones must go the same way. So must the rest of a datagram's fragments.
+__noinline int hold_behind(struct __sk_buff *skb, struct held *h, __u32 network, __u32 identity)
+{
+	struct gate *g = h ? find_gate(h->gate) : NULL;
+
+	if (!g)
+		return false;
+	if (!(identity & FRAGMENT_OFFSET_MASK) && !*(volatile __u32 *)&g->handed) {
+		g->refused[0] = g->refused[1] = true;
+		return false;
+	}
+	h->serial = g->serial;
+	h->copy.side = g->survivor;
+	h->unjudged = true;
+	return hold_unjudged(skb, h, network, identity);
+}
