@@ -39,8 +39,8 @@ type gateTable struct {
 	byLeg    map[inet.Channel]*gate
 	serial   uint32
 	users    int // the routes that have one
-	// A closed gate stays for two sweeps more. Until the first of them its route may be
-	// EMPTYING. Until the second, packets may be on their way to the daemon.
+	// Each sweep moves a closed gate to the next list, and the third frees it. Its route may be
+	// EMPTYING until the second, and packets may be on their way to the daemon until the third.
 	closed, emptying, expiring []*gate
 
 	memos map[inet.Channel]StreamMemo // of the last daemon

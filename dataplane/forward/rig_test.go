@@ -20,7 +20,7 @@ import (
 var channel = inet.Channel{Source: netip.MustParseAddr("192.0.2.1"), Group: netip.MustParseAddr("232.1.1.1")}
 
 // A rig is a forwarder that is attached nowhere, and whose daemon's half runs only when a test says so.
-// The kernel's test runs seem to come by the loopback, so that stands for the port "in".
+// The kernel gives a test run the loopback's index, so the port "in" has that index.
 type rig struct {
 	*Forwarder
 
@@ -57,17 +57,10 @@ func datagram(c inet.Channel, port uint16, payload []byte) []byte {
 	return inet.Datagram{Src: c.Source, Dst: c.Group, Protocol: inet.UDP, TTL: 9, Payload: append(udp, payload...)}.SealUDP().Marshal()
 }
 
-func frameOf(packet []byte) []byte {
-	header := []byte{1, 0, 0x5e, 1, 1, 1, 2, 0, 0, 0, 0, 1, 0x08, 0}
-	if packet[0]>>4 == 6 {
-		header[12], header[13] = 0x86, 0xdd
-	}
-	return slices.Concat(header, packet)
-}
-
-// receive runs the ingress program on an IP packet.
+// receive runs the ingress program on an IPv4 packet.
 func (r *rig) receive(packet []byte) {
-	if _, err := r.loader.loaded[ethernet].In.Run(&ebpf.RunOptions{Data: frameOf(packet)}); err != nil {
+	frame := slices.Concat([]byte{1, 0, 0x5e, 1, 1, 1, 2, 0, 0, 0, 0, 1, 0x08, 0}, packet)
+	if _, err := r.loader.loaded[ethernet].In.Run(&ebpf.RunOptions{Data: frame}); err != nil {
 		r.t.Error(err)
 	}
 }

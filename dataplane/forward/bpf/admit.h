@@ -46,7 +46,7 @@ static __always_inline bool needs_admitting(const struct route *route)
 	return route->second != FROM_NOWHERE || route->flags & EMPTYING;
 }
 
-// admit decides on a packet of a route that has two paths, or has just had.
+// admit decides on a packet of a route that has two paths, or has just lost one of them.
 static __always_inline enum verdict admit(struct packet *p, const struct route *route, bool by_second)
 {
 	struct workspace *w = prepare_merge(p, route, by_second != first_side(route));
