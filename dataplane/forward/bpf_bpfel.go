@@ -78,11 +78,22 @@ type bpfCounter struct {
 	_        structs.HostLayout
 	Packets  uint64
 	Octets   uint64
-	Period   uint32
+	Heard    uint64
 	Mark     uint32
 	Previous uint32
+	Ports    uint32
+	Monitor  uint32
+	Drops    [6]uint64
 	Paths    bpfPaths
+	_        [4]byte
 }
+
+type bpfDirection uint16
+
+const (
+	bpfDirectionOUTGOING bpfDirection = 16384
+	bpfDirectionINCOMING bpfDirection = 32768
+)
 
 type bpfDiscovery uint8
 
@@ -92,11 +103,38 @@ const (
 	bpfDiscoveryALL_SOURCES bpfDiscovery = 2
 )
 
+type bpfDrop uint8
+
+const (
+	bpfDropDROP_WRONG_INTERFACE bpfDrop = 0
+	bpfDropDROP_LOOPED          bpfDrop = 1
+	bpfDropDROP_TTL_EXPIRED     bpfDrop = 2
+	bpfDropDROP_TOO_BIG         bpfDrop = 3
+	bpfDropDROP_POLICED         bpfDrop = 4
+	bpfDropDROP_SEND_FAILED     bpfDrop = 5
+	bpfDropDROPS                bpfDrop = 6
+)
+
 type bpfField struct {
 	_            structs.HostLayout
 	Offset       uint16
 	Length       uint8
 	LittleEndian bool
+}
+
+type bpfFigures struct {
+	_                structs.HostLayout
+	Skipped          uint64
+	Recovered        uint64
+	Gaps             uint64
+	Repeated         uint64
+	Reordered        uint64
+	Restarts         uint64
+	NewSessions      uint64
+	SyncErrors       uint64
+	ContinuityErrors uint64
+	MediaLost        uint64
+	Unchecked        uint64
 }
 
 type bpfFlag uint16
@@ -171,6 +209,32 @@ const (
 	bpfIncomingFROM_LOCAL   bpfIncoming = 65535
 )
 
+type bpfInterval struct {
+	_           structs.HostLayout
+	Begun       uint64
+	Ends        uint64
+	Octets      uint64
+	Numbers     uint64
+	Lowest      int64
+	Highest     int64
+	Broken      bool
+	_           [7]byte
+	OctetTime   uint64
+	Spacing     uint64
+	DelayFactor uint64
+}
+
+type bpfJitter struct {
+	_         structs.HostLayout
+	Estimate  uint64
+	Tick      uint64
+	ClockSet  uint64
+	Ticks     uint64
+	Timestamp uint32
+	Known     bool
+	_         [3]byte
+}
+
 type bpfKind uint8
 
 const (
@@ -217,6 +281,12 @@ const (
 	bpfLikenessDISJOINT bpfLikeness = 2
 )
 
+type bpfLinkCounter struct {
+	_   structs.HostLayout
+	In  uint64
+	Out uint64
+}
+
 type bpfLock struct {
 	_    structs.HostLayout
 	Spin struct {
@@ -225,6 +295,32 @@ type bpfLock struct {
 	}
 	Scratch uint32
 	_       [56]byte
+}
+
+type bpfMonitor struct {
+	_          structs.HostLayout
+	Probe      bpfProbe
+	Unwanted   uint32
+	Rejoined   uint32
+	Heard      uint64
+	LongestGap uint64
+	RecentGap  uint64
+	FlowHeard  uint64
+	Port       uint16
+	SourcePort uint16
+	Kind       bpfStreamKind
+	Proof      uint8
+	Strangers  uint8
+	Others     uint8
+	Started    bool
+	HasPids    bool
+	_          [6]byte
+	Sequence   bpfSequence
+	Jitter     bpfJitter
+	Interval   bpfInterval
+	Figures    bpfFigures
+	Missing    [128]uint64
+	Pids       [256]bpfPid
 }
 
 type bpfNumbered struct {
@@ -279,6 +375,13 @@ type bpfPeerKey struct {
 	Ifindex uint32
 }
 
+type bpfPid struct {
+	_        structs.HostLayout
+	Number   uint16
+	Counter  uint8
+	Repeated bool
+}
+
 type bpfPort struct {
 	_         structs.HostLayout
 	Ifindex   uint32
@@ -288,14 +391,37 @@ type bpfPort struct {
 	Patience  [2]bpfPatience
 }
 
+type bpfPortCounter struct {
+	_       structs.HostLayout
+	Packets uint64
+	Octets  uint64
+	Heard   uint64
+	Dropped uint32
+	Key     uint16
+	Cause   bpfDrop
+	_       [1]byte
+}
+
+type bpfProbe struct {
+	_         structs.HostLayout
+	ClockRate uint32
+	Sequence  bpfField
+	Count     bpfField
+	Port      uint16
+	Kind      bpfStreamKind
+	_         [1]byte
+}
+
 type bpfQuestion struct {
 	_        structs.HostLayout
 	Copy     bpfCopy
 	Numbered bpfNumbered
 	Route    bpfRoute
 	Identity uint32
+	Monitor  uint32
+	Partial  bool
 	Topic    bpfTopic
-	_        [3]byte
+	_        [6]byte
 }
 
 type bpfRedundancy uint8
@@ -341,6 +467,15 @@ type bpfRoute struct {
 type bpfSegmentSet struct {
 	_    structs.HostLayout
 	Bits [2]uint64
+}
+
+type bpfSequence struct {
+	_         structs.HostLayout
+	Next      uint64
+	First     uint64
+	CleanFrom uint64
+	Stray     uint64
+	Session   uint64
 }
 
 type bpfShare struct {
@@ -443,6 +578,19 @@ type bpfStream struct {
 	Legs        [2]bpfLeg
 }
 
+type bpfStreamKind uint8
+
+const (
+	bpfStreamKindKIND_UNKNOWN     bpfStreamKind = 0
+	bpfStreamKindKIND_OTHER       bpfStreamKind = 1
+	bpfStreamKindKIND_RTP         bpfStreamKind = 2
+	bpfStreamKindKIND_MPEG_TS     bpfStreamKind = 3
+	bpfStreamKindKIND_RTP_MPEG_TS bpfStreamKind = 4
+	bpfStreamKindKIND_SEQUENCE    bpfStreamKind = 5
+	bpfStreamKindKIND_MOLD_UDP64  bpfStreamKind = 6
+	bpfStreamKindKIND_TEST        bpfStreamKind = 7
+)
+
 type bpfTally struct {
 	_     structs.HostLayout
 	Total uint64
@@ -456,6 +604,7 @@ const (
 	bpfTopicMERGE_PATHS bpfTopic = 0
 	bpfTopicMERGE_LEGS  bpfTopic = 1
 	bpfTopicCLAIM       bpfTopic = 2
+	bpfTopicMEASURE     bpfTopic = 3
 )
 
 type bpfTreatment struct {
@@ -524,6 +673,22 @@ type bpfWorkspace struct {
 		HasSsrc bool
 		_       [2]byte
 	}
+	Reading struct {
+		_          structs.HostLayout
+		Now        uint64
+		Start      uint32
+		End        uint32
+		SourcePort uint16
+		Port       uint16
+		Partial    bool
+		Kind       bpfStreamKind
+		Bits       uint8
+		_          [1]byte
+		Count      uint32
+		Timestamp  uint32
+		Number     uint64
+		Session    uint64
+	}
 }
 
 // Names of all BPF objects in the ELF.
@@ -539,11 +704,14 @@ const (
 	bpfMapGates              = "gates"
 	bpfMapHosts              = "hosts"
 	bpfMapLastHeard          = "last_heard"
+	bpfMapLinkCounters       = "link_counters"
 	bpfMapLocks              = "locks"
 	bpfMapMergeTables        = "merge_tables"
+	bpfMapMonitors           = "monitors"
 	bpfMapOwnAddresses       = "own_addresses"
 	bpfMapOwnAddressesSpill  = "own_addresses_spill"
 	bpfMapPeers              = "peers"
+	bpfMapPortCounters       = "port_counters"
 	bpfMapPorts              = "ports"
 	bpfMapRings              = "rings"
 	bpfMapRoutes             = "routes"
@@ -574,10 +742,13 @@ const (
 	bpfVarOwnSockets         = "own_sockets"
 	bpfVarTethered           = "tethered"
 	bpfVarUnusedCounter      = "unused_counter"
+	bpfVarUnusedDirection    = "unused_direction"
 	bpfVarUnusedFlag         = "unused_flag"
 	bpfVarUnusedGate         = "unused_gate"
 	bpfVarUnusedHeld         = "unused_held"
 	bpfVarUnusedIncoming     = "unused_incoming"
+	bpfVarUnusedMonitor      = "unused_monitor"
+	bpfVarUnusedPortCounter  = "unused_port_counter"
 	bpfVarUnusedQuestion     = "unused_question"
 	bpfVarUnusedRing         = "unused_ring"
 	bpfVarUnusedSignal       = "unused_signal"
@@ -649,11 +820,14 @@ type bpfMapSpecs struct {
 	Gates             *ebpf.MapSpec `ebpf:"gates"`
 	Hosts             *ebpf.MapSpec `ebpf:"hosts"`
 	LastHeard         *ebpf.MapSpec `ebpf:"last_heard"`
+	LinkCounters      *ebpf.MapSpec `ebpf:"link_counters"`
 	Locks             *ebpf.MapSpec `ebpf:"locks"`
 	MergeTables       *ebpf.MapSpec `ebpf:"merge_tables"`
+	Monitors          *ebpf.MapSpec `ebpf:"monitors"`
 	OwnAddresses      *ebpf.MapSpec `ebpf:"own_addresses"`
 	OwnAddressesSpill *ebpf.MapSpec `ebpf:"own_addresses_spill"`
 	Peers             *ebpf.MapSpec `ebpf:"peers"`
+	PortCounters      *ebpf.MapSpec `ebpf:"port_counters"`
 	Ports             *ebpf.MapSpec `ebpf:"ports"`
 	Rings             *ebpf.MapSpec `ebpf:"rings"`
 	Routes            *ebpf.MapSpec `ebpf:"routes"`
@@ -685,10 +859,13 @@ type bpfVariableSpecs struct {
 	OwnSockets         *ebpf.VariableSpec `ebpf:"own_sockets"`
 	Tethered           *ebpf.VariableSpec `ebpf:"tethered"`
 	UnusedCounter      *ebpf.VariableSpec `ebpf:"unused_counter"`
+	UnusedDirection    *ebpf.VariableSpec `ebpf:"unused_direction"`
 	UnusedFlag         *ebpf.VariableSpec `ebpf:"unused_flag"`
 	UnusedGate         *ebpf.VariableSpec `ebpf:"unused_gate"`
 	UnusedHeld         *ebpf.VariableSpec `ebpf:"unused_held"`
 	UnusedIncoming     *ebpf.VariableSpec `ebpf:"unused_incoming"`
+	UnusedMonitor      *ebpf.VariableSpec `ebpf:"unused_monitor"`
+	UnusedPortCounter  *ebpf.VariableSpec `ebpf:"unused_port_counter"`
 	UnusedQuestion     *ebpf.VariableSpec `ebpf:"unused_question"`
 	UnusedRing         *ebpf.VariableSpec `ebpf:"unused_ring"`
 	UnusedSignal       *ebpf.VariableSpec `ebpf:"unused_signal"`
@@ -727,11 +904,14 @@ type bpfMaps struct {
 	Gates             *ebpf.Map `ebpf:"gates"`
 	Hosts             *ebpf.Map `ebpf:"hosts"`
 	LastHeard         *ebpf.Map `ebpf:"last_heard"`
+	LinkCounters      *ebpf.Map `ebpf:"link_counters"`
 	Locks             *ebpf.Map `ebpf:"locks"`
 	MergeTables       *ebpf.Map `ebpf:"merge_tables"`
+	Monitors          *ebpf.Map `ebpf:"monitors"`
 	OwnAddresses      *ebpf.Map `ebpf:"own_addresses"`
 	OwnAddressesSpill *ebpf.Map `ebpf:"own_addresses_spill"`
 	Peers             *ebpf.Map `ebpf:"peers"`
+	PortCounters      *ebpf.Map `ebpf:"port_counters"`
 	Ports             *ebpf.Map `ebpf:"ports"`
 	Rings             *ebpf.Map `ebpf:"rings"`
 	Routes            *ebpf.Map `ebpf:"routes"`
@@ -759,11 +939,14 @@ func (m *bpfMaps) Close() error {
 		m.Gates,
 		m.Hosts,
 		m.LastHeard,
+		m.LinkCounters,
 		m.Locks,
 		m.MergeTables,
+		m.Monitors,
 		m.OwnAddresses,
 		m.OwnAddressesSpill,
 		m.Peers,
+		m.PortCounters,
 		m.Ports,
 		m.Rings,
 		m.Routes,
@@ -796,10 +979,13 @@ type bpfVariables struct {
 	OwnSockets         *ebpf.Variable `ebpf:"own_sockets"`
 	Tethered           *ebpf.Variable `ebpf:"tethered"`
 	UnusedCounter      *ebpf.Variable `ebpf:"unused_counter"`
+	UnusedDirection    *ebpf.Variable `ebpf:"unused_direction"`
 	UnusedFlag         *ebpf.Variable `ebpf:"unused_flag"`
 	UnusedGate         *ebpf.Variable `ebpf:"unused_gate"`
 	UnusedHeld         *ebpf.Variable `ebpf:"unused_held"`
 	UnusedIncoming     *ebpf.Variable `ebpf:"unused_incoming"`
+	UnusedMonitor      *ebpf.Variable `ebpf:"unused_monitor"`
+	UnusedPortCounter  *ebpf.Variable `ebpf:"unused_port_counter"`
 	UnusedQuestion     *ebpf.Variable `ebpf:"unused_question"`
 	UnusedRing         *ebpf.Variable `ebpf:"unused_ring"`
 	UnusedSignal       *ebpf.Variable `ebpf:"unused_signal"`

@@ -6,6 +6,8 @@ import (
 
 	"github.com/cilium/ebpf"
 
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -19,7 +21,8 @@ type Stats struct {
 	// MergeRoom is how many packets the merge can remember, at its table's present size.
 	MergeRoom int
 	Reorder   ReorderStats
-	Routes    int
+	// Routes, Monitors and Ports count what the tables hold. See [MaxRoutes] and its kin.
+	Routes, Monitors, Ports int
 }
 
 // A counter is apart from its route, so that replacing the route loses no count.
@@ -28,11 +31,17 @@ func (c *bpfCounter) traffic() inet.Traffic {
 	return inet.Traffic{Packets: atomic.LoadUint64(&c.Packets), Octets: atomic.LoadUint64(&c.Octets)}
 }
 
+const periodShift = 27
+
+// periodsTo returns how many periods have begun since the latest packet.
+func (c *bpfCounter) periodsTo(now time.Duration) int64 {
+	return int64(now>>periodShift) - int64(atomic.LoadUint64(&c.Heard)>>periodShift)
+}
+
 // rate returns the packets a second in the programs' last period, or in this one if that is more.
 func (c *bpfCounter) rate(now time.Duration) uint64 {
-	const periodShift = 27
 	packets := uint32(c.traffic().Packets) - atomic.LoadUint32(&c.Mark)
-	switch uint32(now>>periodShift) - atomic.LoadUint32(&c.Period) {
+	switch c.periodsTo(now) {
 	case 0:
 		packets = max(packets, atomic.LoadUint32(&c.Previous))
 	case 1:
@@ -40,6 +49,106 @@ func (c *bpfCounter) rate(now time.Duration) uint64 {
 		return 0
 	}
 	return uint64(packets) * uint64(time.Second) >> periodShift
+}
+
+// count is count_route of bpf/counters.h, for the slow path.
+func (c *bpfCounter) count(now time.Duration, p inet.Transit) {
+	if periods := c.periodsTo(now); periods > 0 {
+		packets := uint32(c.traffic().Packets)
+		atomic.StoreUint32(&c.Previous, 0)
+		if periods == 1 {
+			atomic.StoreUint32(&c.Previous, packets-atomic.LoadUint32(&c.Mark))
+		}
+		atomic.StoreUint32(&c.Mark, packets)
+	}
+	atomic.StoreUint64(&c.Heard, uint64(now))
+	atomic.AddUint64(&c.Packets, 1)
+	atomic.AddUint64(&c.Octets, uint64(p.Len()))
+}
+
+func (c *bpfPortCounter) count(now time.Duration, p inet.Transit) {
+	atomic.StoreUint64(&c.Heard, uint64(now))
+	atomic.AddUint64(&c.Packets, 1)
+	atomic.AddUint64(&c.Octets, uint64(p.Len()))
+}
+
+// countDrop is the function of that name in bpf/counters.h. It needs the lock.
+func (f *Forwarder) countDrop(r bpfRoute, port uint16, cause bpfDrop, packets int) {
+	atomic.AddUint64(&f.tables.counters.At(r.Counter).Drops[cause], uint64(packets))
+	if c := f.portCounters.of(r.Counter).find(outgoing(port)); c != nil {
+		c.Cause = cause
+		atomic.AddUint32(&c.Dropped, uint32(packets))
+	}
+}
+
+var drops = [bpfDropDROPS]forwarding.Drop{
+	bpfDropDROP_WRONG_INTERFACE: forwarding.WrongInterface,
+	bpfDropDROP_LOOPED:          forwarding.Looped,
+	bpfDropDROP_TTL_EXPIRED:     forwarding.TTLExpired,
+	bpfDropDROP_TOO_BIG:         forwarding.TooBig,
+	bpfDropDROP_POLICED:         forwarding.Policed,
+	bpfDropDROP_SEND_FAILED:     forwarding.SendFailed,
+}
+
+// RouteCounters returns those of a route, which are zero if there is none.
+func (f *Forwarder) RouteCounters(c inet.Channel) (counters forwarding.RouteCounters) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	r, exists := f.routes.Lookup(c)
+	if !exists {
+		return counters
+	}
+	counter := f.tables.counters.At(r.Counter)
+	counters.Traffic = counter.traffic()
+	counters.LastPacket = engine.Instant(atomic.LoadUint64(&counter.Heard))
+	for cause, drop := range drops {
+		counters.Drops[drop] = atomic.LoadUint64(&counter.Drops[cause])
+	}
+	return counters
+}
+
+// Sent returns what a route has sent on an interface, since that became an outgoing one.
+func (f *Forwarder) Sent(c inet.Channel, name string) forwarding.PortCounters {
+	return f.readPortCounter(c, name, outgoing)
+}
+
+// Arrived returns what has come by one of a route's two paths, since it has had two.
+func (f *Forwarder) Arrived(c inet.Channel, name string) forwarding.PortCounters {
+	return f.readPortCounter(c, name, incoming)
+}
+
+func (f *Forwarder) readPortCounter(c inet.Channel, name string, direction func(uint16) portKey) (counters forwarding.PortCounters) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	r, exists := f.routes.Lookup(c)
+	p := f.ports.byName[name]
+	if !exists || p == nil {
+		return counters
+	}
+	counter := f.portCounters.of(r.Counter).find(direction(p.number))
+	if counter == nil {
+		return counters
+	}
+	return forwarding.PortCounters{
+		Traffic:    inet.Traffic{Packets: atomic.LoadUint64(&counter.Packets), Octets: atomic.LoadUint64(&counter.Octets)},
+		LastPacket: engine.Instant(atomic.LoadUint64(&counter.Heard)),
+		Dropped:    atomic.LoadUint32(&counter.Dropped),
+		LastDrop:   drops[counter.Cause],
+	}
+}
+
+// LinkCounters count the multicast frames of an interface, whatever becomes of them.
+type LinkCounters struct{ In, Out uint64 }
+
+// LinkCounters returns those of a port. They start when the programs are attached.
+func (f *Forwarder) LinkCounters(ifindex int) (total LinkCounters, counted bool) {
+	var perCPU []bpfLinkCounter
+	err := f.objects.LinkCounters.Lookup(uint32(ifindex), &perCPU)
+	for _, c := range perCPU {
+		total.In += c.In
+		total.Out += c.Out
+	}
+	return total, err == nil
 }
 
 // Traffic returns what a route has accepted, which is zero if there is none.
@@ -58,6 +167,8 @@ func (f *Forwarder) Stats() Stats {
 	defer f.mu.Unlock()
 	stats := f.slow
 	stats.Routes = f.routes.Len()
+	stats.Monitors = f.monitors.used
+	stats.Ports = len(f.ports.byName)
 	stats.MergeRoom = f.records.room()
 	stats.Reorder = f.gates.stats
 	for stat, total := range map[bpfStat]*uint64{

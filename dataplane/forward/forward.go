@@ -11,7 +11,7 @@
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type monitor -type probe -type figures -type sequence -type jitter -type interval -type pid -type stream_kind -type drop -type port_counter -type direction -type link_counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
@@ -78,11 +78,14 @@ type Forwarder struct {
 	ports        portTable
 	fanouts      fanoutTable
 	routes       routeTable
+	portCounters portCounterTable
+	monitors     monitorTable
 	standbys     standbyTable
 	patience     map[string][inet.Families]bpfPatience
 	lastHeard    *ebpf.Memory
 	treated      map[dataplane.ReservationKey]*port
-	slow         Stats // of the slow path
+	slow         Stats            // of the slow path
+	slowPorts    map[uint32]*port // as the map of that name has them
 	discovery    [inet.Families]uint8
 	ownAddresses map[[4]byte]bool
 }
@@ -115,6 +118,7 @@ func New(o Options) (*Forwarder, error) {
 		hook:         o.Hook,
 		reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
 		treated:      map[dataplane.ReservationKey]*port{},
+		slowPorts:    map[uint32]*port{},
 		patience:     map[string][inet.Families]bpfPatience{},
 	}
 	f.queues.Pause = f.pauseQueues
@@ -144,12 +148,14 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 	opening.Go(func() error { return f.tables.open(m, f.loader.slots) })
 	failure := opening.Wait()
 
-	f.ports = newPortTable(m.Ports)
+	f.ports = newPortTable(m.Ports, m.LinkCounters)
 	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports)
 	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[inet.Channel][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
 	f.gates = newGateTable(f.tables.gates, streams)
+	f.portCounters = portCounterTable{tables: &f.tables, outgrown: map[uint32][]portRun{}}
+	f.monitors = monitorTable{pages: f.tables.monitors}
 	f.routes = routeTable{
-		Table: table.New[bpfRoute](table.ChannelKeys()), resize: newBell(),
+		Table: table.New[bpfRoute](table.ChannelKeys()), resize: newBell(), counters: &f.portCounters, monitors: &f.monitors,
 		tables: &f.tables, ports: &f.ports, fanouts: &f.fanouts, standbys: &f.standbys, gates: &f.gates, records: &f.records, merge: &f.merge,
 	}
 	f.sequencer = sequencer{f: f, ring: f.tables.rings[bpfRingHELD], lanes: map[uint32]*lane{}}
@@ -223,6 +229,10 @@ func (f *Forwarder) setDiscovery(family inet.Family, d forwarding.Discovery) err
 func (f *Forwarder) sweep() error {
 	f.mu.Lock()
 	emptied := f.gates.sweep()
+	f.portCounters.sweep()
+	if f.monitors.canRelieve() {
+		f.reviewMonitors()
+	}
 	f.tables.trim()
 	err := f.fanouts.sweep()
 	f.mu.Unlock()

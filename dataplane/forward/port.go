@@ -23,14 +23,15 @@ type port struct {
 
 type portTable struct {
 	kernel   *ebpf.Map
+	counters *ebpf.Map
 	byName   map[string]*port
 	byNumber map[uint16]*port
 	byIndex  map[uint32]*port
 	numbers  numberPool
 }
 
-func newPortTable(kernel *ebpf.Map) portTable {
-	return portTable{kernel: kernel, byName: map[string]*port{}, byNumber: map[uint16]*port{}, byIndex: map[uint32]*port{}}
+func newPortTable(kernel, counters *ebpf.Map) portTable {
+	return portTable{kernel: kernel, counters: counters, byName: map[string]*port{}, byNumber: map[uint16]*port{}, byIndex: map[uint32]*port{}}
 }
 
 func (t *portTable) acquire(name string) (*port, error) {
@@ -80,14 +81,25 @@ func (t *portTable) write(p *port, value bpfPort) error {
 	if value == p.value {
 		return nil
 	}
-	if t.byIndex[p.value.Ifindex] == p {
-		delete(t.byIndex, p.value.Ifindex)
+	var err error
+	if value.Ifindex != p.value.Ifindex {
+		err = t.reindex(p, value.Ifindex)
 	}
 	p.value = value
-	if value.Ifindex != 0 {
-		t.byIndex[value.Ifindex] = p
+	return errors.Join(err, t.kernel.Put(uint32(p.number), &value))
+}
+
+// reindex files a port under a new index, or under none for zero.
+func (t *portTable) reindex(p *port, ifindex uint32) error {
+	if old := p.value.Ifindex; t.byIndex[old] == p {
+		delete(t.byIndex, old)
+		_ = t.counters.Delete(old) // it is missing only if its making failed
 	}
-	return t.kernel.Put(uint32(p.number), &value)
+	if ifindex == 0 {
+		return nil
+	}
+	t.byIndex[ifindex] = p
+	return t.counters.Put(ifindex, make([]bpfLinkCounter, ebpf.MustPossibleCPU()))
 }
 
 // SetPort forwards from and to an interface, or follows a change to it. If the

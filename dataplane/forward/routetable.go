@@ -19,6 +19,8 @@ type routeTable struct {
 	tables   *tables
 	ports    *portTable
 	fanouts  *fanoutTable
+	counters *portCounterTable
+	monitors *monitorTable
 	standbys *standbyTable
 	gates    *gateTable
 	records  *recordTable
@@ -66,6 +68,9 @@ func (t *routeTable) set(c inet.Channel, e *forwarding.Entry) error {
 	next, err := t.acquire(e)
 	next.Counter, next.Serial = old.Counter, old.Serial
 	if err == nil {
+		err = t.counters.change(next.Counter, t.portsOf(old), t.portsOf(next))
+	}
+	if err == nil {
 		err = t.standbys.set(c, next, e.Standby, t.ports)
 	}
 	if next.paths() != old.paths() && next.Second != fromNowhere {
@@ -75,7 +80,7 @@ func (t *routeTable) set(c inet.Channel, e *forwarding.Entry) error {
 	if err != nil {
 		t.release(next)
 		if !exists {
-			t.tables.counters.Give(next.Counter)
+			t.giveCounter(next.Counter)
 		}
 		return fmt.Errorf("install %v: %w", c, err)
 	}
@@ -84,6 +89,16 @@ func (t *routeTable) set(c inet.Channel, e *forwarding.Entry) error {
 	}
 	t.release(old)
 	return t.replace(c, old, next)
+}
+
+func (t *routeTable) portsOf(r bpfRoute) portSet {
+	return portSet{fanout: t.fanouts.byID[r.Fanout], incoming: r.Incoming, second: r.Second}
+}
+
+func (t *routeTable) giveCounter(number uint32) {
+	t.counters.remove(number)
+	t.monitors.remove(t.tables.counters.At(number))
+	t.tables.counters.Give(number)
 }
 
 // paths returns a route's two ports, whichever of them is the incoming one.
@@ -96,6 +111,7 @@ func (t *routeTable) replace(c inet.Channel, old, next bpfRoute) error {
 	routes, gated := t.Len(), t.gates.users
 	next = t.gates.attach(c, old, next)
 	t.followMerge(old, next)
+	t.monitors.follow(c, next, t.tables.counters.At(next.Counter))
 	t.Set(c, next)
 	if routes < manyRoutes && t.Len() == manyRoutes || gated == 0 && t.gates.users > 0 {
 		t.resize.ring()
@@ -141,7 +157,7 @@ func (t *routeTable) remove(c inet.Channel) error {
 	t.gates.detach(old, bpfRoute{})
 	t.followMerge(old, bpfRoute{})
 	t.release(old)
-	t.tables.counters.Give(old.Counter)
+	t.giveCounter(old.Counter)
 	return t.standbys.set(c, old, nil, t.ports)
 }
 

@@ -3,10 +3,10 @@ package forward
 import (
 	"math"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -27,7 +27,25 @@ type slowPath struct{ f *Forwarder }
 // A delivery is some packets of one channel, and where they go.
 type delivery struct {
 	packets []inet.Transit
-	targets []bpfPort
+	targets []target
+	// counted says that the programs have counted the copies that are too big.
+	counted bool
+}
+
+type target struct {
+	bpfPort
+
+	number uint16
+}
+
+// lookup returns the route that forwards a channel. It needs the lock.
+func (sp slowPath) lookup(c inet.Channel) (r bpfRoute, exists bool) {
+	r, exists = sp.f.routes.Lookup(c)
+	if exists {
+		return r, true
+	}
+	r = sp.f.routes.Get(inet.AnySource(c.Group))
+	return r, r.has(bpfFlagFORWARD_SOURCES)
 }
 
 func (sp slowPath) route(s Signal) delivery {
@@ -35,18 +53,15 @@ func (sp slowPath) route(s Signal) delivery {
 	packets := s.Packets()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r, exists := f.routes.Lookup(s.Channel)
+	r, exists := sp.lookup(s.Channel)
 	if !exists {
-		r = f.routes.Get(inet.AnySource(s.Channel.Group))
-		if !r.has(bpfFlagFORWARD_SOURCES) {
-			sp.mute(s)
-			return delivery{}
-		}
+		sp.mute(s)
+		return delivery{}
 	}
 	// The programs have accepted the next two kinds already, by the route of that time.
 	if s.Kind == oversize && len(packets) > 0 {
 		tooSmall := func(p *port) bool { return p.name != s.Interface && packets[0].Len() > int(p.value.Mtu) }
-		return delivery{packets, sp.targets(s.Channel, r, tooSmall)}
+		return delivery{packets: packets, targets: sp.targets(s.Channel, r, tooSmall), counted: true}
 	}
 	var ifindex uint32
 	if p := f.ports.byName[s.Interface]; p != nil {
@@ -54,6 +69,9 @@ func (sp slowPath) route(s Signal) delivery {
 	}
 	accepted, bySecond := sp.checkRPF(s, r)
 	side := bySecond == (r.Second > r.Incoming)
+	if s.Kind != partlyMerged {
+		sp.countArrival(r, s.Interface, packets, accepted)
+	}
 	switch {
 	case s.Kind == partlyMerged:
 	case !accepted:
@@ -71,6 +89,23 @@ func (sp slowPath) route(s Signal) delivery {
 		return delivery{}
 	}
 	return sp.accept(s.Channel, r, packets, ifindex)
+}
+
+// countArrival needs the lock.
+func (sp slowPath) countArrival(r bpfRoute, name string, packets []inet.Transit, accepted bool) {
+	f := sp.f
+	var path *bpfPortCounter
+	if p := f.ports.byName[name]; p != nil {
+		path = f.portCounters.of(r.Counter).find(incoming(p.number))
+	}
+	switch {
+	case path != nil:
+		for _, p := range packets {
+			path.count(monotonicNow(), p)
+		}
+	case !accepted && name != engine.RegisterTunnel: // Registers go on for a while after the RP has left them
+		f.countDrop(r, fromNowhere, bpfDropDROP_WRONG_INTERFACE, len(packets))
+	}
 }
 
 // merge returns what has not come by the other path. It needs the lock.
@@ -101,27 +136,33 @@ func (sp slowPath) accept(c inet.Channel, r bpfRoute, packets []inet.Transit, if
 	}
 	counter := sp.f.tables.counters.At(r.Counter)
 	for _, p := range packets {
-		atomic.AddUint64(&counter.Packets, 1)
-		atomic.AddUint64(&counter.Octets, uint64(p.Len()))
+		now := monotonicNow()
+		counter.count(now, p)
+		sp.f.asker.measure(now, counter, p)
+	}
+	if r.Copies == 0 {
+		return delivery{}
 	}
 	if packets[0].TTL <= 1 {
 		sp.f.slow.TTLExpired += uint64(len(packets))
+		sp.f.countDrop(r, fromNowhere, bpfDropDROP_TTL_EXPIRED, len(packets))
 		return delivery{}
 	}
-	return delivery{packets, sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })}
+	return delivery{packets: packets, targets: sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })}
 }
 
-// targets also lets the programs police and mark what the slow path sends to each.
-func (sp slowPath) targets(c inet.Channel, r bpfRoute, wanted func(*port) bool) (targets []bpfPort) {
+// targets also lets the programs count, police and mark what the slow path sends to each.
+func (sp slowPath) targets(c inet.Channel, r bpfRoute, wanted func(*port) bool) (targets []target) {
 	f := sp.f
 	for _, p := range f.fanouts.byID[r.Fanout].ports {
 		if p.value.Ifindex == 0 || !wanted(p) || f.standbys.holdsBack(c, r, p.number) {
 			continue
 		}
-		targets = append(targets, p.value)
-		if r.has(bpfFlagRESERVED) {
-			place := p.value.Ifindex % f.objects.SlowPorts.MaxEntries()
-			_ = f.objects.SlowPorts.Put(place, uint32(p.number)) // at worst the copy goes untreated
+		targets = append(targets, target{p.value, p.number})
+		place := p.value.Ifindex % f.objects.SlowPorts.MaxEntries()
+		if f.slowPorts[place] != p {
+			f.slowPorts[place] = p
+			_ = f.objects.SlowPorts.Put(place, uint32(p.number)) // at worst the copy goes uncounted and untreated
 		}
 	}
 	return targets
@@ -149,21 +190,32 @@ func (sp slowPath) mute(s Signal) {
 
 // send must be called without the lock.
 func (sp slowPath) send(d delivery) {
-	var counts Stats
 	for _, to := range d.targets {
+		var counts Stats
 		for _, packet := range d.packets {
-			sp.sendTransit(packet, to, &counts)
+			sp.sendTransit(packet, to.bpfPort, &counts)
+		}
+		if counts != (Stats{}) {
+			sp.countTrouble(d, to.number, &counts)
 		}
 	}
-	if counts == (Stats{}) {
-		return
-	}
+}
+
+func (sp slowPath) countTrouble(d delivery, port uint16, counts *Stats) {
 	f := sp.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.slow.Fragmented += counts.Fragmented
 	f.slow.TooBig += counts.TooBig
 	f.slow.SendFailed += counts.SendFailed
+
+	r, exists := sp.lookup(inet.Channel{Source: d.packets[0].Src, Group: d.packets[0].Dst})
+	if exists && counts.SendFailed > 0 {
+		f.countDrop(r, port, bpfDropDROP_SEND_FAILED, int(counts.SendFailed))
+	}
+	if exists && counts.TooBig > 0 && !d.counted {
+		f.countDrop(r, port, bpfDropDROP_TOO_BIG, int(counts.TooBig))
+	}
 }
 
 func (sp slowPath) sendTransit(packet inet.Transit, to bpfPort, counts *Stats) {

@@ -38,6 +38,8 @@ type LegState struct {
 	Packets, Lost, Saved uint64
 	// Receiving says that it has brought a packet within the last second.
 	Receiving bool
+	// LastPacket is zero before the first.
+	LastPacket engine.Instant
 }
 
 // A StreamMemo is what the next daemon needs of a redundant stream, and could not learn while a
@@ -192,7 +194,7 @@ func (g *gate) streamState(now time.Duration) StreamState {
 	}
 	for n, leg := range s.Legs {
 		receiving := leg.Heard != 0 && now-time.Duration(leg.Heard) < time.Second
-		state.Legs[n] = LegState{Packets: leg.Packets, Lost: leg.Lost, Saved: settled(leg.Saved), Receiving: receiving}
+		state.Legs[n] = LegState{Packets: leg.Packets, Lost: leg.Lost, Saved: settled(leg.Saved), Receiving: receiving, LastPacket: engine.Instant(leg.Heard)}
 	}
 	return state
 }

@@ -10,9 +10,15 @@ import (
 	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 )
 
-// The limits of the tables that spill over.
+// The limits of the dataplane.
 const (
-	maxRoutes     = 1 << 20
+	MaxRoutes   = 1 << 20
+	MaxMonitors = 1 << 17
+	MaxPorts    = 8192
+)
+
+// The limits of the other tables that spill over.
+const (
 	maxChunks     = 1 << 18
 	maxTreatments = 1 << 18
 	maxAddresses  = 1 << 16
@@ -41,6 +47,8 @@ type tables struct {
 	treatments *elastic.Hash[bpfTreatmentKey, bpfTreatment]
 	addresses  *elastic.Hash[[4]byte, uint8]
 	counters   *elastic.Pages[bpfCounter]
+	ports      *elastic.Pages[bpfPortCounter]
+	monitors   *elastic.Pages[bpfMonitor]
 	gates      *elastic.Pages[bpfGate]
 
 	sightings    *elastic.Slot
@@ -53,13 +61,18 @@ type tables struct {
 
 // open waits for the kernel to take the rings.
 func (t *tables) open(m *bpfMaps, slots func(*ebpf.Map) elastic.Slots) error {
-	t.routes = elastic.NewHash[bpfChannel, bpfRoute](m.Routes, slots(m.RoutesSpill), maxRoutes)
+	t.routes = elastic.NewHash[bpfChannel, bpfRoute](m.Routes, slots(m.RoutesSpill), MaxRoutes)
 	t.fanouts = elastic.NewHash[bpfChunkKey, bpfChunk](m.Fanouts, slots(m.FanoutsSpill), maxChunks)
-	t.standbys = elastic.NewHash[bpfStandbyKey, bpfStandby](m.Standbys, slots(m.StandbysSpill), maxRoutes)
+	t.standbys = elastic.NewHash[bpfStandbyKey, bpfStandby](m.Standbys, slots(m.StandbysSpill), MaxRoutes)
 	t.treatments = elastic.NewHash[bpfTreatmentKey, bpfTreatment](m.Treatments, slots(m.TreatmentsSpill), maxTreatments)
 	t.addresses = elastic.NewHash[[4]byte, uint8](m.OwnAddresses, slots(m.OwnAddressesSpill), maxAddresses)
 	t.counters = elastic.NewPages[bpfCounter](slots(m.Counters))
 	t.gates = elastic.NewPages[bpfGate](slots(m.Gates))
+	t.ports = elastic.NewPages[bpfPortCounter](slots(m.PortCounters))
+	t.monitors = elastic.NewPages[bpfMonitor](slots(m.Monitors))
+	t.counters.Prepare()
+	t.ports.Prepare()
+	t.gates.Prepare()
 	t.sightings = slots(m.Sightings).At(0)
 	t.sightingsLen = slots(m.Sightings).Inner.MaxEntries
 
@@ -80,6 +93,8 @@ func (t *tables) trim() {
 	t.treatments.Trim()
 	t.addresses.Trim()
 	t.counters.Trim()
+	t.ports.Trim()
+	t.monitors.Trim()
 	t.gates.Trim()
 }
 
@@ -105,7 +120,7 @@ func (t *tables) sizeRings(routes int, holding bool) {
 func (t *tables) close() error {
 	errs := []error{
 		t.routes.Close(), t.fanouts.Close(), t.standbys.Close(), t.treatments.Close(), t.addresses.Close(),
-		t.counters.Close(), t.gates.Close(), t.sightings.Close(),
+		t.counters.Close(), t.ports.Close(), t.monitors.Close(), t.gates.Close(), t.sightings.Close(),
 	}
 	for _, ring := range t.rings {
 		if ring != nil {

@@ -3,6 +3,7 @@
 
 #include "disguise.h"
 #include "merge.h"
+#include "monitor.h"
 #include "redundant.h"
 
 // A workspace holds what the stack has no room for. There is one for packets from links, and
@@ -12,6 +13,7 @@ struct workspace {
 	struct datagrams datagrams;
 	struct numbered numbered;
 	struct disguise disguise;
+	struct reading reading;
 };
 
 MAP(workspaces, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, struct workspace, 2, 0);

@@ -1,6 +1,7 @@
-// Merging the packets that come by the daemon, with the same tables as the attached programs.
+// Merging and measuring the packets that come by the daemon, with the same tables as the attached programs.
 #pragma once
 
+#include "health.h"
 #include "merge.h"
 #include "redundant.h"
 
@@ -11,6 +12,7 @@ enum topic : __u8 {
 	MERGE_PATHS, // merge_copy, for a copy whose fingerprint the daemon has worked out
 	MERGE_LEGS,  // judge_leg, for the UDP payload that follows the question
 	CLAIM,
+	MEASURE,     // measure, for that payload likewise
 };
 
 struct question {
@@ -18,8 +20,18 @@ struct question {
 	struct numbered numbered;
 	struct route route;
 	__u32 identity;
+	__u32 monitor;
+	bool partial; // see struct reading
 	enum topic topic;
 };
+
+static __noinline void measure_asked(struct __sk_buff *skb, const struct question *q)
+{
+	const struct numbered *n = &q->numbered;
+	struct reading r = { n->now, QUESTION_OFFSET + sizeof(*q), skb->len, n->source_port, n->port, q->partial };
+
+	measure(skb, q->monitor, &r);
+}
 
 static __always_inline int answer(struct __sk_buff *skb, struct question *q)
 {
@@ -27,6 +39,10 @@ static __always_inline int answer(struct __sk_buff *skb, struct question *q)
 
 	if (q->topic == CLAIM)
 		return claim(c) ? FIRST : REPEAT;
+	if (q->topic == MEASURE) {
+		measure_asked(skb, q);
+		return FIRST;
+	}
 	if (q->topic == MERGE_LEGS) {
 		read_number(skb, q->route.gate, QUESTION_OFFSET + sizeof(*q), skb->len, &q->numbered);
 		return judge_leg(q->route.gate, &q->numbered, c);

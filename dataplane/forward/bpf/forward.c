@@ -16,6 +16,8 @@
 #include "admit.h"
 #include "ask.h"
 #include "bfd.h"
+#include "counters.h"
+#include "health.h"
 #include "loop.h"
 #include "note.h"
 #include "replicate.h"
@@ -93,6 +95,7 @@ static __noinline void wrong_interface(const struct packet *p, const struct rout
 	if (outgoing && route->flags & STANDBY && see_copy(route->counter, arrival, hash_start(p, 0), p->segments))
 		return;
 	count_many(RPF_FAILED, p->segments);
+	count_drop(route->counter, FROM_NOWHERE, DROP_WRONG_INTERFACE, p->segments);
 	if (outgoing && may_signal(p, WRONG_INTERFACE, 1, 250 * MILLISECOND))
 		emit(SIGNALS, p, WRONG_INTERFACE, 0, 0);
 }
@@ -107,6 +110,7 @@ static __noinline bool stop_loop(const struct packet *p, const struct route *rou
 	if (!has_looped(hash_start(p, seed), p->skb->ifindex, p->ttl))
 		return false;
 	count_many(LOOPED, p->segments);
+	count_drop(route->counter, FROM_NOWHERE, DROP_LOOPED, p->segments);
 	if (may_signal(p, LOOP, 1, 250 * MILLISECOND))
 		emit(SIGNALS, p, LOOP, 0, 0);
 	return true;
@@ -133,38 +137,26 @@ static __noinline bool find_route(const struct packet *p, struct route *route)
 	return found;
 }
 
-// count_route also keeps the route's rate, by which the daemon knows what merging it would take.
-__noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u32 period)
-{
-	struct counter *counter = find_counter(number);
-
-	if (!counter)
-		return 0;
-	if ((__s32)(period - counter->period) > 0) {
-		counter->previous = period == counter->period + 1 ? counter->packets - counter->mark : 0;
-		counter->mark = counter->packets;
-		counter->period = period;
-	}
-	__sync_fetch_and_add(&counter->packets, packets);
-	__sync_fetch_and_add(&counter->octets, octets);
-	return 0;
-}
-
 // deliver sends a packet that its route has accepted.
 static __always_inline void deliver(const struct packet *p, const struct route *route, __u64 now)
 {
-	count_route(route->counter, p->segments, wire_octets(p), now >> PERIOD_SHIFT);
+	__u32 monitor = count_route(route->counter, p->segments, wire_octets(p), now);
+
+	if (monitor)
+		measure_packet(p, monitor - 1);
 	if (!route->copies)
 		return;
 	trim(p);
-	if (p->ttl <= 1)
+	if (p->ttl <= 1) {
 		count_many(TTL_EXPIRED, p->segments);
-	else if (p->network)
+		count_drop(route->counter, FROM_NOWHERE, DROP_TTL_EXPIRED, p->segments);
+	} else if (p->network) {
 		replicate(p, route);
-	// The link has no Ethernet header. One can be added but not taken off again, so a
-	// clone goes to bare_egress for that. A positive result is only our own drop there.
-	else if (clone_with_note(p->skb, p->skb->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0)
-		count(SEND_FAILED);
+	} else if (clone_with_note(p->skb, p->skb->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0) {
+		// The link has no Ethernet header. One can be added but not taken off again, so a
+		// clone goes to bare_egress for that. A positive result is only our own drop there.
+		count_failure(p, route->counter, FROM_NOWHERE);
+	}
 }
 
 // deliver_leg sends a packet of a redundant stream by the first leg's route, if it is to go on.
@@ -209,6 +201,8 @@ static __always_inline void forward(struct packet *p, enum header_verdict header
 			wrong_interface(p, &route);
 		return;
 	}
+	if (route.second != FROM_NOWHERE)
+		count_port(route.counter, INCOMING | (by_second ? route.second : route.incoming), p->segments, wire_octets(p));
 	if (by_second && !(route.flags & ACCEPT))
 		return;
 	if (route.flags & FORWARD_SOURCES && stop_loop(p, &route))
@@ -258,7 +252,7 @@ static __always_inline int done(enum role now)
 	return now == SETTLED ? PASS : PASS_LAST;
 }
 
-static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
+static __always_inline int ingress(struct __sk_buff *skb, __u32 network, bool framed)
 {
 	struct packet p = { .skb = skb, .network = network };
 	enum role now = acting;
@@ -267,6 +261,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network)
 		return done(now);
 	if (skb->pkt_type == PACKET_OTHERHOST || skb->pkt_type == PACKET_LOOPBACK)
 		return PASS;
+	count_link(skb, framed, false);
 
 	int header = parse(&p);
 
@@ -290,6 +285,29 @@ static __noinline bool hold_report(const struct packet *p)
 	return punt(SIGNALS, p, held ? HELD_REPORT : LOCAL_REPORT) && held;
 }
 
+// The slow path puts a port's number here before it sends a copy there. Interfaces whose
+// indexes are MAX_PORTS apart share a place.
+MAP(slow_ports, BPF_MAP_TYPE_ARRAY, __u32, __u32, MAX_PORTS, 0);
+
+// pass_slow_copy treats and counts a copy that the daemon sends, and reports whether it may go.
+static __noinline bool pass_slow_copy(const struct packet *p)
+{
+	__u32 place = p->skb->ifindex % MAX_PORTS;
+	const __u32 *found = bpf_map_lookup_elem(&slow_ports, &place);
+	__u32 number = found && is_port(*found, p->skb) ? *found : FROM_NOWHERE;
+	struct channel group = {};
+
+	__builtin_memcpy(group.group, p->channel.group, sizeof(group.group));
+	const struct route *route = lookup_spilling(routes, &p->channel) ?: lookup_spilling(routes, &group);
+	bool passes = treat_slow(p, number);
+
+	if (route && passes)
+		count_port(route->counter, OUTGOING | number, 1, p->length);
+	else if (route)
+		count_drop(route->counter, number, DROP_POLICED, 1);
+	return passes;
+}
+
 static __always_inline bool is_own_socket(__u64 cookie)
 {
 	return cookie == own_sockets[0] || cookie == own_sockets[1] || cookie == own_sockets[2];
@@ -299,6 +317,7 @@ static __always_inline bool is_own_socket(__u64 cookie)
 // socket its packets belong to. Our copies come by as well, with an ingress or with a stamp.
 static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum role now)
 {
+	count_link(skb, network, true);
 	if (skb->ingress_ifindex)
 		return PASS;
 
@@ -314,7 +333,7 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 		return from_daemon && verdict != DROP ? done(now) : verdict;
 	}
 	if (from_daemon)
-		return stamp(&p) && header == ROUTABLE && !treat_slow(&p) ? DROP : done(now);
+		return stamp(&p) && header == ROUTABLE && !pass_slow_copy(&p) ? DROP : done(now);
 	if (now == WATCHING)
 		return PASS;
 	if (is_membership(&p))
@@ -326,7 +345,7 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 
 SEC("tc") int ethernet_ingress(struct __sk_buff *skb)
 {
-	return ingress(skb, ETH_HLEN);
+	return ingress(skb, ETH_HLEN, true);
 }
 
 SEC("tc") int ethernet_egress(struct __sk_buff *skb)
@@ -336,7 +355,7 @@ SEC("tc") int ethernet_egress(struct __sk_buff *skb)
 
 SEC("tc") int bare_ingress(struct __sk_buff *skb)
 {
-	return ingress(skb, bare_network(skb));
+	return ingress(skb, bare_network(skb), false);
 }
 
 SEC("tc") int bare_egress(struct __sk_buff *skb)

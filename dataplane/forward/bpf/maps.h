@@ -8,7 +8,7 @@
 #define MAX_PORTS 8192
 #define MAX_ROUTES (1 << 20)
 #define CHUNK_PORTS 16
-#define COUNTER_PAGE 8192
+#define COUNTER_PAGE 4096
 
 // The merge counts time in ticks of about a microsecond, which come round in 73 minutes.
 #define TICK_SHIFT 10
@@ -110,13 +110,28 @@ struct paths {
 // A period, of about 134 ms, is the time over which a route's rate is known.
 #define PERIOD_SHIFT 27
 
-// A counter is all that the programs write about a route, in one cache line.
+// Why a route's packet, or one copy of it, went no further.
+enum drop : __u8 {
+	DROP_WRONG_INTERFACE,
+	DROP_LOOPED,
+	DROP_TTL_EXPIRED,
+	DROP_TOO_BIG,
+	DROP_POLICED,
+	DROP_SEND_FAILED,
+	DROPS,
+};
+
+// A counter is what the programs write about a route. A packet that is simply forwarded
+// touches only the first of its two cache lines.
 struct counter {
 	__u64 packets;
 	__u64 octets;
-	__u32 period;   // that of the latest packet
-	__u32 mark;     // the low bits of packets, when that began
+	__u64 heard;    // when the latest packet came
+	__u32 mark;     // the low bits of packets, when that packet's period began
 	__u32 previous; // the packets of the period before
+	__u32 ports;    // see counters.h
+	__u32 monitor;  // one more than its number in monitor.h, or 0
+	__u64 drops[DROPS];
 	struct paths paths;
 };
 

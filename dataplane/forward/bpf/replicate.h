@@ -1,6 +1,7 @@
 // Ports, and sending a packet to each one of a fanout.
 #pragma once
 
+#include "counters.h"
 #include "fingerprint.h"
 #include "note.h"
 #include "signal.h"
@@ -26,8 +27,8 @@ struct walk {
 	const struct packet *packet;
 	__u32 fanout;
 	struct chunk chunk; // the one that the walk has come to
-	__u32 route;        // these two are for its standbys
-	__u64 hash;
+	__u32 route;        // the number of its counter
+	__u64 hash;         // for its standbys
 	__u32 arrival;      // the port that the packet came by
 	bool too_big, treated, standby;
 };
@@ -51,6 +52,17 @@ static __always_inline __u32 nth_number(struct walk *w, __u32 n)
 	return w->chunk.ports[place % CHUNK_PORTS];
 }
 
+static __always_inline void count_failure(const struct packet *p, __u32 route, __u32 port)
+{
+	count_many(SEND_FAILED, p->segments);
+	count_drop(route, port, DROP_SEND_FAILED, p->segments);
+}
+
+static __always_inline bool may_be_fragmented(const struct packet *p)
+{
+	return !(identity_of(p) & DONT_FRAGMENT);
+}
+
 // send_copy sends to the nth port, unless the packet is too big for it.
 static long send_copy(__u32 n, struct walk *w)
 {
@@ -64,14 +76,22 @@ static long send_copy(__u32 n, struct walk *w)
 		return 0;
 	if (p->wire_length > port->mtu) {
 		w->too_big = true;
+		if (!may_be_fragmented(p))
+			count_drop(w->route, number, DROP_TOO_BIG, p->segments);
 		return 0;
 	}
 
 	struct treatment *t = w->treated ? find_treatment(p, number) : NULL;
 
 	// The kernel takes the Ethernet header off again for a link that has none.
-	if (set_ethernet(p, port->mac) || (t ? send_treated(p, t, port->ifindex) : bpf_clone_redirect(p->skb, port->ifindex, 0)))
-		count(SEND_FAILED);
+	long failed = set_ethernet(p, port->mac);
+
+	if (t && t->limit && !conforms(t, p))
+		count_drop(w->route, number, DROP_POLICED, p->segments);
+	else if (failed || (t ? send_treated(p, t, port->ifindex) : bpf_clone_redirect(p->skb, port->ifindex, 0)))
+		count_failure(p, w->route, number);
+	else
+		count_port(w->route, OUTGOING | number, p->segments, wire_octets(p));
 	if (port->listeners[family(p)])
 		clone_with_note(p->skb, port->ifindex, BPF_F_INGRESS, FOR_LISTENERS);
 	return 0;
@@ -104,7 +124,7 @@ static __noinline void replicate(const struct packet *p, const struct route *rou
 	struct ethhdr eth;
 
 	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || set_hops(p, 1)) {
-		count(SEND_FAILED);
+		count_failure(p, route->counter, FROM_NOWHERE);
 		return;
 	}
 
@@ -132,6 +152,6 @@ static __noinline void replicate(const struct packet *p, const struct route *rou
 	bpf_skb_store_bytes(skb, 0, &eth, sizeof(eth), 0);
 	if (tag_protocol)
 		bpf_skb_vlan_push(skb, tag_protocol, tag);
-	if (w.too_big)
-		punt(STREAMS, p, OVERSIZE);
+	if (w.too_big && !punt(STREAMS, p, OVERSIZE) && may_be_fragmented(p))
+		count_drop(route->counter, FROM_NOWHERE, DROP_TOO_BIG, p->segments);
 }

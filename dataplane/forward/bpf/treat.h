@@ -56,17 +56,10 @@ static __always_inline __u8 swap_dscp(const struct packet *p, __u8 dscp)
 	return bpf_ntohs(old) >> shift & 0x3f;
 }
 
-// The slow path puts a port's number here before it sends a reserved channel there. Interfaces
-// whose indexes are MAX_PORTS apart share a place.
-MAP(slow_ports, BPF_MAP_TYPE_ARRAY, __u32, __u32, MAX_PORTS, 0);
-
 // treat_slow treats a copy that the daemon sends, and reports whether it may go.
-static __always_inline bool treat_slow(const struct packet *p)
+static __always_inline bool treat_slow(const struct packet *p, __u32 port)
 {
-	__u32 ifindex = p->skb->ifindex, place = ifindex % MAX_PORTS;
-	const __u32 *number = bpf_map_lookup_elem(&slow_ports, &place);
-	const struct port *port = number ? bpf_map_lookup_elem(&ports, number) : NULL;
-	struct treatment *t = port && port->ifindex == ifindex ? find_treatment(p, *number) : NULL;
+	struct treatment *t = find_treatment(p, port);
 
 	p->skb->priority = t ? t->class : 0; // the socket's own is for control packets
 	if (!t)
@@ -78,14 +71,12 @@ static __always_inline bool treat_slow(const struct packet *p)
 	return true;
 }
 
-// send_treated leaves the packet as it was. One that the bucket drops is no failure.
+// send_treated leaves the packet as it was.
 static __always_inline long send_treated(const struct packet *p, struct treatment *t, __u32 ifindex)
 {
 	__u32 priority = p->skb->priority;
 	__u8 mark = t->dscp, own = 0;
 
-	if (t->limit && !conforms(t, p))
-		return 0;
 	if (mark)
 		own = swap_dscp(p, mark);
 	p->skb->priority = t->class ?: priority;

@@ -13,7 +13,15 @@ import (
 var ErrFull = errors.New("the table is full")
 
 // maxAhead is how many pages are made before they are needed.
-const maxAhead = 4
+const maxAhead = 8
+
+// An Order is the logarithm of the length of a run of entries.
+type Order uint8
+
+const maxOrder = 16
+
+// Len returns the number of entries.
+func (o Order) Len() uint32 { return 1 << o }
 
 // Pages are an array that grows and shrinks by a page at a time. The daemon reads and writes it
 // in place, since a system call for each of a million entries is too slow.
@@ -22,8 +30,8 @@ type Pages[T any] struct {
 	pageLen uint32
 	pages   []page[T]
 
-	next uint32 // the lowest number that was never taken
-	free []uint32
+	next uint32             // the lowest number that was never taken
+	free [maxOrder][]uint32 // by order
 }
 
 type page[T any] struct {
@@ -32,15 +40,17 @@ type page[T any] struct {
 	used    int
 }
 
-// NewPages begins to make the first page.
+// NewPages makes no page yet.
 func NewPages[T any](slots Slots) *Pages[T] {
 	p := &Pages[T]{pageLen: slots.Inner.MaxEntries}
 	for index := range slots.Outer.MaxEntries() {
 		p.slots = append(p.slots, slots.At(index))
 	}
-	p.slots[0].Order(p.pageLen)
 	return p
 }
+
+// Prepare begins to make the first page, so that the first entry does not wait for it.
+func (p *Pages[T]) Prepare() { p.slots[0].Order(p.pageLen) }
 
 // Limit is how many entries there can be.
 func (p *Pages[T]) Limit() uint32 { return uint32(len(p.slots)) * p.pageLen }
@@ -50,40 +60,56 @@ func (p *Pages[T]) At(number uint32) *T {
 	return &p.pages[number/p.pageLen].entries[number%p.pageLen]
 }
 
-// Take returns the number of an entry that is all zero. The one that has been free for longest
-// goes first, since a packet in flight may still be using the latest.
-func (p *Pages[T]) Take() (number uint32, err error) {
-	const reserve = 64
-	switch {
-	case len(p.free) > reserve, len(p.free) > 0 && p.next == p.Limit():
-		number = p.free[0]
-		p.free = p.free[1:]
-		*p.At(number) = *new(T)
-	case p.next == p.Limit():
-		return 0, ErrFull
-	default:
-		if err := p.extend(); err != nil {
-			return 0, err
-		}
-		number = p.next
-		p.next++
-	}
-	p.pages[number/p.pageLen].used++
-	return number, nil
+// Run returns the entries that [Pages.TakeRun] has given.
+func (p *Pages[T]) Run(first uint32, o Order) []T {
+	return p.pages[first/p.pageLen].entries[first%p.pageLen:][:o.Len()]
 }
 
-// extend makes sure that the next number has a page.
-func (p *Pages[T]) extend() error {
-	switch p.next % p.pageLen {
-	case 0:
-		return p.addPage()
-	case p.pageLen / 4:
+// Take returns the number of an entry that is all zero.
+func (p *Pages[T]) Take() (number uint32, err error) { return p.TakeRun(0) }
+
+// TakeRun returns the first of some entries in a row, which are all zero. The run that has been
+// free for longest goes first, since a packet in flight may still be using the latest.
+func (p *Pages[T]) TakeRun(o Order) (first uint32, err error) {
+	const reserve = 64
+	free, full := &p.free[o], p.next+o.Len() > p.Limit()
+	switch {
+	case o.Len() > p.pageLen, full && len(*free) == 0:
+		return 0, ErrFull
+	case full, len(*free) > reserve:
+		first = (*free)[0]
+		*free = (*free)[1:]
+		clear(p.Run(first, o))
+	default:
+		first, err = p.extend(o)
+		if err != nil {
+			return 0, err
+		}
+	}
+	p.pages[first/p.pageLen].used++
+	return first, nil
+}
+
+// extend returns a run that was never taken, within one page.
+func (p *Pages[T]) extend(o Order) (first uint32, err error) {
+	for p.next%p.pageLen+o.Len() > p.pageLen {
+		p.free[0] = append(p.free[0], p.next)
+		p.next++
+	}
+	if p.next%p.pageLen == 0 {
+		if err := p.addPage(); err != nil {
+			return 0, err
+		}
+	}
+	first = p.next
+	p.next += o.Len()
+	if quarter := first - first%p.pageLen + p.pageLen/4; first <= quarter && quarter < p.next {
 		// Those that are ordered together share the kernel's wait.
 		for _, slot := range p.slots[len(p.pages):min(len(p.pages)+maxAhead, 2*len(p.pages), len(p.slots))] {
 			slot.Order(p.pageLen)
 		}
 	}
-	return nil
+	return first, nil
 }
 
 func (p *Pages[T]) addPage() error {
@@ -101,9 +127,12 @@ func (p *Pages[T]) addPage() error {
 }
 
 // Give returns an entry.
-func (p *Pages[T]) Give(number uint32) {
-	p.pages[number/p.pageLen].used--
-	p.free = append(p.free, number)
+func (p *Pages[T]) Give(number uint32) { p.GiveRun(number, 0) }
+
+// GiveRun returns a run.
+func (p *Pages[T]) GiveRun(first uint32, o Order) {
+	p.pages[first/p.pageLen].used--
+	p.free[o] = append(p.free[o], first)
 }
 
 // Trim gives up the last pages, as far as they are unused. It keeps the first.
@@ -120,7 +149,9 @@ func (p *Pages[T]) Trim() {
 		slot.Clear()
 	}
 	p.next = uint32(len(p.pages)) * p.pageLen
-	p.free = slices.DeleteFunc(p.free, func(number uint32) bool { return number >= p.next })
+	for o := range p.free {
+		p.free[o] = slices.DeleteFunc(p.free[o], func(first uint32) bool { return first >= p.next })
+	}
 }
 
 // Close leaves the entries to the programs. Their memory stays mapped, for any reader that is late.

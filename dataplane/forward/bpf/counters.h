@@ -1,0 +1,133 @@
+// Counting what becomes of packets: for each route, each port of a route, and each interface.
+#pragma once
+
+#include "packet.h"
+
+#define MAX_PORT_COUNTERS (1 << 24)
+#define PORT_COUNTER_PAGE 16384
+
+// A route's port counters are a small hash table, which the daemon fills. counter.ports has
+// the table's first entry above these bits. In them is one more than the logarithm of its size.
+#define ORDER_BITS 4
+#define PORT_PROBES 8
+
+// A port counter's key is a port's number, with one of these added.
+enum direction : __u16 {
+	OUTGOING = 0x4000,
+	INCOMING = 0x8000, // only while the route has two paths
+};
+
+struct port_counter {
+	__u64 packets;
+	__u64 octets;
+	__u64 heard;
+	__u32 dropped;
+	__u16 key;
+	enum drop cause; // of the latest drop
+};
+
+PAGED_ARRAY(port_counters, struct port_counter, MAX_PORT_COUNTERS, PORT_COUNTER_PAGE);
+
+struct link_counter {
+	__u64 in, out;
+};
+
+// By interface index.
+MAP(link_counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct link_counter, MAX_PORTS, BPF_F_NO_PREALLOC);
+
+// count_route also keeps the route's rate, by which the daemon knows what merging it would take.
+// It returns counter.monitor.
+__noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u64 now)
+{
+	struct counter *counter = find_counter(number);
+
+	if (!counter)
+		return 0;
+
+	__s64 periods = (now >> PERIOD_SHIFT) - (counter->heard >> PERIOD_SHIFT);
+
+	if (periods > 0) {
+		counter->previous = periods == 1 ? counter->packets - counter->mark : 0;
+		counter->mark = counter->packets;
+	}
+	if (now > counter->heard)
+		counter->heard = now;
+	__sync_fetch_and_add(&counter->packets, packets);
+	__sync_fetch_and_add(&counter->octets, octets);
+	return counter->monitor;
+}
+
+static __always_inline struct port_counter *find_port_counter(const struct counter *counter, __u32 key)
+{
+	__u32 table = *(const volatile __u32 *)&counter->ports; // the daemon may move it
+	__u32 mask = (1 << table % (1 << ORDER_BITS) >> 1) - 1;
+
+	for (__u32 n = 0; table && n < PORT_PROBES; n++) {
+		struct port_counter *found = lookup_paged(&port_counters, PORT_COUNTER_PAGE, (table >> ORDER_BITS) + ((key + n) & mask));
+
+		if (found && found->key == key)
+			return found;
+	}
+	return NULL;
+}
+
+__noinline int count_port(__u32 route, __u32 key, __u32 packets, __u32 octets)
+{
+	struct counter *counter = find_counter(route);
+	struct port_counter *port = counter ? find_port_counter(counter, key) : NULL;
+
+	if (!port)
+		return 0;
+	port->heard = key & INCOMING ? bpf_ktime_get_coarse_ns() : counter->heard;
+	__sync_fetch_and_add(&port->packets, packets);
+	__sync_fetch_and_add(&port->octets, octets);
+	return 0;
+}
+
+// count_drop takes FROM_NOWHERE for a drop that concerns no one outgoing port.
+__noinline int count_drop(__u32 route, __u32 outgoing, __u64 cause, __u32 packets)
+{
+	struct counter *counter = find_counter(route);
+
+	if (!counter || cause >= DROPS)
+		return 0;
+	__sync_fetch_and_add(&counter->drops[cause], packets);
+
+	struct port_counter *port = outgoing < MAX_PORTS ? find_port_counter(counter, OUTGOING | outgoing) : NULL;
+
+	if (port) {
+		port->cause = cause;
+		__sync_fetch_and_add(&port->dropped, packets);
+	}
+	return 0;
+}
+
+// is_multicast_frame goes by the link's own addresses, if it has any.
+static __always_inline bool is_multicast_frame(struct __sk_buff *skb, bool framed)
+{
+	__u8 first;
+
+	if (framed)
+		return !bpf_skb_load_bytes(skb, 0, &first, 1) && first & 1 && first != 0xff;
+	if (skb->protocol == bpf_htons(ETH_P_IP))
+		return !bpf_skb_load_bytes_relative(skb, offsetof(struct iphdr, daddr), &first, 1, BPF_HDR_START_NET) && first >> 4 == 0xe;
+	return skb->protocol == bpf_htons(ETH_P_IPV6) &&
+	       !bpf_skb_load_bytes_relative(skb, offsetof(struct ipv6hdr, daddr), &first, 1, BPF_HDR_START_NET) && first == 0xff;
+}
+
+// count_link counts a frame that comes in or goes out, if it is multicast.
+__noinline int count_link(struct __sk_buff *skb, bool framed, bool out)
+{
+	__u32 ifindex = skb->ifindex;
+	struct link_counter *link = is_multicast_frame(skb, framed) ? bpf_map_lookup_elem(&link_counters, &ifindex) : NULL;
+	__u32 packets = skb->gso_segs ?: 1;
+
+	if (link && out)
+		link->out += packets;
+	else if (link)
+		link->in += packets;
+	return 0;
+}
+
+const struct port_counter *unused_port_counter __attribute__((unused));
+const enum direction *unused_direction __attribute__((unused));

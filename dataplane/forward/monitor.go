@@ -1,0 +1,201 @@
+package forward
+
+import (
+	"encoding/binary"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// Probes says whether a channel's health is to be measured, and how. It must be quick.
+type Probes func(inet.Channel) (probe forwarding.Probe, monitored bool)
+
+var streamKinds = [...]bpfStreamKind{
+	forwarding.UnknownKind: bpfStreamKindKIND_UNKNOWN,
+	forwarding.OtherKind:   bpfStreamKindKIND_OTHER,
+	forwarding.RTP:         bpfStreamKindKIND_RTP,
+	forwarding.MPEGTS:      bpfStreamKindKIND_MPEG_TS,
+	forwarding.RTPMPEGTS:   bpfStreamKindKIND_RTP_MPEG_TS,
+	forwarding.Sequence:    bpfStreamKindKIND_SEQUENCE,
+	forwarding.MoldUDP64:   bpfStreamKindKIND_MOLD_UDP64,
+	forwarding.TestStream:  bpfStreamKindKIND_TEST,
+}
+
+// A monitorTable gives a monitor of bpf/monitor.h to each route that is to have one.
+type monitorTable struct {
+	pages  *elastic.Pages[bpfMonitor]
+	probes Probes // may be nil
+	used   int
+	// starved says that some route has had to go without.
+	starved bool
+}
+
+// of returns nil if a route has no monitor.
+func (t *monitorTable) of(counter *bpfCounter) *bpfMonitor {
+	if counter.Monitor == 0 {
+		return nil
+	}
+	return t.pages.At(counter.Monitor - 1)
+}
+
+func (t *monitorTable) probeFor(c inet.Channel, r bpfRoute) (probe bpfProbe, monitored bool) {
+	if t.probes == nil || c.IsAnySource() && !r.has(bpfFlagFORWARD_SOURCES) { // its sources get routes of their own
+		return probe, false
+	}
+	p, monitored := t.probes(c)
+	if c.IsAnySource() { // the numbers of many sources would be mixed
+		p = forwarding.Probe{Kind: forwarding.OtherKind}
+	}
+	return bpfProbe{Kind: streamKinds[p.Kind], Port: p.Port, ClockRate: p.ClockRate, Sequence: fieldOf(p.Sequence), Count: fieldOf(p.Count)}, monitored
+}
+
+// follow brings a route's monitor into line. A route that finds no room is forwarded all the same.
+func (t *monitorTable) follow(c inet.Channel, r bpfRoute, counter *bpfCounter) {
+	probe, monitored := t.probeFor(c, r)
+	if m := t.of(counter); m != nil && (!monitored || m.Probe != probe) {
+		t.remove(counter)
+	}
+	if !monitored {
+		return
+	}
+	if counter.Monitor == 0 {
+		number, err := t.pages.Take()
+		if err != nil {
+			t.starved = true
+			return
+		}
+		t.used++
+		t.pages.At(number).Probe = probe
+		atomic.StoreUint32(&counter.Monitor, number+1)
+	}
+	t.of(counter).setWanted(r.Copies > 0 || r.isLeg())
+}
+
+func (m *bpfMonitor) setWanted(wanted bool) {
+	switch {
+	case !wanted:
+		atomic.StoreUint32(&m.Unwanted, 1)
+	case m.Unwanted != 0:
+		atomic.StoreUint32(&m.Rejoined, 1)
+		atomic.StoreUint32(&m.Unwanted, 0)
+	}
+}
+
+func (t *monitorTable) remove(counter *bpfCounter) {
+	if number := atomic.SwapUint32(&counter.Monitor, 0); number != 0 {
+		t.pages.Give(number - 1)
+		t.used--
+	}
+}
+
+// canRelieve reports whether a route that has gone without a monitor could have one now.
+func (t *monitorTable) canRelieve() bool { return t.starved && t.used < int(t.pages.Limit()) }
+
+// SetProbes chooses the channels whose health is measured. Nil is none. A channel whose probe
+// stays the same keeps its figures.
+func (f *Forwarder) SetProbes(probes Probes) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if probes == nil && f.monitors.probes == nil {
+		return
+	}
+	f.monitors.probes = probes
+	f.monitors.pages.Prepare()
+	f.reviewMonitors()
+}
+
+// reviewMonitors needs the lock, and lets go of it now and then.
+func (f *Forwarder) reviewMonitors() {
+	const slice = 256
+	f.monitors.starved = false
+	passed := 0
+	for c, r := range f.routes.All() {
+		f.monitors.follow(c, r, f.tables.counters.At(r.Counter))
+		passed++
+		if passed%slice == 0 {
+			f.mu.Unlock()
+			runtime.Gosched()
+			f.mu.Lock()
+		}
+	}
+}
+
+// Health returns what has been measured of a channel, if it is monitored.
+func (f *Forwarder) Health(c inet.Channel) (health forwarding.Health, monitored bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	counter, m := f.monitorOf(c)
+	if m == nil {
+		return health, false
+	}
+	return m.health(counter.traffic().Packets), true
+}
+
+// TakeGap returns the longest time between two of a monitored channel's packets, since the last call.
+func (f *Forwarder) TakeGap(c inet.Channel) time.Duration {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, m := f.monitorOf(c)
+	if m == nil {
+		return 0
+	}
+	return time.Duration(atomic.SwapUint64(&m.RecentGap, 0))
+}
+
+func (f *Forwarder) monitorOf(c inet.Channel) (*bpfCounter, *bpfMonitor) {
+	r, exists := f.routes.Lookup(c)
+	if !exists {
+		return nil, nil
+	}
+	counter := f.tables.counters.At(r.Counter)
+	return counter, f.monitors.of(counter)
+}
+
+// health reads without the programs' lock, so its figures may be a packet apart.
+func (m *bpfMonitor) health(packets uint64) forwarding.Health {
+	const proof, patience = 3, 8 // the first is KIND_PROOF
+	health := forwarding.Health{LongestGap: time.Duration(m.LongestGap)}
+	if m.Proof < proof {
+		if packets >= patience {
+			health.Kind = forwarding.OtherKind
+		}
+		return health
+	}
+	figures := m.Figures
+	health.Kind = forwarding.StreamKind(max(0, slices.Index(streamKinds[:], m.Kind)))
+	health.Unchecked = figures.Unchecked
+	health.Skipped, health.Gaps, health.Recovered = figures.Skipped, figures.Gaps, figures.Recovered
+	health.Repeated, health.Reordered = figures.Repeated, figures.Reordered
+	health.Restarts, health.NewSessions = figures.Restarts, figures.NewSessions
+	if health.Kind.IsRTP() && m.Jitter.Known {
+		health.Jitter, health.HasJitter = time.Duration(m.Jitter.Estimate>>4), true
+	}
+	if health.Kind.IsTransportStream() {
+		health.SyncErrors, health.ContinuityErrors, health.MediaLost = figures.SyncErrors, figures.ContinuityErrors, figures.MediaLost
+		health.DelayFactor = time.Duration(m.Interval.DelayFactor)
+	}
+	return health
+}
+
+// maxMeasured is as much of a payload as the kernel runs a program on.
+const maxMeasured = 3000
+
+// measure has the programs measure a packet that has come by the daemon.
+func (a asker) measure(now time.Duration, counter *bpfCounter, p inet.Transit) {
+	if counter.Monitor == 0 {
+		return
+	}
+	q := bpfQuestion{Topic: bpfTopicMEASURE, Monitor: counter.Monitor - 1, Numbered: bpfNumbered{Now: uint64(now)}}
+	var payload []byte
+	if udp := p.UDP(); udp != nil && p.Protocol == inet.UDP {
+		q.Numbered.SourcePort, q.Numbered.Port = binary.BigEndian.Uint16(udp), binary.BigEndian.Uint16(udp[2:])
+		payload = udp[udpHeaderLen:]
+	}
+	q.Partial = p.MoreFragments() || len(payload) > maxMeasured
+	a.ask(&q, payload[:min(len(payload), maxMeasured)])
+}

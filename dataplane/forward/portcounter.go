@@ -1,0 +1,221 @@
+package forward
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync/atomic"
+
+	"github.com/coppice-net/coppice/dataplane/internal/elastic"
+)
+
+// These are as in bpf/counters.h.
+const (
+	orderBits  = 4
+	portProbes = 8
+)
+
+// A portKey is a port's number and a direction. Zero marks a free counter.
+type portKey uint16
+
+func outgoing(port uint16) portKey { return portKey(port) | portKey(bpfDirectionOUTGOING) }
+func incoming(port uint16) portKey { return portKey(port) | portKey(bpfDirectionINCOMING) }
+
+// A portRun says where a route's port counters are. It is zero if there are none.
+type portRun uint32
+
+func (r portRun) first() uint32        { return uint32(r) >> orderBits }
+func (r portRun) order() elastic.Order { return elastic.Order(r%(1<<orderBits) - 1) }
+
+// portCounters are those of one route, as a hash table. A counter stays in its place while other
+// ports come and go, so the programs can count in it meanwhile.
+type portCounters []bpfPortCounter
+
+// probe returns the first of a key's places that holds another key, or nil.
+func (p portCounters) probe(key, holds portKey) *bpfPortCounter {
+	for n := range min(portProbes, len(p)) {
+		place := &p[(int(key)+n)%len(p)]
+		if portKey(place.Key) == holds {
+			return place
+		}
+	}
+	return nil
+}
+
+func (p portCounters) find(key portKey) *bpfPortCounter { return p.probe(key, key) }
+
+// add reports whether there was room for all.
+func (p portCounters) add(keys []portKey) bool {
+	for _, key := range keys {
+		if p.find(key) != nil {
+			continue
+		}
+		free := p.probe(key, 0)
+		if free == nil {
+			return false
+		}
+		*free = bpfPortCounter{Key: uint16(key)}
+	}
+	return true
+}
+
+func (p portCounters) keys() (keys []portKey) {
+	for n := range p {
+		if p[n].Key != 0 {
+			keys = append(keys, portKey(p[n].Key))
+		}
+	}
+	return keys
+}
+
+// takeFrom moves the counts out of an outgrown table, which the programs may still be adding to.
+func (p portCounters) takeFrom(old portCounters) {
+	for _, key := range old.keys() {
+		from, to := old.find(key), p.find(key)
+		if to == nil {
+			continue
+		}
+		atomic.AddUint64(&to.Packets, atomic.SwapUint64(&from.Packets, 0))
+		atomic.AddUint64(&to.Octets, atomic.SwapUint64(&from.Octets, 0))
+		atomic.CompareAndSwapUint64(&to.Heard, 0, from.Heard)
+		dropped := atomic.SwapUint32(&from.Dropped, 0)
+		if dropped > 0 && atomic.AddUint32(&to.Dropped, dropped) == dropped {
+			to.Cause = from.Cause
+		}
+	}
+}
+
+// A portCounterTable gives each route a counter for each outgoing port, and for each of two paths.
+type portCounterTable struct {
+	tables *tables
+	// An outgrown run stays for one sweep more, for the packets that are counting in it.
+	// These hold them by the number of the route's counter.
+	outgrown, expiring map[uint32][]portRun
+
+	// The routes of a burst mostly change alike, so the last change is kept.
+	last struct {
+		old, next   portSet
+		gone, added []portKey
+	}
+}
+
+// A portSet is what decides which port counters a route has.
+type portSet struct {
+	fanout           *fanout
+	incoming, second uint16
+}
+
+func (s portSet) keys() (keys []portKey) {
+	if s.fanout == nil {
+		return nil
+	}
+	for _, p := range s.fanout.ports {
+		keys = append(keys, outgoing(p.number))
+	}
+	for _, path := range []uint16{s.incoming, s.second} {
+		if s.second != fromNowhere && path < fromNowhere {
+			keys = append(keys, incoming(path))
+		}
+	}
+	slices.Sort(keys)
+	return keys
+}
+
+func (t *portCounterTable) run(r portRun) portCounters {
+	if r == 0 {
+		return nil
+	}
+	return t.tables.ports.Run(r.first(), r.order())
+}
+
+// of returns the port counters of a route, given the number of its counter.
+func (t *portCounterTable) of(route uint32) portCounters {
+	return t.run(portRun(t.tables.counters.At(route).Ports))
+}
+
+// change follows a change of a route's ports.
+func (t *portCounterTable) change(route uint32, old, next portSet) error {
+	if old == next {
+		return nil
+	}
+	if old != t.last.old || next != t.last.next {
+		had, has := old.keys(), next.keys()
+		t.last.old, t.last.next = old, next
+		t.last.gone, t.last.added = without(had, has), without(has, had)
+	}
+	counters := t.of(route)
+	for _, key := range t.last.gone {
+		if gone := counters.find(key); gone != nil {
+			gone.Key = 0
+		}
+	}
+	if counters.add(t.last.added) {
+		return nil
+	}
+	return t.grow(route, next.keys())
+}
+
+// without needs the second list sorted.
+func without(keys, others []portKey) []portKey {
+	return slices.DeleteFunc(slices.Clone(keys), func(key portKey) bool {
+		_, found := slices.BinarySearch(others, key)
+		return found
+	})
+}
+
+// grow moves a route's counters to the smallest larger run that has a place for each key.
+func (t *portCounterTable) grow(route uint32, keys []portKey) error {
+	counter := t.tables.counters.At(route)
+	old := portRun(counter.Ports)
+	for order := elastic.Order(0); ; order++ {
+		if int(order.Len()) < max(len(keys), len(t.run(old))+1) {
+			continue
+		}
+		first, err := t.tables.ports.TakeRun(order)
+		if errors.Is(err, elastic.ErrFull) {
+			return fmt.Errorf("the dataplane is full at %d counters of outgoing interfaces", t.tables.ports.Limit())
+		}
+		if err != nil {
+			return err
+		}
+		next := portRun(first<<orderBits | uint32(order+1))
+		if !t.run(next).add(keys) {
+			t.give(next)
+			continue
+		}
+		atomic.StoreUint32(&counter.Ports, uint32(next))
+		if old != 0 {
+			t.run(next).takeFrom(t.run(old))
+			t.outgrown[route] = append(t.outgrown[route], old)
+		}
+		return nil
+	}
+}
+
+func (t *portCounterTable) give(runs ...portRun) {
+	for _, r := range runs {
+		if r != 0 {
+			t.tables.ports.GiveRun(r.first(), r.order())
+		}
+	}
+}
+
+// remove frees all that a route has.
+func (t *portCounterTable) remove(route uint32) {
+	t.give(portRun(atomic.SwapUint32(&t.tables.counters.At(route).Ports, 0)))
+	t.give(t.outgrown[route]...)
+	t.give(t.expiring[route]...)
+	delete(t.outgrown, route)
+	delete(t.expiring, route)
+}
+
+func (t *portCounterTable) sweep() {
+	for route, runs := range t.expiring {
+		for _, r := range runs {
+			t.of(route).takeFrom(t.run(r))
+		}
+		t.give(runs...)
+	}
+	t.expiring = t.outgrown
+	t.outgrown = map[uint32][]portRun{}
+}
