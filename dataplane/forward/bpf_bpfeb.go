@@ -320,7 +320,7 @@ type bpfMonitor struct {
 	Interval   bpfInterval
 	Figures    bpfFigures
 	Missing    [128]uint64
-	Pids       [256]bpfPid
+	Pids       [512]bpfPid
 }
 
 type bpfNumbered struct {

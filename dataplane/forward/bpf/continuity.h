@@ -20,10 +20,11 @@ struct ts_header {
 // find_pid returns a PID's place, a free one, or else one that must be given up.
 static __always_inline struct pid *find_pid(struct monitor *m, __u32 pid)
 {
-	__u32 home = pid * 0x9e3779b1 >> 24;
+	__u64 hash = mix(mix(0, pid), 0);
+	__u32 home = hash % PIDS, step = hash >> 32 | 1;
 
 	for (__u32 n = 0; n < PID_PROBES; n++) {
-		struct pid *place = &m->pids[(home + n) % PIDS];
+		struct pid *place = &m->pids[(home + n * step) % PIDS];
 
 		if (place->number == pid + 1 || !place->number)
 			return place;

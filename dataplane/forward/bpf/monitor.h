@@ -8,7 +8,7 @@
 #define MONITOR_PAGE 1024
 
 #define SEQUENCE_WINDOW 8192 // how far a packet may lag, and still be told from a repeat
-#define PIDS 256
+#define PIDS 512
 
 // See forwarding.StreamKind.
 enum stream_kind : __u8 {

@@ -1,7 +1,7 @@
 // Package traffic sends numbered multicast packets, and counts the lost and the duplicated.
 //
 // A [Receiver] knows its [Sender], and so also counts what was lost at the end of a stream.
-// A [Meter] knows only what arrives, and also understands RTP. Sockets open in the network
+// A [Meter] knows only what arrives, and also understands other streams. Sockets open in the network
 // namespace of the calling thread.
 package traffic
 
@@ -21,6 +21,7 @@ import (
 	"golang.org/x/net/ipv6"
 	"golang.org/x/sys/unix"
 
+	"github.com/coppice-net/coppice/internal/health/meter"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -155,7 +156,7 @@ func (s *Sender) Start(ctx context.Context) context.Context {
 // Send sends some packets at once. One that the link refuses is lost like any other.
 func (s *Sender) Send(count int) {
 	payload := make([]byte, max(s.Size, MinSize))
-	copy(payload[:len(payload)-MinSize], mark)
+	copy(payload[:len(payload)-MinSize], meter.TestMark)
 	for range count {
 		binary.BigEndian.PutUint64(payload[len(payload)-MinSize:], s.Sent())
 		if s.RTP {
