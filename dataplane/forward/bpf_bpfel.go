@@ -674,20 +674,26 @@ type bpfWorkspace struct {
 		_       [2]byte
 	}
 	Reading struct {
-		_          structs.HostLayout
-		Now        uint64
-		Start      uint32
-		End        uint32
-		SourcePort uint16
-		Port       uint16
-		Partial    bool
-		Kind       bpfStreamKind
-		Bits       uint8
-		_          [1]byte
-		Count      uint32
-		Timestamp  uint32
-		Number     uint64
-		Session    uint64
+		_           structs.HostLayout
+		Now         uint64
+		Start       uint32
+		End         uint32
+		SourcePort  uint16
+		Port        uint16
+		Partial     bool
+		Kind        bpfStreamKind
+		Bits        uint8
+		_           [1]byte
+		Count       uint32
+		Timestamp   uint32
+		Number      uint64
+		Session     uint64
+		Silence     uint64
+		Follows     bool
+		NewPort     bool
+		HasMedia    bool
+		BreaksMedia bool
+		_           [4]byte
 	}
 }
 

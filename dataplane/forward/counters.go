@@ -21,8 +21,7 @@ type Stats struct {
 	// MergeRoom is how many packets the merge can remember, at its table's present size.
 	MergeRoom int
 	Reorder   ReorderStats
-	// Routes, Monitors and Ports count what the tables hold. See [MaxRoutes] and its kin.
-	Routes, Monitors, Ports int
+	Routes    int
 }
 
 // A counter is apart from its route, so that replacing the route loses no count.
@@ -167,8 +166,6 @@ func (f *Forwarder) Stats() Stats {
 	defer f.mu.Unlock()
 	stats := f.slow
 	stats.Routes = f.routes.Len()
-	stats.Monitors = f.monitors.used
-	stats.Ports = len(f.ports.byName)
 	stats.MergeRoom = f.records.room()
 	stats.Reorder = f.gates.stats
 	for stat, total := range map[bpfStat]*uint64{

@@ -148,7 +148,7 @@ func TestMonitorMeasuresOneFlowAndOnlyWhileItIsWanted(t *testing.T) {
 	}
 
 	r.SetProbes(nil)
-	if _, monitored := r.Health(channel); monitored || r.Stats().Monitors != 0 {
+	if _, monitored := r.Health(channel); monitored || r.monitors.used != 0 {
 		t.Error("the monitor has stayed")
 	}
 }

@@ -57,6 +57,7 @@ type recordTable struct {
 	mu     sync.Mutex
 	demand demand
 	size   int // in records
+	need   int // in packets, at the last look
 
 	// These belong to the goroutine that runs it.
 	tables     [2]*ebpf.Map
@@ -90,6 +91,16 @@ func (t *recordTable) room() int {
 	return roomIn(t.size)
 }
 
+// load returns how many packets the table has to remember, and how many it may.
+func (t *recordTable) load() (need, limit int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.demand.merges == 0 {
+		return 0, t.demand.limit
+	}
+	return t.need, t.demand.limit
+}
+
 // run measures the need for as long as there is any, until ctx ends.
 func (t *recordTable) run(ctx context.Context) error {
 	looked, recorded := time.Now(), t.recorded()
@@ -118,10 +129,10 @@ func (t *recordTable) run(ctx context.Context) error {
 func (t *recordTable) fit(now time.Time, measured int) (busy bool) {
 	t.mu.Lock()
 	d, size := t.demand, t.size
-	t.demand.expected = 0
+	need := measured + int(d.expected)
+	t.demand.expected, t.need = 0, need
 	t.mu.Unlock()
 
-	need := measured + int(d.expected)
 	t.peak = max(t.peak, need)
 	older := 1 - t.newer
 	if t.tables[older] != nil && now.After(t.olderUntil) && t.slots.Outer.Delete(older) == nil {

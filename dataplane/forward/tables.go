@@ -8,17 +8,12 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/coppice-net/coppice/dataplane/internal/elastic"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 )
 
-// The limits of the dataplane.
+// The limits of the tables that spill over.
 const (
-	MaxRoutes   = 1 << 20
-	MaxMonitors = 1 << 17
-	MaxPorts    = 8192
-)
-
-// The limits of the other tables that spill over.
-const (
+	maxRoutes     = 1 << 20
 	maxChunks     = 1 << 18
 	maxTreatments = 1 << 18
 	maxAddresses  = 1 << 16
@@ -61,9 +56,9 @@ type tables struct {
 
 // open waits for the kernel to take the rings.
 func (t *tables) open(m *bpfMaps, slots func(*ebpf.Map) elastic.Slots) error {
-	t.routes = elastic.NewHash[bpfChannel, bpfRoute](m.Routes, slots(m.RoutesSpill), MaxRoutes)
+	t.routes = elastic.NewHash[bpfChannel, bpfRoute](m.Routes, slots(m.RoutesSpill), maxRoutes)
 	t.fanouts = elastic.NewHash[bpfChunkKey, bpfChunk](m.Fanouts, slots(m.FanoutsSpill), maxChunks)
-	t.standbys = elastic.NewHash[bpfStandbyKey, bpfStandby](m.Standbys, slots(m.StandbysSpill), MaxRoutes)
+	t.standbys = elastic.NewHash[bpfStandbyKey, bpfStandby](m.Standbys, slots(m.StandbysSpill), maxRoutes)
 	t.treatments = elastic.NewHash[bpfTreatmentKey, bpfTreatment](m.Treatments, slots(m.TreatmentsSpill), maxTreatments)
 	t.addresses = elastic.NewHash[[4]byte, uint8](m.OwnAddresses, slots(m.OwnAddressesSpill), maxAddresses)
 	t.counters = elastic.NewPages[bpfCounter](slots(m.Counters))
@@ -139,5 +134,19 @@ func (b bell) ring() {
 	select {
 	case b <- struct{}{}:
 	default:
+	}
+}
+
+// Occupancy returns how full the tables are.
+func (f *Forwarder) Occupancy() []forwarding.Occupancy {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	remembered, capacity := f.records.load()
+	return []forwarding.Occupancy{
+		{Table: "routes in the dataplane", Used: f.routes.Len(), Limit: int(f.tables.counters.Limit())},
+		{Table: "interfaces in the dataplane", Used: len(f.ports.byName), Limit: int(f.objects.Ports.MaxEntries())},
+		{Table: "monitored channels", Used: f.monitors.used, Limit: int(f.tables.monitors.Limit())},
+		{Table: "packets in the merge", Used: remembered, Limit: capacity},
+		{Table: "octets that wait for their order", Used: f.gates.stats.Octets, Limit: f.merge.Reordering.Buffer},
 	}
 }

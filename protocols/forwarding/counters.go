@@ -49,3 +49,9 @@ type PortCounters struct {
 	Dropped  uint32
 	LastDrop Drop
 }
+
+// Occupancy is how full a table is. A limit of zero is none.
+type Occupancy struct {
+	Table       string
+	Used, Limit int
+}

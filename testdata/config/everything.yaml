@@ -67,6 +67,16 @@ network-instances:
                        sequence-offset: 10, sequence-length: 7, byte-order: LITTLE_ENDIAN, count-offset: 18, count-length: 1}
             - config: {group: "ff3e::7:1", source: "fd00:1::4", spare-group: "ff3e::7:2", mode: FAILOVER, silence: 100, revert-after: 30}
             - config: {group: 232.7.0.2, source: 10.0.1.4, spare-group: 232.7.1.2, mode: RTP_MERGE}
+        monitoring:
+          config: {groups: [232.0.0.0/8, 239.0.0.0/8, "ff3e::/32"], silence: 600, loss-threshold: 2, clear-after: 4, table-threshold: 80,
+                   neighbor-memory: 600, metric-channels: 500}
+          channels:
+            channel:
+              - config: {name: News, groups: [232.7.0.2], source: 10.0.1.4, kind: RTP, port: 5004, clock-rate: 48000, expected-rate: 4000,
+                         rate-tolerance: 10, silence: 100, loss-threshold: 5}
+              - config: {name: Quotes, groups: [232.8.0.0/24], kind: SEQUENCE, sequence-offset: 10, sequence-length: 7, byte-order: LITTLE_ENDIAN,
+                         count-offset: 18, count-length: 1}
+              - config: {name: Radio, groups: [232.9.0.0/24], kind: MPEG_TS}
       protocols:
         protocol:
           - config: {identifier: PIM, name: DEFAULT, enabled: true}

@@ -33,11 +33,13 @@ static __always_inline struct pid *find_pid(struct monitor *m, __u32 pid)
 	return &m->pids[home];
 }
 
-static __always_inline void forget_pids(struct monitor *m)
+__noinline int forget_pids(__u32 monitor)
 {
-	for (int n = 0; m->has_pids && n < PIDS; n++)
+	struct monitor *m = find_monitor(monitor);
+
+	for (int n = 0; m && n < PIDS; n++)
 		*(volatile __u16 *)&m->pids[n].number = 0; // or the compiler would call memset
-	m->has_pids = false;
+	return 0;
 }
 
 static __always_inline void check_continuity(struct monitor *m, const struct ts_header *h)
@@ -77,7 +79,6 @@ __noinline int check_batch(struct __sk_buff *skb, __u32 monitor, __u32 start, __
 		bpf_skb_load_bytes(skb, start + n * TS_PACKET, &headers[n], sizeof(headers[n]));
 
 	bpf_spin_lock(&lock->spin);
-	m->has_pids = true;
 	for (__u32 n = 0; n < TS_BATCH && n * TS_PACKET < length; n++) {
 		if (headers[n].sync == TS_SYNC)
 			check_continuity(m, &headers[n]);

@@ -85,13 +85,14 @@ __noinline int count_port(__u32 route, __u32 key, __u32 packets, __u32 octets)
 }
 
 // count_drop takes FROM_NOWHERE for a drop that concerns no one outgoing port.
-__noinline int count_drop(__u32 route, __u32 outgoing, __u64 cause, __u32 packets)
+__noinline int count_drop(__u32 route, __u32 outgoing, enum drop cause, __u32 packets)
 {
 	struct counter *counter = find_counter(route);
 
-	if (!counter || cause >= DROPS)
+	if (!counter)
 		return 0;
-	__sync_fetch_and_add(&counter->drops[cause], packets);
+	// A comparison would not do for Linux 6.1, which forgets it if the cause is put on the stack.
+	__sync_fetch_and_add(&counter->drops[cause & 7], packets);
 
 	struct port_counter *port = outgoing < MAX_PORTS ? find_port_counter(counter, OUTGOING | outgoing) : NULL;
 

@@ -95,11 +95,16 @@ static __always_inline void weigh_kind(struct monitor *m, const struct reading *
 	}
 }
 
-// follow_flow measures a datagram of the main flow.
-static __always_inline void follow_flow(struct monitor *m, const struct reading *r)
+static __always_inline bool is_readable(enum stream_kind stream, enum stream_kind datagram)
 {
-	__u64 silence = r->now - m->flow_heard;
+	return datagram == stream || (is_rtp(datagram) && is_rtp(stream)) || (stream == KIND_MPEG_TS && datagram == KIND_OTHER);
+}
 
+// follow_flow measures a datagram of the main flow.
+static __always_inline void follow_flow(struct monitor *m, struct reading *r)
+{
+	r->silence = r->now - m->flow_heard;
+	r->follows = true;
 	if (m->started && r->session != m->sequence.session) {
 		m->figures.new_sessions++;
 		m->started = false;
@@ -109,30 +114,28 @@ static __always_inline void follow_flow(struct monitor *m, const struct reading 
 		start_sequence(m, r);
 		start_jitter(m, r);
 		start_interval(&m->interval, r->now);
-		forget_pids(m);
+		r->breaks_media = true;
 	} else {
 		if (r->now >= m->interval.ends)
 			end_interval(&m->interval, m->flow_heard, r->now);
-		fill_buffer(&m->interval, r, silence);
+		fill_buffer(&m->interval, r, r->silence);
 		if (is_rtp(m->kind))
-			follow_jitter(&m->jitter, r, silence);
+			follow_jitter(&m->jitter, r, r->silence);
 	}
-
-	__u64 skipped = r->bits ? follow_sequence(m, r, silence) : 0;
-
-	if (m->kind == KIND_RTP_MPEG_TS) // RFC 4445 §3.2 counts what is lost or out of order
-		m->figures.media_lost += skipped * ((r->end - r->start) / TS_PACKET);
+	r->new_port = r->source_port != m->source_port;
+	m->source_port = r->source_port;
+	m->flow_heard = r->now;
+	m->others = 0;
 }
 
-// judge_reading reports whether the datagram has packets of a transport stream to check.
+// judge_reading does all but what needs a loop.
 __noinline int judge_reading(__u32 monitor, struct reading *r)
 {
 	struct monitor *m = find_monitor(monitor);
 	struct lock *lock = lock_for(monitor);
-	bool has_media = false;
 
 	if (!m || !lock || !r)
-		return false;
+		return 0;
 
 	bpf_spin_lock(&lock->spin);
 	if (r->now < m->heard) // another CPU has read the clock after us
@@ -140,24 +143,37 @@ __noinline int judge_reading(__u32 monitor, struct reading *r)
 	hear_stream(m, r->now);
 	if (is_of_main_flow(m, r)) {
 		weigh_kind(m, r);
-
-		bool readable = r->kind == m->kind || (is_rtp(r->kind) && is_rtp(m->kind)) || (m->kind == KIND_MPEG_TS && r->kind == KIND_OTHER);
-
-		if (readable) {
+		if (is_readable(m->kind, r->kind))
 			follow_flow(m, r);
-			m->flow_heard = r->now;
-			m->source_port = r->source_port;
-			m->others = 0;
-		}
-		has_media = is_transport_stream(m->kind) && readable && !r->partial;
-		if (!readable || (is_transport_stream(m->kind) && r->partial)) {
+		else
 			m->figures.unchecked++;
-			if (readable)
-				forget_pids(m);
-		}
 	}
+	if (r->follows && is_transport_stream(m->kind)) {
+		m->figures.unchecked += r->partial;
+		r->has_media = !r->partial;
+		r->breaks_media |= r->partial;
+	}
+	r->breaks_media &= m->has_pids;
+	m->has_pids = r->has_media || (m->has_pids && !r->breaks_media);
 	bpf_spin_unlock(&lock->spin);
-	return has_media;
+	return 0;
+}
+
+__noinline int judge_number(__u32 monitor, const struct reading *r)
+{
+	struct monitor *m = find_monitor(monitor);
+	struct lock *lock = lock_for(monitor);
+
+	if (!m || !lock || !r)
+		return 0;
+
+	bpf_spin_lock(&lock->spin);
+	__u64 skipped = follow_sequence(m, r);
+
+	if (m->kind == KIND_RTP_MPEG_TS) // RFC 4445 §3.2 counts what is lost or out of order
+		m->figures.media_lost += skipped * ((r->end - r->start) / TS_PACKET);
+	bpf_spin_unlock(&lock->spin);
+	return 0;
 }
 
 // measure takes a reading that has its time, its ports and the bounds of its payload.
@@ -165,9 +181,15 @@ __noinline int measure(struct __sk_buff *skb, __u32 monitor, struct reading *r)
 {
 	if (!r)
 		return 0;
+	r->follows = r->has_media = r->breaks_media = false;
 	if (r->port)
 		read_payload(skb, monitor, r);
-	if (judge_reading(monitor, r))
+	judge_reading(monitor, r);
+	if (r->follows && r->bits)
+		judge_number(monitor, r);
+	if (r->breaks_media)
+		forget_pids(monitor);
+	if (r->has_media)
 		check_media(skb, monitor, r);
 	return 0;
 }

@@ -100,7 +100,7 @@ struct monitor {
 	__u8 strangers; // those in a row that are of another
 	__u8 others;    // those in a row that are of other ports, while the flow is silent
 	bool started;   // the rest describes the main flow
-	bool has_pids;
+	bool has_pids;  // since they were last forgotten
 
 	struct sequence sequence;
 	struct jitter jitter;
@@ -128,6 +128,12 @@ struct reading {
 	__u8 bits; // of the number, or 0 if there is none
 	__u32 count, timestamp;
 	__u64 number, session;
+
+	// These are for the steps after judge_reading.
+	__u64 silence; // of its flow
+	bool follows;  // it is measured as a part of the stream
+	bool new_port; // its source port is not the last one's
+	bool has_media, breaks_media;
 };
 
 const struct monitor *unused_monitor __attribute__((unused));

@@ -14,29 +14,37 @@ struct marking {
 	__u64 missing, present;
 };
 
-// bits_below returns a word with so many low bits set, from none to all.
-static __always_inline __u64 bits_below(__s64 count)
+static __always_inline __u64 *word_of(struct monitor *m, __u64 position)
 {
-	return count <= 0 ? 0 : count >= 64 ? ~0ULL : (1ULL << count) - 1;
+	return &m->missing[position / 64 % (SEQUENCE_WINDOW / 64)];
 }
 
-static __always_inline void mark(struct monitor *m, const struct marking *k)
+static __always_inline void paint_word(__u64 *word, __u64 bits, __u64 paint)
 {
-	__u64 split = k->from + k->missing, to = split + k->present;
-	__u64 from = to - k->from > SEQUENCE_WINDOW ? to - SEQUENCE_WINDOW : k->from;
-	__u64 base = from & ~63ULL;
+	*word = (*word & ~bits) | (paint & bits);
+}
 
-	for (int n = 0; n <= SEQUENCE_WINDOW / 64 && (__s64)(to - base) > 0; n++, base += 64) {
-		__u64 *word = &m->missing[base / 64 % (SEQUENCE_WINDOW / 64)];
-		__u64 touched = bits_below(to - base) & ~bits_below(from - base);
+// paint gives the bits of some positions, at least one, those of a word. Its loop is a plain one,
+// for the verifier's sake.
+static __always_inline void paint(struct monitor *m, __u64 from, __u64 count, __u64 paint)
+{
+	__u64 last = from + count - 1;
+	__u64 head = ~0ULL << from % 64, tail = ~0ULL >> (63 - last % 64);
+	__u64 words = (from % 64 + count - 1) / 64;
 
-		*word = (*word & ~touched) | (touched & bits_below(split - base));
+	if (!words) {
+		paint_word(word_of(m, from), head & tail, paint);
+		return;
 	}
+	for (__u64 n = 1; n <= SEQUENCE_WINDOW / 64 && n < words; n++)
+		*word_of(m, from + 64 * n) = paint;
+	paint_word(word_of(m, from), head, paint);
+	paint_word(word_of(m, last), tail, paint);
 }
 
-static __always_inline bool is_missing(const struct monitor *m, __u64 position)
+static __always_inline bool is_missing(struct monitor *m, __u64 position)
 {
-	return m->missing[position / 64 % (SEQUENCE_WINDOW / 64)] >> position % 64 & 1;
+	return *word_of(m, position) >> position % 64 & 1;
 }
 
 // distance_of is how far a number is ahead of the next, the short way round.
@@ -48,7 +56,7 @@ static __always_inline __s64 distance_of(const struct monitor *m, const struct r
 }
 
 // distance_after also goes by the length of a silence, in which short numbers may have come round.
-static __always_inline __s64 distance_after(const struct monitor *m, const struct reading *r, __u64 silence)
+static __always_inline __s64 distance_after(const struct monitor *m, const struct reading *r)
 {
 	const __u64 near = 64; // so near, it was a pause
 	__s64 distance = distance_of(m, r);
@@ -56,7 +64,7 @@ static __always_inline __s64 distance_after(const struct monitor *m, const struc
 	if (r->bits > 16 || !m->interval.spacing || (__u64)distance < near)
 		return distance;
 
-	__u64 range = 1ULL << r->bits, ahead = distance & (range - 1), expected = silence / m->interval.spacing;
+	__u64 range = 1ULL << r->bits, ahead = distance & (range - 1), expected = r->silence / m->interval.spacing;
 
 	if (expected < range / 4 || expected + range / 2 < ahead)
 		return distance;
@@ -69,7 +77,7 @@ static __always_inline void start_sequence(struct monitor *m, const struct readi
 }
 
 // judge_old counts a packet that is behind. It returns false if the sender has started again.
-static __always_inline bool judge_old(struct monitor *m, const struct reading *r, __u64 behind, __u64 silence, struct marking *k)
+static __always_inline bool judge_old(struct monitor *m, const struct reading *r, __u64 behind, struct marking *k)
 {
 	struct sequence *s = &m->sequence;
 	__u64 position = s->next - behind;
@@ -79,7 +87,7 @@ static __always_inline bool judge_old(struct monitor *m, const struct reading *r
 		m->figures.reordered++;
 		m->figures.recovered += r->count;
 		*k = (struct marking){ .from = position, .present = r->count };
-	} else if (silence >= PAUSE || r->source_port != m->source_port) {
+	} else if (r->silence >= PAUSE || r->new_port) {
 		return false;
 	} else if (remembered) {
 		m->figures.repeated++;
@@ -94,17 +102,17 @@ static __always_inline bool judge_old(struct monitor *m, const struct reading *r
 }
 
 // follow_sequence returns how many numbers the packet has jumped over.
-static __always_inline __u64 follow_sequence(struct monitor *m, const struct reading *r, __u64 silence)
+static __always_inline __u64 follow_sequence(struct monitor *m, const struct reading *r)
 {
 	const __s64 too_far = 1LL << 32;
 	struct sequence *s = &m->sequence;
 	struct marking k = {};
-	__s64 distance = distance_after(m, r, silence);
+	__s64 distance = distance_after(m, r);
 	bool old = distance < 0 && distance + r->count <= 0;
 
 	if (old && !r->count) // a heartbeat that has been overtaken
 		return 0;
-	if (distance >= too_far || (old && !judge_old(m, r, -distance, silence, &k))) {
+	if (distance >= too_far || (old && !judge_old(m, r, -distance, &k))) {
 		m->figures.restarts++;
 		start_sequence(m, r);
 		distance = 0;
@@ -127,7 +135,9 @@ static __always_inline __u64 follow_sequence(struct monitor *m, const struct rea
 		s->stray = 0;
 		m->interval.numbers += advance;
 	}
-	if (k.missing || k.present)
-		mark(m, &k);
+	if (k.missing)
+		paint(m, k.from, k.missing, ~0ULL);
+	if (k.present)
+		paint(m, k.from + k.missing, k.present, 0);
 	return skipped;
 }

@@ -126,7 +126,7 @@ func (s *Schema) addChildren(entries map[string]*yang.Entry, keys []string, patt
 	return nil
 }
 
-var volatileNames = []string{"counters", "drops", "events", "up-time", "current-datetime", "query-expires", "neighbor-expires"}
+var volatileNames = []string{"counters", "drops", "events", "lost", "up-time", "current-datetime", "query-expires", "neighbor-expires"}
 
 func (s *Schema) describe(e *yang.Entry, patterns patternCache) (err error) {
 	s.Module, err = e.InstantiatingModule()

@@ -64,10 +64,19 @@ func (l *Log) Debugging(t Topic) bool { return l.levels[t].Level() <= slog.Level
 // Write logs a line at a limited rate. The message must be from a fixed set: each has its
 // own allowance, so that a common one does not hide a rare one.
 func (l *Log) Write(t Topic, level slog.Level, message string, attrs ...slog.Attr) {
+	l.write(t, level, level < slog.LevelWarn, message, attrs)
+}
+
+// Event is [Log.Write] for lines that each say something new, unlike a repeated warning.
+func (l *Log) Event(t Topic, level slog.Level, message string, attrs ...slog.Attr) {
+	l.write(t, level, true, message, attrs)
+}
+
+func (l *Log) write(t Topic, level slog.Level, event bool, message string, attrs []slog.Attr) {
 	if level < l.levels[t].Level() {
 		return
 	}
-	if skipped, allowed := l.allow(message, level); allowed {
+	if skipped, allowed := l.allow(message, event); allowed {
 		attrs = append(attrs, slog.String("topic", t.String()))
 		if skipped > 0 {
 			attrs = append(attrs, slog.Int("skipped", skipped))
@@ -76,14 +85,14 @@ func (l *Log) Write(t Topic, level slog.Level, message string, attrs ...slog.Att
 	}
 }
 
-func (l *Log) allow(message string, level slog.Level) (skipped int, allowed bool) {
+func (l *Log) allow(message string, event bool) (skipped int, allowed bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	a := l.allowances[message]
 	if a == nil {
 		a = &allowance{limiter: rate.NewLimiter(rate.Every(10*time.Second), 5)}
 		l.allowances[message] = a
-		if level < slog.LevelWarn { // unlike a repeated warning, each event says something new
+		if event {
 			a.limiter = rate.NewLimiter(20, 500)
 		}
 	}

@@ -16,6 +16,7 @@ import (
 	"unicode"
 
 	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/shared/logging"
@@ -41,6 +42,7 @@ type Settings struct {
 	router.Config
 
 	Accounting accounting.Config
+	Health     health.Config
 	LogLevels  logging.Levels
 }
 
@@ -75,6 +77,13 @@ type converter struct {
 
 func (c *converter) isSet(at tree.Path) bool { return c.given.Find(at...) != nil }
 
+// onlyIf refuses some leaves where they would do nothing.
+func (c *converter) onlyIf(at tree.Path, applies bool, when string, leaves ...string) {
+	for _, leaf := range leaves {
+		c.require(applies || !c.isSet(at.To(leaf)), at.To(leaf), "this applies only %s", when)
+	}
+}
+
 // claim requires that nobody else holds a resource.
 func (c *converter) claim(at tree.Path, what, holder string) {
 	other := cmp.Or(c.claims[what], holder)
@@ -108,6 +117,7 @@ func (c *converter) instance() {
 		c.membership(f, instance.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_IGMP, Default).GetEnabled())
 	}
 	c.streams(instance.GetMulticast())
+	c.monitoring(instance.GetMulticast().GetMonitoring())
 	if discovery := instance.GetMulticast().GetRouterDiscovery(); discovery.GetEnabled() {
 		for f := range inet.Families {
 			c.config.Families[f].RouterDiscovery.Interval = seconds(discovery.GetAdvertisementInterval())

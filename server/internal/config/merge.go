@@ -17,9 +17,7 @@ import (
 const maxStreams = 4096
 
 // StreamsPath returns the path of the container redundant-streams.
-func StreamsPath() tree.Path {
-	return tree.At("network-instances/network-instance/multicast/redundant-streams", Default)
-}
+func StreamsPath() tree.Path { return MulticastPath().To("redundant-streams") }
 
 func (c *converter) order(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak, settings *pim.Config) {
 	c.config.Reordering = forward.Reordering{Buffer: int(model.GetOrderBuffer()) << 10, ReleaseRate: int(model.GetReleaseRate())}
@@ -83,16 +81,11 @@ func (c *converter) legs(at tree.Path, first inet.Channel, model *gen.NetworkIns
 }
 
 func (c *converter) redundancy(at tree.Path, model *gen.NetworkInstance_Multicast_Stream, s *forwarding.RedundantStream) {
-	onlyIf := func(applies bool, when string, leaves ...string) {
-		for _, leaf := range leaves {
-			c.require(applies || !c.isSet(at.To(leaf)), at.To(leaf), "this applies only %s", when)
-		}
-	}
 	s.Mode = redundancyModes[model.GetMode()]
-	onlyIf(s.Mode == forwarding.Failover, "in the mode FAILOVER", "silence", "revert-after")
-	onlyIf(s.Mode != forwarding.Failover, "in the modes that merge", "maximum-skew", "immediate")
-	onlyIf(s.Mode == forwarding.SequenceMerge, "in the mode SEQUENCE_MERGE", "sequence-offset", "sequence-length", "byte-order", "count-offset")
-	onlyIf(model.CountOffset != nil, "with a count-offset", "count-length")
+	c.onlyIf(at, s.Mode == forwarding.Failover, "in the mode FAILOVER", "silence", "revert-after")
+	c.onlyIf(at, s.Mode != forwarding.Failover, "in the modes that merge", "maximum-skew", "immediate")
+	c.onlyIf(at, s.Mode == forwarding.SequenceMerge, "in the mode SEQUENCE_MERGE", "sequence-offset", "sequence-length", "byte-order", "count-offset")
+	c.onlyIf(at, model.CountOffset != nil, "with a count-offset", "count-length")
 
 	s.MaxSkew, s.Immediate = milliseconds(model.GetMaximumSkew()), model.GetImmediate()
 	s.Silence, s.RevertAfter = milliseconds(model.GetSilence()), seconds(model.GetRevertAfter())

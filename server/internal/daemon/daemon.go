@@ -20,6 +20,7 @@ import (
 	"github.com/coppice-net/coppice/server/internal/config"
 	"github.com/coppice-net/coppice/server/internal/endpoint"
 	"github.com/coppice-net/coppice/server/internal/running"
+	"github.com/coppice-net/coppice/server/internal/watch"
 )
 
 // Options are those of package server, with the defaults filled in.
@@ -41,6 +42,7 @@ type daemon struct {
 	faults    *fault.Board
 	notifier  *notifier
 	router    *router.Router
+	watch     *watch.Watch
 	initial   running.Initial
 	runLock   *dirLock
 	stateLock *dirLock

@@ -7,8 +7,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/shared/fault"
+	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/server/internal/accounting"
 	"github.com/coppice-net/coppice/server/internal/config"
 	"github.com/coppice-net/coppice/server/internal/gnmiserver"
@@ -16,23 +18,35 @@ import (
 	"github.com/coppice-net/coppice/server/internal/metrics"
 	"github.com/coppice-net/coppice/server/internal/running"
 	"github.com/coppice-net/coppice/server/internal/state"
+	"github.com/coppice-net/coppice/server/internal/watch"
 )
 
 type counters struct {
 	*forward.Forwarder
 
 	router *router.Router
+	watch  *watch.Watch
 }
+
+func (c counters) Reading(channel inet.Channel) health.Reading { return c.watch.Reading(channel) }
 
 func (c counters) Flooded() uint64     { return c.router.Flooded() }
 func (c counters) Turns() router.Turns { return c.router.Turns() }
 
+type channels struct {
+	*forward.Forwarder
+	*watch.Watch
+}
+
 // run runs every task of the daemon. The first to fail ends them all.
 func (d *daemon) run(ctx context.Context) error {
 	r := d.router
-	store := state.New(counters{r.Dataplane(), r}, r.Epoch(), d.Version)
+	d.watch = watch.New(r.Dataplane(), r.Epoch(), d.Log)
+	store := state.New(counters{r.Dataplane(), r, d.watch}, r.Epoch(), d.Version)
+	d.watch.Store = store
 	d.faults.Publish(func(key fault.Key, f *fault.Fault) {
 		store.SetFault(key, f)
+		d.watch.SetFault(key, f)
 		d.notifier.setFault(key, f)
 	})
 	ledger := accounting.Open(d.StateDir, store, d.Log.Logger)
@@ -40,12 +54,14 @@ func (d *daemon) run(ctx context.Context) error {
 		if err := r.Configure(settings.Config, commit); err != nil {
 			return err
 		}
+		d.watch.Configure(settings.Health, settings.Config)
 		ledger.Configure(settings.Accounting)
 		d.Log.SetLevels(settings.LogLevels)
 		return nil
 	}
 	publish := func(report router.Report) {
 		store.Publish(report)
+		d.watch.Observe(&report)
 		for _, out := range report.Families {
 			for _, u := range out.Usage {
 				ledger.Note(store.Record(u), u.Ended)
@@ -76,6 +92,10 @@ func (d *daemon) run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		tasks.Go(func() error {
+			d.watch.Run(ctx)
+			return nil
+		})
 		d.serve(ctx, tasks, store, current)
 		tasks.Go(func() error { return repeat(ctx, current.Retry) })
 		d.reloadOnRequest(ctx, current)
@@ -99,7 +119,7 @@ func (d *daemon) serve(ctx context.Context, tasks *errgroup.Group, store *state.
 	tasks.Go(func() error { return repeat(ctx, func() { d.bindTCP(ctx) }) })
 	tasks.Go(func() error { return repeat(ctx, func() { d.keepDirectories(ctx) }) })
 	if d.metrics != nil {
-		tasks.Go(func() error { return metrics.Serve(ctx, d.metrics, store) })
+		tasks.Go(func() error { return metrics.Serve(ctx, d.metrics, store, channels{d.router.Dataplane(), d.watch}) })
 	}
 	tasks.Go(func() error {
 		d.notifier.run(ctx, d.router)

@@ -20,12 +20,14 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/internal/manage/client"
 	"github.com/coppice-net/coppice/internal/manage/transport"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/server/internal/config"
@@ -75,11 +77,19 @@ func (*fixture) Stream(inet.Channel) forward.StreamState { return forward.Stream
 
 func (*fixture) Policed(inet.Channel, string) uint64 { return 0 }
 
-func (f *fixture) Traffic(inet.Channel) inet.Traffic { return inet.Traffic{Packets: f.packets.Load()} }
-func (*fixture) Stats() forward.Stats                { return forward.Stats{} }
-func (*fixture) Flooded() uint64                     { return 0 }
-func (*fixture) Turns() router.Turns                 { return router.Turns{} }
-func (*fixture) Hook() forward.Hook                  { return forward.TCX }
+func (f *fixture) RouteCounters(inet.Channel) forwarding.RouteCounters {
+	return forwarding.RouteCounters{Traffic: inet.Traffic{Packets: f.packets.Load()}}
+}
+
+func (*fixture) Sent(inet.Channel, string) (none forwarding.PortCounters)     { return none }
+func (*fixture) Arrived(inet.Channel, string) (none forwarding.PortCounters)  { return none }
+func (*fixture) LinkCounters(int) (none forward.LinkCounters, counted bool)   { return none, false }
+func (*fixture) Health(inet.Channel) (none forwarding.Health, monitored bool) { return none, false }
+func (*fixture) Reading(inet.Channel) (none health.Reading)                   { return none }
+func (*fixture) Stats() forward.Stats                                         { return forward.Stats{} }
+func (*fixture) Flooded() uint64                                              { return 0 }
+func (*fixture) Turns() router.Turns                                          { return router.Turns{} }
+func (*fixture) Hook() forward.Hook                                           { return forward.TCX }
 
 const eth0 = "PIM/interfaces/interface[interface-id=eth0]"
 

@@ -1,5 +1,5 @@
-// Package metrics serves some of the state to Prometheus. Its labels are only what the
-// configuration names, so the network cannot make their number grow.
+// Package metrics serves some of the state to Prometheus. Its labels are what the
+// configuration names, or have a limit, so the network cannot make their number grow for ever.
 package metrics
 
 import (
@@ -145,9 +145,12 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 }
 
 // Serve answers at /metrics until ctx ends.
-func Serve(ctx context.Context, listener net.Listener, store *state.Store) error {
+func Serve(ctx context.Context, listener net.Listener, store *state.Store, channels Channels) error {
 	registry := prometheus.NewRegistry()
-	for _, c := range []prometheus.Collector{newCollector(store), collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{})} {
+	all := []prometheus.Collector{
+		newCollector(store), healthCollector{store, channels}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	}
+	for _, c := range all {
 		if err := registry.Register(c); err != nil {
 			return err
 		}

@@ -113,7 +113,7 @@ func operStatus(l *rtnl.Link) gen.E_Interface_OperStatus {
 	return gen.Interface_OperStatus_DOWN
 }
 
-func renderLink(n *tree.Node, name string, l *link, live bool) {
+func (s *Store) renderLink(n *tree.Node, name string, l *link, live bool) {
 	if l.config != nil {
 		n.Merge(l.config)
 	}
@@ -152,6 +152,10 @@ func renderLink(n *tree.Node, name string, l *link, live bool) {
 			counted = rtnl.Counters(k.Index)
 		}
 		i.Counters = linkCounters(counted)
+		if multicast, isPort := s.dataplane.LinkCounters(k.Index); isPort && i.Counters != nil {
+			i.Counters.InMulticastPkts = new(cmp.Or(counted.Multicast, multicast.In))
+			i.Counters.OutMulticastPkts = &multicast.Out
+		}
 	}
 	n.Write(i)
 }

@@ -96,7 +96,7 @@ func (t *protectionTable) add(c inet.Channel, r *route, n int) {
 	}
 	p := r.protection()
 	counts := t.counts[p.Policy]
-	if p.Status == forwarding.Protected {
+	if p.Status == forwarding.Protected && r.silentPath() == "" {
 		counts.protected += n
 	} else {
 		counts.unprotected += n

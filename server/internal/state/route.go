@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -13,8 +14,24 @@ import (
 
 // A route is PIM's or the proxy's. The model has one list for both.
 type route struct {
-	pim   *pim.RouteState
-	proxy *proxy.RouteState
+	pim    *pim.RouteState
+	proxy  *proxy.RouteState
+	health *health.Status // nil unless it is monitored, or has a silent path
+}
+
+func (r *route) paths() (incoming, second string) {
+	if r.pim != nil {
+		return r.pim.Incoming, r.pim.Switch.Interface
+	}
+	return r.proxy.Incoming, r.proxy.Second
+}
+
+// silentPath returns one of two live paths that brings nothing, or no name.
+func (r *route) silentPath() string {
+	if r.health == nil || r.protection().Status != forwarding.Protected {
+		return ""
+	}
+	return r.health.SilentPath
 }
 
 func pimRoute(s *pim.RouteState) *route     { return &route{pim: s} }
@@ -31,8 +48,17 @@ func setRoutes[S any](t *pimTables, changes []engine.Change[inet.Channel, S], wr
 		if c.State != nil && row == nil {
 			row = wrap(c.State)
 		}
-		t.protection.count(c.Key, t.routes.set(c.Key, row), row)
+		old := t.setRoute(c.Key, row)
+		if row != nil && old != nil && old.health != nil {
+			t.setRoute(c.Key, &route{pim: row.pim, proxy: row.proxy, health: old.health})
+		}
 	}
+}
+
+func (t *pimTables) setRoute(c inet.Channel, row *route) (old *route) {
+	old = t.routes.set(c, row)
+	t.protection.count(c, old, row)
+	return old
 }
 
 func (s *Store) route(c inet.Channel, r *route, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route {
@@ -43,16 +69,17 @@ func (s *Store) route(c inet.Channel, r *route, live bool) *gen.NetworkInstance_
 		out = s.renderProxyRoute(r.proxy)
 	}
 	out.Protection = protections[r.protection().Status]
-	if out.Switch != nil && live {
-		s.renderOrder(c, out.Switch)
+	if silent := r.silentPath(); silent != "" && out.Switch != nil {
+		out.Protection = gen.Route_Protection_ONE_PATH_SILENT
+		out.Switch.Phase = gen.State_Phase_DEGRADED
+		out.Switch.SilentInterface = &silent
 	}
 	out.Group = addr(c.Group)
 	out.Source = addr(c.Source)
-	var counted inet.Traffic
-	if live {
-		counted = s.dataplane.Traffic(c)
+	s.renderCounters(c, r, out, live)
+	if r.health != nil && r.health.Monitored {
+		out.Health = s.renderHealth(c, r.health, live)
 	}
-	out.Counters = &gen.NetworkInstance_Protocol_Pim_Global_Route_Counters{Packets: &counted.Packets, Octets: &counted.Octets}
 	return out
 }
 

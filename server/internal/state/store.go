@@ -9,16 +9,25 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/health"
+	"github.com/coppice-net/coppice/internal/health/alarm"
+	"github.com/coppice-net/coppice/internal/health/history"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // Dataplane has the counters, which are read when they are asked for.
 type Dataplane interface {
-	Traffic(c inet.Channel) inet.Traffic
+	RouteCounters(c inet.Channel) forwarding.RouteCounters
+	Sent(c inet.Channel, name string) forwarding.PortCounters
+	Arrived(c inet.Channel, name string) forwarding.PortCounters
+	LinkCounters(ifindex int) (total forward.LinkCounters, counted bool)
+	Health(c inet.Channel) (figures forwarding.Health, monitored bool)
+	Reading(c inet.Channel) health.Reading
 	Policed(c inet.Channel, name string) uint64
 	Reordered(c inet.Channel) (stats forward.ReorderStats, ordered bool)
 	Stream(first inet.Channel) forward.StreamState
@@ -43,6 +52,8 @@ type Store struct {
 	bfd        bfdTables
 	streams    *rowTable[inet.Channel, router.StreamStatus]
 	faults     *rowTable[fault.Key, fault.Fault]
+	alarms     *rowTable[alarm.Key, alarm.Alarm]
+	events     *rowTable[history.Key, history.Event]
 }
 
 // New returns an empty store. The router's instants count from epoch.
@@ -58,6 +69,8 @@ func New(dataplane Dataplane, epoch time.Time, version string) *Store {
 	s.addBFD()
 	s.addStreams()
 	s.addFaults()
+	s.addAlarms()
+	s.addHistory()
 	return s
 }
 

@@ -33,7 +33,10 @@ func (s *Store) addStreams() {
 				state = s.dataplane.Stream(c)
 				status = status.With(state)
 			}
-			n.Write(renderStream(status, &state))
+			out := renderStream(status, &state)
+			out.Counters.FirstLeg.LastPacket = s.packetTime(state.Legs[forwarding.FirstLeg].LastPacket)
+			out.Counters.SpareLeg.LastPacket = s.packetTime(state.Legs[forwarding.SpareLeg].LastPacket)
+			n.Write(out)
 		},
 		shared: true,
 	})

@@ -29,7 +29,7 @@ func (s *Store) addSystem(version string) {
 		schema:  tree.At("interfaces/interface").Schema(),
 		compare: strings.Compare,
 		path:    func(name string) tree.Path { return tree.At("interfaces/interface", tree.Printable(name)) },
-		render:  renderLink,
+		render:  s.renderLink,
 	})
 	started := time.Now()
 	s.system.daemon = add(s, single(tree.At("system"), func(n *tree.Node, d *daemon, _ bool) {
