@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/server/internal/access"
+	"github.com/coppice-net/coppice/internal/manage/access"
 )
 
 // A Role is what a gNMI client may do.

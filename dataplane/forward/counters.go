@@ -4,10 +4,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/cilium/ebpf"
-
-	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -72,125 +68,11 @@ func (c *bpfPortCounter) count(now time.Duration, p inet.Transit) {
 }
 
 // countDrop is the function of that name in bpf/counters.h. It needs the lock.
-func (f *Forwarder) countDrop(r bpfRoute, port uint16, cause bpfDrop, packets int) {
+func (sp slowPath) countDrop(r bpfRoute, port uint16, cause bpfDrop, packets int) {
+	f := sp.f
 	atomic.AddUint64(&f.tables.counters.At(r.Counter).Drops[cause], uint64(packets))
 	if c := f.portCounters.of(r.Counter).find(outgoing(port)); c != nil {
 		c.Cause = cause
 		atomic.AddUint32(&c.Dropped, uint32(packets))
 	}
-}
-
-var drops = [bpfDropDROPS]forwarding.Drop{
-	bpfDropDROP_WRONG_INTERFACE: forwarding.WrongInterface,
-	bpfDropDROP_LOOPED:          forwarding.Looped,
-	bpfDropDROP_TTL_EXPIRED:     forwarding.TTLExpired,
-	bpfDropDROP_TOO_BIG:         forwarding.TooBig,
-	bpfDropDROP_POLICED:         forwarding.Policed,
-	bpfDropDROP_SEND_FAILED:     forwarding.SendFailed,
-}
-
-// RouteCounters returns those of a route, which are zero if there is none.
-func (f *Forwarder) RouteCounters(c inet.Channel) (counters forwarding.RouteCounters) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	r, exists := f.routes.Lookup(c)
-	if !exists {
-		return counters
-	}
-	counter := f.tables.counters.At(r.Counter)
-	counters.Traffic = counter.traffic()
-	counters.LastPacket = engine.Instant(atomic.LoadUint64(&counter.Heard))
-	for cause, drop := range drops {
-		counters.Drops[drop] = atomic.LoadUint64(&counter.Drops[cause])
-	}
-	return counters
-}
-
-// Sent returns what a route has sent on an interface, since that became an outgoing one.
-func (f *Forwarder) Sent(c inet.Channel, name string) forwarding.PortCounters {
-	return f.readPortCounter(c, name, outgoing)
-}
-
-// Arrived returns what has come by one of a route's two paths, since it has had two.
-func (f *Forwarder) Arrived(c inet.Channel, name string) forwarding.PortCounters {
-	return f.readPortCounter(c, name, incoming)
-}
-
-func (f *Forwarder) readPortCounter(c inet.Channel, name string, direction func(uint16) portKey) (counters forwarding.PortCounters) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	r, exists := f.routes.Lookup(c)
-	p := f.ports.byName[name]
-	if !exists || p == nil {
-		return counters
-	}
-	counter := f.portCounters.of(r.Counter).find(direction(p.number))
-	if counter == nil {
-		return counters
-	}
-	return forwarding.PortCounters{
-		Traffic:    inet.Traffic{Packets: atomic.LoadUint64(&counter.Packets), Octets: atomic.LoadUint64(&counter.Octets)},
-		LastPacket: engine.Instant(atomic.LoadUint64(&counter.Heard)),
-		Dropped:    atomic.LoadUint32(&counter.Dropped),
-		LastDrop:   drops[counter.Cause],
-	}
-}
-
-// LinkCounters count the multicast frames of an interface, whatever becomes of them.
-type LinkCounters struct{ In, Out uint64 }
-
-// LinkCounters returns those of a port. They start when the programs are attached.
-func (f *Forwarder) LinkCounters(ifindex int) (total LinkCounters, counted bool) {
-	var perCPU []bpfLinkCounter
-	err := f.objects.LinkCounters.Lookup(uint32(ifindex), &perCPU)
-	for _, c := range perCPU {
-		total.In += c.In
-		total.Out += c.Out
-	}
-	return total, err == nil
-}
-
-// Traffic returns what a route has accepted, which is zero if there is none.
-func (f *Forwarder) Traffic(c inet.Channel) inet.Traffic {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if r, ok := f.routes.Lookup(c); ok {
-		return f.tables.counters.At(r.Counter).traffic()
-	}
-	return inet.Traffic{}
-}
-
-// Stats returns the counters of the whole dataplane.
-func (f *Forwarder) Stats() Stats {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	stats := f.slow
-	stats.Routes = f.routes.Len()
-	stats.MergeRoom = f.records.room()
-	stats.Reorder = f.gates.stats
-	for stat, total := range map[bpfStat]*uint64{
-		bpfStatNO_ROUTE:       &stats.NoRoute,
-		bpfStatRPF_FAILED:     &stats.WrongInterface,
-		bpfStatTTL_EXPIRED:    &stats.TTLExpired,
-		bpfStatSEND_FAILED:    &stats.SendFailed,
-		bpfStatMERGED:         &stats.Merged,
-		bpfStatMERGE_FULL:     &stats.MergeFull,
-		bpfStatSIGNAL_LOST:    &stats.SignalsLost,
-		bpfStatBAD_HEADER:     &stats.BadHeader,
-		bpfStatMARTIAN_SOURCE: &stats.MartianSource,
-		bpfStatLOOPED:         &stats.Looped,
-		bpfStatUNORDERED:      &stats.Reorder.Unordered,
-	} {
-		*total += sumOf(f.objects.Stats, stat)
-	}
-	return stats
-}
-
-func sumOf(stats *ebpf.Map, stat bpfStat) (total uint64) {
-	var perCPU []uint64
-	_ = stats.Lookup(uint32(stat), &perCPU) // an array has every entry
-	for _, n := range perCPU {
-		total += n
-	}
-	return total
 }

@@ -126,10 +126,11 @@ func (f *Forwarder) reviewMonitors() {
 }
 
 // Health returns what has been measured of a channel, if it is monitored.
-func (f *Forwarder) Health(c inet.Channel) (health forwarding.Health, monitored bool) {
+func (g Gauges) Health(c inet.Channel) (health forwarding.Health, monitored bool) {
+	f := g.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	counter, m := f.monitorOf(c)
+	counter, m := g.monitorOf(c)
 	if m == nil {
 		return health, false
 	}
@@ -137,17 +138,19 @@ func (f *Forwarder) Health(c inet.Channel) (health forwarding.Health, monitored 
 }
 
 // TakeGap returns the longest time between two of a monitored channel's packets, since the last call.
-func (f *Forwarder) TakeGap(c inet.Channel) time.Duration {
+func (g Gauges) TakeGap(c inet.Channel) time.Duration {
+	f := g.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	_, m := f.monitorOf(c)
+	_, m := g.monitorOf(c)
 	if m == nil {
 		return 0
 	}
 	return time.Duration(atomic.SwapUint64(&m.RecentGap, 0))
 }
 
-func (f *Forwarder) monitorOf(c inet.Channel) (*bpfCounter, *bpfMonitor) {
+func (g Gauges) monitorOf(c inet.Channel) (*bpfCounter, *bpfMonitor) {
+	f := g.f
 	r, exists := f.routes.Lookup(c)
 	if !exists {
 		return nil, nil

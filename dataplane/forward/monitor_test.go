@@ -26,7 +26,7 @@ func (r *rig) monitor(probe forwarding.Probe) {
 }
 
 func (r *rig) health() forwarding.Health {
-	health, _ := r.Health(channel)
+	health, _ := r.Gauges().Health(channel)
 	return health
 }
 
@@ -34,7 +34,7 @@ func (r *rig) health() forwarding.Health {
 func (r *rig) measureAt(now time.Duration, payload []byte) {
 	packets, err := inet.ParseTransit(datagram(channel, 5004, payload), 0)
 	testkit.Must(r.t, err)
-	counter, _ := r.monitorOf(channel)
+	counter, _ := r.Gauges().monitorOf(channel)
 	counter.count(now, packets[0])
 	r.asker.measure(now, counter, packets[0])
 }
@@ -148,7 +148,7 @@ func TestMonitorMeasuresOneFlowAndOnlyWhileItIsWanted(t *testing.T) {
 	}
 
 	r.SetProbes(nil)
-	if _, monitored := r.Health(channel); monitored || r.monitors.used != 0 {
+	if _, monitored := r.Gauges().Health(channel); monitored || r.monitors.used != 0 {
 		t.Error("the monitor has stayed")
 	}
 }

@@ -48,11 +48,11 @@ func TestPortCountersRunOnWhilePortsComeAndGo(t *testing.T) {
 			}
 		}
 		for _, name := range names {
-			if got := r.Sent(channel, name); got.Dropped != want[name] || got.Dropped > 0 && got.LastDrop != forwarding.TooBig {
+			if got := r.Gauges().Sent(channel, name); got.Dropped != want[name] || got.Dropped > 0 && got.LastDrop != forwarding.TooBig {
 				t.Fatalf("%s has %+v, want %d too big", name, got, want[name])
 			}
 		}
-		if got := r.RouteCounters(channel).Drops; got != (forwarding.Drops{forwarding.TooBig: total}) {
+		if got := r.Gauges().RouteCounters(channel).Drops; got != (forwarding.Drops{forwarding.TooBig: total}) {
 			t.Fatalf("the route has %v, want %d too big", got, total)
 		}
 	})

@@ -104,7 +104,7 @@ func (sp slowPath) countArrival(r bpfRoute, name string, packets []inet.Transit,
 			path.count(monotonicNow(), p)
 		}
 	case !accepted && name != engine.RegisterTunnel: // Registers go on for a while after the RP has left them
-		f.countDrop(r, fromNowhere, bpfDropDROP_WRONG_INTERFACE, len(packets))
+		sp.countDrop(r, fromNowhere, bpfDropDROP_WRONG_INTERFACE, len(packets))
 	}
 }
 
@@ -145,7 +145,7 @@ func (sp slowPath) accept(c inet.Channel, r bpfRoute, packets []inet.Transit, if
 	}
 	if packets[0].TTL <= 1 {
 		sp.f.slow.TTLExpired += uint64(len(packets))
-		sp.f.countDrop(r, fromNowhere, bpfDropDROP_TTL_EXPIRED, len(packets))
+		sp.countDrop(r, fromNowhere, bpfDropDROP_TTL_EXPIRED, len(packets))
 		return delivery{}
 	}
 	return delivery{packets: packets, targets: sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })}
@@ -211,10 +211,10 @@ func (sp slowPath) countTrouble(d delivery, port uint16, counts *Stats) {
 
 	r, exists := sp.lookup(inet.Channel{Source: d.packets[0].Src, Group: d.packets[0].Dst})
 	if exists && counts.SendFailed > 0 {
-		f.countDrop(r, port, bpfDropDROP_SEND_FAILED, int(counts.SendFailed))
+		sp.countDrop(r, port, bpfDropDROP_SEND_FAILED, int(counts.SendFailed))
 	}
 	if exists && counts.TooBig > 0 && !d.counted {
-		f.countDrop(r, port, bpfDropDROP_TOO_BIG, int(counts.TooBig))
+		sp.countDrop(r, port, bpfDropDROP_TOO_BIG, int(counts.TooBig))
 	}
 }
 

@@ -138,7 +138,8 @@ func (b bell) ring() {
 }
 
 // Occupancy returns how full the tables are.
-func (f *Forwarder) Occupancy() []forwarding.Occupancy {
+func (g Gauges) Occupancy() []forwarding.Occupancy {
+	f := g.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	remembered, capacity := f.records.load()

@@ -88,6 +88,11 @@ type player struct {
 // telemetry reports, to progress. If ctx ends first it returns the results
 // so far, and the error.
 func (l *Lab) Play(ctx context.Context, progress io.Writer) ([]*Result, error) {
+	return l.PlayOn(ctx, progress, func() {})
+}
+
+// PlayOn is [Lab.Play], with the streams going on after the last event until linger returns.
+func (l *Lab) PlayOn(ctx context.Context, progress io.Writer, linger func()) ([]*Result, error) {
 	p := &player{Lab: l, senders: map[string]*traffic.Sender{}, poweredOff: map[string]bool{}, results: []*Result{}, progress: progress, start: time.Now()}
 	defer p.watchers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -105,6 +110,9 @@ func (l *Lab) Play(ctx context.Context, progress io.Writer) ([]*Result, error) {
 		p.watch(ctx, name)
 	}
 	err := p.run(ctx)
+	if err == nil {
+		linger()
+	}
 	for _, r := range p.results {
 		r.leave()
 	}

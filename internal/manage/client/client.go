@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -153,12 +154,40 @@ func subscription(mode gnmi.SubscriptionList_Mode, paths []string) (*gnmi.Subscr
 
 // Fetch returns a tree of the data at some paths, however much there is.
 func (c *Client) Fetch(ctx context.Context, paths ...string) (*tree.Node, error) {
+	return c.FetchAtMost(ctx, math.MaxInt, paths...)
+}
+
+// ErrTooMuch comes with the part of the data that there was room for.
+var ErrTooMuch = errors.New("there is more data than was allowed for")
+
+// FetchAtMost stops after about so many leaves.
+func (c *Client) FetchAtMost(ctx context.Context, leaves int, paths ...string) (*tree.Node, error) {
 	list, err := subscription(gnmi.SubscriptionList_ONCE, paths)
 	if err != nil {
 		return nil, err
 	}
 	root := tree.NewRoot()
-	return root, c.Subscribe(ctx, list, func(r *gnmi.SubscribeResponse) error { return root.Apply(r.GetUpdate()) })
+	return root, c.Subscribe(ctx, list, func(r *gnmi.SubscribeResponse) error {
+		leaves -= len(r.GetUpdate().GetUpdate())
+		if leaves < 0 {
+			return ErrTooMuch
+		}
+		return root.Apply(r.GetUpdate())
+	})
+}
+
+// Updates hands over the data at some paths and then what is added or changed, a small tree at a time.
+func (c *Client) Updates(ctx context.Context, handle func(*tree.Node), paths ...string) error {
+	list, err := subscription(gnmi.SubscriptionList_STREAM, paths)
+	if err != nil {
+		return err
+	}
+	return c.Subscribe(ctx, list, func(r *gnmi.SubscribeResponse) error {
+		root := tree.NewRoot()
+		err := root.Apply(r.GetUpdate())
+		handle(root)
+		return err
+	})
 }
 
 // Follow keeps a tree of the data at some paths up to date. It calls changed

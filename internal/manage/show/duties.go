@@ -67,7 +67,7 @@ func Duties(root *tree.Node) (rows []Duty) {
 }
 
 func (l dutyList) addRoutes(root *tree.Node) {
-	for key, r := range global(root).Route {
+	for key, r := range Global(root).Route {
 		channel := inet.Channel{Source: addr(key.Source), Group: addr(key.Group)}.String()
 		for _, name := range r.OutgoingInterfaces {
 			if name != r.GetIncomingInterface() { // a bidirectional route always has that one
@@ -129,7 +129,7 @@ func ownAddresses(root *tree.Node) map[netip.Addr]bool {
 
 // anycastRPs returns the RP addresses that another router has too.
 func anycastRPs(root *tree.Node) map[netip.Addr]bool {
-	global := global(root)
+	global := Global(root)
 	shared := map[netip.Addr]bool{}
 	for text, rp := range global.RendezvousPoint {
 		shared[addr(text)] = len(rp.AnycastMembers) > 1
@@ -142,7 +142,7 @@ func anycastRPs(root *tree.Node) map[netip.Addr]bool {
 
 // Cells implements [Row].
 func (d Duty) Cells() []string {
-	return []string{string(d.Kind), d.Interface, strconv.Itoa(len(d.Items)), listCell(d.Items)}
+	return []string{string(d.Kind), d.Interface, strconv.Itoa(len(d.Items)), List(d.Items)}
 }
 
 // Brief says in a few words how much of the duty there is.

@@ -9,7 +9,8 @@ import (
 	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
-const dataplaneFaultsPath = "/dataplane/faults"
+// DataplaneFaultsPath is what [DataplaneFaults] needs.
+const DataplaneFaultsPath = "/dataplane/faults"
 
 // A DataplaneFault is a step of the daemon's own work that has failed.
 type DataplaneFault struct {

@@ -40,7 +40,7 @@ func RequestPaths() []string {
 // Requests returns the requests of both families.
 func Requests(root *tree.Node) (rows []Request) {
 	for _, protocol := range []string{"IGMP", "MLD"} {
-		for name, i := range membership(root, protocol) {
+		for name, i := range MembershipInterfaces(root, protocol) {
 			if i.Host == nil {
 				continue
 			}
@@ -62,5 +62,5 @@ func Requests(root *tree.Node) (rows []Request) {
 
 // Cells implements [Row].
 func (r Request) Cells() []string {
-	return []string{r.Interface, r.Group.String(), listCell(r.Include), anySourceCell(r.HasExclude, r.Excluded), listCell(r.Hints)}
+	return []string{r.Interface, r.Group.String(), List(r.Include), anySourceCell(r.HasExclude, r.Excluded), List(r.Hints)}
 }

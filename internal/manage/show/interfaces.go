@@ -54,7 +54,7 @@ func Interfaces(root *tree.Node) (rows []Interface) {
 		rows = append(rows, row)
 	}
 	for _, protocol := range []string{"IGMP", "MLD"} {
-		for name, i := range membership(root, protocol) {
+		for name, i := range MembershipInterfaces(root, protocol) {
 			h := i.GetHost()
 			upstream := i.GetProxy().GetUpstream()
 			switch {

@@ -141,7 +141,7 @@ func (s PortalSystem) Cells() []string {
 	if s.Gateway {
 		gateway = cmp.Or(conversationsCell(s.GatewayConversations), "standby")
 	}
-	return []string{s.portal.Aggregate, s.portal.Status, fmt.Sprint(s.Number), cmp.Or(s.Via, "(here)"), gateway, listCell(s.Links), conversationsCell(s.PortConversations)}
+	return []string{s.portal.Aggregate, s.portal.Status, fmt.Sprint(s.Number), cmp.Or(s.Via, "(here)"), gateway, List(s.Links), conversationsCell(s.PortConversations)}
 }
 
 // printPortals puts the problems below the table, since they are sentences.

@@ -29,7 +29,8 @@ func (c Channel) cells(more ...string) []string {
 	return append([]string{source, c.Group.String()}, more...)
 }
 
-func global(root *tree.Node) *gen.NetworkInstance_Protocol_Pim_Global {
+// Global returns what a tree has of PIM's container global.
+func Global(root *tree.Node) *gen.NetworkInstance_Protocol_Pim_Global {
 	var global gen.NetworkInstance_Protocol_Pim_Global
 	Find(root, "PIM/global").Read(&global)
 	return &global
@@ -52,7 +53,7 @@ const LHRsPath = "PIM/global/routes"
 
 // LHRs returns those of all routes.
 func LHRs(root *tree.Node) (rows []LHR) {
-	for key, r := range global(root).Route {
+	for key, r := range Global(root).Route {
 		c := Channel{addr(key.Source), addr(key.Group)}
 		complete := r.GetLhrsComplete()
 		for text, l := range r.LastHopRouter {
@@ -90,7 +91,7 @@ const accountsPath = "PIM/global/lhr-discovery/accounting/accounts"
 
 // Accounts returns the totals of every LHR and channel.
 func Accounts(root *tree.Node) (rows []Account) {
-	for key, a := range global(root).GetOrCreateLhrDiscovery().GetOrCreateAccounting().Account {
+	for key, a := range Global(root).GetOrCreateLhrDiscovery().GetOrCreateAccounting().Account {
 		rows = append(rows, Account{Channel{addr(key.Source), addr(key.Group)}, addr(key.Lhr), a.GetRecords(), float64(a.GetDuration()) / 1000, a.GetOctets()})
 	}
 	slices.SortFunc(rows, func(a, b Account) int { return cmp.Or(a.compare(b.Channel), a.LHR.Compare(b.LHR)) })

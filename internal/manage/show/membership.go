@@ -31,7 +31,8 @@ func GroupPaths() []string {
 	return []string{"IGMP/interfaces/interface/membership-groups", "MLD/interfaces/interface/membership-groups"}
 }
 
-func membership(root *tree.Node, protocol string) map[string]*gen.NetworkInstance_Protocol_Igmp_Interface {
+// MembershipInterfaces returns those of the protocol IGMP or MLD.
+func MembershipInterfaces(root *tree.Node, protocol string) map[string]*gen.NetworkInstance_Protocol_Igmp_Interface {
 	var model gen.NetworkInstance_Protocol_Igmp
 	Find(root, protocol).Read(&model)
 	return model.Interface
@@ -40,7 +41,7 @@ func membership(root *tree.Node, protocol string) map[string]*gen.NetworkInstanc
 // Groups returns the groups of both families.
 func Groups(root *tree.Node) (rows []Group) {
 	for _, protocol := range []string{"IGMP", "MLD"} {
-		for name, i := range membership(root, protocol) {
+		for name, i := range MembershipInterfaces(root, protocol) {
 			for group, g := range i.Group {
 				r := g.GetRecords()
 				rows = append(rows, Group{
@@ -63,13 +64,13 @@ func (g Group) Cells() []string {
 	if g.Static {
 		reporter = cmp.Or(reporter, "static")
 	}
-	return []string{g.Interface, g.Group.String(), listCell(g.Include), anySourceCell(g.HasExclude, g.Excluded), strconv.Itoa(int(g.Version)), reporter, distance(g.Created)}
+	return []string{g.Interface, g.Group.String(), List(g.Include), anySourceCell(g.HasExclude, g.Excluded), strconv.Itoa(int(g.Version)), reporter, distance(g.Created)}
 }
 
 func anySourceCell(hasExclude bool, excluded []netip.Addr) string {
 	switch {
 	case len(excluded) > 0:
-		return "except " + listCell(excluded)
+		return "except " + List(excluded)
 	case hasExclude:
 		return "yes"
 	}

@@ -3,6 +3,7 @@ package show
 import (
 	"cmp"
 	"iter"
+	"maps"
 	"net/netip"
 	"slices"
 	"strconv"
@@ -36,20 +37,37 @@ type Route struct {
 	SwitchPhase     string `json:"switch-phase,omitzero"`
 	SwitchInterface string `json:"switch-interface,omitzero"`
 	Protection      string `json:"protection,omitzero"`
+
+	LastPacket time.Time `json:"last-packet,omitzero"`
+	// Drops has the reasons that have a count.
+	Drops map[string]uint64 `json:"drops,omitzero"`
 }
 
 // Routes returns the routes of both families.
 func Routes(root *tree.Node) (rows []Route) {
-	for key, r := range global(root).Route {
+	for key, r := range Global(root).Route {
 		rows = append(rows, Route{
 			Source: addr(key.Source), Group: addr(key.Group), Incoming: r.GetIncomingInterface(), Neighbor: addr(r.GetUpstreamNeighbor()),
 			State: enum(r.UpstreamState), Outgoing: list(r.OutgoingInterfaces), Mode: strings.TrimPrefix(enum(r.Mode), "PIM_MODE_"),
 			Tree: enum(r.Tree), SwitchPhase: enum(r.GetSwitch().GetPhase()), SwitchInterface: r.GetSwitch().GetInterface(),
 			Protection: enum(r.Protection), Packets: r.GetCounters().GetPackets(), Octets: r.GetCounters().GetOctets(), Created: wallTime(r.GetCreated()),
+			LastPacket: wallTime(r.GetCounters().GetLastPacket()), Drops: dropsOf(r.GetDrops()),
 		})
 	}
 	slices.SortFunc(rows, func(a, b Route) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
 	return rows
+}
+
+func dropsOf(d *gen.NetworkInstance_Protocol_Pim_Global_Route_Drops) map[string]uint64 {
+	drops := map[string]uint64{
+		"wrong-interface": d.GetWrongInterface(), "looped": d.GetLooped(), "ttl-expired": d.GetTtlExpired(),
+		"too-big": d.GetTooBig(), "policed": d.GetPoliced(), "send-failed": d.GetSendFailed(),
+	}
+	maps.DeleteFunc(drops, func(_ string, count uint64) bool { return count == 0 })
+	if len(drops) == 0 {
+		return nil
+	}
+	return drops
 }
 
 // Cells implements [Row].
@@ -62,7 +80,7 @@ func (r Route) Cells() []string {
 		second = "unprotected: " + r.Protection
 	}
 	return Channel{r.Source, r.Group}.cells(
-		r.Incoming, addrCell(r.Neighbor), r.State, listCell(r.Outgoing),
+		r.Incoming, addrCell(r.Neighbor), r.State, List(r.Outgoing),
 		strconv.FormatUint(r.Packets, 10), strconv.FormatUint(r.Octets, 10), distance(r.Created),
 		r.Tree, strings.TrimSpace(second),
 	)

@@ -37,7 +37,7 @@ type Reservation struct {
 
 // Reservations returns those of every route and interface.
 func Reservations(root *tree.Node) (rows []Reservation) {
-	for key, v := range global(root).GetOrCreateQos().Reservation {
+	for key, v := range Global(root).GetOrCreateQos().Reservation {
 		row := Reservation{
 			Channel: Channel{addr(key.Source), addr(key.Group)}, Interface: key.InterfaceId, Min: v.GetMinimumBandwidth(), Max: v.GetMaximumBandwidth(),
 			Size: v.GetPacketSize(), Latency: v.GetLatency(), Priority: v.GetPriority(), Depth: v.GetQueueDepth(), Released: v.GetReleased(),
@@ -83,7 +83,7 @@ type Fault struct {
 
 // Faults returns this router's, and those that it has been told of.
 func Faults(root *tree.Node) (rows []Fault) {
-	for key, f := range global(root).GetOrCreateQos().Fault {
+	for key, f := range Global(root).GetOrCreateQos().Fault {
 		rows = append(rows, Fault{
 			Channel{addr(key.Source), addr(key.Group)}, enum(key.Error), addr(key.Link), enum(key.Side), f.GetInterface(), addr(f.GetReportedBy()), wallTime(f.GetSince()),
 		})

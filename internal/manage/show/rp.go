@@ -27,7 +27,7 @@ func RPPaths() []string {
 
 // RPs returns the mappings of both families.
 func RPs(root *tree.Node) (rows []RP) {
-	global := global(root)
+	global := Global(root)
 	for key, m := range global.RpMapping {
 		row := RP{Address: addr(key.Address), Origin: key.Origin.String(), Priority: m.Priority, Bidirectional: m.GetBidirectional()}
 		row.Groups, _ = netip.ParsePrefix(key.Groups)
@@ -66,7 +66,7 @@ type Forwarder struct {
 
 // Forwarders returns those of both families.
 func Forwarders(root *tree.Node) (rows []Forwarder) {
-	for key, f := range global(root).DesignatedForwarder {
+	for key, f := range Global(root).DesignatedForwarder {
 		rows = append(rows, Forwarder{key.InterfaceId, addr(key.RendezvousPoint), addr(f.GetAddress()), f.GetLocal()})
 	}
 	slices.SortFunc(rows, func(a, b Forwarder) int { return cmp.Or(cmp.Compare(a.Interface, b.Interface), a.RP.Compare(b.RP)) })

@@ -37,6 +37,10 @@ func Tables() []Table {
 			"INTERFACE", "GROUP", "INCLUDE", "ANY SOURCE", "HINTS"),
 		table("routes", "Multicast routes, with their counters", Routes, []string{RoutesPath},
 			"SOURCE", "GROUP", "IN", "UPSTREAM", "STATE", "OUT", "PACKETS", "OCTETS", "AGE", "TREE", "SWITCH"),
+		table("health", "Monitored channels, worst first", Healths, []string{HealthPath},
+			"SOURCE", "GROUP", "NAME", "STATUS", "KIND", "MBIT/S", "LOST", "REPEATED", "REORDERED", "JITTER", "CC", "SYNC", "DF:MLR", "GAP"),
+		table("alarms", "Present alarms, worst first", Alarms, []string{AlarmsPath},
+			"SEVERITY", "TYPE", "AGE", "TEXT"),
 		table("streams", "Redundant streams, with the figures of the first leg and the spare", Streams, []string{StreamsPath},
 			"SOURCE", "GROUP", "SPARE", "MODE", "RECEIVING", "ACTIVE", "FORWARDED", "LOST", "PACKETS", "MISSED", "SAVED", "SKEW"),
 		table("rps", "Rendezvous points, and where they are known from", RPs, RPPaths(),
@@ -60,7 +64,7 @@ func Tables() []Table {
 			"SOURCE", "GROUP", "INTERFACE", "MIN", "MAX", "SIZE", "LATENCY", "PRIORITY", "DEPTH", "RESERVED", "POLICED", "STATUS"),
 		table("faults", "Requests for QoS that this router, or one upstream, cannot meet", Faults, []string{FaultsPath},
 			"SOURCE", "GROUP", "ERROR", "LINK", "SIDE", "ROUTER", "AGE"),
-		table("dataplane-faults", "What the daemon has failed to do, and keeps trying", DataplaneFaults, []string{dataplaneFaultsPath},
+		table("dataplane-faults", "What the daemon has failed to do, and keeps trying", DataplaneFaults, []string{DataplaneFaultsPath},
 			"STEP", "SUBJECT", "AGE", "CAUSE"),
 		table("lag", "Aggregates, their members, and who carries which conversations", Members, MemberPaths(),
 			"AGGREGATE", "CARRIER", "MEMBER", "STATUS", "LINK", "PARTNER", "CONVERSATIONS", "DISAGREEMENT"),
@@ -160,8 +164,8 @@ func addrCell(a netip.Addr) string {
 	return a.String()
 }
 
-// listCell keeps a long list from widening the whole table.
-func listCell[T any](items []T) string {
+// List cuts a long list short, so that it does not widen a whole table.
+func List[T any](items []T) string {
 	const limit = 6
 	var texts []string
 	for _, item := range items[:min(len(items), limit)] {

@@ -22,19 +22,25 @@ func (r reading) sender() string {
 // Cells implements [Row].
 func (r reading) Cells() []string {
 	count := func(n uint64) string { return strconv.FormatUint(n, 10) }
-	if !r.Numbered {
-		return []string{r.sender(), count(r.Received), count(r.Octets), "", ""}
-	}
-	return []string{r.sender(), count(r.Received), count(r.Octets), count(r.Lost), count(r.Duplicated)}
+	h := r.Health
+	return []string{r.sender(), count(r.Received), count(r.Octets), countCell(h.Lost), countCell(h.Repeated)}
 }
 
-// PrintReadings writes a meter's totals as a table.
+// PrintReadings writes a meter's totals as a table, and then each sender's health in words.
 func PrintReadings(w io.Writer, readings []traffic.Reading) error {
 	var rows []reading
 	for _, r := range readings {
 		rows = append(rows, reading(r))
 	}
-	return Print(w, []string{"SENDER", "RECEIVED", "OCTETS", "LOST", "DUPLICATED"}, rows)
+	if err := Print(w, []string{"SENDER", "RECEIVED", "OCTETS", "LOST", "DUPLICATED"}, rows); err != nil || len(rows) == 0 {
+		return err
+	}
+	text := []byte("\n")
+	for _, r := range rows {
+		text = fmt.Appendf(text, "%s: %v\n", r.sender(), r.Health)
+	}
+	_, err := w.Write(text)
+	return err
 }
 
 // Rates shows a meter while it runs.
@@ -52,13 +58,9 @@ func (rs *Rates) Print(w io.Writer, at time.Duration, readings []traffic.Reading
 	seconds := (at - rs.at).Seconds()
 	for _, r := range readings {
 		before := rs.before[r.From]
-		faults := "not numbered"
 		now[r.From] = r
-		if r.Numbered {
-			faults = fmt.Sprintf("%d lost, %d duplicated", r.Lost, r.Duplicated)
-		}
 		fmt.Fprintf(w, "%5.0fs  %s  %.0f packets/s, %.2f Mbit/s, %d received, %s\n", at.Seconds(), reading(r).sender(),
-			float64(r.Received-before.Received)/seconds, float64(r.Octets-before.Octets)*8/1e6/seconds, r.Received, faults)
+			float64(r.Received-before.Received)/seconds, float64(r.Octets-before.Octets)*8/1e6/seconds, r.Received, r.Health)
 	}
 	rs.at = at
 	rs.before = now

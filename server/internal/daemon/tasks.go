@@ -23,18 +23,20 @@ import (
 
 type counters struct {
 	*forward.Forwarder
+	forward.Gauges
 
 	router *router.Router
 	watch  *watch.Watch
 }
 
-func (c counters) Reading(channel inet.Channel) health.Reading { return c.watch.Reading(channel) }
+func (c counters) Stream(first inet.Channel) forward.StreamState { return c.Gauges.Stream(first) }
+func (c counters) Reading(channel inet.Channel) health.Reading   { return c.watch.Reading(channel) }
 
 func (c counters) Flooded() uint64     { return c.router.Flooded() }
 func (c counters) Turns() router.Turns { return c.router.Turns() }
 
 type channels struct {
-	*forward.Forwarder
+	forward.Gauges
 	*watch.Watch
 }
 
@@ -42,7 +44,7 @@ type channels struct {
 func (d *daemon) run(ctx context.Context) error {
 	r := d.router
 	d.watch = watch.New(r.Dataplane(), r.Epoch(), d.Log)
-	store := state.New(counters{r.Dataplane(), r, d.watch}, r.Epoch(), d.Version)
+	store := state.New(counters{r.Dataplane(), r.Dataplane().Gauges(), r, d.watch}, r.Epoch(), d.Version)
 	d.watch.Store = store
 	d.faults.Publish(func(key fault.Key, f *fault.Fault) {
 		store.SetFault(key, f)
@@ -119,7 +121,9 @@ func (d *daemon) serve(ctx context.Context, tasks *errgroup.Group, store *state.
 	tasks.Go(func() error { return repeat(ctx, func() { d.bindTCP(ctx) }) })
 	tasks.Go(func() error { return repeat(ctx, func() { d.keepDirectories(ctx) }) })
 	if d.metrics != nil {
-		tasks.Go(func() error { return metrics.Serve(ctx, d.metrics, store, channels{d.router.Dataplane(), d.watch}) })
+		tasks.Go(func() error {
+			return metrics.Serve(ctx, d.metrics, store, channels{d.router.Dataplane().Gauges(), d.watch})
+		})
 	}
 	tasks.Go(func() error {
 		d.notifier.run(ctx, d.router)

@@ -17,8 +17,8 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
+	"github.com/coppice-net/coppice/internal/manage/access"
 	"github.com/coppice-net/coppice/internal/shared/logging"
-	"github.com/coppice-net/coppice/server/internal/access"
 	"github.com/coppice-net/coppice/server/internal/endpoint"
 )
 

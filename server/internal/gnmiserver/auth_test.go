@@ -12,10 +12,10 @@ import (
 	"github.com/openconfig/gnmi/proto/gnmi"
 	"google.golang.org/grpc/codes"
 
+	"github.com/coppice-net/coppice/internal/manage/access"
 	"github.com/coppice-net/coppice/internal/manage/client"
 	"github.com/coppice-net/coppice/internal/manage/transport"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/server/internal/access"
 	"github.com/coppice-net/coppice/server/internal/endpoint"
 )
 

@@ -16,9 +16,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/coppice-net/coppice/internal/manage/access"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/shared/logging"
-	"github.com/coppice-net/coppice/server/internal/access"
 	"github.com/coppice-net/coppice/server/internal/endpoint"
 	"github.com/coppice-net/coppice/server/internal/running"
 	"github.com/coppice-net/coppice/server/internal/state"

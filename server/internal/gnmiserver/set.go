@@ -15,9 +15,9 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/coppice-net/coppice/internal/manage/access"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
-	"github.com/coppice-net/coppice/server/internal/access"
 	"github.com/coppice-net/coppice/server/internal/config"
 )
 

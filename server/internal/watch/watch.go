@@ -44,7 +44,7 @@ type Watch struct {
 
 // New returns one that monitors nothing yet.
 func New(dataplane *forward.Forwarder, epoch time.Time, log *logging.Log) *Watch {
-	return &Watch{dataplane: dataplane, epoch: epoch, log: log, watcher: health.New(dataplane)}
+	return &Watch{dataplane: dataplane, epoch: epoch, log: log, watcher: health.New(dataplane.Gauges())}
 }
 
 func (w *Watch) now() engine.Instant { return engine.Instant(time.Since(w.epoch)) }

@@ -43,7 +43,7 @@ func Command() *cobra.Command {
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(runCommand(), checkCommand(), getCommand(), setCommand(), commitCommand(), watchCommand(), showCommand(), topCommand(), traceCommand(),
+	root.AddCommand(runCommand(), checkCommand(), getCommand(), setCommand(), commitCommand(), watchCommand(), showCommand(), topCommand(), traceCommand(), webCommand(),
 		drainCommand(), undrainCommand(), userCommand(), certificateCommand(), recordsCommand(), stationCommand(), listenCommand(), sendCommand(), labCommand())
 	return root
 }

@@ -71,6 +71,32 @@ func (l *addrList) Set(text string) error {
 	return nil
 }
 
+// A prefixValue is a flag that takes a prefix, or one address.
+type prefixValue netip.Prefix
+
+func prefixFlag(command *cobra.Command, value *netip.Prefix, flag, usage string) {
+	command.Flags().Var((*prefixValue)(value), flag, usage)
+}
+
+func (p *prefixValue) Type() string { return "prefix" }
+
+func (p *prefixValue) String() string {
+	text, _ := netip.Prefix(*p).MarshalText() // which is empty if it is unset
+	return string(text)
+}
+
+func (p *prefixValue) Set(text string) error {
+	prefix, err := netip.ParsePrefix(text)
+	if addr, _ := netip.ParseAddr(text); addr.IsValid() {
+		prefix, err = addr.Prefix(addr.BitLen())
+	}
+	if err != nil {
+		return fmt.Errorf("%q is neither an IP address nor a prefix", text)
+	}
+	*p = prefixValue(prefix)
+	return nil
+}
+
 // accessFlags adds the flags for TLS and for logging in over TCP.
 func accessFlags(command *cobra.Command, o *client.Options) {
 	command.Flags().BoolVar(&o.Insecure, "insecure", false, "use plaintext over TCP")

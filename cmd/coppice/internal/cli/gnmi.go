@@ -63,7 +63,7 @@ func showCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 		RunE:    func(command *cobra.Command, _ []string) error { return command.Help() },
 	}
-	parent.AddCommand(whyCommand())
+	parent.AddCommand(whyCommand(), eventsCommand())
 	for _, table := range show.Tables() {
 		command := &cobra.Command{Use: table.Name, Short: table.Summary, Example: "  coppice show " + table.Name, Args: cobra.NoArgs}
 		if table.Name == "neighbors" {

@@ -11,12 +11,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/coppice-net/coppice/cmd/coppice/internal/web"
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/manage/show"
 )
 
 type labFlags struct {
-	keep, down, json, strict bool
+	keep, down, json, strict, web bool
+	webAddress                    string
 }
 
 func labCommand() *cobra.Command {
@@ -45,6 +47,9 @@ The bundled labs are ` + strings.Join(lab.Bundled(), ", ") + ".",
 	flags.BoolVar(&f.down, "down", false, "remove a kept lab, given its directory")
 	flags.BoolVar(&f.json, "json", false, "print the report as JSON")
 	flags.BoolVar(&f.strict, "strict", false, "fail unless every receiver got its stream whole, and once")
+	flags.BoolVar(&f.web, "web", false, "serve the pages of 'coppice web' on it, and let the streams run until interrupted")
+	flags.StringVar(&f.webAddress, "web-listen", web.DefaultAddress, "the loopback `address` of those pages")
+	command.MarkFlagsMutuallyExclusive("web", "keep")
 	return command
 }
 
@@ -65,6 +70,10 @@ func runLab(command *cobra.Command, name string, f labFlags) error {
 	ctx := command.Context()
 	progress := command.ErrOrStderr()
 	fmt.Fprintln(progress, strings.TrimSpace(topology.Description))
+	if f.web {
+		results, err := showLab(ctx, topology, binary, f.webAddress, progress)
+		return errors.Join(err, report(command, results, f))
+	}
 	all := []*lab.Result{}
 	for _, run := range topology.Runs() {
 		fmt.Fprintf(progress, "\nStarting %s. %s\n", strings.Join(run.Managed(), ", "), run.Variant.Name)

@@ -22,6 +22,7 @@ type listenFlags struct {
 	tree                     listener.Tree
 	qos                      listener.QoS
 	anySource, strict        bool
+	probe                    probeFlags
 }
 
 func listenCommand() *cobra.Command {
@@ -31,14 +32,16 @@ func listenCommand() *cobra.Command {
 		Short: "Receive a group, and show each sender's rate, loss and duplicates",
 		Long: `Receive a group, and show each sender's rate, loss and duplicates every second.
 
-With no list of sources it asks for any. It counts loss in RTP, and in what
-'coppice send' sends. The port is 5004 unless given. It needs no privileges.`,
+With no list of sources it asks for any. It measures RTP, MPEG-TS, MoldUDP64 and
+what 'coppice send' sends as a router's monitor does, and says so where it cannot
+count loss. The port is 5004 unless given. It needs no privileges.`,
 		Example: `  coppice listen -i eth0 232.1.1.1 --include 10.0.1.2 --duration 1s
   coppice listen -i eth0 239.1.1.1:1234 --include 10.0.1.2 --exclude 10.0.1.4 --hint shared --duration 1s`,
 		Args: cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error { return listen(command, args[0], f) },
 	}
 	f.register(command)
+	f.probe.register(command)
 	addrsFlag(command, &f.include, "include", "the `sources` to ask for by name")
 	addrsFlag(command, &f.exclude, "exclude", "ask for any source but these `sources`")
 	command.Flags().BoolVar(&f.anySource, "any", false, "ask for any source, beside those of --include")
@@ -55,7 +58,7 @@ With no list of sources it asks for any. It counts loss in RTP, and in what
 	flags.Uint16Var(&f.qos.QueueDepth, "queue-depth", 0, "ask for output queues that hold this many `packets`")
 	flags.BoolVar(&f.qos.Required, "required", false, "ask for no stream rather than one without those")
 	flags.BoolVar(&f.qos.Quiet, "no-notify", false, "ask that a router which cannot comply tell nobody")
-	flags.BoolVar(&f.strict, "strict", false, "fail unless something came, and nothing was lost or duplicated")
+	flags.BoolVar(&f.strict, "strict", false, "fail unless something came, and nothing was lost, duplicated or garbled")
 	return command
 }
 
@@ -99,7 +102,7 @@ func listen(command *cobra.Command, text string, f listenFlags) error {
 
 	ctx, stop := context.WithCancelCause(command.Context())
 	defer stop(nil)
-	var meter traffic.Meter
+	meter := traffic.Meter{Probe: f.probe.Probe}
 	failure := make(chan error, 1)
 	go func() {
 		for buffer := make([]byte, 1<<16); ; {
@@ -124,7 +127,7 @@ func listen(command *cobra.Command, text string, f listenFlags) error {
 	} else {
 		err = show.PrintReadings(command.OutOrStdout(), readings)
 	}
-	if f.strict && (len(readings) == 0 || slices.ContainsFunc(readings, func(r traffic.Reading) bool { return r.Lost+r.Duplicated > 0 })) {
+	if f.strict && (len(readings) == 0 || slices.ContainsFunc(readings, func(r traffic.Reading) bool { return r.Health.IsDamaged() })) {
 		return errors.Join(err, errors.New("the stream did not come whole, and once"))
 	}
 	return err

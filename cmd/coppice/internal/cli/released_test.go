@@ -15,6 +15,7 @@ import (
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/why"
 	"github.com/coppice-net/coppice/internal/released"
 	"github.com/coppice-net/coppice/internal/testkit"
 )
@@ -93,7 +94,10 @@ func TestReleasedJSON(t *testing.T) {
 		"show routes":           resultOf(show.Routes),
 		"show rps":              resultOf(show.RPs),
 		"show streams":          resultOf(show.Streams),
-		"show why":              resultOf(show.Why),
+		"show why":              resultOf(why.Explain),
+		"show health":           resultOf(show.Healths),
+		"show alarms":           resultOf(show.Alarms),
+		"show events":           resultOf(show.Events),
 		"station":               reflect.TypeFor[notice](),
 		"top":                   resultOf((*show.Top).Next),
 		"trace":                 reflect.TypeFor[trace.Tree](),

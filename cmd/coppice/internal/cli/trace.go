@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net/netip"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -44,16 +43,8 @@ NAME= before it if you like.`,
 			return err
 		},
 		RunE: func(command *cobra.Command, _ []string) error {
-			var targets []trace.Target
-			for _, text := range routers {
-				t := trace.Target{Options: access}
-				if name, address, named := strings.Cut(text, "="); named {
-					t.Name = name
-					text = address
-				}
-				t.Address = text
-				targets = append(targets, t)
-			}
+			targets, closeAll := dial(routers, access)
+			defer closeAll()
 			tree := trace.Run(command.Context(), q, targets)
 			err := errors.Join(command.Context().Err(), write(tree, command.OutOrStdout()))
 			if strict && len(tree.Findings) > 0 {

@@ -1,12 +1,14 @@
 package cli
 
 import (
+	"errors"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/coppice-net/coppice/internal/manage/client"
 	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/why"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -20,6 +22,7 @@ func whyCommand() *cobra.Command {
 	}
 	interval := command.Flags().Duration("interval", time.Second, "how long to look for its packets")
 	asJSON := command.Flags().Bool("json", false, "print JSON")
+	strict := command.Flags().Bool("strict", false, "fail unless copies leave, and no fault is found")
 	command.Args = func(command *cobra.Command, args []string) (err error) {
 		err = cobra.ExactArgs(2)(command, args)
 		if err == nil {
@@ -32,7 +35,7 @@ func whyCommand() *cobra.Command {
 	}
 	return asClient(command, func(c *client.Client, _ []string) error {
 		ctx := command.Context()
-		before, err := c.Fetch(ctx, show.WhyPaths(channel)...)
+		before, err := c.Fetch(ctx, why.Paths(channel)...)
 		if err != nil {
 			return err
 		}
@@ -40,14 +43,19 @@ func whyCommand() *cobra.Command {
 		case <-ctx.Done():
 		case <-time.After(*interval):
 		}
-		after, err := c.Fetch(ctx, show.WhyPaths(channel)...)
+		after, err := c.Fetch(ctx, why.Paths(channel)...)
 		if err != nil {
 			return err
 		}
-		why := show.Why(channel, before, after)
+		explanation := why.Explain(channel, before, after)
 		if *asJSON {
-			return show.JSON(command.OutOrStdout(), why)
+			err = show.JSON(command.OutOrStdout(), explanation)
+		} else {
+			err = explanation.Print(command.OutOrStdout())
 		}
-		return why.Print(command.OutOrStdout())
+		if *strict {
+			return errors.Join(err, explanation.Fault())
+		}
+		return err
 	})
 }

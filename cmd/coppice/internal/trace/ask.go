@@ -1,29 +1,27 @@
 // Package trace is the work of `coppice trace`. It asks several routers about one channel
-// over gNMI, and joins each to its upstream neighbour to form the distribution tree. It
+// over gNMI, and joins each to its upstream neighbours to form the distribution tree. It
 // then looks for faults in that tree, and draws it as text, SVG or DOT.
 package trace
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
-	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/client"
-	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/manage/why"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// A Target is a router to ask. With no name, it goes by its address.
+// A Target is a router to ask.
 type Target struct {
-	client.Options
-
-	Name string
+	Name   string
+	Client *client.Client
+	// Err, if set, is why it cannot be asked.
+	Err error
 }
 
 // A Query says what to trace.
@@ -35,120 +33,76 @@ type Query struct {
 	Timeout  time.Duration // for each answer
 }
 
-// Run asks all the routers at once.
+// Run asks all the routers at once. If one makes the channel of two legs, it then asks about the spare.
 func Run(ctx context.Context, q Query, targets []Target) *Tree {
-	routers := make([]*Router, len(targets))
-	var asking sync.WaitGroup
-	for n, t := range targets {
-		routers[n] = &Router{Name: cmp.Or(t.Name, t.Address)}
-		asking.Go(func() {
-			if err := routers[n].ask(ctx, q, t.Options); err != nil {
-				*routers[n] = Router{Name: routers[n].Name, Unreachable: err.Error()}
-			}
-		})
+	targets = slices.Clone(targets)
+	t := Assemble(q, survey(ctx, q, targets))
+	if at := slices.IndexFunc(t.Routers, func(r *Router) bool { return r.Spare.Group.IsValid() }); at >= 0 {
+		spare := Query{Channel: t.Routers[at].Spare, Interval: q.Interval, Timeout: q.Timeout}
+		t.AddSpare(Assemble(spare, survey(ctx, spare, targets)))
 	}
-	asking.Wait()
-	return Assemble(q, routers)
+	return t
 }
 
-type reading struct {
-	gen.NetworkInstance_Protocol_Pim_Global
+// An interview is the asking of one router.
+type interview struct {
+	*Target
 
-	root *tree.Node
-	at   time.Time
+	before, after *tree.Node
+	samples       []Sample
 }
 
-func (r *Router) ask(ctx context.Context, q Query, o client.Options) error {
-	c, err := client.New(o)
-	if err != nil {
-		return err
+// survey reads the routers in rounds: every router has answered one before any is asked the next.
+// It leaves their errors in the targets.
+func survey(ctx context.Context, q Query, targets []Target) (routers []*Router) {
+	interviews := make([]interview, len(targets))
+	for n := range targets {
+		interviews[n].Target = &targets[n]
 	}
-	defer c.Close()
-	read := func(paths ...string) (*reading, error) {
+	round := func(paths []string, keep func(*interview, *tree.Node)) {
 		ctx, cancel := context.WithTimeout(ctx, q.Timeout)
 		defer cancel()
-		root, err := c.Fetch(ctx, paths...)
-		got := &reading{root: root, at: time.Now()}
-		show.Find(root, "PIM/global").Read(&got.NetworkInstance_Protocol_Pim_Global)
-		return got, err
+		var asking sync.WaitGroup
+		for n := range interviews {
+			asking.Go(func() { interviews[n].ask(ctx, paths, keep) })
+		}
+		asking.Wait()
 	}
-	routes := fmt.Sprintf("PIM/global/routes/route[group=%v]", q.Group)
-	counters := []string{routes + "/state/counters", routes + "/state/mode"}
-	first, err := read(counters...)
-	if err != nil {
-		return err
+	probes := func() {
+		for _, pause := range probePauses {
+			sleep(ctx, pause)
+			for range roundsInProbe {
+				round(samplePaths(q.Channel), func(i *interview, root *tree.Node) { i.samples = append(i.samples, sampleOf(q.Channel, root)) })
+			}
+		}
 	}
-	select {
-	case <-ctx.Done():
-	case <-time.After(q.Interval):
+	round(why.Paths(q.Channel), func(i *interview, root *tree.Node) { i.before = root })
+	probes()
+	sleep(ctx, q.Interval)
+	probes()
+	rest := append(why.RoutePaths(q.Channel, "last-hop-routers"), "PIM/global/lhr-discovery/state/identities")
+	round(append(why.Paths(q.Channel), rest...), func(i *interview, root *tree.Node) { i.after = root })
+
+	for _, i := range interviews {
+		routers = append(routers, i.router(q.Channel))
 	}
-	second, err := read(counters...) // before the rest, whose long lists would skew the rate
-	if err != nil {
-		return err
-	}
-	all, err := read(routes, show.NeighborsPath, "PIM/global/lhr-discovery/state/identities")
-	if err != nil {
-		return err
-	}
-	r.measure(q.Channel, first, second)
-	r.describe(q.Channel, all)
-	return nil
+	return routers
 }
 
-func (r *Router) measure(c inet.Channel, first, second *reading) {
-	seconds := second.at.Sub(first.at).Seconds()
-	for key, route := range second.Route {
-		now := route.GetCounters()
-		before := first.Route[key].GetCounters()
-		if now.GetPackets() < before.GetPackets() { // it is a new route
-			before = nil
-		}
-		if c.IsAnySource() || key.Source == c.Source.String() || route.Mode == gen.PimTypes_PIM_MODE_PIM_MODE_BIDIR {
-			r.PacketRate += float64(now.GetPackets()-before.GetPackets()) / seconds
-			r.BitRate += 8 * float64(now.GetOctets()-before.GetOctets()) / seconds
-		}
-	}
-}
-
-func (r *Router) describe(c inet.Channel, all *reading) {
-	for _, text := range all.GetLhrDiscovery().GetIdentities() {
-		if a, _ := netip.ParseAddr(text); inet.FamilyOf(a) == inet.FamilyOf(c.Group) {
-			r.Identity = a
-		}
-	}
-	own := all.GetRoute(c.Group.String(), c.Source.String())
-	shared := all.GetRoute(c.Group.String(), inet.AnySource(c.Group).Source.String())
-	route := cmp.Or(own, shared)
-	neighbor, _ := netip.ParseAddr(route.GetUpstreamNeighbor())
-	for link := range show.PIMInterfaces(all.root) {
-		if a, _ := netip.ParseAddr(link.GetAddress()); a.IsValid() {
-			r.Ports = append(r.Ports, Port{Interface: link.Name, Speaker: Speaker{a, link.GetGenerationId()}})
-		}
-		if n := link.GetNeighbor(neighbor.String()); n != nil && link.Name == route.GetIncomingInterface() {
-			r.Neighbor = Speaker{neighbor, n.GetGenerationId()}
-		}
-	}
-	if route == nil {
+func (i *interview) ask(ctx context.Context, paths []string, keep func(*interview, *tree.Node)) {
+	if i.Err != nil {
 		return
 	}
-	r.State = route.UpstreamState.String()
-	r.Incoming = route.GetIncomingInterface()
-	r.Outgoing = route.OutgoingInterfaces
-	r.Shared = route.Tree == gen.Route_Tree_SHARED
-	if r.Shared && shared != nil {
-		r.State = shared.UpstreamState.String()
-		route = shared
+	root, err := i.Client.Fetch(ctx, paths...)
+	i.Err = err
+	if err == nil {
+		keep(i, root)
 	}
-	r.Complete = route.LhrsComplete
-	r.LHRs = lhrsOf(route)
-	r.SharedLHRs = lhrsOf(shared)
 }
 
-func lhrsOf(route *gen.NetworkInstance_Protocol_Pim_Global_Route) (lhrs []netip.Addr) {
-	for text := range cmp.Or(route, &gen.NetworkInstance_Protocol_Pim_Global_Route{}).LastHopRouter {
-		a, _ := netip.ParseAddr(text)
-		lhrs = append(lhrs, a)
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
 	}
-	slices.SortFunc(lhrs, netip.Addr.Compare)
-	return lhrs
 }

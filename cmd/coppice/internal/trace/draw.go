@@ -7,56 +7,7 @@ import (
 	"strings"
 
 	"github.com/coppice-net/coppice/internal/manage/show"
-	"github.com/coppice-net/coppice/protocols/inet"
 )
-
-func (t *Tree) title() string { return inet.Channel{Source: t.Source, Group: t.Group}.String() }
-
-func (r *Router) isLHR() bool { return r.Identity.IsValid() && r.lists(r.Identity) }
-
-// rate describes the traffic on the router's incoming interface.
-func (r *Router) rate() string {
-	if r.State == "" {
-		return ""
-	}
-	value := r.BitRate / 1e3
-	unit := "kbit/s"
-	for _, larger := range []string{"Mbit/s", "Gbit/s"} {
-		if value >= 1000 {
-			value /= 1000
-			unit = larger
-		}
-	}
-	return fmt.Sprintf("%.0f pkt/s, %.3g %s", r.PacketRate, value, unit)
-}
-
-func (r *Router) summary() string {
-	switch {
-	case r.Unreachable != "":
-		return "unreachable"
-	case r.Unasked:
-		return "no answer, or not asked"
-	case r.State == "":
-		return "no route"
-	}
-	var words []string
-	if r.Complete != nil {
-		words = append(words, fmt.Sprint(len(r.LHRs), show.Either(len(r.LHRs) == 1, " LHR", " LHRs")))
-		if !*r.Complete {
-			words = append(words, "incomplete")
-		}
-	}
-	if r.State != "JOINED" {
-		words = append(words, r.State)
-	}
-	if r.Shared {
-		words = append(words, "shared tree")
-	}
-	if r.isLHR() {
-		words = append(words, "listens")
-	}
-	return strings.Join(words, ", ")
-}
 
 type line []string
 
@@ -64,42 +15,52 @@ func (l line) Cells() []string { return l }
 
 // WriteText draws the tree for a terminal.
 func (t *Tree) WriteText(w io.Writer) error {
-	var lines []line
-	var stems []string // by depth: what continues below each ancestor
-	t.walk(func(r *Router, depth int) {
-		branch := ""
-		stem := ""
-		if p := r.parent; p != nil && p.children[len(p.children)-1] == r {
-			branch = "└─ "
-			stem = "   "
-		} else if p != nil {
-			branch = "├─ "
-			stem = "│  "
+	var out strings.Builder
+	for n, o := range t.Outlines() {
+		out.WriteString(show.Either(n > 0, "\n", ""))
+		_ = show.Print(&out, []string{o.Title, "LINK", "RATE", "NOTES"}, o.lines()) // a builder takes everything
+		if len(o.Off) > 0 && n == 0 {
+			out.WriteString("\nNot on the tree:")
+			for _, name := range o.Off {
+				out.WriteString(" " + show.Plain(name))
+			}
+			out.WriteString("\n")
 		}
-		link := r.Incoming
-		if r.UpstreamInterface != "" {
-			link = r.UpstreamInterface + " > " + link
-		}
-		mark := show.Either(r.faulty, " (!)", "")
-		lines = append(lines, line{strings.Join(stems[:depth], "") + branch + show.Plain(r.Name) + mark, link, r.rate(), r.summary()})
-		stems = append(stems[:depth], stem)
-	})
-	var rest strings.Builder
-	if off := slices.DeleteFunc(slices.Clone(t.Routers), func(r *Router) bool { return r.onTree() || r.Unreachable != "" }); len(off) > 0 {
-		rest.WriteString("\nNot on the tree:")
-		for _, r := range off {
-			rest.WriteString(" " + show.Plain(r.Name))
-		}
-		rest.WriteString("\n")
 	}
 	for n, f := range t.Findings {
-		fmt.Fprintln(&rest, show.Either(n == 0, "\n", "")+"(!)", show.Plain(f.Text))
+		fmt.Fprintln(&out, show.Either(n == 0, "\n", "")+"(!)", show.Plain(f.Text))
 	}
-	err := show.Print(w, []string{t.title(), "LINK", "RATE", "NOTES"}, lines)
-	if err == nil {
-		_, err = io.WriteString(w, rest.String())
-	}
+	_, err := io.WriteString(w, out.String())
 	return err
+}
+
+func (o Outline) lines() (lines []line) {
+	var stems []string // by depth: what continues below each ancestor
+	for _, b := range o.Boxes {
+		branch, stem := "├─ ", "│  "
+		if b.Depth == 0 {
+			branch, stem = "", ""
+		} else if b.Last {
+			branch, stem = "└─ ", "   "
+		}
+		mark := show.Either(b.Faulty || b.FaultyLink, " (!)", "")
+		lines = append(lines, line{strings.Join(stems[:b.Depth], "") + branch + show.Plain(b.Name) + mark, b.Link, b.Rate, b.Notes})
+		stems = append(stems[:b.Depth], stem)
+	}
+	return lines
+}
+
+// boxes returns those of both legs.
+func (t *Tree) boxes() (all []*Box) {
+	for n, o := range t.Outlines() {
+		for _, b := range o.Boxes {
+			if n > 0 && b.Depth == 0 {
+				b.Notes = strings.TrimSuffix("spare leg, "+b.Notes, ", ")
+			}
+		}
+		all = append(all, o.Boxes...)
+	}
+	return all
 }
 
 // WriteDOT writes the tree for Graphviz.
@@ -110,19 +71,19 @@ func (t *Tree) WriteDOT(w io.Writer) error {
 		}
 		return `"` + strings.Join(lines, `\n`) + `"`
 	}
-	caption := []string{t.title()}
+	caption := []string{t.channel().String()}
 	for _, f := range t.Findings {
 		caption = append(caption, f.Text)
 	}
 	var out strings.Builder
 	fmt.Fprintf(&out, "digraph trace {\n\trankdir=LR\n\tlabel=%s\n\tnode [shape=box]\n", label(caption...))
-	t.walk(func(r *Router, _ int) {
-		id := slices.Index(t.Routers, r)
-		fmt.Fprintf(&out, "\tr%d [label=%s%s]\n", id, label(r.Name, r.summary()), show.Either(r.State == "", " style=dashed", ""))
-		if r.parent != nil {
-			fmt.Fprintf(&out, "\tr%d -> r%d [label=%s%s]\n", slices.Index(t.Routers, r.parent), id, label(r.rate()), show.Either(r.faulty, " color=red", ""))
+	boxes := t.boxes()
+	for id, b := range boxes {
+		fmt.Fprintf(&out, "\tr%d [label=%s%s%s]\n", id, label(b.Name, b.Notes), show.Either(b.Absent || b.Second, " style=dashed", ""), show.Either(b.Faulty, " color=red", ""))
+		if b.parent != nil {
+			fmt.Fprintf(&out, "\tr%d -> r%d [label=%s%s]\n", slices.Index(boxes, b.parent), id, label(b.Rate), show.Either(b.FaultyLink, " color=red", ""))
 		}
-	})
+	}
 	_, err := io.WriteString(w, out.String()+"}\n")
 	return err
 }

@@ -4,14 +4,26 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/why"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A Tree is a channel's distribution tree, as far as some routers know it.
 type Tree struct {
-	Source   netip.Addr `json:"source"`
-	Group    netip.Addr `json:"group"`
-	Routers  []*Router  `json:"routers"`
-	Findings []Finding  `json:"findings"`
+	Leg
+
+	// Spare is the other leg of a redundant stream.
+	Spare    *Leg      `json:"spare,omitzero"`
+	Findings []Finding `json:"findings"`
+}
+
+// A Leg is a channel and its routers.
+type Leg struct {
+	Source  netip.Addr `json:"source"`
+	Group   netip.Addr `json:"group"`
+	Routers []*Router  `json:"routers"`
 }
 
 // A Router is what one router reports about the channel.
@@ -24,24 +36,43 @@ type Router struct {
 	State    string   `json:"upstream-state,omitzero"` // none without a route
 	Shared   bool     `json:"shared-tree,omitzero"`
 	Incoming string   `json:"incoming-interface,omitzero"`
+	Second   string   `json:"second-interface,omitzero"` // with live-live
 	Outgoing []string `json:"outgoing-interfaces,omitzero"`
 	// The rates are of what comes in.
-	PacketRate float64 `json:"packets-per-second"`
-	BitRate    float64 `json:"bits-per-second"`
+	PacketRate float64      `json:"packets-per-second"`
+	BitRate    float64      `json:"bits-per-second"`
+	Health     *show.Health `json:"health,omitzero"`
 
 	LHRs       []netip.Addr `json:"lhrs,omitzero"`
 	Complete   *bool        `json:"lhrs-complete,omitzero"` // nil without LHR discovery
 	SharedLHRs []netip.Addr `json:"-"`                      // those of (*,G)
 
-	Ports    []Port  `json:"-"`
-	Neighbor Speaker `json:"-"` // upstream
+	Ports, Queriers          []Port       `json:"-"`
+	Neighbor, SecondNeighbor Speaker      `json:"-"` // upstream
+	Spare                    inet.Channel `json:"-"` // if it makes the channel of two legs
+	Samples                  []Sample     `json:"-"`
+	Causes                   []why.Cause  `json:"-"`
 
 	Upstream          string `json:"upstream,omitzero"`
 	UpstreamInterface string `json:"upstream-interface,omitzero"` // the upstream router's outgoing interface
+	SecondUpstream    string `json:"second-upstream,omitzero"`
 
-	parent   *Router
-	children []*Router
-	faulty   bool // there is a finding on the link from the parent
+	up, secondUp *link // either may be nil
+	down         []*link
+	faulty       bool // it has a finding of its own
+	damages      bool // it drops packets, or is the first to miss them
+}
+
+// A link joins an outgoing interface of one router to an incoming one of another.
+type link struct {
+	from, to *Router
+	out, in  string
+	faulty   bool
+	damages  bool // packets are lost on it, or not sent
+}
+
+func (l *link) String() string {
+	return fmt.Sprintf("%s (%s) to %s (%s)", l.from.Name, l.out, l.to.Name, l.in)
 }
 
 // A Speaker identifies a PIM router on a link. Link-local addresses repeat, so the
@@ -58,44 +89,43 @@ type Port struct {
 	Interface string
 }
 
-// Kind is the kind of a finding.
-type Kind string
+func (r *Router) onTree() bool { return r.State != "" || r.Unasked || len(r.down) > 0 }
 
-// The kinds.
-const (
-	Unreachable  Kind = "unreachable"
-	NoPath       Kind = "no-path"
-	Loop         Kind = "loop"
-	NotForwarded Kind = "not-forwarded"
-	PacketsStop  Kind = "packets-stop"
-	LHRMissing   Kind = "lhr-missing"
-)
-
-// A Finding is a fault at one router, or between two.
-type Finding struct {
-	Kind       Kind   `json:"kind"`
-	Upstream   string `json:"upstream,omitzero"`
-	Downstream string `json:"downstream,omitzero"`
-	Text       string `json:"text"`
+func (r *Router) parent() *Router {
+	if r.up == nil {
+		return nil
+	}
+	return r.up.from
 }
 
-func (r *Router) onTree() bool { return r.State != "" || r.Unasked || len(r.children) > 0 }
+// uplinks returns the one or two links by which the channel comes.
+func (r *Router) uplinks() []*link {
+	return slices.DeleteFunc([]*link{r.up, r.secondUp}, func(l *link) bool { return l == nil })
+}
 
-func (r *Router) lists(lhr netip.Addr) bool {
-	return slices.Contains(r.LHRs, lhr) || slices.Contains(r.SharedLHRs, lhr)
+// above returns all the links between the router and the source, each once.
+func (r *Router) above() []*link {
+	links := r.uplinks()
+	for n := 0; n < len(links); n++ {
+		for _, l := range links[n].from.uplinks() {
+			if !slices.Contains(links, l) {
+				links = append(links, l)
+			}
+		}
+	}
+	return links
 }
 
 // Assemble joins the routers' answers, and looks for faults.
 func Assemble(q Query, routers []*Router) *Tree {
-	t := &Tree{Source: q.Source, Group: q.Group, Routers: routers, Findings: []Finding{}}
+	t := &Tree{Leg: Leg{Source: q.Source, Group: q.Group, Routers: routers}, Findings: []Finding{}}
 	for _, r := range routers {
-		if r.Neighbor.Addr.IsValid() && r.State != "" {
-			t.attach(r)
-		}
+		t.attach(r)
 	}
 	for _, r := range routers {
-		t.check(r)
+		t.attachSecond(r)
 	}
+	t.check(routers)
 	if q.LHR.IsValid() {
 		t.followLHR(q.LHR)
 	}
@@ -104,89 +134,57 @@ func Assemble(q Query, routers []*Router) *Tree {
 
 // attach puts a router below its upstream neighbour, unless that would make a loop.
 func (t *Tree) attach(r *Router) {
-	isNeighbor := func(p Port) bool { return p.Speaker == r.Neighbor }
-	at := slices.IndexFunc(t.Routers, func(other *Router) bool { return slices.ContainsFunc(other.Ports, isNeighbor) })
-	if at < 0 {
-		at = len(t.Routers)
-		t.Routers = append(t.Routers, &Router{Name: r.Neighbor.Addr.String(), Unasked: true, Ports: []Port{{Speaker: r.Neighbor}}})
+	l := t.linkTo(r, r.Incoming, r.Neighbor)
+	if l == nil {
+		return
 	}
-	parent := t.Routers[at]
-	r.Upstream = parent.Name
-	r.UpstreamInterface = parent.Ports[slices.IndexFunc(parent.Ports, isNeighbor)].Interface
-	for above := parent; above != nil; above = above.parent {
-		if above == r {
-			t.addFinding(Loop, parent, r, "%s joins %s, whose own way to the source leads back through it", r.Name, parent.Name)
-			return
+	r.Upstream, r.UpstreamInterface = l.from.Name, l.out
+	if l.from == r || slices.ContainsFunc(l.from.above(), func(above *link) bool { return above.from == r }) {
+		t.blameLink(Loop, l, "%s joins %s, whose own way to the source leads back through it", r.Name, l.from.Name)
+		r.faulty = true
+		return
+	}
+	r.up = l
+	l.from.down = append(l.from.down, l)
+}
+
+// attachSecond allows a loop, since two routers may each be the other's second path.
+func (t *Tree) attachSecond(r *Router) {
+	l := t.linkTo(r, r.Second, r.SecondNeighbor)
+	if l == nil {
+		return
+	}
+	r.SecondUpstream = l.from.Name
+	r.secondUp = l
+	l.from.down = append(l.from.down, l)
+}
+
+// linkTo returns the link by which a router hears from a neighbour, or nil.
+func (t *Tree) linkTo(r *Router, in string, neighbor Speaker) *link {
+	if !neighbor.Addr.IsValid() || r.State == "" {
+		return nil
+	}
+	var candidates []*link
+	for _, other := range t.Routers {
+		ports := other.Ports
+		if r.State == "PROXIED" {
+			ports = other.Queriers
+		}
+		for _, p := range ports {
+			if p.Speaker == neighbor && (r.State != "PROXIED" || other != r && slices.Contains(other.Outgoing, p.Interface)) {
+				candidates = append(candidates, &link{from: other, out: p.Interface, to: r, in: in})
+			}
 		}
 	}
-	r.parent = parent
-	parent.children = append(parent.children, r)
-}
-
-func (t *Tree) addFinding(kind Kind, upstream, downstream *Router, format string, args ...any) {
-	f := Finding{Kind: kind, Text: fmt.Sprintf(format, args...)}
-	if downstream != nil {
-		f.Downstream = downstream.Name
-		downstream.faulty = downstream.faulty || upstream != nil
-	}
-	if upstream != nil {
-		f.Upstream = upstream.Name
-	}
-	t.Findings = append(t.Findings, f)
-}
-
-func (t *Tree) check(r *Router) {
-	p := r.parent
 	switch {
-	case r.Unreachable != "":
-		t.addFinding(Unreachable, nil, r, "%s is unreachable: %s", r.Name, r.Unreachable)
-	case slices.Contains([]string{"NO_ROUTE", "NO_INTERFACE", "NO_NEIGHBOR", "NO_RP", "NO_UPSTREAM"}, r.State):
-		t.addFinding(NoPath, nil, r, "%s cannot join: %s", r.Name, r.State)
-	case p == nil || p.Unasked || r.State != "JOINED":
-	case !slices.Contains(p.Outgoing, r.UpstreamInterface):
-		t.addFinding(NotForwarded, p, r, "%s has joined %s, which does not forward on %s", r.Name, p.Name, r.UpstreamInterface)
-	case p.PacketRate > 0 && r.PacketRate == 0:
-		t.addFinding(PacketsStop, p, r, "the packets stop between %s and %s, where the tree exists", p.Name, r.Name)
+	case len(candidates) == 1:
+		return candidates[0]
+	case r.State == "PROXIED": // its querier need not be the router that forwards
+		return nil
+	case len(candidates) > 1:
+		return candidates[0]
 	}
-}
-
-// followLHR finds where an LHR drops out of the routers' lists, on the way to the source.
-func (t *Tree) followLHR(lhr netip.Addr) {
-	if !slices.ContainsFunc(t.Routers, func(r *Router) bool { return r.lists(lhr) }) {
-		if at := slices.IndexFunc(t.Routers, func(r *Router) bool { return r.Identity == lhr }); at >= 0 {
-			t.addFinding(LHRMissing, nil, t.Routers[at], "%v is %s, which serves no listener to this channel or has LHR discovery off", lhr, t.Routers[at].Name)
-		} else {
-			t.addFinding(LHRMissing, nil, nil, "no router that answered lists %v; ask those nearer to it", lhr)
-		}
-	}
-	for _, r := range t.Routers {
-		// The list of (*,G) ends at the RP, which is on the source's own tree.
-		p := r.parent
-		switch {
-		case !slices.Contains(r.LHRs, lhr) || p != nil && p.lists(lhr):
-		case p == nil && slices.Contains([]string{"CONNECTED", "LOCAL", "AT_RP"}, r.State):
-		case p == nil:
-			t.addFinding(LHRMissing, nil, r, "%v gets no further than %s", lhr, r.Name)
-		case p.Unasked:
-			t.addFinding(LHRMissing, p, r, "%v is known as far as %s, whose upstream neighbour %s did not answer or was not asked", lhr, r.Name, p.Name)
-		default:
-			t.addFinding(LHRMissing, p, r, "%v disappears between %s, which lists it, and %s", lhr, r.Name, p.Name)
-		}
-	}
-}
-
-// walk visits the routers on the tree, each before its children.
-func (t *Tree) walk(visit func(r *Router, depth int)) {
-	var descend func(r *Router, depth int)
-	descend = func(r *Router, depth int) {
-		visit(r, depth)
-		for _, child := range r.children {
-			descend(child, depth+1)
-		}
-	}
-	for _, r := range t.Routers {
-		if r.parent == nil && (r.onTree() || r.Unreachable != "") {
-			descend(r, 0)
-		}
-	}
+	unasked := &Router{Name: neighbor.Addr.String(), Unasked: true, Ports: []Port{{Speaker: neighbor}}}
+	t.Routers = append(t.Routers, unasked)
+	return &link{from: unasked, to: r, in: in}
 }

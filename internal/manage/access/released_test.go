@@ -6,9 +6,9 @@ import (
 	"path/filepath"
 	"testing"
 
+	"github.com/coppice-net/coppice/internal/manage/access"
 	"github.com/coppice-net/coppice/internal/released"
 	"github.com/coppice-net/coppice/internal/testkit"
-	"github.com/coppice-net/coppice/server/internal/access"
 )
 
 func TestReleasedUsersOpenWholeAndLogIn(t *testing.T) {

@@ -1,0 +1,93 @@
+package why
+
+import (
+	"net/netip"
+	"slices"
+	"strings"
+	"unicode"
+
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+func (q *inquiry) explainNoRoute() {
+	wanted := slices.IndexFunc(show.Groups(q.root), q.wants)
+	if wanted >= 0 {
+		q.Summary = "is not forwarded: listeners want it, but neither PIM nor a proxy routes it"
+		q.blame(NotRouted, show.Groups(q.root)[wanted].Interface, "PIM is not enabled for the listeners' link, and no upstream link of a proxy offers the group.")
+		return
+	}
+	q.Summary = "is not forwarded: nobody has asked this router for it"
+	q.explainExclusions(true)
+	if len(q.Causes) == 0 {
+		q.explainUnasked()
+	}
+}
+
+func (q *inquiry) wants(g show.Group) bool {
+	return slices.Contains(g.Include, q.Source) || g.HasExclude && !slices.Contains(g.Excluded, q.Source)
+}
+
+// explainExclusions names the links whose listeners want the group, and not the source.
+func (q *inquiry) explainExclusions(isCause bool) {
+	for _, g := range show.Groups(q.root) {
+		switch {
+		case q.channel.IsAnySource() || q.wants(g):
+		case g.HasExclude:
+			q.blameIf(isCause, Excluded, g.Interface, "The listeners on %s exclude this source.", g.Interface)
+		default:
+			q.blameIf(isCause, Excluded, g.Interface, "The listeners on %s ask only for %s.", g.Interface, show.List(g.Include))
+		}
+	}
+}
+
+// explainUnasked says what would keep a listener from being heard, if anything.
+func (q *inquiry) explainUnasked() {
+	protocol, causes := membershipOf(q.channel), len(q.Causes)
+	settings := show.MembershipInterfaces(q.root, protocol)
+	var listening []string
+	for _, l := range q.links {
+		switch {
+		case l.Protocol != protocol:
+		case l.Status == "up":
+			listening = append(listening, l.Interface)
+			q.explainRefusals(l.Interface, settings[l.Interface])
+		default:
+			q.say("No listener on %s can be heard, since its status is %s.", l.Interface, l.Status)
+		}
+	}
+	unexplained := len(q.Causes) == causes
+	if len(listening) == 0 {
+		q.blameIf(unexplained, NotRequested, "", "%s runs on no interface, so no listener can be heard. No PIM neighbour has joined it.", protocol)
+	} else {
+		q.blameIf(unexplained, NotRequested, "", "No listener on %s has reported it, and no PIM neighbour has joined it.", show.List(listening))
+	}
+}
+
+// explainRefusals needs both a refused report, and a rule that would refuse one for this channel.
+func (q *inquiry) explainRefusals(name string, i *gen.NetworkInstance_Protocol_Igmp_Interface) {
+	c, drops := q.channel, i.GetDrops()
+	full := i.GetGroupCount() >= i.GetMaximumGroups()
+	switch {
+	case drops.GetFiltered() > 0 && !allows(i.GetFilterPrefixes(), c.Group):
+		q.blame(Filtered, name, "Reports have been refused on %s, whose filter-prefixes leave this group out.", name)
+	case drops.GetFiltered() > 0 && !c.IsAnySource() && !allows(i.GetFilterSources(), c.Source):
+		q.blame(Filtered, name, "Reports have been refused on %s, whose filter-sources leave this source out.", name)
+	case drops.GetLimit() > 0 && full:
+		q.blame(AtLimit, name, "Reports have been refused on %s, which has its maximum-groups of %d.", name, i.GetMaximumGroups())
+	case drops.GetSsmExclude() > 0 && inet.SSMRanges(inet.FamilyOf(c.Group)).Contains(c.Group):
+		// The count is not by group, so this is sure only if the question names no source either.
+		q.blameIf(c.IsAnySource(), NeedsSource, name, "A listener must name the source of this group. Reports that named none, for it or another, have been ignored on %s.", name)
+	}
+}
+
+// allows takes a list of prefixes as the models have it. An empty one allows all.
+func allows(list string, a netip.Addr) bool {
+	words := strings.FieldsFunc(list, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+	return len(words) == 0 || slices.ContainsFunc(words, func(word string) bool {
+		prefix, _ := netip.ParsePrefix(word)
+		single, _ := netip.ParseAddr(word)
+		return prefix.Contains(a) || single == a
+	})
+}
