@@ -89,7 +89,7 @@ bench:
 
 # One version of clang, so that the committed objects can be checked.
 packages:
-	tools/need gcc libc6-dev clang-19 llvm-19 libbpf-dev iproute2 ethtool nftables frr bird2 keepalived openvswitch-switch tshark ffmpeg libyang2-tools git systemd $(GUEST)
+	tools/need gcc libc6-dev clang-19 llvm-19 libbpf-dev iproute2 ethtool nftables frr bird2 keepalived openvswitch-switch tshark ffmpeg chromium libyang2-tools git systemd $(GUEST)
 	go mod download
 
 $(LINT):

@@ -73,7 +73,7 @@ func (t *monitorTable) follow(c inet.Channel, r bpfRoute, counter *bpfCounter) {
 		t.pages.At(number).Probe = probe
 		atomic.StoreUint32(&counter.Monitor, number+1)
 	}
-	t.of(counter).setWanted(r.Copies > 0 || r.isLeg())
+	t.of(counter).setWanted(r.Copies > 0 || r.isLeg() || r.has(bpfFlagREGISTER))
 }
 
 func (m *bpfMonitor) setWanted(wanted bool) {

@@ -116,6 +116,20 @@ func (n *network) checkPath(text string) {
 	n.must(err)
 }
 
+// runWebExample needs no router to answer.
+func (n *network) runWebExample(args []string) {
+	if at := slices.Index(args, "--routers"); at >= 0 {
+		args[at+1] = n.Daemons["r1"].Socket()
+	}
+	if at := slices.Index(args, "--users"); at >= 0 {
+		args[at+1] = n.Daemons["r1"].Dir
+	}
+	p := n.launch("r1", n.process("%s", strings.Join(args, " ")))
+	p.says(n.t, "Serving")
+	n.must(p.Process.Signal(syscall.SIGINT))
+	n.must(p.Wait())
+}
+
 // runExample points a command at the test's own daemon.
 func (n *network) runExample(args []string) {
 	n.t.Helper()
@@ -129,6 +143,9 @@ func (n *network) runExample(args []string) {
 		}
 	case "trace":
 		args[1+slices.Index(args, "--routers")] = n.Daemons["r1"].Socket()
+	case "web":
+		n.runWebExample(args)
+		return
 	case "certificate": // another page may have made it
 		args = append(args, "--replace")
 	case "records", "user":

@@ -36,18 +36,19 @@ type feed struct {
 	channel inet.Channel
 	from    uint16
 	to      uint16
+	ttl     uint8
 	mtu     int // if set, IPv4 packets are numbered by their last two octets, and cut to fit
 }
 
 func (n *network) feedOn(link string, c inet.Channel) feed {
 	fd := n.rawSocket("src", link, 0)
 	n.t.Cleanup(func() { _ = unix.Close(fd) })
-	return feed{n: n, fd: fd, channel: c, from: 4000, to: viewersPort}
+	return feed{n: n, fd: fd, channel: c, from: 4000, to: viewersPort, ttl: 9}
 }
 
 func (f feed) packets(payload []byte) [][]byte {
 	udp := append(append16(nil, f.from, f.to, uint16(8+len(payload)), 0), payload...)
-	packet := inet.Datagram{Src: f.channel.Source, Dst: f.channel.Group, Protocol: inet.UDP, TTL: 9, Payload: udp}.SealUDP().Marshal()
+	packet := inet.Datagram{Src: f.channel.Source, Dst: f.channel.Group, Protocol: inet.UDP, TTL: f.ttl, Payload: udp}.SealUDP().Marshal()
 	if f.mtu == 0 {
 		return [][]byte{packet}
 	}

@@ -55,7 +55,7 @@ func TestBundledLabs(t *testing.T) {
 				good = good && r.Reordered == 0
 			case name == "standby":
 				good = len(r.Outages) == 1 && !r.Outages[0].Unended && r.Outages[0].Lost == r.Lost && r.Duplicated == 0
-			case slices.Contains([]string{"failover", "dual-homed", "double-split", "last-hops"}, name):
+			case slices.Contains([]string{"failover", "dual-homed", "double-split", "last-hops", "control-room"}, name):
 				good = r.Received > r.Lost && r.Duplicated == 0
 			}
 			if !good {

@@ -30,13 +30,18 @@ func (n *network) scrape(router string) string {
 
 func (n *network) scrapeAt(router, address string) string {
 	n.t.Helper()
+	return n.fetch(router, address, "/metrics")
+}
+
+func (n *network) fetch(router, address, path string) string {
+	n.t.Helper()
 	var conn net.Conn
 	n.must(n.Nodes[router].Do(func() (err error) {
 		conn, err = new(net.Dialer).DialContext(n.t.Context(), "tcp", address)
 		return err
 	}))
 	defer conn.Close()
-	fmt.Fprint(conn, "GET /metrics HTTP/1.0\r\n\r\n")
+	fmt.Fprintf(conn, "GET %s HTTP/1.0\r\nHost: localhost\r\n\r\n", path)
 	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	n.must(err)
 	defer response.Body.Close()

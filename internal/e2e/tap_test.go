@@ -116,7 +116,7 @@ func capture(t *testing.T, frames []testkit.Frame) string {
 	file := pcapgo.NewWriter(&text)
 	testkit.Must(t, file.WriteFileHeader(1<<16, layers.LinkTypeEthernet))
 	for _, f := range frames {
-		testkit.Must(t, file.WritePacket(gopacket.CaptureInfo{CaptureLength: len(f.Data), Length: len(f.Data)}, f.Data))
+		testkit.Must(t, file.WritePacket(gopacket.CaptureInfo{Timestamp: f.Timestamp, CaptureLength: len(f.Data), Length: len(f.Data)}, f.Data))
 	}
 	return write(t, filepath.Join(t.TempDir(), "frames.pcap"), text.String())
 }

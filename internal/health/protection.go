@@ -37,7 +37,7 @@ func (p *pathWatch) follow(now engine.Instant, heard [2]engine.Instant, skew tim
 		if heard[own] != p.heard[own] {
 			p.ahead[own] = 0
 		}
-		if p.ahead[own] == 0 && other > max(heard[own], p.since) {
+		if p.ahead[own] == 0 && other > max(heard[own], p.since.Add(skew)) { // its twin may have come before the join
 			p.ahead[own] = other
 		}
 		starting := heard[own] < p.since && now.Sub(p.since) < joinTime

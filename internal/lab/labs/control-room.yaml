@@ -7,7 +7,7 @@ links:
   - [headend, core-b]
   - {nodes: [core-a, north], loss: 3}
   - [core-a, south]
-  - [core-b, south]
+  - {nodes: [core-b, south], cost: 2}
   - [north, north-tv]
   - [south, south-tv]
 settings:
@@ -24,7 +24,7 @@ settings:
   north: *names
   south:
     <<: *names
-    "PIM/global/live-live/policies/policy[groups=232.1.1.0/30]/config": {}
+    "PIM/global/live-live/policies/policy[groups=232.1.1.0/30]/config": {spare-interface: core-b}
 streams:
   news: {from: studio, group: 232.1.1.1, rtp: true, size: 1328, rate: 300}
   sport: {from: studio, group: 232.1.1.2, rtp: true, size: 1328, rate: 600}

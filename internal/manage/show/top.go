@@ -24,6 +24,15 @@ func TopPaths() (paths []string) {
 	return paths
 }
 
+// GlancePaths returns fewer, for a [Top] that needs no interfaces and no rates of packets.
+func GlancePaths() []string {
+	paths := []string{RoutesPath + "/counters/octets"}
+	for _, leaf := range []string{"name", "status", "lost", "counters/continuity-errors", "counters/bit-rate"} {
+		paths = append(paths, HealthPath+"/state/"+leaf)
+	}
+	return paths
+}
+
 // Top works out rates from one reading of the routes to the next.
 type Top struct {
 	at     time.Time
@@ -80,12 +89,15 @@ func (t *Top) Read(at time.Time, root *tree.Node) (rates []Rate) {
 		}
 		old, next := t.before[c], totals{r.GetCounters().GetPackets(), r.GetCounters().GetOctets(), *cmp.Or(lost, new(uint64))}
 		now[c] = next
-		if next.packets < old.packets { // it has been made again
+		if next.octets < old.octets { // it has been made again
 			old = totals{}
 		}
 		rate := Rate{
 			Channel: c, Incoming: r.GetIncomingInterface(), Outgoing: list(r.OutgoingInterfaces),
 			Packets: perSecond(old.packets, next.packets), Bits: 8 * perSecond(old.octets, next.octets), Name: h.GetName(), Status: enum(h.Status),
+		}
+		if h.Counters != nil && h.Counters.BitRate != nil { // the daemon knows the times better
+			rate.Bits = float64(*h.Counters.BitRate)
 		}
 		if lost != nil {
 			rate.Loss = new(perSecond(old.lost, next.lost))

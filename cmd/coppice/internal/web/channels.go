@@ -28,6 +28,9 @@ var statuses = []status{"SILENT", "DAMAGED", "DEGRADED", unknown, "OK", unmonito
 
 func (s status) rank() int { return slices.Index(statuses, s) }
 
+// IsBad holds for a status that some one router is to blame for.
+func (s status) IsBad() bool { return s.rank() <= unknown.rank() }
+
 // Sign tells the statuses apart by shape.
 func (s status) Sign() string {
 	return []string{"✖", "▲", "◆", "?", "●", "·", "○"}[max(0, s.rank())]
@@ -60,6 +63,7 @@ type trend struct {
 	search string // what a search looks in
 	name   string // as that has it
 	points []point
+	loss   float32 // the highest since the last point
 }
 
 func (c *channel) compare(d *channel) int {
@@ -118,9 +122,7 @@ func (t *channelTable) merge(routers []routerState, plot bool) {
 		if c.search == "" || c.name != c.Name {
 			c.search, c.name = strings.ToLower(c.Name+" "+key.String()), c.Name
 		}
-		if plot {
-			c.points = append(c.points[max(0, len(c.points)-plotPoints+1):], pointOf(c))
-		}
+		c.follow(plot)
 	}
 	t.sorted, t.byKey = sorted, byKey
 }

@@ -76,7 +76,9 @@ func (e routerEvent) Channel() inet.Channel { return inet.Channel{Source: e.Sour
 
 func (s *site) handler() http.Handler {
 	mux := http.NewServeMux()
-	mux.Handle("GET /static/{file}", http.FileServerFS(files))
+	for _, name := range []string{"style.css", "refresh.js", "icon.svg"} {
+		mux.Handle("GET /static/"+name, http.FileServerFS(files))
+	}
 	mux.Handle("GET /{$}", s.view("channels", "Channels", s.fillChannels))
 	mux.Handle("GET /channel", s.view("channel", "Channel", s.fillChannel))
 	mux.Handle("GET /routers", s.view("routers", "Routers", func(*page) {}))

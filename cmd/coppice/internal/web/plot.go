@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// A plot covers five minutes.
+// A plot covers the whole minutes that there are points of, up to five.
 const (
 	plotPeriod = 2 * time.Second
 	plotPoints = 150
@@ -19,30 +19,36 @@ type point struct {
 	known      bool
 }
 
-func pointOf(c *channel) point {
-	p := point{bits: float32(c.Bits), known: c.Status != unknown}
+// follow keeps a brief loss that came between two points.
+func (c *channel) follow(plot bool) {
 	if c.Loss != nil {
-		p.loss = float32(*c.Loss)
+		c.loss = max(c.loss, float32(*c.Loss))
 	}
-	return p
+	if plot {
+		c.points = append(c.points[max(0, len(c.points)-plotPoints+1):], point{bits: float32(c.Bits), loss: c.loss, known: c.Status != unknown})
+		c.loss = 0
+	}
 }
 
 // A plot is the data of two SVG paths: a line for the rate, and bars for the loss. The latest point is at the right.
 type plot struct {
 	Rate, Loss string
 	// These are the values at the top.
-	Bits, Lost float64
+	Bits, Lost     float64
+	Width, Minutes int
 }
 
 func plotOf(points []point) plot {
-	var p plot
+	const perMinute = int(time.Minute / plotPeriod)
+	p := plot{Minutes: max(1, (len(points)+perMinute-1)/perMinute)}
+	p.Width = p.Minutes * perMinute
 	for _, at := range points {
 		p.Bits, p.Lost = max(p.Bits, float64(at.bits)), max(p.Lost, float64(at.loss))
 	}
 	p.Bits, p.Lost = roundUp(1.1*p.Bits), roundUp(p.Lost)
 	var rate, loss []byte
 	for n, at := range points {
-		x := plotPoints - len(points) + n + 1
+		x := p.Width - len(points) + n + 1
 		y := plotHeight * (1 - float64(at.bits)/max(1, p.Bits))
 		switch {
 		case !at.known:

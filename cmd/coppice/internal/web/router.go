@@ -22,7 +22,7 @@ const (
 	// restPerWork keeps the reading of many routes from taking more than a quarter of a router's time.
 	restPerWork = 3
 	// maxLeaves is enough for 100,000 monitored routes.
-	maxLeaves = 1_000_000
+	maxLeaves = 600_000
 )
 
 // A router is the latest that is known of one.
@@ -49,7 +49,8 @@ type routerState struct {
 	Portals   []*show.Portal
 	Alarms    []show.Alarm
 
-	rates []show.Rate
+	rates     []show.Rate
+	HasRoutes bool // they have been read
 	// Partial says why the routes are not all there, or not fresh.
 	Partial string
 }
@@ -123,7 +124,12 @@ func (r *router) whileReachable(ctx context.Context, call func(context.Context))
 
 func (r *router) followRoutes(ctx context.Context) {
 	var top show.Top
-	for rest := time.Duration(0); sleep(ctx, rest); {
+	// Rates need two readings.
+	r.whileReachable(ctx, func(ctx context.Context) {
+		root, _ := r.Client.FetchAtMost(ctx, maxLeaves, show.GlancePaths()...) // the next reading tells of a failure
+		top.Read(time.Now(), root)
+	})
+	for rest := pollPeriod / 4; sleep(ctx, rest); {
 		began := time.Now()
 		r.whileReachable(ctx, func(ctx context.Context) { r.readRoutes(ctx, &top) })
 		rest = max(pollPeriod, restPerWork*time.Since(began))
@@ -131,14 +137,14 @@ func (r *router) followRoutes(ctx context.Context) {
 }
 
 func (r *router) readRoutes(ctx context.Context, top *show.Top) {
-	root, err := r.Client.FetchAtMost(ctx, maxLeaves, show.TopPaths()...)
+	root, err := r.Client.FetchAtMost(ctx, maxLeaves, show.GlancePaths()...)
 	if err != nil && !errors.Is(err, client.ErrTooMuch) {
 		r.edit(func(s *routerState) { s.Partial = "its routes cannot be read: " + err.Error() })
 		return
 	}
 	rates := top.Read(time.Now(), root)
 	r.edit(func(s *routerState) {
-		s.rates, s.Partial = rates, ""
+		s.rates, s.Partial, s.HasRoutes = rates, "", true
 		if err != nil {
 			s.Partial = fmt.Sprintf("only its first %d routes are shown", len(rates))
 		}
