@@ -82,7 +82,7 @@ type bpfCounter struct {
 	Mark     uint32
 	Previous uint32
 	Ports    uint32
-	Monitor  uint32
+	_        [4]byte
 	Drops    [6]uint64
 	Paths    bpfPaths
 	_        [4]byte
@@ -314,13 +314,16 @@ type bpfMonitor struct {
 	Others     uint8
 	Started    bool
 	HasPids    bool
-	_          [6]byte
+	HasGaps    bool
+	_          [5]byte
 	Sequence   bpfSequence
 	Jitter     bpfJitter
 	Interval   bpfInterval
+	_          [24]byte
+	Pids       [512]bpfPid
 	Figures    bpfFigures
 	Missing    [128]uint64
-	Pids       [512]bpfPid
+	_          [40]byte
 }
 
 type bpfNumbered struct {
@@ -418,7 +421,6 @@ type bpfQuestion struct {
 	Numbered bpfNumbered
 	Route    bpfRoute
 	Identity uint32
-	Monitor  uint32
 	Partial  bool
 	Topic    bpfTopic
 	_        [6]byte
@@ -462,6 +464,7 @@ type bpfRoute struct {
 	Accepted uint32
 	Accepts  uint32
 	Gate     uint32
+	Monitor  uint32
 }
 
 type bpfSegmentSet struct {
@@ -472,10 +475,10 @@ type bpfSegmentSet struct {
 type bpfSequence struct {
 	_         structs.HostLayout
 	Next      uint64
-	First     uint64
 	CleanFrom uint64
-	Stray     uint64
 	Session   uint64
+	Stray     uint64
+	First     uint64
 }
 
 type bpfShare struct {
@@ -689,7 +692,7 @@ type bpfWorkspace struct {
 		Number      uint64
 		Session     uint64
 		Silence     uint64
-		Follows     bool
+		Irregular   bool
 		NewPort     bool
 		HasMedia    bool
 		BreaksMedia bool

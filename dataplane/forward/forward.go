@@ -230,7 +230,7 @@ func (f *Forwarder) sweep() error {
 	f.mu.Lock()
 	emptied := f.gates.sweep()
 	f.portCounters.sweep()
-	if f.monitors.canRelieve() {
+	if f.monitors.sweep() {
 		f.reviewMonitors()
 	}
 	f.tables.trim()

@@ -33,14 +33,16 @@ type monitorTable struct {
 	used   int
 	// starved says that some route has had to go without.
 	starved bool
+	// A monitor that has lost its route stays for one sweep more, for the packets that are using it.
+	unused, expiring []uint32
 }
 
 // of returns nil if a route has no monitor.
-func (t *monitorTable) of(counter *bpfCounter) *bpfMonitor {
-	if counter.Monitor == 0 {
+func (t *monitorTable) of(r bpfRoute) *bpfMonitor {
+	if r.Monitor == 0 {
 		return nil
 	}
-	return t.pages.At(counter.Monitor - 1)
+	return t.pages.At(r.Monitor - 1)
 }
 
 func (t *monitorTable) probeFor(c inet.Channel, r bpfRoute) (probe bpfProbe, monitored bool) {
@@ -54,26 +56,28 @@ func (t *monitorTable) probeFor(c inet.Channel, r bpfRoute) (probe bpfProbe, mon
 	return bpfProbe{Kind: streamKinds[p.Kind], Port: p.Port, ClockRate: p.ClockRate, Sequence: fieldOf(p.Sequence), Count: fieldOf(p.Count)}, monitored
 }
 
-// follow brings a route's monitor into line. A route that finds no room is forwarded all the same.
-func (t *monitorTable) follow(c inet.Channel, r bpfRoute, counter *bpfCounter) {
+// attach returns a route with the monitor that it is to have. One that finds no room is forwarded all
+// the same. The caller must detach whichever version it does not keep.
+func (t *monitorTable) attach(c inet.Channel, r bpfRoute) bpfRoute {
 	probe, monitored := t.probeFor(c, r)
-	if m := t.of(counter); m != nil && (!monitored || m.Probe != probe) {
-		t.remove(counter)
+	if m := t.of(r); m != nil && (!monitored || m.Probe != probe) {
+		r.Monitor = 0
 	}
 	if !monitored {
-		return
+		return r
 	}
-	if counter.Monitor == 0 {
+	if r.Monitor == 0 {
 		number, err := t.pages.Take()
 		if err != nil {
 			t.starved = true
-			return
+			return r
 		}
 		t.used++
 		t.pages.At(number).Probe = probe
-		atomic.StoreUint32(&counter.Monitor, number+1)
+		r.Monitor = number + 1
 	}
-	t.of(counter).setWanted(r.Copies > 0 || r.isLeg() || r.has(bpfFlagREGISTER))
+	t.of(r).setWanted(r.Copies > 0 || r.isLeg() || r.has(bpfFlagREGISTER))
+	return r
 }
 
 func (m *bpfMonitor) setWanted(wanted bool) {
@@ -86,15 +90,22 @@ func (m *bpfMonitor) setWanted(wanted bool) {
 	}
 }
 
-func (t *monitorTable) remove(counter *bpfCounter) {
-	if number := atomic.SwapUint32(&counter.Monitor, 0); number != 0 {
-		t.pages.Give(number - 1)
+// detach frees the monitor of a route's version that is given up, unless the one that is kept has it too.
+func (t *monitorTable) detach(gone, kept bpfRoute) {
+	if gone.Monitor != 0 && gone.Monitor != kept.Monitor {
+		t.unused = append(t.unused, gone.Monitor-1)
 		t.used--
 	}
 }
 
-// canRelieve reports whether a route that has gone without a monitor could have one now.
-func (t *monitorTable) canRelieve() bool { return t.starved && t.used < int(t.pages.Limit()) }
+// sweep reports whether a route that has gone without a monitor could have one now.
+func (t *monitorTable) sweep() (relieves bool) {
+	for _, number := range t.expiring {
+		t.pages.Give(number)
+	}
+	t.expiring, t.unused = t.unused, nil
+	return t.starved && t.used+len(t.expiring) < int(t.pages.Limit())
+}
 
 // SetProbes chooses the channels whose health is measured. Nil is none. A channel whose probe
 // stays the same keeps its figures.
@@ -111,11 +122,11 @@ func (f *Forwarder) SetProbes(probes Probes) {
 
 // reviewMonitors needs the lock, and lets go of it now and then.
 func (f *Forwarder) reviewMonitors() {
-	const slice = 256
+	const slice = 128
 	f.monitors.starved = false
 	passed := 0
 	for c, r := range f.routes.All() {
-		f.monitors.follow(c, r, f.tables.counters.At(r.Counter))
+		f.routes.reviewMonitor(c, r)
 		passed++
 		if passed%slice == 0 {
 			f.mu.Unlock()
@@ -125,16 +136,32 @@ func (f *Forwarder) reviewMonitors() {
 	}
 }
 
+// reviewMonitor leaves a route as it is if the kernel will not take the change. The next sweep tries again.
+func (t *routeTable) reviewMonitor(c inet.Channel, old bpfRoute) {
+	next := t.monitors.attach(c, old)
+	if next == old {
+		return
+	}
+	if err := t.tables.routes.Put(keyOf(c), next); err != nil {
+		t.monitors.detach(next, old)
+		t.monitors.starved = true
+		return
+	}
+	t.monitors.detach(old, next)
+	t.Set(c, next)
+}
+
 // Health returns what has been measured of a channel, if it is monitored.
 func (g Gauges) Health(c inet.Channel) (health forwarding.Health, monitored bool) {
 	f := g.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	counter, m := g.monitorOf(c)
+	r := f.routes.Get(c)
+	m := f.monitors.of(r)
 	if m == nil {
 		return health, false
 	}
-	return m.health(counter.traffic().Packets), true
+	return m.health(f.tables.counters.At(r.Counter).traffic().Packets), true
 }
 
 // TakeGap returns the longest time between two of a monitored channel's packets, since the last call.
@@ -142,21 +169,11 @@ func (g Gauges) TakeGap(c inet.Channel) time.Duration {
 	f := g.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	_, m := g.monitorOf(c)
+	m := f.monitors.of(f.routes.Get(c))
 	if m == nil {
 		return 0
 	}
 	return time.Duration(atomic.SwapUint64(&m.RecentGap, 0))
-}
-
-func (g Gauges) monitorOf(c inet.Channel) (*bpfCounter, *bpfMonitor) {
-	f := g.f
-	r, exists := f.routes.Lookup(c)
-	if !exists {
-		return nil, nil
-	}
-	counter := f.tables.counters.At(r.Counter)
-	return counter, f.monitors.of(counter)
 }
 
 // health reads without the programs' lock, so its figures may be a packet apart.
@@ -189,11 +206,11 @@ func (m *bpfMonitor) health(packets uint64) forwarding.Health {
 const maxMeasured = 3000
 
 // measure has the programs measure a packet that has come by the daemon.
-func (a asker) measure(now time.Duration, counter *bpfCounter, p inet.Transit) {
-	if counter.Monitor == 0 {
+func (a asker) measure(now time.Duration, r bpfRoute, p inet.Transit) {
+	if r.Monitor == 0 {
 		return
 	}
-	q := bpfQuestion{Topic: bpfTopicMEASURE, Monitor: counter.Monitor - 1, Numbered: bpfNumbered{Now: uint64(now)}}
+	q := bpfQuestion{Topic: bpfTopicMEASURE, Route: r, Numbered: bpfNumbered{Now: uint64(now)}}
 	var payload []byte
 	if udp := p.UDP(); udp != nil && p.Protocol == inet.UDP {
 		q.Numbered.SourcePort, q.Numbered.Port = binary.BigEndian.Uint16(udp), binary.BigEndian.Uint16(udp[2:])

@@ -34,9 +34,9 @@ func (r *rig) health() forwarding.Health {
 func (r *rig) measureAt(now time.Duration, payload []byte) {
 	packets, err := inet.ParseTransit(datagram(channel, 5004, payload), 0)
 	testkit.Must(r.t, err)
-	counter, _ := r.Gauges().monitorOf(channel)
-	counter.count(now, packets[0])
-	r.asker.measure(now, counter, packets[0])
+	route := r.routes.Get(channel)
+	r.tables.counters.At(route.Counter).count(now, packets[0])
+	r.asker.measure(now, route, packets[0])
 }
 
 func rtpTS(n uint64) []byte { return payloads.RTP(7, uint16(n), uint32(90*n), payloads.TS(n)) }

@@ -66,7 +66,7 @@ func (t *routeTable) set(c inet.Channel, e *forwarding.Entry) error {
 		old = bpfRoute{Counter: counter, Incoming: fromNowhere, Second: fromNowhere}
 	}
 	next, err := t.acquire(e)
-	next.Counter, next.Serial = old.Counter, old.Serial
+	next.Counter, next.Serial, next.Monitor = old.Counter, old.Serial, old.Monitor
 	if err == nil {
 		err = t.counters.change(next.Counter, t.portsOf(old), t.portsOf(next))
 	}
@@ -97,7 +97,6 @@ func (t *routeTable) portsOf(r bpfRoute) portSet {
 
 func (t *routeTable) giveCounter(number uint32) {
 	t.counters.remove(number)
-	t.monitors.remove(t.tables.counters.At(number))
 	t.tables.counters.Give(number)
 }
 
@@ -106,12 +105,12 @@ func (r bpfRoute) paths() [2]uint16 {
 	return [2]uint16{min(r.Incoming, r.Second), max(r.Incoming, r.Second)}
 }
 
-// replace gives the next version of a route its gate, and adds it to the batch.
+// replace gives the next version of a route its gate and its monitor, and adds it to the batch.
 func (t *routeTable) replace(c inet.Channel, old, next bpfRoute) error {
 	routes, gated := t.Len(), t.gates.users
-	next = t.gates.attach(c, old, next)
+	next = t.monitors.attach(c, t.gates.attach(c, old, next))
+	t.monitors.detach(old, next)
 	t.followMerge(old, next)
-	t.monitors.follow(c, next, t.tables.counters.At(next.Counter))
 	t.Set(c, next)
 	if routes < manyRoutes && t.Len() == manyRoutes || gated == 0 && t.gates.users > 0 {
 		t.resize.ring()
@@ -155,6 +154,7 @@ func (t *routeTable) remove(c inet.Channel) error {
 	}
 	t.Delete(c)
 	t.gates.detach(old, bpfRoute{})
+	t.monitors.detach(old, bpfRoute{})
 	t.followMerge(old, bpfRoute{})
 	t.release(old)
 	t.giveCounter(old.Counter)

@@ -138,7 +138,7 @@ func (sp slowPath) accept(c inet.Channel, r bpfRoute, packets []inet.Transit, if
 	for _, p := range packets {
 		now := monotonicNow()
 		counter.count(now, p)
-		sp.f.asker.measure(now, counter, p)
+		sp.f.asker.measure(now, r, p)
 	}
 	if r.Copies == 0 {
 		return delivery{}

@@ -87,7 +87,7 @@ func TestAlarmsReachTelemetryTheLogAndPrometheus(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
 		n := start(t, bridged, "--metrics", metricsAddress)
 		const name = `<b>"News"\n`
-		quoted, _ := json.Marshal(name)
+		quoted := asJSON(t, name)
 		n.set("r3", monitoring+"config", `{"clear-after": 0, "metric-channels": 1, "silence": 2000, "groups": "232.0.0.0/8 ff3e::/32"}`,
 			monitoring+"channels/channel", fmt.Sprintf(`[{"config": {"name": %s, "groups": "%v"}}]`, quoted, ssm(f).Next()))
 		n.pointRoute(f, 0)
@@ -96,7 +96,7 @@ func TestAlarmsReachTelemetryTheLogAndPrometheus(t *testing.T) {
 		panel.shows()
 
 		mend := n.drop("r2", "r2-r3")
-		a := panel.shows("STREAM_SILENT:" + s.Channel.String())[0]
+		a := panel.shows("STREAM_SILENT:" + s.String())[0]
 		if a.Severity != "MAJOR" || a.Text != fmt.Sprint(name, " ", s.Channel, " is silent on r2") {
 			t.Errorf("got %+v", a)
 		}
@@ -174,7 +174,7 @@ func TestProxyHasHealthAndIsTraced(t *testing.T) {
 	n.monitorAll()
 	s := n.stream("src", ssm(inet.IPv4))
 	n.join("tv", s, traffic.Named).flows()
-	n.alarmPanel("gw").shows("STREAM_LOSS:" + s.Channel.String())
+	n.alarmPanel("gw").shows("STREAM_LOSS:" + s.String())
 	n.awaitFindings(s.Channel, "loss r1>gw")
 }
 

@@ -71,17 +71,21 @@ func newBrowser(tb testing.TB, where *lab.Namespace) *browser {
 	return b
 }
 
-// call reports whether the browser has taken the command.
-func (b *browser) call(method, params string, result any) bool {
+func asJSON(tb testing.TB, value any) string {
+	text, err := json.Marshal(value)
+	testkit.Must(tb, err)
+	return string(text)
+}
+
+// call leaves the result alone if the browser refuses, as it does between two pages.
+func (b *browser) call(method, params string, result any) {
 	b.t.Helper()
 	b.lastID++
 	command := map[string]any{"id": b.lastID, "method": method, "params": json.RawMessage(params)}
 	if b.session != "" {
 		command["sessionId"] = b.session
 	}
-	text, err := json.Marshal(command)
-	testkit.Must(b.t, err)
-	_, err = b.commands.Write(append(text, 0))
+	_, err := io.WriteString(b.commands, asJSON(b.t, command)+"\x00")
 	testkit.Must(b.t, err)
 	testkit.Must(b.t, b.pipe.SetReadDeadline(time.Now().Add(2*patience)))
 	for {
@@ -106,7 +110,7 @@ func (b *browser) call(method, params string, result any) bool {
 			if result != nil && message.Error == nil {
 				testkit.Must(b.t, json.Unmarshal(message.Result, result))
 			}
-			return message.Error == nil
+			return
 		}
 	}
 }
@@ -118,9 +122,9 @@ func (b *browser) resize(width, height int) {
 // eval returns the value of an expression as text, which is empty if it fails.
 func (b *browser) eval(expression string) string {
 	b.t.Helper()
-	params, _ := json.Marshal(map[string]any{"expression": "(async () => String(await (" + expression + ")))()", "awaitPromise": true})
+	params := asJSON(b.t, map[string]any{"expression": "(async () => String(await (" + expression + ")))()", "awaitPromise": true})
 	var out struct{ Result struct{ Value string } }
-	b.call("Runtime.evaluate", string(params), &out)
+	b.call("Runtime.evaluate", params, &out)
 	return out.Result.Value
 }
 
@@ -160,8 +164,7 @@ func (b *browser) press(keys ...string) {
 			event["windowsVirtualKeyCode"], event["text"] = code, strings.Trim(string(rune(code)), "\t")
 		}
 		for _, event["type"] = range []string{"keyDown", "keyUp"} {
-			params, _ := json.Marshal(event)
-			b.call("Input.dispatchKeyEvent", string(params), nil)
+			b.call("Input.dispatchKeyEvent", asJSON(b.t, event), nil)
 		}
 	}
 }

@@ -57,5 +57,5 @@ func inHost(b *testing.B) bool {
 func TestOnDebiansKernel(t *testing.T) {
 	t.Parallel()
 	inGuest(t, "TestLinkWithNoEthernetHeader", "TestFirstPacketsOfANewSourceArrive", "TestPacketLargerThanTheMTU", "TestProgramsOnOneHostShareOneState",
-		"TestMaximumBandwidthHoldsOneBranchAlone", "TestOddPackets", "TestStreamsCrossIPsecAndGRE", "TestALegMayComeInAnyForm")
+		"TestMaximumBandwidthHoldsOneBranchAlone", "TestOddPackets", "TestStreamsCrossIPsecAndGRE", "TestALegMayComeInAnyForm", "TestHealthLooksIntoEachSegment")
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/binary"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
@@ -29,7 +30,8 @@ func (n *network) health(router string, c inet.Channel) (h show.Health) {
 	n.t.Helper()
 	root, err := n.Daemons[router].Client.Fetch(n.t.Context(), routePath(c, "health"))
 	n.must(err)
-	for _, h = range show.Healths(root) {
+	if rows := show.Healths(root); len(rows) > 0 {
+		return rows[0]
 	}
 	return h
 }
@@ -300,4 +302,53 @@ func expectRTP(t *testing.T, h show.Health, d *damage, streams string) {
 	if h.Kind != "RTP_MPEG_TS" || !exact || lost != int64(*h.Lost-*h.Repeated) || jitter < least || jitter > most || int64(*h.MediaLost) != 7*(d.lost.Load()+d.swapped.Load()) {
 		t.Errorf("%d were lost, %d repeated and %d swapped; tshark says\n%s", d.lost.Load(), d.repeated.Load(), d.swapped.Load(), streams)
 	}
+}
+
+// Early packets wait in the daemon, which has the programs measure them as it lets them out.
+func TestHealthOfAnOrderedGroupIsThatOfItsViewer(t *testing.T) {
+	t.Parallel()
+	const count = 2000
+	n, c := twoPaths(t, inet.IPv4)
+	n.set("r1", monitoring+"config/groups", c.Group.String(), makeBeforeBreak+"config/merge-window", "5000", makeBeforeBreak+"config/ordered-groups", c.Group.String())
+	tv := n.viewLive(c)
+	p := &duet{lags: [2]int{0, 100}}
+	for way, link := range []string{"a", "b"} {
+		feed := n.feedOn(link, c)
+		p.ways[way] = func(number int) {
+			if number < 200 || number%10 != 3+5*way {
+				feed.send(payloads.RTP(7, uint16(number), 0, append(payloads.TS(uint64(number))[:6*188], numberedNull(number)...)))
+			}
+		}
+	}
+	p.play(t)
+	p.runs(t, count)
+	await(t, "packets that have waited", true, func() bool { return n.mergeCounter("released") > 0 && len(tv.all()) > count/2 })
+	if got := counts(n.health("r1", c).Figures); !slices.IsSorted(tv.numbers()) || got != "RTP_MPEG_TS, 0 lost, 0 duplicated, 0 continuity errors, 0 sync errors" {
+		t.Error(got)
+	}
+}
+
+// numberedNull is a packet of stuffing that ends as a screen expects.
+func numberedNull(number int) []byte {
+	return binary.BigEndian.AppendUint64(payloads.TSPacket(0x1fff, 0)[:180], uint64(number))
+}
+
+// One packet stands for forty datagrams, of which the sender has left two out.
+func TestHealthLooksIntoEachSegment(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, f inet.Family) {
+		n := start(t, single)
+		n.monitorAll()
+		c := inet.Channel{Source: n.addr("src", "src-r1", f), Group: ssm(f)}
+		n.view(c, viewersPort)
+		n.awaitRoute("r1", c, "src>tv CONNECTED")
+		var all []byte
+		for number := range uint64(42) {
+			if number != 10 && number != 30 {
+				all = append(all, payloads.RTP(7, uint16(number), 0, payloads.TS(number))...)
+			}
+		}
+		n.sendFrom("src", "r1", c, all, len(all)/40)
+		n.awaitCounts("r1", c, "RTP_MPEG_TS, 2 lost, 0 duplicated, 2 gaps, 4 continuity errors, 0 sync errors")
+		n.awaitValue("r1", routePath(c, "branches/branch[interface-id=tv]/state/counters/packets"), "40")
+	})
 }

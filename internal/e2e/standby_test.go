@@ -94,6 +94,7 @@ func TestStandbyThatSeesNoCopiesMakesNoLastingDuplicates(t *testing.T) {
 	}
 	tv := n.join("tv", s, traffic.Named).flows()
 	n.awaitCount("spare", on("PIM", "lan", takeovers), 1)
+	n.awaitEvent("spare", "TAKEOVER the standby has taken over on lan")
 	before := tv.flowsOnce()
 	tv.gets(before.Received + uint64(rate))
 	if after := tv.Tally(); after.Duplicated > before.Duplicated || after.Lost > 0 {

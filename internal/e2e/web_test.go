@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
@@ -44,7 +43,7 @@ func TestPagesInChromium(t *testing.T) {
 	t.Parallel()
 	n := startPlain(t, controlRoom)
 	const hostile = `<img src=x onerror="window.hit=1">&amp;`
-	quoted, _ := json.Marshal(hostile)
+	quoted := asJSON(t, hostile)
 	n.monitorAll()
 	n.setAll(monitoring+"config/silence", "2000", monitoring+"config/clear-after", "0",
 		monitoring+"channels/channel", fmt.Sprintf(`[{"config": {"name": %s, "groups": "232.1.1.1"}}, {"config": {"name": "Sport", "groups": "232.1.1.2"}}]`, quoted))

@@ -20,7 +20,6 @@ struct question {
 	struct numbered numbered;
 	struct route route;
 	__u32 identity;
-	__u32 monitor;
 	bool partial; // see struct reading
 	enum topic topic;
 };
@@ -30,7 +29,7 @@ static __noinline void measure_asked(struct __sk_buff *skb, const struct questio
 	const struct numbered *n = &q->numbered;
 	struct reading r = { n->now, QUESTION_OFFSET + sizeof(*q), skb->len, n->source_port, n->port, q->partial };
 
-	measure(skb, q->monitor, &r);
+	measure(skb, q->route.monitor - 1, &r);
 }
 
 static __always_inline int answer(struct __sk_buff *skb, struct question *q)

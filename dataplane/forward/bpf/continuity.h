@@ -17,20 +17,25 @@ struct ts_header {
 	__u8 adaptation_length, adaptation_flags;
 } __attribute__((aligned(8)));
 
-// find_pid returns a PID's place, a free one, or else one that must be given up.
+// find_pid returns a PID's place, a free one, or else one that must be given up. It tries the
+// table's first cache line first, which has room for the PIDs of a programme.
 static __always_inline struct pid *find_pid(struct monitor *m, __u32 pid)
 {
+	struct pid *place = &m->pids[(pid + (pid >> 4) + (pid >> 8)) % (CACHE_LINE / sizeof(struct pid))];
+
+	if (place->number == pid + 1 || !place->number)
+		return place;
+
 	__u64 hash = mix(mix(0, pid), 0);
-	__u32 home = hash % PIDS, step = hash >> 32 | 1;
+	__u32 home = hash, step = hash >> 32 | 1;
 
 	for (__u32 n = 0; n < PID_PROBES; n++) {
-		struct pid *place = &m->pids[(home + n * step) % PIDS];
-
+		place = &m->pids[(home + n * step) % PIDS];
 		if (place->number == pid + 1 || !place->number)
 			return place;
 	}
 	m->figures.unchecked++;
-	return &m->pids[home];
+	return place;
 }
 
 __noinline int forget_pids(__u32 monitor)
@@ -65,6 +70,21 @@ static __always_inline void check_continuity(struct monitor *m, const struct ts_
 	*p = (struct pid){ .number = pid + 1, .counter = counter, .repeated = repeat };
 }
 
+// read_headers spares a whole batch the helper, if the kernel has it in one piece.
+static __always_inline void read_headers(struct __sk_buff *skb, __u64 start, __u32 length, struct ts_header *headers)
+{
+	const __u32 batch = TS_BATCH * TS_PACKET, near = 0x3fff; // the verifier wants a bound
+	const __u8 *data = (void *)(long)skb->data + (start & near);
+
+	if (start <= near && length >= batch && data + batch <= (const __u8 *)(long)skb->data_end) {
+		for (int n = 0; n < TS_BATCH; n++)
+			*(__u64 *)&headers[n] = *(const __u64 *)(data + n * TS_PACKET);
+		return;
+	}
+	for (__u32 n = 0; n < TS_BATCH && (n + 1) * TS_PACKET <= length; n++)
+		bpf_skb_load_bytes(skb, start + n * TS_PACKET, &headers[n], sizeof(headers[n]));
+}
+
 // check_batch checks the first few packets of some media. A piece of one is out of sync.
 __noinline int check_batch(struct __sk_buff *skb, __u32 monitor, __u32 start, __u32 end)
 {
@@ -75,8 +95,7 @@ __noinline int check_batch(struct __sk_buff *skb, __u32 monitor, __u32 start, __
 
 	if (!m || !lock)
 		return 0;
-	for (__u32 n = 0; n < TS_BATCH && (n + 1) * TS_PACKET <= length; n++)
-		bpf_skb_load_bytes(skb, start + n * TS_PACKET, &headers[n], sizeof(headers[n]));
+	read_headers(skb, start, length, headers);
 
 	bpf_spin_lock(&lock->spin);
 	for (__u32 n = 0; n < TS_BATCH && n * TS_PACKET < length; n++) {

@@ -36,7 +36,6 @@ struct link_counter {
 MAP(link_counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct link_counter, MAX_PORTS, BPF_F_NO_PREALLOC);
 
 // count_route also keeps the route's rate, by which the daemon knows what merging it would take.
-// It returns counter.monitor.
 __noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u64 now)
 {
 	struct counter *counter = find_counter(number);
@@ -54,7 +53,7 @@ __noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u64 now)
 		counter->heard = now;
 	__sync_fetch_and_add(&counter->packets, packets);
 	__sync_fetch_and_add(&counter->octets, octets);
-	return counter->monitor;
+	return 0;
 }
 
 static __always_inline struct port_counter *find_port_counter(const struct counter *counter, __u32 key)

@@ -140,10 +140,11 @@ static __noinline bool find_route(const struct packet *p, struct route *route)
 // deliver sends a packet that its route has accepted.
 static __always_inline void deliver(const struct packet *p, const struct route *route, __u64 now)
 {
-	__u32 monitor = count_route(route->counter, p->segments, wire_octets(p), now);
-
-	if (monitor)
-		measure_packet(p, monitor - 1);
+	if (route->monitor)
+		fetch_monitor(route->monitor - 1, route->counter);
+	count_route(route->counter, p->segments, wire_octets(p), now);
+	if (route->monitor)
+		measure_packet(p, route->monitor - 1);
 	if (!route->copies)
 		return;
 	trim(p);

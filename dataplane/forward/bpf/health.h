@@ -11,6 +11,7 @@
 
 #include "admit.h"
 #include "continuity.h"
+#include "counters.h"
 #include "sequence.h"
 #include "timing.h"
 
@@ -104,7 +105,6 @@ static __always_inline bool is_readable(enum stream_kind stream, enum stream_kin
 static __always_inline void follow_flow(struct monitor *m, struct reading *r)
 {
 	r->silence = r->now - m->flow_heard;
-	r->follows = true;
 	if (m->started && r->session != m->sequence.session) {
 		m->figures.new_sessions++;
 		m->started = false;
@@ -122,10 +122,17 @@ static __always_inline void follow_flow(struct monitor *m, struct reading *r)
 		if (is_rtp(m->kind))
 			follow_jitter(&m->jitter, r, r->silence);
 	}
+	r->irregular = r->bits && !step_sequence(m, r);
 	r->new_port = r->source_port != m->source_port;
 	m->source_port = r->source_port;
 	m->flow_heard = r->now;
 	m->others = 0;
+
+	r->has_media = is_transport_stream(m->kind) && !r->partial;
+	if (is_transport_stream(m->kind) && r->partial) {
+		m->figures.unchecked++;
+		r->breaks_media = true;
+	}
 }
 
 // judge_reading does all but what needs a loop.
@@ -147,11 +154,6 @@ __noinline int judge_reading(__u32 monitor, struct reading *r)
 			follow_flow(m, r);
 		else
 			m->figures.unchecked++;
-	}
-	if (r->follows && is_transport_stream(m->kind)) {
-		m->figures.unchecked += r->partial;
-		r->has_media = !r->partial;
-		r->breaks_media |= r->partial;
 	}
 	r->breaks_media &= m->has_pids;
 	m->has_pids = r->has_media || (m->has_pids && !r->breaks_media);
@@ -181,11 +183,11 @@ __noinline int measure(struct __sk_buff *skb, __u32 monitor, struct reading *r)
 {
 	if (!r)
 		return 0;
-	r->follows = r->has_media = r->breaks_media = false;
+	r->irregular = r->has_media = r->breaks_media = false;
 	if (r->port)
 		read_payload(skb, monitor, r);
 	judge_reading(monitor, r);
-	if (r->follows && r->bits)
+	if (r->irregular)
 		judge_number(monitor, r);
 	if (r->breaks_media)
 		forget_pids(monitor);
@@ -214,6 +216,23 @@ static long measure_nth(__u32 n, struct health_walk *walk)
 	r->partial = is_fragment(d->identity);
 	measure(walk->skb, walk->monitor, r);
 	return 0;
+}
+
+// fetch_monitor reads what a packet is about to need. With many channels that is not in the
+// cache, and lines that are read together cost one wait.
+__noinline int fetch_monitor(__u32 monitor, __u32 route)
+{
+	const volatile __u8 *lines = (const __u8 *)find_monitor(monitor);
+	const volatile struct counter *counter = find_counter(route);
+
+	if (!lines || !counter)
+		return 0;
+	for (__u32 at = 0; at <= offsetof(struct monitor, pids); at += CACHE_LINE)
+		(void)lines[at];
+
+	const volatile struct port_counter *first = lookup_paged(&port_counters, PORT_COUNTER_PAGE, counter->ports >> ORDER_BITS);
+
+	return first ? first->key : 0;
 }
 
 static __noinline void measure_packet(const struct packet *p, __u32 monitor)

@@ -84,6 +84,7 @@ struct route {
 	__u32 accepted; // a fanout of further incoming ports, for FORWARD_SOURCES
 	__u32 accepts;  // its length
 	__u32 gate;     // see gate.h
+	__u32 monitor;  // one more than its number in monitor.h, or 0
 };
 
 enum likeness : __u8 {
@@ -130,10 +131,9 @@ struct counter {
 	__u32 mark;     // the low bits of packets, when that packet's period began
 	__u32 previous; // the packets of the period before
 	__u32 ports;    // see counters.h
-	__u32 monitor;  // one more than its number in monitor.h, or 0
 	__u64 drops[DROPS];
 	struct paths paths;
-};
+} __attribute__((aligned(64)));
 
 struct treatment_key {
 	struct channel channel;

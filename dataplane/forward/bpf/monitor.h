@@ -9,6 +9,7 @@
 
 #define SEQUENCE_WINDOW 8192 // how far a packet may lag, and still be told from a repeat
 #define PIDS 512
+#define CACHE_LINE 64
 
 // See forwarding.StreamKind.
 enum stream_kind : __u8 {
@@ -50,10 +51,10 @@ struct figures {
 // A position is a sequence number that does not wrap round.
 struct sequence {
 	__u64 next;       // the position after the highest
-	__u64 first;
 	__u64 clean_from; // from this position on, the bits of monitor.missing need no clearing
-	__u64 stray;      // what would follow the latest packet that was too far behind, or 0
 	__u64 session;    // RTP's SSRC, or a digest of MoldUDP64's session
+	__u64 stray;      // what would follow the latest packet that was too far behind, or 0
+	__u64 first;
 };
 
 // RFC 3550 §6.4.1.
@@ -84,6 +85,7 @@ struct pid {
 	bool repeated;
 };
 
+// A sound packet of one programme touches nothing beyond the first cache line of pids.
 struct monitor {
 	struct probe probe;
 	__u32 unwanted; // the route has no outgoing interface
@@ -101,14 +103,15 @@ struct monitor {
 	__u8 others;    // those in a row that are of other ports, while the flow is silent
 	bool started;   // the rest describes the main flow
 	bool has_pids;  // since they were last forgotten
+	bool has_gaps;  // some bit of missing has been set
 
 	struct sequence sequence;
 	struct jitter jitter;
 	struct interval interval;
+	struct pid pids[PIDS] __attribute__((aligned(CACHE_LINE)));
 	struct figures figures;
 	__u64 missing[SEQUENCE_WINDOW / 64];
-	struct pid pids[PIDS];
-};
+} __attribute__((aligned(CACHE_LINE)));
 
 PAGED_ARRAY(monitors, struct monitor, MAX_MONITORS, MONITOR_PAGE);
 
@@ -131,7 +134,7 @@ struct reading {
 
 	// These are for the steps after judge_reading.
 	__u64 silence; // of its flow
-	bool follows;  // it is measured as a part of the stream
+	bool irregular; // its number needs more than a step
 	bool new_port; // its source port is not the last one's
 	bool has_media, breaks_media;
 };

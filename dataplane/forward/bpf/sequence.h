@@ -73,7 +73,20 @@ static __always_inline __s64 distance_after(const struct monitor *m, const struc
 
 static __always_inline void start_sequence(struct monitor *m, const struct reading *r)
 {
-	m->sequence = (struct sequence){ .next = r->number, .first = r->number, .clean_from = r->number + SEQUENCE_WINDOW, .session = r->session };
+	m->sequence = (struct sequence){ .next = r->number, .first = r->number, .clean_from = r->number, .session = r->session };
+	if (m->has_gaps)
+		m->sequence.clean_from += SEQUENCE_WINDOW;
+}
+
+// step_sequence is follow_sequence for a packet that is the next, with no gap near. It reports whether it is.
+static __always_inline bool step_sequence(struct monitor *m, const struct reading *r)
+{
+	if (distance_of(m, r) || (__s64)(m->sequence.clean_from - m->sequence.next) > 0)
+		return false;
+	m->sequence.next += r->count;
+	m->sequence.stray = 0;
+	m->interval.numbers += r->count;
+	return true;
 }
 
 // judge_old counts a packet that is behind. It returns false if the sender has started again.
@@ -125,6 +138,7 @@ static __always_inline __u64 follow_sequence(struct monitor *m, const struct rea
 		__u64 advance = distance + r->count;
 
 		if (skipped) {
+			m->has_gaps = true;
 			m->figures.gaps++;
 			m->figures.skipped += skipped;
 			s->clean_from = s->next + skipped + SEQUENCE_WINDOW;

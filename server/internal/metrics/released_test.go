@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/coppice-net/coppice/internal/released"
 )
 
@@ -22,6 +24,13 @@ func TestReleasedMetrics(t *testing.T) {
 		}
 		labels := slices.Sorted(strings.SplitSeq(parts[2], ","))
 		today.Add(parts[1], strings.ToLower(m.kind.ToDTO().String()), "labels {"+strings.Join(labels, ",")+"}")
+	}
+	descs := make(chan *prometheus.Desc, 100)
+	healthCollector{}.Describe(descs)
+	close(descs)
+	for desc := range descs {
+		parts := descText.FindStringSubmatch(desc.String())
+		today.Add(parts[1], "labels {"+strings.Join(slices.Sorted(strings.SplitSeq(parts[2], ",")), ",")+"}")
 	}
 	released.Check(t, "metrics.txt", today)
 }

@@ -46,7 +46,7 @@ func showLab(ctx context.Context, topology *lab.Topology, binary, address string
 			<-running.Done()
 		})
 		if ctx.Err() != nil { // that is how it ends
-			return nil
+			err = nil
 		}
 		return err
 	})

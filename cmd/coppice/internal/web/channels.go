@@ -110,7 +110,7 @@ func (t *channelTable) merge(routers []routerState, plot bool) {
 	}
 	// A group's sources stand for it, unless it has a fault of its own.
 	maps.DeleteFunc(byKey, func(key inet.Channel, c *channel) bool { return hasSource[key] && c.Status.rank() >= unknown.rank() })
-	sorted := slices.SortedFunc(maps.Values(byKey), func(a, b *channel) int { return cmp.Or(a.compare(b), a.Channel.Compare(b.Channel)) })
+	sorted := slices.SortedFunc(maps.Values(byKey), func(a, b *channel) int { return cmp.Or(a.compare(b), a.Compare(b.Channel)) })
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
