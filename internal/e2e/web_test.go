@@ -68,7 +68,7 @@ func TestPagesInChromium(t *testing.T) {
 	b.awaitValue(fmt.Sprintf(`document.getElementById("time").innerText != %q`, shown), "true")
 	b.press("Enter")
 	b.awaitPage(`/channel\?group=232.1.1.2&source=`)
-	b.awaitValue(`[...document.querySelectorAll(".broken")].map((li) => li.innerText.split("\n", 2))`, `^✖ Faulty link r2 > r1 [^,]*,[^,]*,r2 DAMAGED$`)
+	b.awaitValue(`[...document.querySelectorAll(".broken")].map((li) => li.innerText.split("\n", 2))`, `^✖ Faulty link out: r2, in: r1 [^,]*,[^,]*,r2 DAMAGED$`)
 	b.shows("main", `loss begins on the link from r1 \(r2\) to r2 \(r1\).*At each router.*TEST, \d+ lost.*Events.*ALARM\s+STREAM_LOSS`)
 	b.photograph("channel")
 	channel := b.eval("location.href")

@@ -44,7 +44,7 @@ func (o Outline) lines() (lines []line) {
 			branch, stem = "└─ ", "   "
 		}
 		mark := show.Either(b.Faulty || b.FaultyLink, " (!)", "")
-		lines = append(lines, line{strings.Join(stems[:b.Depth], "") + branch + show.Plain(b.Name) + mark, b.Link, b.Rate, b.Notes})
+		lines = append(lines, line{strings.Join(stems[:b.Depth], "") + branch + show.Plain(b.Name) + mark, strings.TrimPrefix(b.Out+" > "+b.In, " > "), b.Rate, b.Notes})
 		stems = append(stems[:b.Depth], stem)
 	}
 	return lines

@@ -11,10 +11,10 @@ import (
 // A Box is a router as it is drawn, with the link above it. A router with two paths has a second
 // box, with nothing below it.
 type Box struct {
-	Name  string
-	Link  string // the interfaces at its two ends
-	Rate  string
-	Notes string
+	Name    string
+	Out, In string // the interfaces at the two ends of the link; either may be empty
+	Rate    string
+	Notes   string
 
 	Depth  int
 	Last   bool // of its parent's
@@ -64,10 +64,10 @@ func (l *Leg) outline(prefix string) Outline {
 }
 
 func (o *Outline) add(r *Router, by *link, parent *Box) {
-	b := &Box{Name: r.Name, Link: r.Incoming, Rate: r.rate(), Notes: r.summary(), Absent: r.State == "", LHR: r.isLHR(), Faulty: r.faulty, parent: parent}
+	b := &Box{Name: r.Name, In: r.Incoming, Rate: r.rate(), Notes: r.summary(), Absent: r.State == "", LHR: r.isLHR(), Faulty: r.faulty, parent: parent}
 	o.Boxes = append(o.Boxes, b)
 	if by != nil {
-		b.Link = strings.TrimPrefix(by.out+" > "+by.in, " > ")
+		b.Out, b.In = by.out, by.in
 		b.Depth, b.Last, b.FaultyLink = parent.Depth+1, by == by.from.down[len(by.from.down)-1], by.faulty
 		parent.Children = append(parent.Children, b)
 	}
