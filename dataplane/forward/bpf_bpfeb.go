@@ -81,8 +81,8 @@ type bpfCounter struct {
 	Heard    uint64
 	Mark     uint32
 	Previous uint32
-	Ports    uint32
-	_        [4]byte
+	Outgoing uint32
+	Incoming uint32
 	Drops    [6]uint64
 	Paths    bpfPaths
 	_        [4]byte

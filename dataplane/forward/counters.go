@@ -71,7 +71,7 @@ func (c *bpfPortCounter) count(now time.Duration, p inet.Transit) {
 func (sp slowPath) countDrop(r bpfRoute, port uint16, cause bpfDrop, packets int) {
 	f := sp.f
 	atomic.AddUint64(&f.tables.counters.At(r.Counter).Drops[cause], uint64(packets))
-	if c := f.portCounters.of(r.Counter).find(outgoing(port)); c != nil {
+	if c := f.portCounters.find(r.Counter, outgoing(port)); c != nil && port != fromNowhere {
 		c.Cause = cause
 		atomic.AddUint32(&c.Dropped, uint32(packets))
 	}

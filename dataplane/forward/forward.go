@@ -18,6 +18,7 @@ import (
 	"errors"
 	"net/netip"
 	"os"
+	"runtime"
 	"slices"
 	"sync"
 	"time"
@@ -229,9 +230,9 @@ func (f *Forwarder) setDiscovery(family inet.Family, d forwarding.Discovery) err
 func (f *Forwarder) sweep() error {
 	f.mu.Lock()
 	emptied := f.gates.sweep()
-	f.portCounters.sweep()
+	f.portCounters.sweep(f.yielder())
 	if f.monitors.sweep() {
-		f.reviewMonitors()
+		f.routes.reviewMonitors(f.yielder())
 	}
 	f.tables.trim()
 	err := f.fanouts.sweep()
@@ -242,4 +243,18 @@ func (f *Forwarder) sweep() error {
 		err = errors.Join(err, f.releaseGates(some))
 	}
 	return err
+}
+
+// yielder returns a function for long work that holds the lock. Every so many calls it lets others have that.
+func (f *Forwarder) yielder() (pause func()) {
+	const slice = 128
+	calls := 0
+	return func() {
+		calls++
+		if calls%slice == 0 {
+			f.mu.Unlock()
+			runtime.Gosched()
+			f.mu.Lock()
+		}
+	}
 }

@@ -65,7 +65,7 @@ func (g Gauges) readPortCounter(c inet.Channel, name string, direction func(uint
 	if !exists || p == nil {
 		return counters
 	}
-	counter := f.portCounters.of(r.Counter).find(direction(p.number))
+	counter := f.portCounters.find(r.Counter, direction(p.number))
 	if counter == nil {
 		return counters
 	}

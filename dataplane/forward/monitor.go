@@ -2,7 +2,6 @@ package forward
 
 import (
 	"encoding/binary"
-	"runtime"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -117,22 +116,15 @@ func (f *Forwarder) SetProbes(probes Probes) {
 	}
 	f.monitors.probes = probes
 	f.monitors.pages.Prepare()
-	f.reviewMonitors()
+	f.routes.reviewMonitors(f.yielder())
 }
 
-// reviewMonitors needs the lock, and lets go of it now and then.
-func (f *Forwarder) reviewMonitors() {
-	const slice = 128
-	f.monitors.starved = false
-	passed := 0
-	for c, r := range f.routes.All() {
-		f.routes.reviewMonitor(c, r)
-		passed++
-		if passed%slice == 0 {
-			f.mu.Unlock()
-			runtime.Gosched()
-			f.mu.Lock()
-		}
+// reviewMonitors calls pause after each route.
+func (t *routeTable) reviewMonitors(pause func()) {
+	t.monitors.starved = false
+	for c, r := range t.All() {
+		t.reviewMonitor(c, r)
+		pause()
 	}
 }
 

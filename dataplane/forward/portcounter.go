@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -94,65 +95,18 @@ type portCounterTable struct {
 
 	// The routes of a burst mostly change alike, so the last change is kept.
 	last struct {
-		old, next   portSet
-		gone, added []portKey
+		old, next        *fanout
+		all, gone, added []portKey
 	}
 }
 
-// A portSet is what decides which port counters a route has.
-type portSet struct {
-	fanout           *fanout
-	incoming, second uint16
-}
-
-func (s portSet) keys() (keys []portKey) {
-	if s.fanout == nil {
-		return nil
-	}
-	for _, p := range s.fanout.ports {
+// keysOf returns them sorted. The fanout may be nil.
+func keysOf(fan *fanout) (keys []portKey) {
+	for _, p := range cmp.Or(fan, &fanout{}).ports {
 		keys = append(keys, outgoing(p.number))
-	}
-	for _, path := range []uint16{s.incoming, s.second} {
-		if s.second != fromNowhere && path < fromNowhere {
-			keys = append(keys, incoming(path))
-		}
 	}
 	slices.Sort(keys)
 	return keys
-}
-
-func (t *portCounterTable) run(r portRun) portCounters {
-	if r == 0 {
-		return nil
-	}
-	return t.tables.ports.Run(r.first(), r.order())
-}
-
-// of returns the port counters of a route, given the number of its counter.
-func (t *portCounterTable) of(route uint32) portCounters {
-	return t.run(portRun(t.tables.counters.At(route).Ports))
-}
-
-// change follows a change of a route's ports.
-func (t *portCounterTable) change(route uint32, old, next portSet) error {
-	if old == next {
-		return nil
-	}
-	if old != t.last.old || next != t.last.next {
-		had, has := old.keys(), next.keys()
-		t.last.old, t.last.next = old, next
-		t.last.gone, t.last.added = without(had, has), without(has, had)
-	}
-	counters := t.of(route)
-	for _, key := range t.last.gone {
-		if gone := counters.find(key); gone != nil {
-			gone.Key = 0
-		}
-	}
-	if counters.add(t.last.added) {
-		return nil
-	}
-	return t.grow(route, next.keys())
 }
 
 // without needs the second list sorted.
@@ -163,27 +117,90 @@ func without(keys, others []portKey) []portKey {
 	})
 }
 
-// grow moves a route's counters to the smallest larger run that has a place for each key.
-func (t *portCounterTable) grow(route uint32, keys []portKey) error {
+func (t *portCounterTable) run(r portRun) portCounters {
+	if r == 0 {
+		return nil
+	}
+	return t.tables.ports.Run(r.first(), r.order())
+}
+
+// find returns nil if a route has no such counter. It takes the number of the route's own.
+func (t *portCounterTable) find(route uint32, key portKey) *bpfPortCounter {
 	counter := t.tables.counters.At(route)
-	old := portRun(counter.Ports)
+	return cmp.Or(t.run(portRun(counter.Outgoing)).find(key), t.run(portRun(counter.Incoming)).find(key))
+}
+
+// setFanout follows a change of a route's outgoing ports.
+func (t *portCounterTable) setFanout(route uint32, old, next *fanout) error {
+	if old == next {
+		return nil
+	}
+	if old != t.last.old || next != t.last.next {
+		had, has := keysOf(old), keysOf(next)
+		t.last.old, t.last.next = old, next
+		t.last.all, t.last.gone, t.last.added = has, without(had, has), without(has, had)
+	}
+	counters := t.run(portRun(t.tables.counters.At(route).Outgoing))
+	for _, key := range t.last.gone {
+		if gone := counters.find(key); gone != nil {
+			gone.Key = 0
+		}
+	}
+	if counters.add(t.last.added) {
+		return nil
+	}
+	return t.grow(route, t.last.all)
+}
+
+// setPaths gives a route the counters of its two paths for as long as it has two.
+func (t *portCounterTable) setPaths(r bpfRoute) error {
+	table := &t.tables.counters.At(r.Counter).Incoming
+	if r.Second == fromNowhere {
+		t.give(portRun(atomic.SwapUint32(table, 0)))
+		return nil
+	}
+	if *table == 0 {
+		run, err := t.take(1)
+		if err != nil {
+			return err
+		}
+		atomic.StoreUint32(table, uint32(run))
+	}
+	counters, keys := t.run(portRun(*table)), [...]portKey{incoming(r.Incoming), incoming(r.Second)}
+	for n := range counters {
+		if !slices.Contains(keys[:], portKey(counters[n].Key)) {
+			counters[n].Key = 0
+		}
+	}
+	counters.add(keys[:]) // there is room for two
+	return nil
+}
+
+func (t *portCounterTable) take(order elastic.Order) (portRun, error) {
+	first, err := t.tables.ports.TakeRun(order)
+	if errors.Is(err, elastic.ErrFull) {
+		err = fmt.Errorf("the dataplane is full at %d counters of routes' interfaces", t.tables.ports.Limit())
+	}
+	return portRun(first<<orderBits | uint32(order+1)), err
+}
+
+// grow moves a route's outgoing counters to the smallest larger run that has a place for each key.
+func (t *portCounterTable) grow(route uint32, keys []portKey) error {
+	table := &t.tables.counters.At(route).Outgoing
+	old := portRun(*table)
 	for order := elastic.Order(0); ; order++ {
 		if int(order.Len()) < max(len(keys), len(t.run(old))+1) {
 			continue
 		}
-		first, err := t.tables.ports.TakeRun(order)
-		if errors.Is(err, elastic.ErrFull) {
-			return fmt.Errorf("the dataplane is full at %d counters of outgoing interfaces", t.tables.ports.Limit())
-		}
+		next, err := t.take(order)
 		if err != nil {
 			return err
 		}
-		next := portRun(first<<orderBits | uint32(order+1))
 		if !t.run(next).add(keys) {
 			t.give(next)
 			continue
 		}
-		atomic.StoreUint32(&counter.Ports, uint32(next))
+		atomic.StoreUint32(table, uint32(next))
 		if old != 0 {
 			t.run(next).takeFrom(t.run(old))
 			t.outgrown[route] = append(t.outgrown[route], old)
@@ -202,19 +219,23 @@ func (t *portCounterTable) give(runs ...portRun) {
 
 // remove frees all that a route has.
 func (t *portCounterTable) remove(route uint32) {
-	t.give(portRun(atomic.SwapUint32(&t.tables.counters.At(route).Ports, 0)))
+	counter := t.tables.counters.At(route)
+	t.give(portRun(atomic.SwapUint32(&counter.Outgoing, 0)), portRun(atomic.SwapUint32(&counter.Incoming, 0)))
 	t.give(t.outgrown[route]...)
 	t.give(t.expiring[route]...)
 	delete(t.outgrown, route)
 	delete(t.expiring, route)
 }
 
-func (t *portCounterTable) sweep() {
+// sweep calls pause after each route. Routes may change meanwhile.
+func (t *portCounterTable) sweep(pause func()) {
 	for route, runs := range t.expiring {
 		for _, r := range runs {
-			t.of(route).takeFrom(t.run(r))
+			t.run(portRun(t.tables.counters.At(route).Outgoing)).takeFrom(t.run(r))
 		}
 		t.give(runs...)
+		delete(t.expiring, route)
+		pause()
 	}
 	t.expiring = t.outgrown
 	t.outgrown = map[uint32][]portRun{}

@@ -68,7 +68,10 @@ func (t *routeTable) set(c inet.Channel, e *forwarding.Entry) error {
 	next, err := t.acquire(e)
 	next.Counter, next.Serial, next.Monitor = old.Counter, old.Serial, old.Monitor
 	if err == nil {
-		err = t.counters.change(next.Counter, t.portsOf(old), t.portsOf(next))
+		err = t.counters.setFanout(next.Counter, t.fanouts.byID[old.Fanout], t.fanouts.byID[next.Fanout])
+	}
+	if err == nil {
+		err = t.counters.setPaths(next)
 	}
 	if err == nil {
 		err = t.standbys.set(c, next, e.Standby, t.ports)
@@ -89,10 +92,6 @@ func (t *routeTable) set(c inet.Channel, e *forwarding.Entry) error {
 	}
 	t.release(old)
 	return t.replace(c, old, next)
-}
-
-func (t *routeTable) portsOf(r bpfRoute) portSet {
-	return portSet{fanout: t.fanouts.byID[r.Fanout], incoming: r.Incoming, second: r.Second}
 }
 
 func (t *routeTable) giveCounter(number uint32) {

@@ -96,7 +96,7 @@ func (sp slowPath) countArrival(r bpfRoute, name string, packets []inet.Transit,
 	f := sp.f
 	var path *bpfPortCounter
 	if p := f.ports.byName[name]; p != nil {
-		path = f.portCounters.of(r.Counter).find(incoming(p.number))
+		path = f.portCounters.find(r.Counter, incoming(p.number))
 	}
 	switch {
 	case path != nil:

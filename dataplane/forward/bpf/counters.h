@@ -6,8 +6,8 @@
 #define MAX_PORT_COUNTERS (1 << 24)
 #define PORT_COUNTER_PAGE 16384
 
-// A route's port counters are a small hash table, which the daemon fills. counter.ports has
-// the table's first entry above these bits. In them is one more than the logarithm of its size.
+// A route's port counters are two small hash tables, which the daemon fills. Its counter has
+// each table's first entry above these bits. In them is one more than the logarithm of its size.
 #define ORDER_BITS 4
 #define PORT_PROBES 8
 
@@ -58,7 +58,7 @@ __noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u64 now)
 
 static __always_inline struct port_counter *find_port_counter(const struct counter *counter, __u32 key)
 {
-	__u32 table = *(const volatile __u32 *)&counter->ports; // the daemon may move it
+	__u32 table = *(const volatile __u32 *)(key & INCOMING ? &counter->incoming : &counter->outgoing); // the daemon may move it
 	__u32 mask = (1 << table % (1 << ORDER_BITS) >> 1) - 1;
 
 	for (__u32 n = 0; table && n < PORT_PROBES; n++) {

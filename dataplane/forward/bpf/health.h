@@ -230,7 +230,7 @@ __noinline int fetch_monitor(__u32 monitor, __u32 route)
 	for (__u32 at = 0; at <= offsetof(struct monitor, pids); at += CACHE_LINE)
 		(void)lines[at];
 
-	const volatile struct port_counter *first = lookup_paged(&port_counters, PORT_COUNTER_PAGE, counter->ports >> ORDER_BITS);
+	const volatile struct port_counter *first = lookup_paged(&port_counters, PORT_COUNTER_PAGE, counter->outgoing >> ORDER_BITS);
 
 	return first ? first->key : 0;
 }

@@ -130,7 +130,8 @@ struct counter {
 	__u64 heard;    // when the latest packet came
 	__u32 mark;     // the low bits of packets, when that packet's period began
 	__u32 previous; // the packets of the period before
-	__u32 ports;    // see counters.h
+	__u32 outgoing; // these two are tables of counters.h
+	__u32 incoming;
 	__u64 drops[DROPS];
 	struct paths paths;
 } __attribute__((aligned(64)));
