@@ -138,6 +138,13 @@ func TestDeadSparePathIsNotLive(t *testing.T) {
 		panel.shows("STREAM_UNPROTECTED:" + c.String())
 		n.awaitValue("r1", routePath(c, "state/switch/silent-interface"), link)
 		n.awaitValue("r1", livePolicy(inet.IPv4, "state/status"), "NONE_PROTECTED")
+		var last [2]int
+		for way, path := range []string{"first-path", "second-path"} {
+			last[way] = n.number("r1", routePath(c, "state/switch/counters/"+path+"/last-packet"))
+		}
+		if last[way] == 0 || last[way] >= last[1-way] {
+			t.Errorf("without %s, the last packets were at %v", link, last)
+		}
 		if routes := n.show("r1", "routes"); strings.Contains(routes, "LIVE") || !strings.Contains(routes, "ONE_PATH_SILENT") {
 			t.Error(routes)
 		}

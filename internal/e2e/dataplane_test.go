@@ -26,8 +26,8 @@ func TestCopiesAreRoutedAndCounted(t *testing.T) {
 		n.awaitRoute("r1", s.Channel, "src>tv CONNECTED")
 		s.Send(100)
 		tv.leavesWhole()
-		n.awaitValue("r1", routePath(s.Channel, "state/counters"),
-			fmt.Sprintf(`{"coppice-pim:octets":"%d","coppice-pim:packets":"100"}`, 100*(f.HeaderLen(false)+8+100)))
+		n.awaitValue("r1", routePath(s.Channel, "state/counters/packets"), "100")
+		n.awaitValue("r1", routePath(s.Channel, "state/counters/octets"), fmt.Sprint(100*(f.HeaderLen(false)+8+100)))
 
 		await(t, "frames", 100, func() int { return len(access.packetsOf(s)) })
 		frame := access.packetsOf(s)[0]

@@ -265,7 +265,9 @@ func TestStalledSwitchStaysOnTheOldPath(t *testing.T) {
 	s := n.stream("src", ssm(inet.IPv4))
 	tv, mend := n.join("tv", s, traffic.Named).flows(), n.drop("r2", "r2-r3")
 	n.pointRoute(inet.IPv4, 0)
-	n.awaitValue("r3", routePath(s.Channel, "state/switch"), `{"coppice-pim:interface":"r2","coppice-pim:neighbor":"10.0.3.2","coppice-pim:phase":"STALLED"}`)
+	for leaf, want := range map[string]string{"phase": "STALLED", "interface": "r2", "neighbor": "10.0.3.2", "counters/second-path/packets": "0"} {
+		n.awaitValue("r3", routePath(s.Channel, "state/switch/"+leaf), want)
+	}
 	n.awaitValue("r3", makeBeforeBreak+"state/counters/timeouts", "1")
 	out, _ := n.command("r3", coppice(t), "show", "routes", "--run-dir", n.Daemons["r3"].Dir)
 	if !strings.Contains(out, "STALLED r2") {

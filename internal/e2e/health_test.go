@@ -276,7 +276,7 @@ func TestHealthOfTelevisionAgreesWithTshark(t *testing.T) {
 			t.Error("it is no bare transport stream, or one with no stuffing")
 		}
 
-		listen.says(t, regexp.QuoteMeta(counts(h.Figures)))
+		listen.says(t, regexp.QuoteMeta(strings.TrimPrefix(counts(h.Figures), h.Kind)))
 		n.must(listen.Process.Signal(syscall.SIGINT))
 		passed := listen.Wait() == nil
 		var readings []traffic.Reading

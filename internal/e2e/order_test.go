@@ -34,7 +34,7 @@ func TestASwitchKeepsTheOrderOfOnlyTheChosenGroups(t *testing.T) {
 
 		n.routeBy("b", ordered.Source)
 		await(t, "packets that wait", true, func() bool { return n.number("r1", routePath(ordered, "state/switch/counters/held-packets")) > 0 })
-		if figures := n.get("r1", routePath(other, "state/switch/counters")); figures != "" {
+		if figures := n.get("r1", routePath(other, "state/switch/counters/held-packets")); figures != "" {
 			t.Error("the other group has", figures)
 		}
 		n.switchTo("b", ordered)

@@ -15,6 +15,7 @@ import (
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/internal/testkit/payloads"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
@@ -163,6 +164,25 @@ func (n *network) busyStreams() {
 	}
 }
 
+// busyHealth has r1 monitor a transport stream, of which the LAN has refused a packet.
+func (n *network) busyHealth() {
+	n.t.Helper()
+	c := inet.Channel{Source: n.addr("src", "studio", inet.IPv4), Group: netip.MustParseAddr("232.9.0.1")}
+	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=232.9.0.1]/config/source"), c.Source.String())
+	n.awaitValue("r1", routePath(c, "state/outgoing-interfaces"), `["lan"]`)
+	source := n.feedOn("studio", c)
+	await(n.t, "a drop", "SEND_FAILED", func() string { // the daemon may put its own queues back too soon
+		n.tcOn("r1", "qdisc replace dev lan root pfifo limit 0")
+		source.send(payloads.TS(0))
+		_, _ = n.command("r1", "tc", "qdisc", "del", "dev", "lan", "root", "pfifo")
+		return n.get("r1", routePath(c, "branches/branch[interface-id=lan]/state/counters/last-drop"))
+	})
+	await(n.t, "a delay factor", true, func() bool {
+		source.send(payloads.TS(0))
+		return n.health("r1", c).DelayFactor != nil
+	})
+}
+
 func TestYanglintAcceptsTheModelsAndTheData(t *testing.T) {
 	t.Parallel()
 	testkit.Need(t, "yanglint")
@@ -171,6 +191,7 @@ func TestYanglintAcceptsTheModelsAndTheData(t *testing.T) {
 	n.busyExtensions()
 	n.busyFailover()
 	n.busyStreams()
+	n.busyHealth()
 	dir := filepath.Join(testkit.Root(), "yang")
 	own, _ := filepath.Glob(dir + "/*.yang")
 	published, _ := filepath.Glob(dir + "/openconfig/*.yang")
@@ -198,6 +219,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.busyExtensions()
 	n.busyFailover()
 	n.busyStreams()
+	n.busyHealth()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")
 	n.endChain("r1", "wan")
 	await(t, "the leaves with no value", "", func() string {
@@ -208,7 +230,9 @@ func TestEveryLeafIsServed(t *testing.T) {
 		var missing strings.Builder
 		tree.Served().Root.Walk(func(s *tree.Schema) {
 			// Requested sources last only while a query is out; TestDualRecordsOnTheWire sees them.
-			if s.IsLeaf() && !served[s] && s.Name != "requested" {
+			// TestDeadSparePathIsNotLive sees the leaves that need packets on two paths.
+			elsewhere := s.Name == "requested" || s.Name == "silent-interface" || s.Name == "last-packet" && strings.HasSuffix(s.Parent.Name, "-path")
+			if s.IsLeaf() && !served[s] && !elsewhere {
 				fmt.Fprintln(&missing, s)
 			}
 		})

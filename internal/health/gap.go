@@ -65,13 +65,25 @@ func (w *Watcher) recordGap(now engine.Instant, s *stream, gap time.Duration) {
 		e.event.Lasted += now.Sub(e.latest)
 		e.latest = now
 	}
-	ended := now.Sub(e.latest) >= episodeEnd
-	due := ended || e.event.Lasted < time.Second || now.Sub(e.published) >= amendEvery
-	if due && e.latest > e.published {
-		w.history.Amend(e.event)
-		e.published = now
+	switch {
+	case now.Sub(e.latest) >= episodeEnd:
+		g.end(&w.history)
+	case e.event.Lasted < time.Second, now.Sub(e.published) >= amendEvery:
+		e.amend(&w.history)
 	}
-	if ended {
+}
+
+func (e *episode) amend(h *history.History) {
+	if e.latest > e.published {
+		h.Amend(e.event)
+		e.published = e.latest
+	}
+}
+
+// end gives the event of any episode its last figures.
+func (g *gapWatch) end(h *history.History) {
+	if g.episode != nil {
+		g.episode.amend(h)
 		g.episode = nil
 	}
 }

@@ -109,6 +109,7 @@ func (w *Watcher) measure(now engine.Instant, s *stream) {
 	servedBySources := s.channel.IsAnySource() && !s.route.bidir && w.sources[s.channel.Group] > 0
 	if !s.route.wanted || servedBySources {
 		s.wantedSince, m.steadySince = now, now
+		m.gaps.end(&w.history)
 		w.excuse(now, s, alarm.Silent, alarm.Loss, alarm.Dropped, alarm.Rate)
 		return
 	}

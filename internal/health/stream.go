@@ -111,6 +111,9 @@ func (w *Watcher) setProfile(now engine.Instant, s *stream, profile *Profile) {
 	if (s.monitor == nil) != (profile == nil) && !s.channel.IsAnySource() {
 		w.countSource(s.channel.Group, profile != nil)
 	}
+	if s.monitor != nil && profile == nil {
+		s.monitor.gaps.end(&w.history)
+	}
 	switch {
 	case profile == nil:
 		s.monitor = nil

@@ -47,19 +47,16 @@ func (l *Lab) Keep(w io.Writer) error {
 	errs := []error{os.MkdirAll(netnsDir, 0o755), l.Bridges.name(name("0"))}
 	record.Namespaces = append(record.Namespaces, name("0"))
 	fmt.Fprintln(w, "\nThe lab is still up. As root:")
-	var sockets []string
 	for _, node := range l.nodes() {
 		errs = append(errs, l.Nodes[node].name(name(node)))
 		record.Namespaces = append(record.Namespaces, name(node))
 		fmt.Fprintf(w, "\n%s\n  ip netns exec %s ip -brief address\n", node, name(node))
 		if d := l.Daemons[node]; d != nil && d.Process != nil {
 			record.Daemons[node] = d.Process.Pid
-			sockets = append(sockets, node+"="+d.Socket())
 			fmt.Fprintf(w, "  %s show interfaces --address %s\n", d.Binary, d.Socket())
 			fmt.Fprintf(w, "  gnmic --address unix://%s --insecure get --path /network-instances\n", d.Socket())
 		}
 	}
-	fmt.Fprintf(w, "\nTo see it in a browser\n  %s web --routers %s\n", l.Daemons[l.Managed()[0]].Binary, strings.Join(sockets, ","))
 	fmt.Fprintf(w, "\nTo remove it\n  %s lab --down %s\n", l.Daemons[l.Managed()[0]].Binary, l.Dir)
 	text, err := json.Marshal(record)
 	err = errors.Join(append(errs, err, os.WriteFile(filepath.Join(l.Dir, keptName), text, 0o600))...)

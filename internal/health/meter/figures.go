@@ -77,9 +77,11 @@ func (f Figures) IsDamaged() bool {
 	return false
 }
 
-// String says the figures in words, and says so where loss cannot be counted.
-func (f Figures) String() string {
-	words := []string{f.Kind}
+func (f Figures) String() string { return f.Kind + ", " + f.Words() }
+
+// Words says all but the kind, and says so where loss cannot be counted.
+func (f Figures) Words() string {
+	var words []string
 	count := func(n *uint64, what string, always bool) {
 		if n != nil && (always || *n > 0) {
 			words = append(words, fmt.Sprint(*n, " ", what))

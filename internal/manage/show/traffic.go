@@ -26,21 +26,13 @@ func (r reading) Cells() []string {
 	return []string{r.sender(), count(r.Received), count(r.Octets), countCell(h.Lost), countCell(h.Repeated)}
 }
 
-// PrintReadings writes a meter's totals as a table, and then each sender's health in words.
+// PrintReadings writes a meter's totals as a table.
 func PrintReadings(w io.Writer, readings []traffic.Reading) error {
 	var rows []reading
 	for _, r := range readings {
 		rows = append(rows, reading(r))
 	}
-	if err := Print(w, []string{"SENDER", "RECEIVED", "OCTETS", "LOST", "DUPLICATED"}, rows); err != nil || len(rows) == 0 {
-		return err
-	}
-	text := []byte("\n")
-	for _, r := range rows {
-		text = fmt.Appendf(text, "%s: %v\n", r.sender(), r.Health)
-	}
-	_, err := w.Write(text)
-	return err
+	return Print(w, []string{"SENDER", "RECEIVED", "OCTETS", "LOST", "DUPLICATED"}, rows)
 }
 
 // Rates shows a meter while it runs.
@@ -59,8 +51,8 @@ func (rs *Rates) Print(w io.Writer, at time.Duration, readings []traffic.Reading
 	for _, r := range readings {
 		before := rs.before[r.From]
 		now[r.From] = r
-		fmt.Fprintf(w, "%5.0fs  %s  %.0f packets/s, %.2f Mbit/s, %d received, %s\n", at.Seconds(), reading(r).sender(),
-			float64(r.Received-before.Received)/seconds, float64(r.Octets-before.Octets)*8/1e6/seconds, r.Received, r.Health)
+		fmt.Fprintf(w, "%5.0fs  %s  %s, %.0f packets/s, %.2f Mbit/s, %d received, %s\n", at.Seconds(), reading(r).sender(), r.Health.Kind,
+			float64(r.Received-before.Received)/seconds, float64(r.Octets-before.Octets)*8/1e6/seconds, r.Received, r.Health.Words())
 	}
 	rs.at = at
 	rs.before = now

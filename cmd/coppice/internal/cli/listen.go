@@ -125,6 +125,9 @@ func listen(command *cobra.Command, text string, f listenFlags) error {
 	if f.json {
 		err = show.JSON(command.OutOrStdout(), readings)
 	} else {
+		for _, r := range readings {
+			fmt.Fprintf(progress, "In all from %v: %v.\n", r.From, r.Health)
+		}
 		err = show.PrintReadings(command.OutOrStdout(), readings)
 	}
 	if f.strict && (len(readings) == 0 || slices.ContainsFunc(readings, func(r traffic.Reading) bool { return r.Health.IsDamaged() })) {
