@@ -53,6 +53,8 @@ func (r *ring) add(e *Event, size int) {
 		if n > size/batch+1 { // one batch may be of amendments
 			next = r.pending[0][:0]
 			r.pending = slices.Delete(r.pending, 0, 1)
+		} else if n > 0 { // a storm has begun
+			next = make([]Event, 0, batch)
 		}
 		r.pending = append(r.pending, next)
 	}
@@ -69,7 +71,9 @@ func (r *ring) flush(size int) (changes []engine.Change[Key, Event]) {
 	if len(r.pending) == 0 {
 		return nil
 	}
-	for _, e := range r.pending[0] {
+	changes = make([]engine.Change[Key, Event], 0, len(r.pending[0]))
+	for n := range r.pending[0] {
+		e := &r.pending[0][n] // the batch is never written to again
 		key := Key{e.Channel.Group, e.ID}
 		isNew := len(r.kept) == 0 || e.ID > r.kept[len(r.kept)-1].ID
 		if isNew && len(r.kept) == size {
@@ -80,7 +84,7 @@ func (r *ring) flush(size int) (changes []engine.Change[Key, Event]) {
 			r.kept = append(r.kept, key)
 		}
 		if isNew || r.has(e.ID) {
-			changes = append(changes, engine.Change[Key, Event]{Key: key, State: new(e)})
+			changes = append(changes, engine.Change[Key, Event]{Key: key, State: e})
 		}
 	}
 	r.pending = slices.Delete(r.pending, 0, 1)
