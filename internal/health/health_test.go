@@ -18,7 +18,9 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
+	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/protocols/drcp"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -422,4 +424,26 @@ func TestEquipmentAndTables(t *testing.T) {
 			t.Errorf("at %d: %v", c.used, w.alarms)
 		}
 	}
+}
+
+func TestPortalsAndTheDaemonsOwnFaults(t *testing.T) {
+	w := newWorld(health.Profile{})
+	portal := func(s drcp.State) {
+		state := &aggregate.State{}
+		state.Portal = &s
+		w.Observe(w.now, &router.Report{Aggregates: []engine.Change[string, aggregate.State]{{Key: "lag0", State: state}}})
+	}
+	portal(drcp.State{Status: drcp.Forming})
+	w.run(4*time.Second, nil)
+	w.expect(t)
+	portal(drcp.State{Status: drcp.Formed})
+	portal(drcp.State{Status: drcp.Isolated, Problems: []string{"the IPL is down"}})
+	key := fault.Key{Step: fault.Listen, Subject: ":9339"}
+	w.SetFault(key, &fault.Fault{Cause: "it is taken"})
+	w.run(health.Period, nil)
+	w.expect(t, "MAJOR DAEMON_FAULT: the daemon has a fault: cannot listen: :9339: it is taken", "MAJOR PORTAL_DEGRADED: the portal of lag0 is not whole: the IPL is down")
+	portal(drcp.State{Status: drcp.Formed})
+	w.SetFault(key, nil)
+	w.run(4*time.Second, nil)
+	w.expect(t)
 }
