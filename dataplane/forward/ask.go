@@ -65,17 +65,25 @@ func (a asker) mergePaths(now time.Duration, c pathCopy) (bpfVerdict, bpfCopy) {
 	return verdict, q.Copy
 }
 
+// numberedOf returns a packet's ports and its UDP payload. One with no UDP header has neither.
+func numberedOf(now time.Duration, p inet.Transit) (numbered bpfNumbered, payload []byte) {
+	numbered.Now = uint64(now)
+	udp := p.UDP()
+	if udp == nil || p.Protocol != inet.UDP {
+		return numbered, nil
+	}
+	numbered.SourcePort = binary.BigEndian.Uint16(udp)
+	numbered.Port = binary.BigEndian.Uint16(udp[2:])
+	return numbered, udp[udpHeaderLen:]
+}
+
 func (a asker) mergeLegs(now time.Duration, g *gate, p inet.Transit, spare bool) (bpfVerdict, bpfCopy) {
+	numbered, payload := numberedOf(now, p)
 	q := bpfQuestion{
 		Topic: bpfTopicMERGE_LEGS, Route: bpfRoute{Gate: g.number},
-		Copy: bpfCopy{Now: ticksOf(now), Side: spare}, Numbered: bpfNumbered{Now: uint64(now)},
+		Copy: bpfCopy{Now: ticksOf(now), Side: spare}, Numbered: numbered,
 	}
-	var payload []byte
-	if udp := p.UDP(); udp != nil && p.Protocol == inet.UDP {
-		q.Numbered.SourcePort, q.Numbered.Port = binary.BigEndian.Uint16(udp), binary.BigEndian.Uint16(udp[2:])
-		payload = udp[udpHeaderLen:min(len(udp), maxFieldEnd)]
-	}
-	verdict := a.ask(&q, payload)
+	verdict := a.ask(&q, payload[:min(len(payload), maxFieldEnd-udpHeaderLen)])
 	return verdict, q.Copy
 }
 

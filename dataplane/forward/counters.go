@@ -4,6 +4,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cilium/ebpf"
+
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -18,6 +20,51 @@ type Stats struct {
 	MergeRoom int
 	Reorder   ReorderStats
 	Routes    int
+}
+
+// Traffic returns what a route has accepted, which is zero if there is none.
+func (f *Forwarder) Traffic(c inet.Channel) inet.Traffic {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if r, ok := f.routes.Lookup(c); ok {
+		return f.tables.counters.At(r.Counter).traffic()
+	}
+	return inet.Traffic{}
+}
+
+// Stats returns the counters of the whole dataplane.
+func (f *Forwarder) Stats() Stats {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	stats := f.slow
+	stats.Routes = f.routes.Len()
+	stats.MergeRoom = f.records.room()
+	stats.Reorder = f.gates.stats
+	for stat, total := range map[bpfStat]*uint64{
+		bpfStatNO_ROUTE:       &stats.NoRoute,
+		bpfStatRPF_FAILED:     &stats.WrongInterface,
+		bpfStatTTL_EXPIRED:    &stats.TTLExpired,
+		bpfStatSEND_FAILED:    &stats.SendFailed,
+		bpfStatMERGED:         &stats.Merged,
+		bpfStatMERGE_FULL:     &stats.MergeFull,
+		bpfStatSIGNAL_LOST:    &stats.SignalsLost,
+		bpfStatBAD_HEADER:     &stats.BadHeader,
+		bpfStatMARTIAN_SOURCE: &stats.MartianSource,
+		bpfStatLOOPED:         &stats.Looped,
+		bpfStatUNORDERED:      &stats.Reorder.Unordered,
+	} {
+		*total += sumOf(f.objects.Stats, stat)
+	}
+	return stats
+}
+
+func sumOf(stats *ebpf.Map, stat bpfStat) (total uint64) {
+	var perCPU []uint64
+	_ = stats.Lookup(uint32(stat), &perCPU) // an array has every entry
+	for _, n := range perCPU {
+		total += n
+	}
+	return total
 }
 
 // A counter is apart from its route, so that replacing the route loses no count.

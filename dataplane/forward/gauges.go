@@ -3,8 +3,6 @@ package forward
 import (
 	"sync/atomic"
 
-	"github.com/cilium/ebpf"
-
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -15,9 +13,6 @@ type Gauges struct{ f *Forwarder }
 
 // Gauges returns the forwarder's.
 func (f *Forwarder) Gauges() Gauges { return Gauges{f} }
-
-// Stream is [Forwarder.Stream].
-func (g Gauges) Stream(first inet.Channel) StreamState { return g.f.Stream(first) }
 
 var drops = [bpfDropDROPS]forwarding.Drop{
 	bpfDropDROP_WRONG_INTERFACE: forwarding.WrongInterface,
@@ -90,49 +85,4 @@ func (g Gauges) LinkCounters(ifindex int) (total LinkCounters, counted bool) {
 		total.Out += c.Out
 	}
 	return total, err == nil
-}
-
-// Traffic returns what a route has accepted, which is zero if there is none.
-func (f *Forwarder) Traffic(c inet.Channel) inet.Traffic {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if r, ok := f.routes.Lookup(c); ok {
-		return f.tables.counters.At(r.Counter).traffic()
-	}
-	return inet.Traffic{}
-}
-
-// Stats returns the counters of the whole dataplane.
-func (f *Forwarder) Stats() Stats {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	stats := f.slow
-	stats.Routes = f.routes.Len()
-	stats.MergeRoom = f.records.room()
-	stats.Reorder = f.gates.stats
-	for stat, total := range map[bpfStat]*uint64{
-		bpfStatNO_ROUTE:       &stats.NoRoute,
-		bpfStatRPF_FAILED:     &stats.WrongInterface,
-		bpfStatTTL_EXPIRED:    &stats.TTLExpired,
-		bpfStatSEND_FAILED:    &stats.SendFailed,
-		bpfStatMERGED:         &stats.Merged,
-		bpfStatMERGE_FULL:     &stats.MergeFull,
-		bpfStatSIGNAL_LOST:    &stats.SignalsLost,
-		bpfStatBAD_HEADER:     &stats.BadHeader,
-		bpfStatMARTIAN_SOURCE: &stats.MartianSource,
-		bpfStatLOOPED:         &stats.Looped,
-		bpfStatUNORDERED:      &stats.Reorder.Unordered,
-	} {
-		*total += sumOf(f.objects.Stats, stat)
-	}
-	return stats
-}
-
-func sumOf(stats *ebpf.Map, stat bpfStat) (total uint64) {
-	var perCPU []uint64
-	_ = stats.Lookup(uint32(stat), &perCPU) // an array has every entry
-	for _, n := range perCPU {
-		total += n
-	}
-	return total
 }

@@ -1,7 +1,6 @@
 package forward
 
 import (
-	"encoding/binary"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -202,12 +201,8 @@ func (a asker) measure(now time.Duration, r bpfRoute, p inet.Transit) {
 	if r.Monitor == 0 {
 		return
 	}
-	q := bpfQuestion{Topic: bpfTopicMEASURE, Route: r, Numbered: bpfNumbered{Now: uint64(now)}}
-	var payload []byte
-	if udp := p.UDP(); udp != nil && p.Protocol == inet.UDP {
-		q.Numbered.SourcePort, q.Numbered.Port = binary.BigEndian.Uint16(udp), binary.BigEndian.Uint16(udp[2:])
-		payload = udp[udpHeaderLen:]
-	}
+	numbered, payload := numberedOf(now, p)
+	q := bpfQuestion{Topic: bpfTopicMEASURE, Route: r, Numbered: numbered}
 	q.Partial = p.MoreFragments() || len(payload) > maxMeasured
 	a.ask(&q, payload[:min(len(payload), maxMeasured)])
 }

@@ -31,17 +31,15 @@ type Figures struct {
 	DelayFactor      *uint32 `json:"delay-factor-us,omitzero"`
 }
 
+// kindNames are those of the models.
 var kindNames = [...]string{
 	forwarding.UnknownKind: "UNKNOWN", forwarding.OtherKind: "OTHER", forwarding.RTP: "RTP", forwarding.MPEGTS: "MPEG_TS",
 	forwarding.RTPMPEGTS: "RTP_MPEG_TS", forwarding.Sequence: "SEQUENCE", forwarding.MoldUDP64: "MOLD_UDP64", forwarding.TestStream: "TEST",
 }
 
-// KindName returns the name that the models have for a kind.
-func KindName(kind forwarding.StreamKind) string { return kindNames[kind] }
-
 // FiguresOf picks those that apply.
 func FiguresOf(h forwarding.Health) Figures {
-	f := Figures{Kind: KindName(h.Kind), LongestGap: microseconds(h.LongestGap)}
+	f := Figures{Kind: kindNames[h.Kind], LongestGap: microseconds(h.LongestGap)}
 	if h.Kind.IsNumbered() {
 		f.Unchecked = &h.Unchecked
 		f.Lost, f.Gaps, f.Repeated, f.Reordered = new(h.Lost()), &h.Gaps, &h.Repeated, &h.Reordered

@@ -29,8 +29,7 @@ type counters struct {
 	watch  *watch.Watch
 }
 
-func (c counters) Stream(first inet.Channel) forward.StreamState { return c.Gauges.Stream(first) }
-func (c counters) Reading(channel inet.Channel) health.Reading   { return c.watch.Reading(channel) }
+func (c counters) Reading(channel inet.Channel) health.Reading { return c.watch.Reading(channel) }
 
 func (c counters) Flooded() uint64     { return c.router.Flooded() }
 func (c counters) Turns() router.Turns { return c.router.Turns() }

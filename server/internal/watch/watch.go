@@ -42,9 +42,15 @@ type Watch struct {
 	config  health.Config
 }
 
+// counters are the watcher's [health.Dataplane].
+type counters struct {
+	*forward.Forwarder
+	forward.Gauges
+}
+
 // New returns one that monitors nothing yet.
 func New(dataplane *forward.Forwarder, epoch time.Time, log *logging.Log) *Watch {
-	return &Watch{dataplane: dataplane, epoch: epoch, log: log, watcher: health.New(dataplane.Gauges())}
+	return &Watch{dataplane: dataplane, epoch: epoch, log: log, watcher: health.New(counters{dataplane, dataplane.Gauges()})}
 }
 
 func (w *Watch) now() engine.Instant { return engine.Instant(time.Since(w.epoch)) }
