@@ -3,11 +3,10 @@ package why
 import (
 	"net/netip"
 	"slices"
-	"strings"
-	"unicode"
 
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/show"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -84,10 +83,9 @@ func (q *inquiry) explainRefusals(name string, i *gen.NetworkInstance_Protocol_I
 
 // allows takes a list of prefixes as the models have it. An empty one allows all.
 func allows(list string, a netip.Addr) bool {
-	words := strings.FieldsFunc(list, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
-	return len(words) == 0 || slices.ContainsFunc(words, func(word string) bool {
-		prefix, _ := netip.ParsePrefix(word)
-		single, _ := netip.ParseAddr(word)
-		return prefix.Contains(a) || single == a
-	})
+	var prefixes inet.AllowList
+	for word := range tree.Words(list) {
+		prefixes = append(prefixes, tree.PrefixOf(word))
+	}
+	return prefixes.Admits(a)
 }

@@ -3,8 +3,6 @@ package config
 import (
 	"net/netip"
 	"strconv"
-	"strings"
-	"unicode"
 
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/tree"
@@ -52,11 +50,8 @@ const eitherFamily = inet.Families
 
 // prefixes parses a list that OpenConfig leaves as a string.
 func (c *converter) prefixes(at tree.Path, f inet.Family, text string) (list inet.AllowList) {
-	for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' || unicode.IsSpace(r) }) {
-		p, err := netip.ParsePrefix(word)
-		if a := addr(word); err != nil && a.IsValid() {
-			p = netip.PrefixFrom(a, a.BitLen())
-		}
+	for word := range tree.Words(text) {
+		p := tree.PrefixOf(word)
 		c.require(p.IsValid(), at, "%.60q is not a prefix", word)
 		c.require(f == eitherFamily || inet.FamilyOf(p.Addr()) == f, at, "%.60q is not an %v prefix", word, f)
 		list = append(list, p.Masked())

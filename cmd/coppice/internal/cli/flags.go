@@ -11,6 +11,7 @@ import (
 
 	"github.com/coppice-net/coppice/internal/manage/client"
 	"github.com/coppice-net/coppice/internal/manage/transport"
+	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/server"
 )
 
@@ -86,11 +87,8 @@ func (p *prefixValue) String() string {
 }
 
 func (p *prefixValue) Set(text string) error {
-	prefix, err := netip.ParsePrefix(text)
-	if addr, _ := netip.ParseAddr(text); addr.IsValid() {
-		prefix, err = addr.Prefix(addr.BitLen())
-	}
-	if err != nil {
+	prefix := tree.PrefixOf(text)
+	if !prefix.IsValid() {
 		return fmt.Errorf("%q is neither an IP address nor a prefix", text)
 	}
 	*p = prefixValue(prefix)
