@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/bfd"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -33,6 +34,8 @@ type Config struct {
 	PIMInterfaces map[string]pim.InterfaceConfig
 	// RouterDiscovery is for every interface of Membership and PIMInterfaces. It is zero for none.
 	RouterDiscovery mrd.Config
+	// Boundaries are by interface. They apply to whichever protocols run there.
+	Boundaries map[string]forwarding.Boundary
 
 	// These two are by interface of PIM.
 	Tracking map[string][]Track

@@ -38,6 +38,7 @@ type Plane struct {
 	memo       *pim.Memo               // until the first Flush
 
 	streams         streamTable
+	boundaries      boundaryTable
 	tracker         tracker
 	neighborhood    neighborhood
 	membershipWaits bool // it may have output for the next Flush
@@ -53,7 +54,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	shared := sharedKernel{kernel, map[netip.Addr]trackedPath{}}
 	return &Plane{
 		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, reminders: map[string]*timer.Timer{},
-		tracker: newTracker(shared), neighborhood: newNeighborhood(),
+		tracker: newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, shared), pim: pim.New(f, shared, random),
 		mrd: mrd.New(random),
 	}
@@ -77,6 +78,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.config = config
 	p.deferred = nil
 	p.streams.configure(config.PIM.Redundant)
+	p.boundaries.configure(config.Boundaries)
 	p.tracker.configure(config.Tracking)
 	p.tracker.review(p.machine)
 	p.membership.SetSSM(now, config.SSM)

@@ -22,6 +22,7 @@ type Output struct {
 	// For the dataplane, from PIM and the proxy alike.
 	Entries      []engine.Change[inet.Channel, forwarding.Entry]
 	Streams      []engine.Change[inet.Channel, forwarding.RedundantStream]
+	Boundaries   []engine.Change[string, forwarding.Boundary]
 	Discovery    *forwarding.Discovery // nil if it is the same
 	Decapsulated []wire.Register
 
@@ -38,7 +39,8 @@ type Output struct {
 	Sources     []engine.Change[netip.Addr, pim.SourceState]
 	Routing     []engine.Change[string, pim.InterfaceState]
 	Tracking    []engine.Change[string, TrackingState]
-	Global      *pim.GlobalState // nil if it is the same
+	Stops       []engine.Change[string, forwarding.Stops] // at the boundaries
+	Global      *pim.GlobalState                          // nil if it is the same
 
 	// For a restart. A channel changes in only one of these too.
 	RouteMemos []engine.Change[inet.Channel, pim.RouteMemo]
@@ -84,6 +86,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	p.followNeighbors(now, &out)
 	p.runProxy(now, &out)
 	p.addProxyOutput(&out)
+	p.boundaries.flush(&out)
 	if !p.pim.Busy() && !p.proxy.Busy() {
 		p.transfer = nil
 	}

@@ -140,19 +140,8 @@ func (t *tracker) lower(name string, settings *pim.InterfaceConfig) {
 	}
 }
 
-func (t *tracker) flush() (changes []engine.Change[string, TrackingState]) {
-	if len(t.changed) == 0 {
-		return nil
-	}
-	for _, name := range slices.Sorted(maps.Keys(t.changed)) {
-		change := engine.Change[string, TrackingState]{Key: name}
-		if state, exists := t.states[name]; exists {
-			change.State = &state
-		}
-		changes = append(changes, change)
-	}
-	clear(t.changed)
-	return changes
+func (t *tracker) flush() []engine.Change[string, TrackingState] {
+	return takeChanges(t.changed, t.states)
 }
 
 // SetMachine tells of the interfaces and addresses. Call it before [Plane.SetLink], with the same news.
