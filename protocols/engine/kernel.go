@@ -63,11 +63,29 @@ type Path struct {
 	Local            bool // the address is this machine's own
 	Default          bool // no route is more specific than the default one
 	Bits             int  // the length of the route's prefix
+	Origin           Origin
 
 	// Fallbacks are the routes that would be used if this one were gone, best first.
 	// They have none of their own.
 	Fallbacks []Path
 }
+
+// An Origin says where a reverse path is known from. It is zero for the unicast routes.
+type Origin struct {
+	Kind   OriginKind
+	Prefix netip.Prefix // that matched
+}
+
+// OriginKind names a source of reverse paths.
+type OriginKind uint8
+
+// The kinds.
+const (
+	UnicastRoute     OriginKind = iota
+	StaticRoute                 // one that serves only multicast
+	MulticastTable              // a table of the kernel's that is consulted first
+	ConnectedSources            // a setting of PIM's interface
+)
 
 // A Hop is one way out. Its gateway may be of either family, and is invalid in
 // a route that names only an interface.
@@ -79,5 +97,5 @@ type Hop struct {
 // Equal reports whether two paths are the same.
 func (p Path) Equal(q Path) bool {
 	return p.Preference == q.Preference && p.Cost == q.Cost && p.Local == q.Local && p.Default == q.Default && p.Bits == q.Bits &&
-		slices.Equal(p.Hops, q.Hops) && slices.EqualFunc(p.Fallbacks, q.Fallbacks, Path.Equal)
+		p.Origin == q.Origin && slices.Equal(p.Hops, q.Hops) && slices.EqualFunc(p.Fallbacks, q.Fallbacks, Path.Equal)
 }

@@ -256,6 +256,10 @@ type InterfaceConfig struct {
 	OffSubnet []netip.Prefix
 	// ConnectedSources are on the link, whatever the unicast routes say.
 	ConnectedSources []netip.Prefix
+	// SendReports has the channels of ReportedGroups asked for by IGMP or MLD: see [RouteState.Reported].
+	// The sources behind a next hop that is no PIM neighbour then count as connected too.
+	SendReports    bool
+	ReportedGroups inet.AllowList
 
 	// Who may be a neighbour, and what they may join. MaxGroups may be zero, for no limit.
 	Neighbors, JoinGroups, JoinSources inet.AllowList

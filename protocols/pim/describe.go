@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/backup"
@@ -134,6 +135,8 @@ func (d *description) state(s *RouteState, entry *forwarding.Entry) {
 		Upstream:   d.upstream,
 		Register:   RegisterState(d.register),
 		Downstream: s.Downstream[:0],
+		Origin:     d.origin(),
+		Reported:   appendReported(s.Reported[:0], r),
 	}
 	if r.mode != Bidir {
 		s.Detour = r.root.resolved.detour
@@ -160,6 +163,18 @@ func (d *description) state(s *RouteState, entry *forwarding.Entry) {
 			Backup:       describeBackup(down),
 		})
 	}
+}
+
+// origin is that of the way to the RP, for a source that comes down the shared tree.
+func (d *description) origin() engine.Origin {
+	r := d.route
+	if all := r.parent(); all != nil && r.onRPT() {
+		r = all
+	}
+	if r.mode == Bidir {
+		return r.root.resolved.best.origin
+	}
+	return r.root.resolved.origin
 }
 
 // shownSwitch is the one that the route is in, or else queued for. It may be nil.

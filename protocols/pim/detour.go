@@ -20,6 +20,7 @@ func lastResort() wire.Metric { return wire.Metric{Preference: math.MaxInt32 - 1
 type way struct {
 	hops   []hop
 	metric wire.Metric
+	origin engine.Origin
 }
 
 // A resolution is what a root makes of its unicast routes.
@@ -36,8 +37,8 @@ type resolution struct {
 }
 
 func resolve(r *root) resolution {
-	if i := r.tib.interfaces.connecting(r.addr); i != nil && !r.path.Local {
-		connected := way{hops: []hop{{iface: i, direct: true}}}
+	if i, prefix := r.tib.interfaces.connecting(r.addr); i != nil && !r.path.Local {
+		connected := way{hops: []hop{{iface: i, direct: true}}, origin: engine.Origin{Kind: engine.ConnectedSources, Prefix: prefix}}
 		return resolution{way: connected, best: connected, attested: true}
 	}
 	resolved := resolveByRoutes(r)
@@ -101,7 +102,7 @@ func otherWays(r *root, reason DetourReason, leavesByPIM bool) (ways []way) {
 
 // wayAlong returns the hops of a unicast route that leave by PIM's interfaces.
 func wayAlong(r *root, path engine.Path) way {
-	w := way{metric: wire.Metric{Preference: path.Preference, Cost: path.Cost}}
+	w := way{metric: wire.Metric{Preference: path.Preference, Cost: path.Cost}, origin: path.Origin}
 	for _, h := range path.Hops {
 		if i := r.tib.interfaces.byName[h.Interface]; i != nil && i.link.Up() {
 			w.hops = append(w.hops, i.hopTo(netip.PrefixFrom(r.addr, path.Bits), h.Gateway))

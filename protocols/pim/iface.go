@@ -37,6 +37,7 @@ type iface struct {
 	stoppedAt, desertedAt, refloodAt, resignedAt, coveredAt epoch
 
 	linkPrefixes      []netip.Prefix // for the Status option
+	feed              feed
 	sentStatus        wire.Status
 	hearing           hearing.Machine
 	desertedByFailure bool // BFD has ended the last neighbour
@@ -64,6 +65,7 @@ func newInterface(name string, t *tib, bootstrap *bsr.Router) *iface {
 		needs:  map[netip.Addr]qos.Request{},
 		outbox: outbox.New(&t.interfaces.buffers),
 	}
+	i.feed.iface = i
 	i.hello = neighbor.NewLink(t.family, t.clock, helloEvents{i})
 	return i
 }
@@ -82,7 +84,7 @@ func (i *iface) update(link engine.Link, settings InterfaceConfig) {
 	spoke := i.hello.Speaks()
 	i.link = link
 	i.settings = settings
-	i.linkPrefixes = linkPrefixes(i.tib.family, link)
+	i.linkPrefixes = linkPrefixes(i.tib.family, link, settings.ConnectedSources)
 	i.hello.Update(link, i.helloConfig())
 	i.touch()
 
@@ -100,9 +102,7 @@ func (i *iface) update(link engine.Link, settings InterfaceConfig) {
 		i.followTopology()
 		i.tib.interfaces.listSubnets()
 	}
-	if !slices.Equal(settings.ConnectedSources, old.ConnectedSources) || link.Up() != oldLink.Up() && len(old.ConnectedSources) > 0 {
-		i.tib.interfaces.followConnectedSources(i)
-	}
+	i.feed.update(&old, oldLink.Up())
 	if settings.Standby != old.Standby {
 		sweeps.downstream(i)
 	}

@@ -15,6 +15,7 @@ type interfaceTable struct {
 	changed     []*iface
 	subnets     []wire.Subnet // of the watched links, for the Status option
 	withSources []*iface      // those that have connected sources in their settings, sorted
+	reporting   []*iface      // those that send reports, sorted
 	added       int
 	buffers     outbox.Buffers
 }
@@ -38,6 +39,9 @@ func (t *interfaceTable) remove(i *iface) {
 	addChange(&i.tib.out.Interfaces, i.link.Name, nil)
 	if i.settings.Dense {
 		i.tib.countDenseLink(false)
+	}
+	if i.settings.SendReports {
+		i.feed.sweep()
 	}
 	i.followTopology()
 	i.tib.sweeps.downstream(i)

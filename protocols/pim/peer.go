@@ -85,6 +85,7 @@ func (i *iface) followTopology() {
 		return
 	}
 	i.tib.rpas.stale = true
+	i.feed.reviewRegistrars()
 	i.tib.sweeps.nextHops(i)
 	i.tib.sweeps.floods()
 	i.followOptions()
@@ -189,4 +190,5 @@ func (h helloEvents) ElectionHeld() {
 		i.tib.sweeps.downstream(i)
 		i.tib.sweeps.connectedSources(i) // for their Registers
 	}
+	i.feed.reviewRegistrars()
 }

@@ -60,6 +60,10 @@ func listsUs(addr netip.Addr) func(*testbed, *pim.RouteState) bool {
 	}
 }
 
+func reportsAnySource(b *testbed, _ *pim.RouteState) bool {
+	return len(b.routes[anyGroup].Reported) > 0
+}
+
 func edits() map[string]edit {
 	return map[string]edit{
 		"SSM":       {sparse, global(func(c *pim.Config) { c.SSM = ourRange }), func(_ *testbed, r *pim.RouteState) bool { return !r.RP.IsValid() }},
@@ -137,6 +141,15 @@ func edits() map[string]edit {
 				c.ConnectedSources = []netip.Prefix{netip.PrefixFrom(inGroup.Source, 32)}
 			}),
 			func(_ *testbed, r *pim.RouteState) bool { return r.Incoming == "other" },
+		},
+		"link SendReports": {sparse, onLink("other", func(c *pim.InterfaceConfig) { c.SendReports = true }), reportsAnySource},
+		"link ReportedGroups": {
+			sparse,
+			func(b *testbed) {
+				b.setInterface("other", func(c *pim.InterfaceConfig) { c.SendReports, c.ReportedGroups = true, elsewhere })
+				b.setInterface("other", func(c *pim.InterfaceConfig) { c.SendReports, c.ReportedGroups = true, inet.AllowList{ourGroup} })
+			},
+			reportsAnySource,
 		},
 		"link Standby": {
 			sparse,

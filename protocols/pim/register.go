@@ -19,7 +19,7 @@ const registerCrossing = time.Second
 
 // registerRP returns the RP if CouldRegister(S,G) holds, but for the Keepalive Timer.
 func registerRP(r *route) netip.Addr {
-	firstHop := r.root.path.Local || r.hop.direct && r.hop.iface.isDR && r.root.resolved.attested
+	firstHop := r.root.path.Local || r.hop.direct && r.hop.iface.feed.registers(r.source()) && r.root.resolved.attested
 	if r.wildcard || !firstHop {
 		return netip.Addr{}
 	}
@@ -84,7 +84,8 @@ func (t *tib) copyToAnycastPeers(rp netip.Addr, m wire.Register) {
 }
 
 // registerSource prefers our address on the source's subnet. The RP must have a route to
-// that, and a link-local address would get no answer.
+// that, and a link-local address would get no answer. Nor might one of a feed's subnet,
+// which often belongs to the other network.
 func (f *flow) registerSource() netip.Addr {
 	r := f.route
 	if r.root.path.Local {
@@ -95,6 +96,9 @@ func (f *flow) registerSource() netip.Addr {
 			if p.Contains(r.source()) {
 				return p.Addr()
 			}
+		}
+		if inner := r.tib().local.lowestOff(i.link); inner.IsValid() {
+			return inner
 		}
 	}
 	return r.tib().local.lowest()

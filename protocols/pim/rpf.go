@@ -231,7 +231,8 @@ func (r *root) resolve() {
 	r.epoch = t.sweeps.epoch
 	t.roots.file(r, r.exitNames())
 
-	moved := !slices.Equal(r.resolved.hops, old.hops) || r.resolved.detour != old.detour || r.resolved.attested != old.attested
+	moved := !slices.Equal(r.resolved.hops, old.hops) || r.resolved.detour != old.detour || r.resolved.attested != old.attested ||
+		r.resolved.origin != old.origin
 	if moved || r.resolved.metric != old.metric && t.asserts > 0 { // a route uses the metric only to assert
 		t.sweeps.root(r)
 	}

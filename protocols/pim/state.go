@@ -31,6 +31,10 @@ type RouteState struct {
 	Accepted []string
 	Switch   SwitchState
 	Detour   Detour
+	// Origin is where the reverse path is known from.
+	Origin engine.Origin
+	// Reported holds the feeds on which the driver is to ask for the channel by IGMP or MLD, sorted.
+	Reported []string
 
 	Protection forwarding.Protection
 
