@@ -53,14 +53,14 @@ func (t *tib) catchUp(r *route) {
 		return
 	}
 
-	proxied := t.config.Proxied.Contains(r.group)
+	foreign := t.leftToOthers(r.group)
 	for _, d := range r.downstream {
-		if proxied || d.iface.removed {
+		if foreign || d.iface.removed {
 			d.withdraw()
 		}
 		d.catchUp(since)
 	}
-	if proxied && r.flow != nil {
+	if foreign && r.flow != nil {
 		r.flow.end()
 	}
 	catchUpHandovers(r, since)

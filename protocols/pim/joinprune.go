@@ -60,6 +60,9 @@ func (m *joinPruneMessage) read(groups []wire.GroupSet) {
 // receive checks an entry, and hands it on.
 func (m *joinPruneMessage) receive(groups netip.Prefix, s wire.Source, handle func(inet.Channel, wire.Source) error) {
 	c := channelOf(groups.Addr(), s)
+	if m.from.iface.tib.leftToAutoRP(c.Group) { // other routers join and prune these, which is no fault
+		return
+	}
 	if m.winner != nil && !m.from.iface.standsByFor(m.winner, c) {
 		return
 	}

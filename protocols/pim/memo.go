@@ -26,11 +26,11 @@ type GlobalMemo struct {
 	Mappings []Mapping  `json:"mappings,omitzero"`
 }
 
-// Memo returns what a restart needs. It leaves out what the settings say.
+// Memo returns what a restart needs. It leaves out what the settings and Auto-RP say.
 func (s *GlobalState) Memo() GlobalMemo {
 	m := GlobalMemo{BSR: s.BSR, Priority: s.BSRPriority}
 	for _, mapping := range s.Mappings {
-		if !mapping.Static {
+		if !mapping.Static && !mapping.AutoRP {
 			m.Mappings = append(m.Mappings, mapping)
 		}
 	}

@@ -43,7 +43,7 @@ func (e *Engine) Restore(now engine.Instant, m Memo, interests []engine.Interest
 
 	e.tib.noteInterests(interests)
 	for c, memo := range m.Routes {
-		if !e.config.Proxied.Contains(c.Group) && e.tib.admits(c, nil) {
+		if !e.tib.leftToOthers(c.Group) && e.tib.admits(c, nil) {
 			r.restoreRoute(e.tib.obtain(c), memo)
 		}
 	}

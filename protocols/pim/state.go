@@ -175,12 +175,15 @@ type GlobalState struct {
 type Mapping struct {
 	Groups netip.Prefix `json:"groups"`
 	RP     netip.Addr   `json:"rp"`
-	Static bool         `json:"-"` // or else from a BSR
+	Static bool         `json:"-"` // or else from a BSR or from Auto-RP
 	Bidir  bool         `json:"bidir,omitzero"`
 
 	Scope       netip.Prefix `json:"scope,omitzero"` // of its zone
 	Priority    uint8        `json:"priority"`
 	HashMaskLen uint8        `json:"hash-mask"`
+
+	AutoRP   bool `json:"-"`
+	Negative bool `json:"-"` // of Auto-RP: the groups have no RP, and RP is only who says so
 }
 
 // InterfaceState is the protocol's state on an interface.

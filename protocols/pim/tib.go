@@ -46,6 +46,7 @@ type tib struct {
 	rpas         rpaTable
 	reachability reachability
 	tunnel       *iface // where Registers come in
+	autoRPRuns   bool
 
 	legs      legTable
 	room      *forwarding.Room
@@ -180,14 +181,14 @@ func (t *tib) admits(c inet.Channel, by *iface) bool {
 
 // routable reports whether a packet or a neighbour may name a channel.
 func (t *tib) routable(c inet.Channel) bool {
-	return inet.FamilyOf(c.Group) == t.family && inet.IsRoutableGroup(c.Group) && !t.config.Proxied.Contains(c.Group) &&
+	return inet.FamilyOf(c.Group) == t.family && inet.IsRoutableGroup(c.Group) && !t.leftToOthers(c.Group) &&
 		inet.FamilyOf(c.Source) == t.family && inet.IsRoutableSource(c.Source)
 }
 
 func (t *tib) noteInterests(interests []engine.Interest) {
 	for _, interest := range interests {
 		i := t.interfaces.byName[interest.Interface]
-		if i == nil || t.config.Proxied.Contains(interest.Channel.Group) {
+		if i == nil || t.leftToOthers(interest.Channel.Group) {
 			continue
 		}
 		if interest.Channel.IsAnySource() {

@@ -11,12 +11,15 @@ import (
 type Mapping struct {
 	Groups netip.Prefix
 	RP     netip.Addr
-	Static bool // or else from a BSR
+	Static bool // or else from a BSR or from Auto-RP
 	Bidir  bool
 
 	Scope       netip.Prefix // of its zone
 	Priority    uint8
 	HashMaskLen uint8
+
+	AutoRP   bool
+	Negative bool // of Auto-RP: the groups have no RP, and RP is only who says so
 }
 
 // beats ranks two mappings that both hold a group, in the order of RFC 6226 §6.
@@ -28,7 +31,11 @@ func (m Mapping) beats(other Mapping, group netip.Addr) bool {
 		return m.Bidir
 	case m.Static != other.Static:
 		return other.Static
-	case m.Static:
+	case m.AutoRP != other.AutoRP:
+		return other.AutoRP
+	case m.Negative != other.Negative: // as at a mapping agent
+		return m.Negative
+	case m.Static, m.AutoRP:
 		return other.RP.Less(m.RP)
 	case m.Priority != other.Priority:
 		return m.Priority < other.Priority

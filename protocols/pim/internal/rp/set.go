@@ -1,8 +1,8 @@
 // Package rp maps groups to their rendezvous points (RFC 7761 §4.7).
 //
-// A [Set] joins the static RPs, those that bootstrap routers announce, and those embedded
-// in IPv6 groups. It also says which groups an edit may have affected, so that the routes
-// of all others are left alone.
+// A [Set] joins the static RPs, those that bootstrap routers and Auto-RP announce, and those
+// embedded in IPv6 groups. It also says which groups an edit may have affected, so that the
+// routes of all others are left alone.
 package rp
 
 import (
@@ -38,6 +38,7 @@ type Set struct {
 	config      Config
 	own         map[netip.Addr]bool
 	learnt      []Mapping
+	autoRP      []Mapping
 	unreachable []netip.Addr // sorted
 	mappings    []Mapping    // the static ones, then the learnt
 }
@@ -56,6 +57,12 @@ func (s *Set) Configure(config Config) []netip.Prefix {
 // Learn replaces the mappings that bootstrap routers have announced.
 func (s *Set) Learn(mappings []Mapping) []netip.Prefix {
 	s.learnt = mappings
+	return s.rebuild()
+}
+
+// LearnAutoRP replaces the mappings that Auto-RP's agents have announced.
+func (s *Set) LearnAutoRP(mappings []Mapping) []netip.Prefix {
+	s.autoRP = mappings
 	return s.rebuild()
 }
 
@@ -95,7 +102,7 @@ func (s *Set) rebuild() (affected []netip.Prefix) {
 			mappings = append(mappings, Mapping{Groups: groups, RP: static.Addr, Static: true, Bidir: static.Bidir})
 		}
 	}
-	mappings = append(mappings, s.learnt...)
+	mappings = slices.Concat(mappings, s.learnt, s.autoRP)
 	for _, m := range changes.Between(s.mappings, mappings) {
 		affected = append(affected, m.Groups)
 	}
@@ -144,11 +151,14 @@ func (s *Set) Lookup(group netip.Addr) (best Mapping) {
 			best = m
 		}
 	}
+	if best.Negative {
+		return Mapping{}
+	}
 	return best
 }
 
 func (s *Set) prefers(m, other Mapping, group netip.Addr) bool {
-	reachable := func(m Mapping) bool { return !addrset.Contains(s.unreachable, m.RP) }
+	reachable := func(m Mapping) bool { return m.Negative || !addrset.Contains(s.unreachable, m.RP) }
 	if other.RP.IsValid() && reachable(m) != reachable(other) {
 		return reachable(m)
 	}
