@@ -57,9 +57,25 @@ func Must(tb testing.TB, err error) {
 }
 
 // Root returns the top of the repository.
-func Root() string {
+func Root() string { return root }
+
+// root is found before any test changes directory.
+var root = findRoot()
+
+func findRoot() string {
 	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(filepath.Dir(file), "..", "..")
+	if filepath.IsAbs(file) {
+		return filepath.Join(filepath.Dir(file), "..", "..")
+	}
+	// With -trimpath the program does not know where its source is, but go test starts it there.
+	dir, _ := os.Getwd()
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		_, err := os.Stat(filepath.Join(dir, "go.mod"))
+		if err == nil {
+			break
+		}
+	}
+	return dir
 }
 
 // AsSaved returns a text as various editors would save it, by name.
