@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
@@ -46,6 +47,8 @@ type Config struct {
 	// Filters and limits on what hosts may ask for.
 	Groups, Sources       inet.AllowList
 	MaxGroups, MaxSources int
+	// Boundary refuses requests for what may not leave by the interface.
+	Boundary forwarding.Boundary
 
 	// Static lists channels to forward with no listener. (*,G) is allowed.
 	Static []inet.Channel

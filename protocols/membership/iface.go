@@ -90,6 +90,12 @@ func (i *iface) update(link engine.Link, config Config) {
 	if !slices.Equal(config.Groups, old.Groups) || !slices.Equal(config.Sources, old.Sources) {
 		i.filtersChanged(old)
 	}
+	if !config.Boundary.Equal(old.Boundary) {
+		i.boundaryChanged()
+	}
+	if !slices.Equal(config.OffSubnet, old.OffSubnet) {
+		i.trustChanged()
+	}
 }
 
 func (i *iface) remove() {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 )
 
@@ -15,6 +16,7 @@ type Output struct {
 	Groups     []engine.Change[engine.GroupKey, GroupState]
 	Interfaces []engine.Change[string, InterfaceState]
 	Complaints []engine.Complaint
+	Stops      []forwarding.Stop
 }
 
 // An outbox gathers the output until the next flush.

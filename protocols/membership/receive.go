@@ -95,7 +95,10 @@ func (i *iface) receiveRecord(from netip.Addr, version wire.Version, r wire.Reco
 		return
 	}
 	older := version < wire.V3 && r.Type == wire.IsExclude
-	r = i.mapSources(r)
+	r, crosses := i.screen(i.mapSources(r))
+	if !crosses {
+		return
+	}
 	if err := i.admit(version, r); err != nil {
 		i.drop(from, engine.DropReason(err))
 		return

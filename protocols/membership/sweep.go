@@ -57,15 +57,15 @@ func (g *group) forgetAll() {
 	}
 }
 
-// enforcePolicy drops what the filters and the SSM range do not allow.
+// enforcePolicy drops what the filters, the boundary and the SSM range do not allow.
 func (g *group) enforcePolicy() {
 	i := g.iface
-	admitted := i.config.Groups.Admits(g.addr)
+	admitted := i.config.Groups.Admits(g.addr) && !i.stops(i.family.Zero(), g.addr)
 	if !admitted || i.ssm.Ranges.Contains(g.addr) {
 		g.dropExclude()
 	}
 	for _, s := range g.sources {
-		if !admitted || !i.config.Sources.Admits(s.addr) {
+		if !admitted || !i.config.Sources.Admits(s.addr) || i.stops(s.addr, g.addr) {
 			s.leaveInclude()
 		}
 	}
@@ -92,6 +92,7 @@ const (
 	sweepHinted
 	sweepStatic
 	sweepRepublish
+	sweepUntrusted
 )
 
 // run takes this turn's slice.

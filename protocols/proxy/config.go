@@ -49,6 +49,8 @@ func livePolicy(policies []LivePolicy, group netip.Addr) (best LivePolicy) {
 type Upstream struct {
 	Groups, Sources inet.AllowList
 	Priority        uint8 // higher is better
+	// Boundary makes the link the last choice for what may not come in by it.
+	Boundary forwarding.Boundary
 }
 
 // Downstream holds the settings of a link with listeners.

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -35,11 +36,11 @@ func match(list inet.AllowList, p netip.Prefix) int {
 
 func single(a netip.Addr) netip.Prefix { return netip.PrefixFrom(a, a.BitLen()) }
 
-// best returns the link for some sources of a group, or nothing. It prefers a
-// live querier, then the priority, then the closer match of source and of group.
+// best returns the link for some sources of a group, or nothing. It prefers one whose boundary
+// lets the group in, then a live querier, then the priority, then the closer match of source and of group.
 // The zero prefix stands for a downstream source, which no link needs to offer.
 func (all candidates) best(group netip.Addr, sources netip.Prefix) (name string) {
-	var best [4]int
+	var best [5]int
 	for _, c := range all {
 		querier, sourceMatch, groupMatch := 0, 0, match(c.Groups, single(group))
 		if c.querier {
@@ -51,7 +52,11 @@ func (all candidates) best(group netip.Addr, sources netip.Prefix) (name string)
 		if sourceMatch < 0 || groupMatch < 0 {
 			continue
 		}
-		rank := [4]int{querier, int(c.Priority), sourceMatch, groupMatch}
+		open := 1
+		if sources.IsValid() && c.Boundary.Stops(inet.AnySource(group), forwarding.Inbound) {
+			open = 0
+		}
+		rank := [5]int{open, querier, int(c.Priority), sourceMatch, groupMatch}
 		if name == "" || slices.Compare(rank[:], best[:]) > 0 {
 			name, best = c.name, rank
 		}

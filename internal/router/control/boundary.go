@@ -8,6 +8,26 @@ import (
 	"github.com/coppice-net/coppice/protocols/forwarding"
 )
 
+// withBoundaries puts each boundary into the settings of the engines on its interface.
+func (c Config) withBoundaries() Config {
+	c.Membership, c.Hosts, c.Upstreams = maps.Clone(c.Membership), maps.Clone(c.Hosts), maps.Clone(c.Upstreams)
+	for name, boundary := range c.Boundaries {
+		if settings, listened := c.Membership[name]; listened {
+			settings.Boundary = boundary
+			c.Membership[name] = settings
+		}
+		if settings, hosted := c.Hosts[name]; hosted {
+			settings.Boundary = boundary
+			c.Hosts[name] = settings
+		}
+		if settings, upstream := c.Upstreams[name]; upstream {
+			settings.Boundary = boundary
+			c.Upstreams[name] = settings
+		}
+	}
+	return c
+}
+
 // A boundaryTable tells the dataplane of the boundaries, and adds up what the engines stop at them.
 type boundaryTable struct {
 	current map[string]forwarding.Boundary

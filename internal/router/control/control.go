@@ -64,6 +64,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 // zero Config withdraws from every protocol.
 func (p *Plane) Configure(now engine.Instant, config Config) {
 	old := p.config
+	config = config.withBoundaries()
 	proxying := config.proxy()
 	config.PIM.Proxied = proxying.Groups(p.family)
 	// Some groups may pass between PIM and the proxy, but only one set of them at a time.

@@ -82,6 +82,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		Extras:        r.Extras,
 	}
 	out.Packets = append(out.Packets, p.mrd.Flush().Packets...)
+	p.boundaries.count(m.Stops)
 	p.describeMembership(out.Listening)
 	p.followNeighbors(now, &out)
 	p.runProxy(now, &out)
@@ -166,6 +167,7 @@ func (p *Plane) addProxyOutput(out *Output) {
 // flushHost adds the host's output, and reports whether any of its interfaces changed.
 func (p *Plane) flushHost(now engine.Instant, out *Output) bool {
 	h := p.host.Flush()
+	p.boundaries.count(h.Stops)
 	out.Packets = append(out.Packets, h.Packets...)
 	out.Complaints = append(out.Complaints, h.Complaints...)
 	out.Requested = append(out.Requested, h.Groups...)

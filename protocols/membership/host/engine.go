@@ -23,6 +23,7 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/sweep"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
@@ -50,6 +51,8 @@ type Config struct {
 	NeedAlert bool
 	// OffSubnet holds the queriers that count as the link's own although they are outside its subnets.
 	OffSubnet []netip.Prefix
+	// Boundary keeps requests for what may not come in out of the reports.
+	Boundary forwarding.Boundary
 	// These two hold unless the querier announces its own.
 	Robustness    uint8
 	QueryInterval time.Duration

@@ -27,6 +27,7 @@ type group struct {
 	epoch    uint32     // the interface's, when the group last caught up
 	response *response
 
+	withheld   bool // the boundary keeps something that is wanted out of the state
 	unreported bool // it is in the interface's list of that name
 	changed    bool // it is in the outbox
 }
@@ -74,7 +75,7 @@ func (g *group) mergeState() {
 			programs = programs.Merge(s.records)
 		}
 	}
-	next := g.kernel.mergeWith(programs).Merge(proxy)
+	next := g.screen(g.kernel.mergeWith(programs).Merge(proxy))
 	if next.Equal(g.state) {
 		return
 	}

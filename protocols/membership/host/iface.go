@@ -62,6 +62,9 @@ func (i *iface) update(link engine.Link, config Config) {
 	if !wasEnabled || i.version != i.compatibility() || link.Addr != oldLink.Addr || config.Format != old.Format {
 		i.restart()
 	}
+	if !config.Boundary.Equal(old.Boundary) {
+		i.boundaryChanged()
+	}
 }
 
 func (i *iface) disable() {

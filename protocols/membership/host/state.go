@@ -4,6 +4,7 @@ import (
 	"net/netip"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
@@ -15,6 +16,7 @@ type Output struct {
 	Groups     []engine.Change[engine.GroupKey, engine.Records]
 	Interfaces []engine.Change[string, InterfaceState]
 	Complaints []engine.Complaint
+	Stops      []forwarding.Stop
 }
 
 // InterfaceState is the protocol's state on an interface.
@@ -62,7 +64,7 @@ func (g *group) publish() {
 		change.State = new(g.state)
 	}
 	i.out.Groups = append(i.out.Groups, change)
-	if g.state.Empty() && len(g.history) == 0 {
+	if g.state.Empty() && len(g.history) == 0 && !g.withheld {
 		g.cancelResponse()
 		i.groups.Delete(g.addr)
 	}

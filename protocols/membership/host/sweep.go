@@ -35,6 +35,7 @@ const (
 	sweepCatchUp sweepKind = iota
 	sweepResponse
 	sweepRetransmission
+	sweepBoundary
 )
 
 // catchUp applies the events that the group has missed.
