@@ -40,6 +40,8 @@ type flow struct {
 	stoppedBy []netip.Addr
 	// refusedUntil is when the Registers that crossed our Register-Stop have all come.
 	refusedUntil engine.Instant
+
+	msdp exchanged
 }
 
 func (t *tib) receiveData(i *iface, c inet.Channel) {
@@ -154,7 +156,22 @@ func (f *flow) checkActivity() {
 	f.Clock().Start(&f.timer, keepalivePeriod, f.checkActivity)
 }
 
+// keepAlive starts the Keepalive Timer of a source that its RP has been told of.
+func (f *flow) keepAlive() {
+	f.refreshed = true
+	if f.msdp.refused {
+		f.msdp.refused = false
+		f.Clock().Start(&f.timer, keepalivePeriod, f.checkActivity)
+	}
+	if !f.keepalive {
+		f.keepalive = true
+		f.route.mark()
+		f.route.tib().reviewMarked()
+	}
+}
+
 func (f *flow) end() {
+	f.route.tib().msdp.endFlow(f)
 	f.Clock().Stop(&f.timer)
 	f.Clock().Stop(&f.meter)
 	f.register.Stop(f)
@@ -169,7 +186,7 @@ func (f *flow) review() {
 	switch {
 	case !needsFlow(r):
 		f.end()
-	case f.keepalive, r.bidirectional():
+	case f.keepalive, f.msdp.refused, r.bidirectional():
 	case r.flood != nil, r.sptBit && r.joined():
 		f.keepalive = true
 	default:

@@ -96,7 +96,7 @@ func (d *description) entry(e *forwarding.Entry) {
 		Outgoing: e.Outgoing[:0],
 		Standby:  e.Standby[:0],
 		Report:   awaitsData || wouldPrune || r.announces,
-		Register: d.register == register.Join,
+		Register: d.register == register.Join || r.tib().msdp.awaitsFirstPacket(r),
 		Reserved: isReserved(r),
 	}
 	if d.switched != nil {
@@ -231,6 +231,7 @@ func (d *description) memo(m *RouteMemo) {
 		Active:      r.flow != nil,
 		Keepalive:   r.flow != nil && r.flow.keepalive,
 		Suppressed:  d.register == register.Prune || d.register == register.JoinPending,
+		Registered:  r.flow != nil && r.flow.msdp.registered.Running(),
 		Downstream:  m.Downstream[:0],
 		Adjacencies: m.Adjacencies[:0],
 	}

@@ -34,6 +34,8 @@
 // The dataplane forwards by (S,G), so a sparse (*,G) route forwards nothing itself. The
 // sources that turn up in its group get routes of their own, which inherit from it (data.go).
 //
+// An RP tells MSDP of its own sources, and joins those that MSDP has learnt (msdp.go).
+//
 // The two legs of a redundant stream are routes that are joined together, and kept apart (legs.go).
 //
 // Against failures, a route may back up a LAN's forwarder (standby.go, handover.go), and a

@@ -73,6 +73,7 @@ type RouteMemo struct {
 	Active      bool             `json:"heard,omitzero"`  // its source is sending
 	Keepalive   bool             `json:"keepalive,omitzero"`
 	Suppressed  bool             `json:"suppressed,omitzero"` // its Registers
+	Registered  bool             `json:"registered,omitzero"` // with us, as the RP
 	Downstream  []DownstreamMemo `json:"branches,omitzero"`
 	Adjacencies []AdjacencyMemo  `json:"joiners,omitzero"`
 }

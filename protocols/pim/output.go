@@ -21,6 +21,8 @@ type Output struct {
 	// Decapsulated holds packets to forward as if they came in by the register tunnel.
 	Decapsulated []wire.Register
 
+	MSDP MSDPOutput
+
 	// For telemetry.
 	Routes     []engine.Change[inet.Channel, RouteState]
 	Sources    []engine.Change[netip.Addr, SourceState]

@@ -19,8 +19,7 @@ const registerCrossing = time.Second
 
 // registerRP returns the RP if CouldRegister(S,G) holds, but for the Keepalive Timer.
 func registerRP(r *route) netip.Addr {
-	firstHop := r.root.path.Local || r.hop.direct && r.hop.iface.feed.registers(r.source()) && r.root.resolved.attested
-	if r.wildcard || !firstHop {
+	if !isFirstHop(r) {
 		return netip.Addr{}
 	}
 	rps := r.tib().rps
@@ -29,6 +28,14 @@ func registerRP(r *route) netip.Addr {
 		return netip.Addr{}
 	}
 	return rp
+}
+
+// isFirstHop reports whether it is for this router to tell the RP of a route's source.
+func isFirstHop(r *route) bool {
+	if r.wildcard {
+		return false
+	}
+	return r.root.path.Local || r.hop.direct && r.hop.iface.feed.registers(r.source()) && r.root.resolved.attested
 }
 
 // registerState is Join before the first packet too, so that the dataplane catches that.
@@ -61,9 +68,13 @@ func (f *flow) SendNullRegister() { f.sendRegister(wire.NullRegister(f.route.cha
 // encapsulate registers a packet that came by an interface.
 func (f *flow) encapsulate(by *iface, m wire.Register) {
 	r := f.route
-	if f.register.State() == register.Join && (r.root.path.Local || r.hop.iface == by) {
+	if !r.root.path.Local && r.hop.iface != by {
+		return
+	}
+	if f.register.State() == register.Join {
 		f.sendRegister(m)
 	}
+	r.tib().msdp.notePacket(f, m.Packet)
 }
 
 func (f *flow) sendRegister(m wire.Register) {
@@ -169,12 +180,8 @@ func (t *tib) receiveRegister(d inet.Datagram, m wire.Register) error {
 	}
 
 	f := r.flow
-	f.refreshed = true
-	if !f.keepalive {
-		f.keepalive = true
-		r.mark()
-		t.reviewMarked()
-	}
+	t.msdp.noteRegister(f, m)
+	f.keepAlive()
 	// To a listener who has just come, the last few Registers would be a false start.
 	if !m.Null && r.takesFrom(t.tunnel) && t.clock.Now() >= f.refusedUntil {
 		t.out.Decapsulated = append(t.out.Decapsulated, m)

@@ -128,6 +128,7 @@ func (r *route) review() {
 	}
 
 	reviewAnnouncement(r)
+	r.tib().msdp.review(r)
 	r.dropEmptyInterfaces()
 	gone := len(r.downstream) == 0 && r.flow == nil && !r.tib().legs.keeps(r)
 	r.reviewRPTUpstream(gone)

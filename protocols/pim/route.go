@@ -40,6 +40,7 @@ type route struct {
 	sptBit    bool
 	hadData   bool // it has been seen to carry packets
 	announces bool // by an Assert, at its next packet; see handover.go
+	solicits  bool // it is (*,G) at the RP, and wants the sources that MSDP knows
 	inUse     bool // by a source, a listener or a Join; kept for dense and bidirectional routes only
 
 	amongJoined, marked, changed, deleted bool

@@ -47,6 +47,7 @@ type tib struct {
 	reachability reachability
 	tunnel       *iface // where Registers come in
 	autoRPRuns   bool
+	msdp         sourceExchange
 
 	legs      legTable
 	room      *forwarding.Room
@@ -81,6 +82,7 @@ func newTIB(parts tibParts) *tib {
 	t.legs = legTable{tib: t}
 	t.sweeps = newSweeper(t)
 	t.tunnel = newInterface(engine.RegisterTunnel, t, nil)
+	t.msdp = newSourceExchange(t)
 	return t
 }
 
