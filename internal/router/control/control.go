@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/internal/router/announce"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -33,9 +34,10 @@ type Plane struct {
 	links      map[string]engine.Link
 	machine    Machine
 	outages    map[string]outage
-	reminders  map[string]*timer.Timer // see return.go
-	clock      timer.Clock             // for those
-	memo       *pim.Memo               // until the first Flush
+	reminders  map[string]*timer.Timer   // see return.go
+	clock      timer.Clock               // for those
+	announced  map[string]engine.Instant // see announce.go
+	memo       *pim.Memo                 // until the first Flush
 
 	streams         streamTable
 	boundaries      boundaryTable
@@ -54,7 +56,8 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	shared := sharedKernel{kernel, map[netip.Addr]trackedPath{}}
 	return &Plane{
 		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, reminders: map[string]*timer.Timer{},
-		tracker: newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
+		announced: map[string]engine.Instant{},
+		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, shared), pim: pim.New(f, shared, random),
 		mrd: mrd.New(random),
 	}
@@ -133,6 +136,7 @@ func (p *Plane) SetLink(now engine.Instant, link engine.Link) {
 func (p *Plane) RemoveLink(now engine.Instant, name string) {
 	delete(p.links, name)
 	delete(p.outages, name)
+	delete(p.announced, name)
 	p.apply(now, name)
 }
 
@@ -178,6 +182,8 @@ func (p *Plane) Receive(now engine.Instant, name string, d inet.Datagram) {
 	switch {
 	case d.Protocol == inet.PIM:
 		p.pim.Receive(now, name, d)
+	case announce.IsQuery(d):
+		p.announce(now, name)
 	case mrd.Carries(d):
 		p.mrd.Receive(now, name, d)
 	default:
