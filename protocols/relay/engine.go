@@ -6,6 +6,8 @@
 // answers with a directive, which may change that state again. [Engine.Flush] runs both
 // until they are steady, and joins their results into the dataplane's [lag.Tables]. Like
 // them it is pure, so tests on simulated time run the same code as the daemon.
+//
+// An [ActiveBackup] aggregate speaks neither protocol, and uses one member at a time.
 package relay
 
 import (
@@ -30,6 +32,9 @@ type Config struct {
 	Uplinks []string
 	// Drained leaves the gateway's role to a portal's other systems, if one of them can take it.
 	Drained bool
+	// ActiveBackup is nil unless one member is used at a time. It needs static LACP
+	// settings with no lists, and no portal.
+	ActiveBackup *ActiveBackup
 }
 
 // Interfaces returns the members and the IPPs.
@@ -56,6 +61,7 @@ type Engine struct {
 	config Config
 	lacp   *lacp.Engine
 	portal *drcp.Engine // nil outside a portal
+	backup *selector    // nil unless it is active-backup
 	memo   Memo         // until the first links are set
 
 	inForce     lacp.Config // it differs from config only while an edit is pending
@@ -74,6 +80,9 @@ type Output struct {
 	Tables *lag.Tables // nil if they are the same
 	Frames []lag.Frame
 	State  *State
+	// Announce asks the driver to tell the switches again of the aggregate's addresses and
+	// memberships, since its frames have moved to another member.
+	Announce bool
 }
 
 // State is an aggregate, for telemetry.
@@ -86,6 +95,7 @@ type State struct {
 	DiscardWrong bool
 	LinkDigest   lag.Digest
 	Portal       *drcp.State
+	ActiveBackup *ActiveBackupState
 	Memo         Memo
 }
 
@@ -93,6 +103,8 @@ type State struct {
 type Memo struct {
 	Ports []lacp.Memo `json:"ports"`
 	IPPs  []drcp.Memo `json:"ipps,omitempty"`
+	// Active is the member in use, if the aggregate is active-backup.
+	Active string `json:"active,omitempty"`
 }
 
 // New returns an aggregate with no settings. The name is that of its own interface, which
@@ -116,6 +128,7 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	}
 	e.config = config
 	e.linkDigest = config.LACP.Lists.Digest()
+	e.configureBackup(now)
 	if e.portal == nil {
 		e.configureLACP(now, config.LACP)
 		e.Rejoin(now)
@@ -155,6 +168,9 @@ func (e *Engine) Rejoin(now engine.Instant) {
 func (e *Engine) SetLinks(now engine.Instant, links func(name string) Link) {
 	for name := range e.config.LACP.Members {
 		e.lacp.SetCarrier(now, name, links(name).Up)
+	}
+	if e.backup != nil {
+		e.backup.setCarriers(now, e.config.LACP.Members, links)
 	}
 	if e.portal != nil {
 		for name := range e.config.Portal.IPPs {
@@ -217,12 +233,18 @@ func (e *Engine) Deadline() engine.Instant {
 	if e.portal != nil {
 		deadline = min(deadline, e.portal.Deadline())
 	}
+	if e.backup != nil {
+		deadline = min(deadline, e.backup.deadline())
+	}
 	return deadline
 }
 
 // Flush runs the timers that are due, settles the two protocols, and hands over their output.
 func (e *Engine) Flush(now engine.Instant) (out Output) {
 	aggregator := e.settle(now)
+	if e.backup != nil {
+		out.Announce = e.backup.advance(now)
+	}
 	tables, links := e.buildTables()
 	if !sameTables(tables, &e.tables) {
 		e.tables = *tables
@@ -248,6 +270,10 @@ func (e *Engine) Flush(now engine.Instant) (out Output) {
 		out.Frames = append(out.Frames, portal.Frames...)
 		out.State.Portal = portal.State
 		out.State.Memo.IPPs = portal.Memos
+	}
+	if e.backup != nil {
+		out.State.ActiveBackup = new(e.backup.ActiveBackupState)
+		out.State.Memo.Active = e.backup.Active
 	}
 	return out
 }

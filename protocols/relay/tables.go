@@ -22,6 +22,9 @@ type assignment struct {
 // buildTables also returns how many links distribute, in the whole portal.
 func (e *Engine) buildTables() (*lag.Tables, int) {
 	members := e.lacp.Plan()
+	if e.backup != nil {
+		e.backup.narrow(&members)
+	}
 	t := &lag.Tables{Ports: e.tables.Ports}
 	t.PortAlgorithm = e.inForce.Algorithm
 	t.Services = e.inForce.Services

@@ -5,7 +5,8 @@
 // The reconciler (reconciler.go) does whatever may: it changes interfaces, writes the
 // memo file and publishes telemetry. Every second it checks that its work is still in
 // place, and tries again what has failed. The loop reaches it through a mailbox (mailbox.go).
-// A third goroutine polls the members for carrier (carrier.go).
+// A third goroutine polls the members for carrier (carrier.go), and a fourth tells the
+// switches when an active-backup aggregate has moved to another member (announcer.go).
 package aggregate
 
 import (
@@ -98,7 +99,11 @@ func (d *Driver) open() (err error) {
 		}
 		d.loop.sockets[etherType] = frames
 	}
-	d.monitor, err = rtnl.NewLinkMonitor()
+	d.loop.announcer.socket, err = socket.NewInjector()
+	if err != nil {
+		return err
+	}
+	d.monitor, err = rtnl.NewAddressMonitor()
 	if err != nil {
 		return err
 	}
@@ -110,6 +115,9 @@ func (d *Driver) open() (err error) {
 func (d *Driver) Close() error {
 	var errs []error
 	for _, s := range d.loop.sockets {
+		errs = append(errs, s.Close())
+	}
+	if s := d.loop.announcer.socket; s != nil {
 		errs = append(errs, s.Close())
 	}
 	if d.monitor != nil {
@@ -140,6 +148,7 @@ func (d *Driver) Run(ctx context.Context) error {
 	loops.Go(func() { d.loop.run(ctx) })
 	loops.Go(func() { d.reconciler.run(ctx, d.monitor) })
 	loops.Go(func() { d.poller.run(ctx, d.loop.carrierLosses) })
+	loops.Go(func() { d.loop.announcer.run(ctx, d.loop.mail) })
 	err := tasks.Wait()
 	loops.Wait()
 	d.reconciler.handleMail() // to store the memos of the loop's last PDUs

@@ -24,6 +24,13 @@ func (r *reconciler) logChanges(name string, old, s *State) {
 			write(slog.LevelDebug, "a member has changed", slog.String("member", p.Name), slog.String("state", strings.ToLower(p.Mux.String())))
 		}
 	}
+	if was, is := old.ActiveBackup, s.ActiveBackup; was != nil && is != nil && is.Active != was.Active {
+		level := slog.LevelInfo
+		if is.Failovers > was.Failovers {
+			level = slog.LevelWarn
+		}
+		write(level, "an aggregate's active member has changed", slog.String("from", was.Active), slog.String("to", is.Active))
+	}
 	if s.Up != old.Up {
 		write(slog.LevelInfo, "an aggregate's carrier has changed", slog.Bool("up", s.Up))
 	}

@@ -37,8 +37,9 @@ type update struct {
 
 // The loop feeds the engines their frames, links and timers, and carries out what they return.
 type loop struct {
-	epoch   time.Time
-	sockets map[uint16]*socket.Frames // by EtherType
+	epoch     time.Time
+	sockets   map[uint16]*socket.Frames // by EtherType
+	announcer *announcer
 
 	updates           chan update
 	frames            chan socket.Frame
@@ -85,6 +86,7 @@ func newLoop(epoch time.Time) *loop {
 	return &loop{
 		epoch:         epoch,
 		sockets:       map[uint16]*socket.Frames{},
+		announcer:     newAnnouncer(),
 		updates:       make(chan update),
 		frames:        make(chan socket.Frame, queue),
 		carrierLosses: make(chan map[string]bool),
@@ -290,6 +292,9 @@ func (l *loop) flushInstance(a *instance) {
 		a.tablesErr = a.kernel.Write(a.tables, l.devices)
 	}
 	a.needsFlush, a.needsWrite = false, false
+	if out.Announce {
+		offer(l.announcer.requests, a.name)
+	}
 	for _, f := range out.Frames {
 		err := l.sockets[f.EtherType].Send(socket.Frame{Ifindex: l.links[f.Interface].Index, Peer: f.To, Payload: f.Payload})
 		if err != nil {

@@ -198,7 +198,8 @@ func (r *reconciler) noteAll(t task, failed map[string]error) {
 func (r *reconciler) updateLoop() {
 	r.countCarrierChanges()
 	r.readSpeeds()
-	r.poller.setNames(r.config.polledInterfaces())
+	r.poller.setList(r.config.pollList())
+	r.updateAnnouncer()
 	r.loop.give(update{
 		config: r.config, links: r.links, unattached: r.unattached(), bridged: r.bridgedIPPs(),
 		memos: r.memory.take(), dataplane: r.dataplane,
@@ -216,17 +217,6 @@ func (r *reconciler) readSpeeds() {
 			}
 		}
 	}
-}
-
-// polledInterfaces returns those whose loss of carrier must be known at once.
-func (c Config) polledInterfaces() (names []string) {
-	for _, a := range c {
-		names = append(names, a.Interfaces()...)
-		if a.Portal != nil {
-			names = append(names, a.Uplinks...)
-		}
-	}
-	return names
 }
 
 // bridgedIPPs returns the IPPs on which a bridge forwards.
@@ -280,7 +270,7 @@ func (r *reconciler) applyState(name string, s *State) {
 	r.failures.note(settingCarrier, name, err)
 	r.failures.note(writingTables, name, s.tablesErr)
 	for _, p := range s.Ports {
-		if p.Mux == lacp.Distributing {
+		if p.Mux == lacp.Distributing && !s.IsBackup(p) {
 			s.Speed += r.speeds[p.Name]
 		}
 	}
