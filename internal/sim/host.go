@@ -35,6 +35,7 @@ type Host struct {
 	Filters map[netip.Addr]Filter
 
 	dual    *dual
+	tracing *TraceClient
 	streams map[netip.Addr]*timer.Timer
 	starts  map[netip.Addr]int     // the number of each stream's first packet
 	got     map[inet.Channel][]int // the packets' numbers

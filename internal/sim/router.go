@@ -34,6 +34,7 @@ type Router struct {
 
 	// Dataplane is replaced at each start.
 	Dataplane *Dataplane
+	tracer    *control.Tracer // likewise
 
 	// The published state.
 	Global       *pim.GlobalState
@@ -135,6 +136,7 @@ func (r *Router) Start() {
 		r.detector.stop(memo != nil)
 		r.forget()
 		r.plane = control.New(r.Family, kernel{r}, rand.New(rand.NewPCG(r.rand.Uint64(), 0)))
+		r.tracer = control.NewTracer(r.plane, r.readLink)
 		r.plane.ShareRoom(&forwarding.Room{})
 		r.plane.SetMachine(r.Now(), r.machine())
 		for _, p := range r.ports {

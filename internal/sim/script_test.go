@@ -135,6 +135,8 @@ func (s *story) do(words []string) {
 		s.links[args[0]].Cut = verb == "cut"
 	case "mute", "unmute":
 		s.links[args[1]].Mute[args[0]] = verb == "mute"
+	case "mtrace":
+		s.mtrace(args[0], args[1:])
 	case "run":
 		s.Run(s.duration(args[0]))
 	case "reset":

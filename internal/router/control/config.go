@@ -10,6 +10,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
 	"github.com/coppice-net/coppice/protocols/mrd"
+	"github.com/coppice-net/coppice/protocols/mtrace"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
 )
@@ -36,6 +37,8 @@ type Config struct {
 	RouterDiscovery mrd.Config
 	// Boundaries are by interface. They apply to whichever protocols run there.
 	Boundaries map[string]forwarding.Boundary
+	// Mtrace is for the plane's [Tracer].
+	Mtrace mtrace.Config
 
 	// These two are by interface of PIM.
 	Tracking map[string][]Track

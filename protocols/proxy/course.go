@@ -1,0 +1,81 @@
+package proxy
+
+import (
+	"slices"
+
+	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
+	"github.com/coppice-net/coppice/protocols/inet"
+)
+
+// Course tells how a channel comes in and leaves by an interface, or by any if that has no
+// name. It makes no state, and the group may be unspecified. A proxy does not know the
+// router above it, so the course names none.
+func (e *Engine) Course(c inet.Channel, outgoing string) forwarding.Course {
+	course := forwarding.Course{LastHop: e.isDownstream(outgoing) && e.forwardsOn(outgoing), Shared: c.IsAnySource()}
+	var where location
+	sources := e.otherSources()
+	if !c.IsAnySource() {
+		course.Path = e.kernel.Track(c.Source)
+		defer e.kernel.Untrack(c.Source)
+		where = e.locate(course.Path)
+		sources = single(c.Source)
+	}
+	state := RouteState{Incoming: where.link}
+	if where.place == Above {
+		state.Incoming = selection{offer: e.offer}.link(c.Group, sources)
+	}
+	if g := e.groups.Get(c.Group); g != nil {
+		g.describeCourse(c, where, &state, &course)
+	}
+	course.Incoming = state.Incoming
+	e.findOrigin(&course, where.place)
+
+	_, upstream := e.config.Upstreams[outgoing]
+	switch {
+	case slices.Contains(state.Outgoing, outgoing), outgoing == "" && len(state.Outgoing) > 0:
+		course.Delivery = forwarding.Delivered
+		course.LastHop = true
+	case upstream && where.place == Above, e.isDownstream(outgoing) && !course.LastHop:
+		course.Delivery = forwarding.DeliveredByAnother
+	}
+	return course
+}
+
+// describeCourse adds what the source's route says, or else the group's.
+func (g *group) describeCourse(c inet.Channel, where location, state *RouteState, course *forwarding.Course) {
+	kernel := g.engine.kernel
+	at, found := g.search(c.Source)
+	switch {
+	case found:
+		*state = g.routes[at].state(where)
+		course.Counted = true
+		course.Packets = kernel.Traffic(c).Packets
+	case g.anySource == nil:
+	case c.IsAnySource():
+		*state = g.anySource.state
+		course.Counted = true
+		course.AllSources = true
+		course.Packets = kernel.Traffic(c).Packets
+		for _, r := range g.routes {
+			course.Packets += kernel.Traffic(r.channel()).Packets
+		}
+	default: // a source that has yet to send
+		_, state.Outgoing = g.downstreamLinks(func(l linkRecords) bool { return g.gets(l, c.Source) })
+	}
+}
+
+func (e *Engine) findOrigin(course *forwarding.Course, place Place) {
+	at := slices.IndexFunc(course.Path.Hops, func(h engine.Hop) bool { return h.Interface == course.Incoming })
+	switch {
+	case place == Local:
+		course.Origin = forwarding.FromMachine
+	case course.Incoming == "":
+		course.Origin = forwarding.FromNowhere
+	// A route with no gateway over PPP or a tunnel leads to a router all the same.
+	case at >= 0 && !course.Path.Hops[at].Gateway.IsValid() && (place == Below || !course.Path.Default):
+		course.Origin = forwarding.FromLink
+	default:
+		course.Origin = forwarding.FromUpstream
+	}
+}
