@@ -6970,6 +6970,8 @@ type NetworkInstance_Multicast struct {
 	Monitoring      *NetworkInstance_Multicast_Monitoring                                      `path:"monitoring" module:"coppice-multicast"`
 	Mtrace          *NetworkInstance_Multicast_Mtrace                                          `path:"mtrace" module:"coppice-multicast"`
 	RouterDiscovery *NetworkInstance_Multicast_RouterDiscovery                                 `path:"router-discovery" module:"coppice-multicast"`
+	RpfRoute        map[string]*NetworkInstance_Multicast_RpfRoute                             `path:"rpf-routes/rpf-route" module:"coppice-rpf/coppice-rpf"`
+	RpfTable        *NetworkInstance_Multicast_RpfTable                                        `path:"rpf-table" module:"coppice-rpf"`
 	Stream          map[NetworkInstance_Multicast_Stream_Key]*NetworkInstance_Multicast_Stream `path:"redundant-streams/stream" module:"coppice-multicast/coppice-multicast"`
 }
 
@@ -7100,6 +7102,80 @@ func (t *NetworkInstance_Multicast) GetEvent(Subject string, Id uint64) *Network
 	return nil
 }
 
+// NewRpfRoute creates a new entry in the RpfRoute list of the
+// NetworkInstance_Multicast struct. The keys of the list are populated from the input
+// arguments.
+func (t *NetworkInstance_Multicast) NewRpfRoute(Prefix string) (*NetworkInstance_Multicast_RpfRoute, error) {
+
+	// Initialise the list within the receiver struct if it has not already been
+	// created.
+	if t.RpfRoute == nil {
+		t.RpfRoute = make(map[string]*NetworkInstance_Multicast_RpfRoute)
+	}
+
+	key := Prefix
+
+	// Ensure that this key has not already been used in the
+	// list. Keyed YANG lists do not allow duplicate keys to
+	// be created.
+	if _, ok := t.RpfRoute[key]; ok {
+		return nil, fmt.Errorf("duplicate key %v for list RpfRoute", key)
+	}
+
+	t.RpfRoute[key] = &NetworkInstance_Multicast_RpfRoute{
+		Prefix: &Prefix,
+	}
+
+	return t.RpfRoute[key], nil
+}
+
+// GetOrCreateRpfRouteMap returns the list (map) from NetworkInstance_Multicast.
+//
+// It initializes the field if not already initialized.
+func (t *NetworkInstance_Multicast) GetOrCreateRpfRouteMap() map[string]*NetworkInstance_Multicast_RpfRoute {
+	if t.RpfRoute == nil {
+		t.RpfRoute = make(map[string]*NetworkInstance_Multicast_RpfRoute)
+	}
+	return t.RpfRoute
+}
+
+// GetOrCreateRpfRoute retrieves the value with the specified keys from
+// the receiver NetworkInstance_Multicast. If the entry does not exist, then it is created.
+// It returns the existing or new list member.
+func (t *NetworkInstance_Multicast) GetOrCreateRpfRoute(Prefix string) *NetworkInstance_Multicast_RpfRoute {
+
+	key := Prefix
+
+	if v, ok := t.RpfRoute[key]; ok {
+		return v
+	}
+	// Panic if we receive an error, since we should have retrieved an existing
+	// list member. This allows chaining of GetOrCreate methods.
+	v, err := t.NewRpfRoute(Prefix)
+	if err != nil {
+		panic(fmt.Sprintf("GetOrCreateRpfRoute got unexpected error: %v", err))
+	}
+	return v
+}
+
+// GetRpfRoute retrieves the value with the specified key from
+// the RpfRoute map field of NetworkInstance_Multicast. If the receiver is nil, or
+// the specified key is not present in the list, nil is returned such that Get*
+// methods may be safely chained.
+func (t *NetworkInstance_Multicast) GetRpfRoute(Prefix string) *NetworkInstance_Multicast_RpfRoute {
+
+	if t == nil {
+		return nil
+	}
+
+	key := Prefix
+
+	if lm, ok := t.RpfRoute[key]; ok {
+		return lm
+	}
+	return nil
+}
+
 // NewStream creates a new entry in the Stream list of the
 // NetworkInstance_Multicast struct. The keys of the list are populated from the input
 // arguments.
@@ -7214,6 +7290,16 @@ func (t *NetworkInstance_Multicast) GetOrCreateRouterDiscovery() *NetworkInstanc
 	return t.RouterDiscovery
 }
 
+// GetOrCreateRpfTable retrieves the value of the RpfTable field
+// or returns the existing field if it already exists.
+func (t *NetworkInstance_Multicast) GetOrCreateRpfTable() *NetworkInstance_Multicast_RpfTable {
+	if t.RpfTable != nil {
+		return t.RpfTable
+	}
+	t.RpfTable = &NetworkInstance_Multicast_RpfTable{}
+	return t.RpfTable
+}
+
 // GetMonitoring returns the value of the Monitoring struct pointer
 // from NetworkInstance_Multicast. If the receiver or the field Monitoring is nil, nil
 // is returned such that the Get* methods can be safely chained.
@@ -7240,6 +7326,16 @@ func (t *NetworkInstance_Multicast) GetMtrace() *NetworkInstance_Multicast_Mtrac
 func (t *NetworkInstance_Multicast) GetRouterDiscovery() *NetworkInstance_Multicast_RouterDiscovery {
 	if t != nil && t.RouterDiscovery != nil {
 		return t.RouterDiscovery
+	}
+	return nil
+}
+
+// GetRpfTable returns the value of the RpfTable struct pointer
+// from NetworkInstance_Multicast. If the receiver or the field RpfTable is nil, nil
+// is returned such that the Get* methods can be safely chained.
+func (t *NetworkInstance_Multicast) GetRpfTable() *NetworkInstance_Multicast_RpfTable {
+	if t != nil && t.RpfTable != nil {
+		return t.RpfTable
 	}
 	return nil
 }
@@ -8531,6 +8627,255 @@ func (t *NetworkInstance_Multicast_RouterDiscovery) ΛEnumTypeMap() map[string][
 // of NetworkInstance_Multicast_RouterDiscovery.
 func (*NetworkInstance_Multicast_RouterDiscovery) ΛBelongingModule() string {
 	return "coppice-multicast"
+}
+
+// NetworkInstance_Multicast_RpfRoute represents the /openconfig-network-instance/network-instances/network-instance/multicast/rpf-routes/rpf-route YANG schema element.
+type NetworkInstance_Multicast_RpfRoute struct {
+	Interface          *string  `path:"state/interface" module:"coppice-rpf/coppice-rpf" shadow-path:"config/interface" shadow-module:"coppice-rpf/coppice-rpf"`
+	NextHop            *string  `path:"state/next-hop" module:"coppice-rpf/coppice-rpf" shadow-path:"config/next-hop" shadow-module:"coppice-rpf/coppice-rpf"`
+	Preference         *uint8   `path:"state/preference" module:"coppice-rpf/coppice-rpf" shadow-path:"config/preference" shadow-module:"coppice-rpf/coppice-rpf"`
+	Prefix             *string  `path:"state/prefix|prefix" module:"coppice-rpf/coppice-rpf|coppice-rpf" shadow-path:"config/prefix|prefix" shadow-module:"coppice-rpf/coppice-rpf|coppice-rpf"`
+	Reachable          *bool    `path:"state/reachable" module:"coppice-rpf/coppice-rpf"`
+	ResolvedInterfaces []string `path:"state/resolved-interfaces" module:"coppice-rpf/coppice-rpf"`
+	ResolvedNextHops   []string `path:"state/resolved-next-hops" module:"coppice-rpf/coppice-rpf"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Multicast_RpfRoute implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Multicast_RpfRoute) IsYANGGoStruct() {}
+
+// GetInterface retrieves the value of the leaf Interface from the NetworkInstance_Multicast_RpfRoute
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Interface is set, it can
+// safely use t.GetInterface() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Interface == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfRoute) GetInterface() string {
+	if t == nil || t.Interface == nil {
+		return ""
+	}
+	return *t.Interface
+}
+
+// GetNextHop retrieves the value of the leaf NextHop from the NetworkInstance_Multicast_RpfRoute
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if NextHop is set, it can
+// safely use t.GetNextHop() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.NextHop == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfRoute) GetNextHop() string {
+	if t == nil || t.NextHop == nil {
+		return ""
+	}
+	return *t.NextHop
+}
+
+// GetPreference retrieves the value of the leaf Preference from the NetworkInstance_Multicast_RpfRoute
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Preference is set, it can
+// safely use t.GetPreference() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Preference == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfRoute) GetPreference() uint8 {
+	if t == nil || t.Preference == nil {
+		return 1
+	}
+	return *t.Preference
+}
+
+// GetPrefix retrieves the value of the leaf Prefix from the NetworkInstance_Multicast_RpfRoute
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Prefix is set, it can
+// safely use t.GetPrefix() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Prefix == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfRoute) GetPrefix() string {
+	if t == nil || t.Prefix == nil {
+		return ""
+	}
+	return *t.Prefix
+}
+
+// GetReachable retrieves the value of the leaf Reachable from the NetworkInstance_Multicast_RpfRoute
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Reachable is set, it can
+// safely use t.GetReachable() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Reachable == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfRoute) GetReachable() bool {
+	if t == nil || t.Reachable == nil {
+		return false
+	}
+	return *t.Reachable
+}
+
+// GetResolvedInterfaces retrieves the value of the leaf ResolvedInterfaces from the NetworkInstance_Multicast_RpfRoute
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ResolvedInterfaces is set, it can
+// safely use t.GetResolvedInterfaces() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ResolvedInterfaces == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfRoute) GetResolvedInterfaces() []string {
+	if t == nil || t.ResolvedInterfaces == nil {
+		return nil
+	}
+	return t.ResolvedInterfaces
+}
+
+// GetResolvedNextHops retrieves the value of the leaf ResolvedNextHops from the NetworkInstance_Multicast_RpfRoute
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ResolvedNextHops is set, it can
+// safely use t.GetResolvedNextHops() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ResolvedNextHops == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfRoute) GetResolvedNextHops() []string {
+	if t == nil || t.ResolvedNextHops == nil {
+		return nil
+	}
+	return t.ResolvedNextHops
+}
+
+// ΛListKeyMap returns the keys of the NetworkInstance_Multicast_RpfRoute struct, which is a YANG list entry.
+func (t *NetworkInstance_Multicast_RpfRoute) ΛListKeyMap() (map[string]interface{}, error) {
+	if t.Prefix == nil {
+		return nil, fmt.Errorf("nil value for key Prefix")
+	}
+
+	return map[string]interface{}{
+		"prefix": *t.Prefix,
+	}, nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_RpfRoute) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Multicast_RpfRoute"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_RpfRoute) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Multicast_RpfRoute) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Multicast_RpfRoute.
+func (*NetworkInstance_Multicast_RpfRoute) ΛBelongingModule() string {
+	return "coppice-rpf"
+}
+
+// NetworkInstance_Multicast_RpfTable represents the /openconfig-network-instance/network-instances/network-instance/multicast/rpf-table YANG schema element.
+type NetworkInstance_Multicast_RpfTable struct {
+	Id           *uint32 `path:"state/id" module:"coppice-rpf/coppice-rpf" shadow-path:"config/id" shadow-module:"coppice-rpf/coppice-rpf"`
+	Ipv4Prefixes *uint32 `path:"state/ipv4-prefixes" module:"coppice-rpf/coppice-rpf"`
+	Ipv6Prefixes *uint32 `path:"state/ipv6-prefixes" module:"coppice-rpf/coppice-rpf"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Multicast_RpfTable implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Multicast_RpfTable) IsYANGGoStruct() {}
+
+// GetId retrieves the value of the leaf Id from the NetworkInstance_Multicast_RpfTable
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Id is set, it can
+// safely use t.GetId() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Id == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfTable) GetId() uint32 {
+	if t == nil || t.Id == nil {
+		return 0
+	}
+	return *t.Id
+}
+
+// GetIpv4Prefixes retrieves the value of the leaf Ipv4Prefixes from the NetworkInstance_Multicast_RpfTable
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Ipv4Prefixes is set, it can
+// safely use t.GetIpv4Prefixes() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Ipv4Prefixes == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfTable) GetIpv4Prefixes() uint32 {
+	if t == nil || t.Ipv4Prefixes == nil {
+		return 0
+	}
+	return *t.Ipv4Prefixes
+}
+
+// GetIpv6Prefixes retrieves the value of the leaf Ipv6Prefixes from the NetworkInstance_Multicast_RpfTable
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Ipv6Prefixes is set, it can
+// safely use t.GetIpv6Prefixes() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Ipv6Prefixes == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_RpfTable) GetIpv6Prefixes() uint32 {
+	if t == nil || t.Ipv6Prefixes == nil {
+		return 0
+	}
+	return *t.Ipv6Prefixes
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_RpfTable) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Multicast_RpfTable"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_RpfTable) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Multicast_RpfTable) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Multicast_RpfTable.
+func (*NetworkInstance_Multicast_RpfTable) ΛBelongingModule() string {
+	return "coppice-rpf"
 }
 
 // NetworkInstance_Multicast_Stream represents the /openconfig-network-instance/network-instances/network-instance/multicast/redundant-streams/stream YANG schema element.
@@ -12938,6 +13283,7 @@ func (*NetworkInstance_Protocol_Igmp_Interface_Proxy) ΛBelongingModule() string
 
 // NetworkInstance_Protocol_Igmp_Interface_StaticGroups represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/igmp/interfaces/interface/static-membership-groups/static-groups YANG schema element.
 type NetworkInstance_Protocol_Igmp_Interface_StaticGroups struct {
+	GroupCount  *uint32  `path:"state/group-count" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/group-count" shadow-module:"openconfig-network-instance/coppice-membership"`
 	Source      *string  `path:"state/source" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/source" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
 	Sources     []string `path:"state/sources" module:"openconfig-network-instance/coppice-membership" shadow-path:"config/sources" shadow-module:"openconfig-network-instance/coppice-membership"`
 	StaticGroup *string  `path:"state/static-group|static-group" module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance" shadow-path:"config/static-group|static-group" shadow-module:"openconfig-network-instance/openconfig-network-instance|openconfig-network-instance"`
@@ -12947,6 +13293,22 @@ type NetworkInstance_Protocol_Igmp_Interface_StaticGroups struct {
 // interface. This allows functions that need to handle this struct to
 // identify it as being generated by ygen.
 func (*NetworkInstance_Protocol_Igmp_Interface_StaticGroups) IsYANGGoStruct() {}
+
+// GetGroupCount retrieves the value of the leaf GroupCount from the NetworkInstance_Protocol_Igmp_Interface_StaticGroups
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if GroupCount is set, it can
+// safely use t.GetGroupCount() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.GroupCount == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Igmp_Interface_StaticGroups) GetGroupCount() uint32 {
+	if t == nil || t.GroupCount == nil {
+		return 1
+	}
+	return *t.GroupCount
+}
 
 // GetSource retrieves the value of the leaf Source from the NetworkInstance_Protocol_Igmp_Interface_StaticGroups
 // struct. If the field is unset but has a default value in the YANG schema,
@@ -16192,6 +16554,7 @@ func (*NetworkInstance_Protocol_Mld_Interface_Proxy) ΛBelongingModule() string 
 
 // NetworkInstance_Protocol_Mld_Interface_StaticGroups represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/mld/interfaces/interface/static-membership-groups/static-groups YANG schema element.
 type NetworkInstance_Protocol_Mld_Interface_StaticGroups struct {
+	GroupCount  *uint32  `path:"state/group-count" module:"coppice-membership/coppice-membership" shadow-path:"config/group-count" shadow-module:"coppice-membership/coppice-membership"`
 	Source      *string  `path:"state/source" module:"coppice-membership/coppice-membership" shadow-path:"config/source" shadow-module:"coppice-membership/coppice-membership"`
 	Sources     []string `path:"state/sources" module:"coppice-membership/coppice-membership" shadow-path:"config/sources" shadow-module:"coppice-membership/coppice-membership"`
 	StaticGroup *string  `path:"state/static-group|static-group" module:"coppice-membership/coppice-membership|coppice-membership" shadow-path:"config/static-group|static-group" shadow-module:"coppice-membership/coppice-membership|coppice-membership"`
@@ -16201,6 +16564,22 @@ type NetworkInstance_Protocol_Mld_Interface_StaticGroups struct {
 // interface. This allows functions that need to handle this struct to
 // identify it as being generated by ygen.
 func (*NetworkInstance_Protocol_Mld_Interface_StaticGroups) IsYANGGoStruct() {}
+
+// GetGroupCount retrieves the value of the leaf GroupCount from the NetworkInstance_Protocol_Mld_Interface_StaticGroups
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if GroupCount is set, it can
+// safely use t.GetGroupCount() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.GroupCount == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Mld_Interface_StaticGroups) GetGroupCount() uint32 {
+	if t == nil || t.GroupCount == nil {
+		return 1
+	}
+	return *t.GroupCount
+}
 
 // GetSource retrieves the value of the leaf Source from the NetworkInstance_Protocol_Mld_Interface_StaticGroups
 // struct. If the field is unset but has a default value in the YANG schema,
@@ -22208,6 +22587,9 @@ type NetworkInstance_Protocol_Pim_Global_Route struct {
 	Protection         E_Route_Protection                                                  `path:"state/protection" module:"coppice-pim/coppice-pim"`
 	RegisterState      E_Route_RegisterState                                               `path:"state/register-state" module:"coppice-pim/coppice-pim"`
 	RendezvousPoint    *string                                                             `path:"state/rendezvous-point" module:"coppice-pim/coppice-pim"`
+	ReportedInterfaces []string                                                            `path:"state/reported-interfaces" module:"coppice-pim/coppice-feeds"`
+	RpfOrigin          E_Route_RpfOrigin                                                   `path:"state/rpf-origin" module:"coppice-pim/coppice-rpf"`
+	RpfPrefix          *string                                                             `path:"state/rpf-prefix" module:"coppice-pim/coppice-rpf"`
 	Source             *string                                                             `path:"state/source|source" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"source" shadow-module:"coppice-pim"`
 	Switch             *NetworkInstance_Protocol_Pim_Global_Route_Switch                   `path:"state/switch" module:"coppice-pim/coppice-pim"`
 	Tree               E_Route_Tree                                                        `path:"state/tree" module:"coppice-pim/coppice-pim"`
@@ -22642,6 +23024,54 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route) GetRendezvousPoint() string 
 		return ""
 	}
 	return *t.RendezvousPoint
+}
+
+// GetReportedInterfaces retrieves the value of the leaf ReportedInterfaces from the NetworkInstance_Protocol_Pim_Global_Route
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ReportedInterfaces is set, it can
+// safely use t.GetReportedInterfaces() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ReportedInterfaces == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) GetReportedInterfaces() []string {
+	if t == nil || t.ReportedInterfaces == nil {
+		return nil
+	}
+	return t.ReportedInterfaces
+}
+
+// GetRpfOrigin retrieves the value of the leaf RpfOrigin from the NetworkInstance_Protocol_Pim_Global_Route
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if RpfOrigin is set, it can
+// safely use t.GetRpfOrigin() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.RpfOrigin == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) GetRpfOrigin() E_Route_RpfOrigin {
+	if t == nil || t.RpfOrigin == 0 {
+		return 0
+	}
+	return t.RpfOrigin
+}
+
+// GetRpfPrefix retrieves the value of the leaf RpfPrefix from the NetworkInstance_Protocol_Pim_Global_Route
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if RpfPrefix is set, it can
+// safely use t.GetRpfPrefix() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.RpfPrefix == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) GetRpfPrefix() string {
+	if t == nil || t.RpfPrefix == nil {
+		return ""
+	}
+	return *t.RpfPrefix
 }
 
 // GetSource retrieves the value of the leaf Source from the NetworkInstance_Protocol_Pim_Global_Route
@@ -24920,6 +25350,7 @@ type NetworkInstance_Protocol_Pim_Interface struct {
 	Drops                  *NetworkInstance_Protocol_Pim_Interface_Drops               `path:"state/drops" module:"openconfig-network-instance/coppice-pim"`
 	EnableBfd              *NetworkInstance_Protocol_Pim_Interface_EnableBfd           `path:"enable-bfd" module:"openconfig-network-instance"`
 	Enabled                *bool                                                       `path:"state/enabled" module:"openconfig-network-instance/openconfig-network-instance" shadow-path:"config/enabled" shadow-module:"openconfig-network-instance/openconfig-network-instance"`
+	Feed                   *NetworkInstance_Protocol_Pim_Interface_Feed                `path:"feed" module:"coppice-feeds"`
 	FilterJoinGroups       *string                                                     `path:"state/filter-join-groups" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/filter-join-groups" shadow-module:"openconfig-network-instance/coppice-pim"`
 	FilterJoinSources      *string                                                     `path:"state/filter-join-sources" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/filter-join-sources" shadow-module:"openconfig-network-instance/coppice-pim"`
 	FilterNeighbors        *string                                                     `path:"state/filter-neighbors" module:"openconfig-network-instance/coppice-pim" shadow-path:"config/filter-neighbors" shadow-module:"openconfig-network-instance/coppice-pim"`
@@ -25125,6 +25556,16 @@ func (t *NetworkInstance_Protocol_Pim_Interface) GetOrCreateEnableBfd() *Network
 	return t.EnableBfd
 }
 
+// GetOrCreateFeed retrieves the value of the Feed field
+// or returns the existing field if it already exists.
+func (t *NetworkInstance_Protocol_Pim_Interface) GetOrCreateFeed() *NetworkInstance_Protocol_Pim_Interface_Feed {
+	if t.Feed != nil {
+		return t.Feed
+	}
+	t.Feed = &NetworkInstance_Protocol_Pim_Interface_Feed{}
+	return t.Feed
+}
+
 // GetOrCreateInterfaceRef retrieves the value of the InterfaceRef field
 // or returns the existing field if it already exists.
 func (t *NetworkInstance_Protocol_Pim_Interface) GetOrCreateInterfaceRef() *NetworkInstance_Protocol_Pim_Interface_InterfaceRef {
@@ -25191,6 +25632,16 @@ func (t *NetworkInstance_Protocol_Pim_Interface) GetDrops() *NetworkInstance_Pro
 func (t *NetworkInstance_Protocol_Pim_Interface) GetEnableBfd() *NetworkInstance_Protocol_Pim_Interface_EnableBfd {
 	if t != nil && t.EnableBfd != nil {
 		return t.EnableBfd
+	}
+	return nil
+}
+
+// GetFeed returns the value of the Feed struct pointer
+// from NetworkInstance_Protocol_Pim_Interface. If the receiver or the field Feed is nil, nil
+// is returned such that the Get* methods can be safely chained.
+func (t *NetworkInstance_Protocol_Pim_Interface) GetFeed() *NetworkInstance_Protocol_Pim_Interface_Feed {
+	if t != nil && t.Feed != nil {
+		return t.Feed
 	}
 	return nil
 }
@@ -26264,6 +26715,74 @@ func (t *NetworkInstance_Protocol_Pim_Interface_EnableBfd) ΛEnumTypeMap() map[s
 // of NetworkInstance_Protocol_Pim_Interface_EnableBfd.
 func (*NetworkInstance_Protocol_Pim_Interface_EnableBfd) ΛBelongingModule() string {
 	return "openconfig-network-instance"
+}
+
+// NetworkInstance_Protocol_Pim_Interface_Feed represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/feed YANG schema element.
+type NetworkInstance_Protocol_Pim_Interface_Feed struct {
+	Groups      *string `path:"state/groups" module:"coppice-feeds/coppice-feeds" shadow-path:"config/groups" shadow-module:"coppice-feeds/coppice-feeds"`
+	SendReports *bool   `path:"state/send-reports" module:"coppice-feeds/coppice-feeds" shadow-path:"config/send-reports" shadow-module:"coppice-feeds/coppice-feeds"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Interface_Feed implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Protocol_Pim_Interface_Feed) IsYANGGoStruct() {}
+
+// GetGroups retrieves the value of the leaf Groups from the NetworkInstance_Protocol_Pim_Interface_Feed
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Groups is set, it can
+// safely use t.GetGroups() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Groups == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Interface_Feed) GetGroups() string {
+	if t == nil || t.Groups == nil {
+		return ""
+	}
+	return *t.Groups
+}
+
+// GetSendReports retrieves the value of the leaf SendReports from the NetworkInstance_Protocol_Pim_Interface_Feed
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if SendReports is set, it can
+// safely use t.GetSendReports() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.SendReports == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Interface_Feed) GetSendReports() bool {
+	if t == nil || t.SendReports == nil {
+		return false
+	}
+	return *t.SendReports
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Feed) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Interface_Feed"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Interface_Feed) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Interface_Feed) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Protocol_Pim_Interface_Feed.
+func (*NetworkInstance_Protocol_Pim_Interface_Feed) ΛBelongingModule() string {
+	return "coppice-feeds"
 }
 
 // NetworkInstance_Protocol_Pim_Interface_InterfaceRef represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/interfaces/interface/interface-ref YANG schema element.
@@ -30471,6 +30990,39 @@ const (
 	Route_RegisterState_PRUNE E_Route_RegisterState = 3
 )
 
+// E_Route_RpfOrigin is a derived int64 type which is used to represent
+// the enumerated node Route_RpfOrigin. An additional value named
+// Route_RpfOrigin_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_Route_RpfOrigin int64
+
+// IsYANGGoEnum ensures that Route_RpfOrigin implements the yang.GoEnum
+// interface. This ensures that Route_RpfOrigin can be identified as a
+// mapped type for a YANG enumeration.
+func (E_Route_RpfOrigin) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  Route_RpfOrigin.
+func (E_Route_RpfOrigin) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_Route_RpfOrigin.
+func (e E_Route_RpfOrigin) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_Route_RpfOrigin")
+}
+
+const (
+	// Route_RpfOrigin_UNSET corresponds to the value UNSET of Route_RpfOrigin
+	Route_RpfOrigin_UNSET E_Route_RpfOrigin = 0
+	// Route_RpfOrigin_UNICAST corresponds to the value UNICAST of Route_RpfOrigin
+	Route_RpfOrigin_UNICAST E_Route_RpfOrigin = 1
+	// Route_RpfOrigin_RPF_ROUTE corresponds to the value RPF_ROUTE of Route_RpfOrigin
+	Route_RpfOrigin_RPF_ROUTE E_Route_RpfOrigin = 2
+	// Route_RpfOrigin_RPF_TABLE corresponds to the value RPF_TABLE of Route_RpfOrigin
+	Route_RpfOrigin_RPF_TABLE E_Route_RpfOrigin = 3
+	// Route_RpfOrigin_CONNECTED_SOURCES corresponds to the value CONNECTED_SOURCES of Route_RpfOrigin
+	Route_RpfOrigin_CONNECTED_SOURCES E_Route_RpfOrigin = 4
+)
+
 // E_Route_Tree is a derived int64 type which is used to represent
 // the enumerated node Route_Tree. An additional value named
 // Route_Tree_UNSET is added to the enumeration which is used as
@@ -31102,6 +31654,12 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		2: {Name: "JOIN_PENDING"},
 		3: {Name: "PRUNE"},
 	},
+	"E_Route_RpfOrigin": {
+		1: {Name: "UNICAST"},
+		2: {Name: "RPF_ROUTE"},
+		3: {Name: "RPF_TABLE"},
+		4: {Name: "CONNECTED_SOURCES"},
+	},
 	"E_Route_Tree": {
 		1: {Name: "SOURCE"},
 		2: {Name: "SHARED"},
@@ -31458,6 +32016,9 @@ func initΛEnumTypes() {
 		},
 		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/register-state": []reflect.Type{
 			reflect.TypeOf((E_Route_RegisterState)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/rpf-origin": []reflect.Type{
+			reflect.TypeOf((E_Route_RpfOrigin)(0)),
 		},
 		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/switch/phase": []reflect.Type{
 			reflect.TypeOf((E_State_Phase)(0)),
