@@ -138,9 +138,9 @@ func (e *Engine) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) 
 	if s == nil {
 		return
 	}
-	before := e.locate(s.path)
+	old := s.path
 	s.path = path
-	if e.locate(path) != before {
+	if e.locate(path) != e.locate(old) || e.steeredLink(path) != e.steeredLink(old) || path.Origin != old.Origin {
 		e.sweeps.Add(addr, func() sweep.Step {
 			return sweep.Each(s.routes.Cursor(), func(r *route) { e.visit(r.group) })
 		})

@@ -22,6 +22,7 @@ type offer struct {
 // A selection is the best links of an offer, or those that live-live takes beside them.
 type selection struct {
 	offer    *offer
+	steering *steering
 	runnerUp bool
 }
 
@@ -46,7 +47,7 @@ func (o *offer) has(name string) bool {
 // link returns the one for some sources of a group, or nothing.
 func (s selection) link(group netip.Addr, sources netip.Prefix) string {
 	o := s.offer
-	best := o.links.best(group, sources)
+	best := cmp.Or(s.steered(group, sources), o.links.best(group, sources))
 	for _, l := range o.legs[group] {
 		if single(l.source) == sources {
 			best = o.linksOfLegs(&l.stream)[l.which]
@@ -82,8 +83,14 @@ func (all candidates) preferring(name string, group netip.Addr, sources netip.Pr
 	return cmp.Or(all.only(name).best(group, sources), all.best(group, sources))
 }
 
-// namedSources yields the source prefixes that some link names, now or in a selection that is in use.
+// namedSources yields the source prefixes that some link names, now or in a selection that is in use,
+// and the sources that are steered.
 func (g *group) namedSources(yield func(netip.Prefix) bool) {
+	for source := range g.steeredSources {
+		if !yield(source) {
+			return
+		}
+	}
 	offers := []*offer{g.engine.offer, g.upstream.offer, g.upstream.offer}
 	if g.linkSwitch != nil {
 		offers[2] = g.linkSwitch.second.offer
@@ -101,5 +108,6 @@ func (g *group) namedSources(yield func(netip.Prefix) bool) {
 
 // ignoresSources reports whether all the group's sources come by one and the same link.
 func (g *group) ignoresSources() bool {
-	return g.linkSwitch == nil && !slices.ContainsFunc(g.upstream.offer.links, func(c candidate) bool { return len(c.Sources) > 0 })
+	return g.linkSwitch == nil && len(g.upstream.steering.all()) == 0 &&
+		!slices.ContainsFunc(g.upstream.offer.links, func(c candidate) bool { return len(c.Sources) > 0 })
 }

@@ -83,6 +83,7 @@ func (g *group) route(addr netip.Addr) *route {
 	r := &route{group: g, source: s}
 	g.routes = slices.Insert(g.routes, at, r)
 	s.routes.Add(r)
+	g.steerNew(s)
 	return r
 }
 
@@ -110,6 +111,9 @@ func (e *Engine) Data(now engine.Instant, name string, c inet.Channel) {
 	r := g.route(c.Source)
 	r.heardOn = name
 	r.startFlow()
+	if g.steersAnew(r.source) {
+		g.markChanged()
+	}
 	if g.changed {
 		return
 	}
@@ -178,13 +182,16 @@ func (r *route) update(served bool) bool {
 		r.delete()
 		return false
 	}
-	r.published = g.publish(r.channel(), r.published, r.state(where), forwarding.ReportSources)
+	state := r.state(where)
+	state.Origin = r.originOf(&state)
+	r.published = g.publish(r.channel(), r.published, state, forwarding.ReportSources)
 	return true
 }
 
 func (r *route) delete() {
 	e, s := r.group.engine, r.source
 	e.withdraw(r.channel(), r.published)
+	r.group.forgetSteered(s.addr)
 	s.routes.Remove(r)
 	if s.routes.Len() == 0 {
 		delete(e.sources, s.addr)

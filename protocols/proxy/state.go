@@ -16,6 +16,8 @@ type RouteState struct {
 	// Second is the new link of a switchover or, once that is filtering, the old one.
 	Second string
 	Phase  forwarding.Phase
+	// Origin is the multicast-only route that leads to the source by Incoming. It is zero if there is none.
+	Origin engine.Origin
 
 	Protection forwarding.Protection
 
@@ -27,7 +29,7 @@ type RouteState struct {
 
 func (s *RouteState) equal(t *RouteState) bool {
 	return s.Place == t.Place && s.Incoming == t.Incoming && s.Second == t.Second && s.Phase == t.Phase && s.Since == t.Since &&
-		s.Protection == t.Protection && slices.Equal(s.Listeners, t.Listeners) && slices.Equal(s.Outgoing, t.Outgoing)
+		s.Origin == t.Origin && s.Protection == t.Protection && slices.Equal(s.Listeners, t.Listeners) && slices.Equal(s.Outgoing, t.Outgoing)
 }
 
 // Place is where a source lies.

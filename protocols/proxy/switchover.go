@@ -86,12 +86,12 @@ func (g *group) reviewUpstream() {
 	if g.linkSwitch != nil {
 		return
 	}
-	best := selection{offer: g.engine.offer}
+	best := g.bestSelection()
 	moves := func(sources netip.Prefix) bool {
 		from, to := g.usable(g.upstream, sources), best.link(g.addr, sources)
 		return from != "" && to != "" && from != to
 	}
-	if g.upstream != best && len(g.requests) > 0 && g.engine.config.Overlap > 0 && g.anyClass(moves) {
+	if g.upstream != best && len(g.requests) > 0 && g.engine.config.Overlap > 0 && (g.anyClass(moves) || best.steering.anySource(moves)) {
 		g.beginSwitch(best)
 		return
 	}
@@ -101,12 +101,17 @@ func (g *group) reviewUpstream() {
 	}
 }
 
+func (g *group) bestSelection() selection {
+	return selection{offer: g.engine.offer, steering: g.bestSteering()}
+}
+
 // spare returns the second links of a live-live group.
 func (g *group) spare() (s selection, exists bool) {
-	s = selection{offer: g.engine.offer, runnerUp: true}
-	if g.wanted.Empty() || !livePolicy(s.offer.live, g.addr).Groups.IsValid() {
+	if g.wanted.Empty() || !livePolicy(g.engine.offer.live, g.addr).Groups.IsValid() {
 		return s, false
 	}
+	s = g.bestSelection()
+	s.runnerUp = true
 	return s, g.anyClass(func(sources netip.Prefix) bool { return s.link(g.addr, sources) != "" })
 }
 
@@ -128,7 +133,7 @@ func (s *linkSwitch) review() {
 	case machine.Phase() == forwarding.Filtering:
 	case secondLost:
 		machine.Cancel()
-	case machine.Live() && s.second.offer != g.engine.offer:
+	case machine.Live() && (s.second.offer != g.engine.offer || g.upstream.steering != g.bestSteering()):
 		s.followLive()
 	}
 }
@@ -136,7 +141,7 @@ func (s *linkSwitch) review() {
 // followLive goes on if the same two links are still the best, in either order.
 func (s *linkSwitch) followLive() {
 	g := s.group
-	best := selection{offer: g.engine.offer}
+	best := g.bestSelection()
 	spare, exists := g.spare()
 	differs := func(sources netip.Prefix) bool {
 		now := g.choose(sources)
@@ -144,7 +149,7 @@ func (s *linkSwitch) followLive() {
 		swapped := choice{incoming: next.second, second: next.incoming}
 		return now != next && (now != swapped || s.machine.Phase() != forwarding.Live)
 	}
-	if !exists || g.anyClass(differs) {
+	if !exists || g.anyClass(differs) || best.steering.anySource(differs) {
 		s.machine.Cancel()
 		return
 	}
