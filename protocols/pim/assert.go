@@ -83,6 +83,12 @@ func (d *downstream) AssertChanged(previous assert.State) {
 	case d.assert.State() == assert.NoInfo:
 		d.iface.tib.asserts--
 	}
+	if previous == assert.Winner {
+		d.iface.wonAsserts--
+	}
+	if d.assert.State() == assert.Winner {
+		d.iface.wonAsserts++
+	}
 }
 
 // assertWinner returns the neighbour to which we have lost, or nil.

@@ -63,6 +63,9 @@ func (t *tib) catchUp(r *route) {
 	if foreign && r.flow != nil {
 		r.flow.end()
 	}
+	if r.flow != nil {
+		r.flow.followRegisterPolicy()
+	}
 	catchUpHandovers(r, since)
 	t.hastenJoins(r, since)
 	if r.flood != nil && r.hop.iface != nil && r.hop.iface.refloodAt > since {
@@ -90,8 +93,12 @@ func (d *downstream) withdraw() {
 
 func (d *downstream) catchUp(since epoch) {
 	i := d.iface
-	if i.desertedAt > since || !i.admitsJoin(d.route.channel()) {
+	if i.desertedAt > since {
 		d.join.Clear(d)
+	}
+	if d.joined() && !i.admitsJoin(d.route.channel()) {
+		d.join.Clear(d)
+		i.ignored = true
 	}
 	for a := range d.adjacencies {
 		if a.peer.gone {

@@ -31,6 +31,8 @@ type Config struct {
 	SkipUnreachableRPs bool
 	// An RP accepts Registers for these sources, from these routers.
 	RegisterSources, RegisterRouters inet.AllowList
+	// Boundaries are by interface. One that has no PIM still stops Registers.
+	Boundaries map[string]forwarding.Boundary
 
 	// In these two the longest match decides.
 	SPT      []SPTPolicy

@@ -7,6 +7,7 @@ import (
 	"github.com/coppice-net/coppice/internal/shared/share"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/register"
 )
@@ -41,10 +42,18 @@ type flow struct {
 	// refusedUntil is when the Registers that crossed our Register-Stop have all come.
 	refusedUntil engine.Instant
 
+	// See registerfilter.go.
+	registeredBy    netip.Addr // at the RP: the sender of the latest Register that was accepted
+	cutOff          bool       // at the RP: it would now be refused
+	registerStopped bool       // at the DR: by a boundary
+
 	msdp exchanged
 }
 
 func (t *tib) receiveData(i *iface, c inet.Channel) {
+	if i.boundary().Stops(c, forwarding.Inbound) { // it was reported before the boundary changed
+		return
+	}
 	t.freshen(c)
 	if t.modeOf(c.Group) == Bidir {
 		t.admitFlow(inet.AnySource(c.Group), i, c.Source)
@@ -126,6 +135,9 @@ func (t *tib) receiveFromUpstream(r *route, i *iface) {
 
 // needsFlow reports whether anything depends on a route's source being active.
 func needsFlow(r *route) bool {
+	if !r.wildcard && r.hop.direct && r.barredBy(r.hop.iface) {
+		return false
+	}
 	if r.wildcard || r.mode != Sparse {
 		return r.flood != nil || r.bidirectional()
 	}
@@ -186,7 +198,7 @@ func (f *flow) review() {
 	switch {
 	case !needsFlow(r):
 		f.end()
-	case f.keepalive, f.msdp.refused, r.bidirectional():
+	case f.keepalive, f.msdp.refused, f.cutOff, r.bidirectional():
 	case r.flood != nil, r.sptBit && r.joined():
 		f.keepalive = true
 	default:

@@ -79,6 +79,8 @@ func (d *description) upstreamState() UpstreamState {
 		return NoInterface
 	case r.hop.neighbor == nil:
 		return NoNeighbor
+	case r.joinWithheld:
+		return AtBoundary
 	case r.denseOn(r.hop.iface):
 		return Pruned
 	default:
@@ -234,6 +236,9 @@ func (d *description) memo(m *RouteMemo) {
 		Registered:  r.flow != nil && r.flow.msdp.registered.Running(),
 		Downstream:  m.Downstream[:0],
 		Adjacencies: m.Adjacencies[:0],
+	}
+	if r.flow != nil {
+		m.RegisteredBy = r.flow.registeredBy
 	}
 	for _, down := range r.downstream {
 		v := down.reservation()

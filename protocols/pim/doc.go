@@ -36,6 +36,8 @@
 //
 // An RP tells MSDP of its own sources, and joins those that MSDP has learnt (msdp.go).
 //
+// Boundaries (boundary.go) and filters (filters.go, registerfilter.go) end what they come to forbid.
+//
 // The two legs of a redundant stream are routes that are joined together, and kept apart (legs.go).
 //
 // Against failures, a route may back up a LAN's forwarder (standby.go, handover.go), and a

@@ -1,6 +1,7 @@
 package pim
 
 import (
+	"errors"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
@@ -35,7 +36,7 @@ type Engine struct {
 func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Engine {
 	e := &Engine{family: f, clock: timing.Clock{Rand: random}, config: DefaultConfig(f)}
 	e.interfaces.byName = map[string]*iface{}
-	e.bsr = bsr.New(f, &e.clock, bootstrapNetwork{&e.interfaces, &e.out})
+	e.bsr = bsr.New(f, &e.clock, bootstrapNetwork{e})
 	e.failures = failure.NewAgent(&e.clock, failureSender{&e.config.QoS, &e.local, &e.interfaces, &e.out})
 	e.failures.ChannelChanged = e.reviewRelease
 	e.tib = newTIB(tibParts{
@@ -125,7 +126,7 @@ func (e *Engine) Receive(now engine.Instant, name string, d inet.Datagram) {
 // ReceiveUnicast handles a PIM packet that was sent to one of our addresses.
 func (e *Engine) ReceiveUnicast(now engine.Instant, d inet.Datagram) {
 	e.clock.Tick(now)
-	if err := e.receiveUnicast(d); err != nil {
+	if err := e.receiveUnicast(d); err != nil && !errors.Is(err, errAtBoundary) {
 		e.out.global().Drops[engine.DropReason(err)]++
 		e.out.Complaints = append(e.out.Complaints, engine.Complaint{From: d.Src, Err: err})
 	}
@@ -152,6 +153,7 @@ func (e *Engine) Encapsulate(now engine.Instant, name string, packet []byte) {
 	}
 	if r := e.tib.find(m.Channel()); r != nil && r.flow != nil {
 		r.flow.encapsulate(e.interfaces.byName[name], m)
+		e.tib.reviewMarked()
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/coppice-net/coppice/internal/shared/addrset"
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/internal/slots"
 	"github.com/coppice-net/coppice/protocols/pim/internal/bsr"
@@ -43,6 +44,8 @@ type iface struct {
 	desertedByFailure bool // BFD has ended the last neighbour
 	covering          int  // the routes that forward here in another router's place
 	takeovers         uint64
+	wonAsserts        int
+	ignored           bool // a filter or the boundary has refused something that the neighbours would repeat
 
 	downstream   slots.Set[*downstream]
 	joinedGroups int
@@ -85,7 +88,10 @@ func (i *iface) update(link engine.Link, settings InterfaceConfig) {
 	i.link = link
 	i.settings = settings
 	i.linkPrefixes = linkPrefixes(i.tib.family, link, settings.ConnectedSources)
+	neighbors := len(i.peers)
 	i.hello.Update(link, i.helloConfig())
+	i.followFilters(&old)
+	i.ignored = i.ignored || i.hello.Speaks() && len(i.peers) < neighbors
 	i.touch()
 
 	sweeps := &i.tib.sweeps
@@ -190,7 +196,8 @@ func (i *iface) setNeeds(group netip.Addr, request qos.Request) {
 }
 
 func (i *iface) admitsJoin(c inet.Channel) bool {
-	return i.settings.JoinGroups.Admits(c.Group) && (c.IsAnySource() || i.settings.JoinSources.Admits(c.Source))
+	return i.settings.JoinGroups.Admits(c.Group) && (c.IsAnySource() || i.settings.JoinSources.Admits(c.Source)) &&
+		!i.boundary().Stops(c, forwarding.Outbound)
 }
 
 // globalAddress names the link to routers that are not on it.
@@ -230,6 +237,7 @@ func (i *iface) drop(from netip.Addr, reason inet.Drop) {
 	out := i.tib.out
 	out.Complaints = append(out.Complaints, engine.Complaint{Interface: i.link.Name, From: from, Err: reason})
 	i.counters.Drops[reason]++
+	i.ignored = i.ignored || reason == inet.DropFiltered || reason == inet.DropOffSubnet
 	i.touch()
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/internal/joinprune"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
@@ -104,6 +105,10 @@ func (m *joinPruneMessage) receiveJoin(c inet.Channel, s wire.Source) error {
 		// Where unreachable RPs are skipped, the neighbour may only be ahead of us.
 	case s.Wildcard && s.Addr != t.rps.Of(c.Group) && !t.config.SkipUnreachableRPs:
 		return inet.DropWrongRP
+	case i.boundary().Stops(c, forwarding.Outbound):
+		t.out.countStop(i.link.Name, forwarding.Join, forwarding.Inbound)
+		i.ignored = true
+		return nil
 	case !i.admitsJoin(c):
 		return inet.DropFiltered
 	case i.floods(c.Group) && !m.from.hasExtension(): // it only undoes a Prune

@@ -66,16 +66,18 @@ func (s *InterfaceState) Memo() InterfaceMemo {
 // RouteMemo is a route, less what listeners want of it. It leaves out a switchover, which
 // begins again.
 type RouteMemo struct {
-	Since       engine.Instant   `json:"since"`
-	Incoming    string           `json:"in,omitzero"`
-	Joined      netip.Addr       `json:"joined,omitzero"` // the upstream neighbour
-	SharedTree  bool             `json:"shared,omitzero"` // the SPT bit is clear
-	Active      bool             `json:"heard,omitzero"`  // its source is sending
-	Keepalive   bool             `json:"keepalive,omitzero"`
-	Suppressed  bool             `json:"suppressed,omitzero"` // its Registers
-	Registered  bool             `json:"registered,omitzero"` // with us, as the RP
-	Downstream  []DownstreamMemo `json:"branches,omitzero"`
-	Adjacencies []AdjacencyMemo  `json:"joiners,omitzero"`
+	Since      engine.Instant `json:"since"`
+	Incoming   string         `json:"in,omitzero"`
+	Joined     netip.Addr     `json:"joined,omitzero"` // the upstream neighbour
+	SharedTree bool           `json:"shared,omitzero"` // the SPT bit is clear
+	Active     bool           `json:"heard,omitzero"`  // its source is sending
+	Keepalive  bool           `json:"keepalive,omitzero"`
+	Suppressed bool           `json:"suppressed,omitzero"` // its Registers
+	// RegisteredBy is the router from which the RP has accepted the source.
+	RegisteredBy netip.Addr       `json:"registered-by,omitzero"`
+	Registered   bool             `json:"registered,omitzero"` // with us, as the RP
+	Downstream   []DownstreamMemo `json:"branches,omitzero"`
+	Adjacencies  []AdjacencyMemo  `json:"joiners,omitzero"`
 }
 
 // DownstreamMemo is what neighbours have said of a route on a link.

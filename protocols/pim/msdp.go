@@ -105,6 +105,9 @@ func (x *sourceExchange) join(s RemoteSource) {
 		t.out.global().Drops[inet.DropLimit]++
 		return
 	}
+	if r.cutOff() { // it now registers with the other RP
+		r.flow.setRegisteredBy(netip.Addr{})
+	}
 	r.flow.keepAlive()
 	if s.Packet != nil && r.takesFrom(t.tunnel) { // §8
 		t.out.Decapsulated = append(t.out.Decapsulated, wire.Register{Packet: s.Packet})
@@ -127,7 +130,7 @@ func (x *sourceExchange) refuse(c inet.Channel) {
 // isOwnSource holds at the RP. A source that it merely carries is not its own (§6), and nor
 // is one on a link whose DR is another router, unless that registers it here (§3).
 func isOwnSource(r *route) bool {
-	if r.flow == nil || r.mode != Sparse || !r.tib().rps.IsOurs(r.rp()) {
+	if r.flow == nil || r.cutOff() || r.mode != Sparse || !r.tib().rps.IsOurs(r.rp()) {
 		return false
 	}
 	return r.flow.msdp.registered.Running() || isFirstHop(r)

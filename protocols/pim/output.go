@@ -14,6 +14,7 @@ import (
 type Output struct {
 	Packets    []engine.Packet
 	Complaints []engine.Complaint
+	Stops      []forwarding.Stop
 
 	// For the dataplane.
 	Entries   []engine.Change[inet.Channel, forwarding.Entry]

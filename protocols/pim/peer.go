@@ -112,9 +112,7 @@ func (i *iface) welcome(p *peer) {
 		sweeps.downstream(i)
 	}
 	i.tib.rpas.announceOn(i)
-	for _, m := range i.bsr.Stored() {
-		i.sendBootstrap(m)
-	}
+	i.sendStoredBootstraps()
 }
 
 // helloEvents is the [neighbor.Owner] of an interface's Hello protocol.

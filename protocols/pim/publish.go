@@ -164,7 +164,7 @@ func (m *RouteMemo) clone() *RouteMemo {
 
 func (m *RouteMemo) equal(n *RouteMemo) bool {
 	return m.Since == n.Since && m.Incoming == n.Incoming && m.Joined == n.Joined && m.SharedTree == n.SharedTree &&
-		m.Active == n.Active && m.Keepalive == n.Keepalive && m.Suppressed == n.Suppressed && m.Registered == n.Registered &&
+		m.Active == n.Active && m.Keepalive == n.Keepalive && m.Suppressed == n.Suppressed && m.RegisteredBy == n.RegisteredBy && m.Registered == n.Registered &&
 		slices.Equal(m.Downstream, n.Downstream) && slices.Equal(m.Adjacencies, n.Adjacencies)
 }
 

@@ -88,8 +88,8 @@ func (a anycastActions) SendSources(to anycast.Peer) {
 	sweeps := &a.tib.sweeps
 	sweeps.queue.Add(sweepKey{kind: ofActiveSources, peer: to}, func() sweep.Step {
 		return sweep.Each(sweeps.routesIn(a.tib.family.AllGroups(), true), func(r *route) {
-			if r.flow != nil && !a.tib.msdp.isForeign(r) && r.mode == Sparse && r.rp() == to.RP {
-				a.SendUnicast(to.Self, to.Addr, wire.NullRegister(r.channel()))
+			if r.flow != nil && !r.cutOff() && !a.tib.msdp.isForeign(r) && r.mode == Sparse && r.rp() == to.RP {
+				a.tib.sendRegister(to.Self, to.Addr, wire.NullRegister(r.channel()))
 			}
 		})
 	})

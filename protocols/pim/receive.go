@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 )
@@ -121,7 +122,11 @@ func (e *Engine) receiveUnicast(d inet.Datagram) error {
 		e.tib.reachability.anycast.Receive(d.Src, m)
 		return e.tib.receiveRegisterStop(d.Src, m)
 	case wire.CandidateRP:
-		return e.bsr.ReceiveCandidate(m)
+		screened, crosses := e.tib.screenCandidate(d.Src, m, forwarding.Inbound)
+		if !crosses {
+			return nil
+		}
+		return e.bsr.ReceiveCandidate(screened)
 	default:
 		return inet.DropDestination
 	}
@@ -151,6 +156,10 @@ func (p *peer) receiveBootstrap(m wire.Bootstrap) error {
 	if i.settings.BSRBorder {
 		return inet.DropFiltered
 	}
+	m, crosses := i.screenBootstrap(m, forwarding.Inbound)
+	if !crosses {
+		return nil
+	}
 	return i.bsr.ReceiveBootstrap(m, func() bool {
 		isSender := func(h hop) bool { return h.iface == i && (h.neighbor == p || h.direct && i.peerAt(m.BSR) == p) }
 		path := i.tib.roots.peek(m.BSR, m.BSR)
@@ -159,19 +168,30 @@ func (p *peer) receiveBootstrap(m wire.Bootstrap) error {
 }
 
 // bootstrapNetwork carries the messages of the bootstrap router.
-type bootstrapNetwork struct {
-	interfaces *interfaceTable
-	*output
+type bootstrapNetwork struct{ engine *Engine }
+
+func (n bootstrapNetwork) SendUnicast(from, to netip.Addr, m wire.Message) {
+	crosses := true
+	if candidate, is := m.(wire.CandidateRP); is {
+		m, crosses = n.engine.tib.screenCandidate(to, candidate, forwarding.Outbound)
+	}
+	if crosses {
+		n.engine.out.SendUnicast(from, to, m)
+	}
 }
 
 func (n bootstrapNetwork) Flood(m wire.Bootstrap) {
-	for _, i := range n.interfaces.sorted() {
+	for _, i := range n.engine.interfaces.sorted() {
 		i.sendBootstrap(m)
 	}
 }
 
 func (i *iface) sendBootstrap(m wire.Bootstrap) {
-	if len(i.peers) > 0 && !i.settings.BSRBorder {
+	if len(i.peers) == 0 || i.settings.BSRBorder {
+		return
+	}
+	m, crosses := i.screenBootstrap(m, forwarding.Outbound)
+	if crosses {
 		for _, fragment := range m.Pack(i.link.MTU) {
 			i.send(fragment)
 		}

@@ -16,8 +16,8 @@ import (
 )
 
 // Changing the settings. A change costs what it changes: each setting names the routes
-// that depend on it, and only those are reviewed. The limits, the Register filters and
-// the timers of make before break are read when they are needed, so they concern none.
+// that depend on it, and only those are reviewed. The limits and the timers of make
+// before break are read when they are needed, so they concern none.
 
 // SetConfig changes the settings that all interfaces share. A lowered limit refuses new
 // routes and keeps the present ones.
@@ -38,6 +38,8 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	e.followCandidacies()
 	e.followIdentity()
 	e.followGroupRanges(&old)
+	e.followBoundaries(old.Boundaries)
+	e.followRegisterFilters(&old)
 	e.followLHRConfig(old.LHR)
 	e.followQoSConfig(old.QoS)
 	if config.StateRefresh != old.StateRefresh {

@@ -107,7 +107,14 @@ func edits() map[string]edit {
 		"QoS policies":  {withQoS, global(func(c *pim.Config) { c.QoS.Policies = nil }), func(b *testbed, _ *pim.RouteState) bool { return !b.entries[inGroup].Reserved }},
 		"QoS of a link": {withQoS, global(func(c *pim.Config) { c.QoS.Links = map[string]pim.LinkQoS{"down": {Reservable: 1}} }), stops("down")},
 		"QoS priority":  {withQoS, global(func(c *pim.Config) { c.QoS.MaxPriority = 1 }), stops("down")},
-		"Drained":       {sparse, global(func(c *pim.Config) { c.Drained = true }), hasBackup(pim.HandingOver)},
+		"Boundaries": {
+			sparse,
+			global(func(c *pim.Config) {
+				c.Boundaries = map[string]forwarding.Boundary{"down": {Rules: []forwarding.BoundaryRule{{}}}}
+			}),
+			stops("down"),
+		},
+		"Drained": {sparse, global(func(c *pim.Config) { c.Drained = true }), hasBackup(pim.HandingOver)},
 		"SkipUnreachableRPs": {
 			func(c *pim.Config) {
 				c.StaticRPs = append(c.StaticRPs, pim.StaticRP{Addr: rp.Next(), Groups: []netip.Prefix{inet.IPv4.AllGroups()}})
@@ -190,6 +197,7 @@ func TestASettingReachesTheRoutesThatItConcerns(t *testing.T) {
 
 // A new setting reaches no route by itself. This makes its author decide which it concerns.
 func TestEverySettingIsAccountedFor(t *testing.T) {
+	// The stories of boundary.txt change the Register filters under a route of an RP.
 	concernNoRoute := strings.Fields(`
 		MaxRoutes MaxGroups RegisterSources RegisterRouters MakeBeforeBreak MergeWindow MergeCapacity SwitchTimeout
 		CandidateBSR CandidateRP DROption ExtensionOption

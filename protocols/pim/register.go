@@ -82,15 +82,18 @@ func (f *flow) sendRegister(m wire.Register) {
 	rp := f.register.RP()
 	if t.rps.IsOurs(rp) {
 		t.copyToAnycastPeers(rp, m)
-	} else {
-		t.out.SendUnicast(f.registerSource(), rp, m)
+		return
+	}
+	f.registerStopped = !t.sendRegister(f.registerSource(), rp, m)
+	if f.registerStopped && !m.Null { // as if the RP had refused it
+		f.register.ReceiveStop(f)
 	}
 }
 
 func (t *tib) copyToAnycastPeers(rp netip.Addr, m wire.Register) {
 	self, peers := t.rps.Anycast(rp)
 	for _, peer := range peers {
-		t.out.SendUnicast(self, peer, m)
+		t.sendRegister(self, peer, m)
 	}
 }
 
@@ -180,8 +183,7 @@ func (t *tib) receiveRegister(d inet.Datagram, m wire.Register) error {
 	}
 
 	f := r.flow
-	t.msdp.noteRegister(f, m)
-	f.keepAlive()
+	f.acceptRegister(d.Src, m)
 	// To a listener who has just come, the last few Registers would be a false start.
 	if !m.Null && r.takesFrom(t.tunnel) && t.clock.Now() >= f.refusedUntil {
 		t.out.Decapsulated = append(t.out.Decapsulated, m)
@@ -199,11 +201,11 @@ func (t *tib) receiveRegister(d inet.Datagram, m wire.Register) error {
 // admitRegister returns the route of a Register's source, with a flow.
 func (t *tib) admitRegister(d inet.Datagram, c inet.Channel, fromPeer bool) (*route, error) {
 	rp := t.rps.Of(c.Group)
-	switch {
-	case !t.rps.IsOurs(rp), t.modeOf(c.Group) != Sparse, d.Dst != rp && !fromPeer:
+	if !t.isRPOf(c.Group) || d.Dst != rp && !fromPeer {
 		return nil, inet.DropWrongRP
-	case !t.config.RegisterSources.Admits(c.Source), !fromPeer && !t.config.RegisterRouters.Admits(d.Src):
-		return nil, inet.DropFiltered
+	}
+	if err := t.screenRegister(d.Src, c); err != nil {
+		return nil, err
 	}
 	t.freshen(c)
 	r := t.obtainFlow(c, t.tunnel)

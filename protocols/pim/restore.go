@@ -145,8 +145,10 @@ func (s *restorer) restoreRoute(r *route, m *RouteMemo) {
 	}
 	if m.Active && (!r.wildcard || r.bidirectional()) && r.flow == nil && share.Admits(maxFlows, s.tib.flows, 0) {
 		startFlow(r, cmp.Or(s.tib.interfaces.byName[m.Incoming], s.tib.tunnel))
-		r.flow.keepalive = m.Keepalive
 		s.tib.msdp.restoreFlow(r.flow, m.Registered)
+		r.flow.registeredBy = m.RegisteredBy
+		r.flow.keepalive = m.Keepalive || m.RegisteredBy.IsValid() // unless the source is cut off
+		r.flow.followRegisterPolicy()
 		r.hadData = true
 		if m.Suppressed && r.rp().IsValid() {
 			r.flow.register.RestorePrune(r.flow, r.rp())

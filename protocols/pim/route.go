@@ -37,11 +37,12 @@ type route struct {
 	wildcard      bool
 	// sptBit is SPTbit(S,G). It is clear only while the source comes down the shared tree or
 	// in Registers, so a source that has neither starts with it set.
-	sptBit    bool
-	hadData   bool // it has been seen to carry packets
-	announces bool // by an Assert, at its next packet; see handover.go
-	solicits  bool // it is (*,G) at the RP, and wants the sources that MSDP knows
-	inUse     bool // by a source, a listener or a Join; kept for dense and bidirectional routes only
+	sptBit       bool
+	hadData      bool // it has been seen to carry packets
+	announces    bool // by an Assert, at its next packet; see handover.go
+	solicits     bool // it is (*,G) at the RP, and wants the sources that MSDP knows
+	joinWithheld bool // by a boundary
+	inUse        bool // by a source, a listener or a Join; kept for dense and bidirectional routes only
 
 	amongJoined, marked, changed, deleted bool
 

@@ -105,6 +105,7 @@ const (
 	AtRP                             // (*,G) at its rendezvous point, or on its link
 	Flooded                          // (*,G) in dense mode, whose sources come unasked
 	Pruned                           // NotJoined in dense mode
+	AtBoundary                       // the boundary of the incoming interface holds its Join back
 )
 
 // RegisterState is the state of a source's DR (RFC 7761 §4.4.1).

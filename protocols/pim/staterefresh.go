@@ -103,7 +103,7 @@ func (f *flood) receiveStateRefresh(from *peer, m wire.StateRefresh) {
 	}
 	r.flow.refreshed = true
 	f.graft.ReceiveStateRefresh(from, m.Pruned, from.iface.hello.OverrideDelay)
-	if m.TTL > 1 && t.clock.Now() >= f.lastRelayed.Add(refreshRateLimit) {
+	if m.TTL > 1 && !r.barredBy(from.iface) && t.clock.Now() >= f.lastRelayed.Add(refreshRateLimit) {
 		m.TTL--
 		f.lastRelayed = t.clock.Now()
 		f.relay(m)

@@ -47,6 +47,7 @@ const (
 	ofNextHops
 	ofConnectedSources
 	ofActiveSources
+	ofRefusals
 )
 
 // fewSources is how many sources are always reviewed together with their (*,G) route.

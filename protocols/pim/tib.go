@@ -46,6 +46,7 @@ type tib struct {
 	rpas         rpaTable
 	reachability reachability
 	tunnel       *iface // where Registers come in
+	refusals     refusalTable
 	autoRPRuns   bool
 	msdp         sourceExchange
 
@@ -79,6 +80,7 @@ func newTIB(parts tibParts) *tib {
 	t.roots = newRootTable(t)
 	t.rpas = rpaTable{tib: t, byAddr: map[netip.Addr]*rpa{}}
 	t.reachability = newReachability(t)
+	t.refusals = refusalTable{tib: t, byChannel: map[inet.Channel]*refusal{}}
 	t.legs = legTable{tib: t}
 	t.sweeps = newSweeper(t)
 	t.tunnel = newInterface(engine.RegisterTunnel, t, nil)

@@ -48,8 +48,10 @@ func (r *route) neighborsToJoin() (next joinprune.Neighbors[*peer]) {
 	if !r.joinDesired() || recordingRPT {
 		return next
 	}
-	next[0] = r.rpfNeighbor(r.hop)
-	if s != nil && s.machine.JoinsBoth() && !r.onRPT() {
+	if !r.barredBy(r.hop.iface) {
+		next[0] = r.rpfNeighbor(r.hop)
+	}
+	if s != nil && s.machine.JoinsBoth() && !r.onRPT() && !r.barredBy(s.second.iface) {
 		next[1] = r.rpfNeighbor(s.second)
 	}
 	return next
@@ -79,6 +81,7 @@ func (r *route) reviewUpstream(previousHop hop, previousRoot netip.Addr) {
 		r.upstream.Update(r.upstreamActions(), next)
 	}
 	r.root.noteUpstream(r)
+	r.reviewWithheldJoin()
 }
 
 // request returns the route's entry for a message.
@@ -166,7 +169,7 @@ func (a leavingRP) SendPrune(to *peer) { a.sendPrune(to, a.rp) }
 
 // rptPruneDesired is PruneDesired(S,G,rpt), towards a neighbour that (*,G) has joined.
 func (r *route) rptPruneDesired(p *peer) bool {
-	if !r.anyInterface(needsRPT) {
+	if !r.anyInterface(needsRPT) || r.barredBy(p.iface) {
 		return true
 	}
 	if r.sptBit {

@@ -10,6 +10,7 @@ import (
 
 // withBoundaries puts each boundary into the settings of the engines on its interface.
 func (c Config) withBoundaries() Config {
+	c.PIM.Boundaries = c.Boundaries
 	c.Membership, c.Hosts, c.Upstreams = maps.Clone(c.Membership), maps.Clone(c.Hosts), maps.Clone(c.Upstreams)
 	for name, boundary := range c.Boundaries {
 		if settings, listened := c.Membership[name]; listened {

@@ -83,6 +83,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	}
 	out.Packets = append(out.Packets, p.mrd.Flush().Packets...)
 	p.boundaries.count(m.Stops)
+	p.boundaries.count(r.Stops)
 	p.describeMembership(out.Listening)
 	p.followNeighbors(now, &out)
 	p.runProxy(now, &out)

@@ -126,7 +126,7 @@ func (l *Link) Update(link engine.Link, config Config) {
 		l.stop()
 	case !spoke:
 		l.startWaiting()
-		l.startHellos()
+		l.StartHellos()
 	case link.Addr != oldAddr:
 		l.renumber(oldAddr)
 	default:
@@ -151,7 +151,7 @@ func (l *Link) renumber(old netip.Addr) {
 	if l.election.dr == old {
 		l.election.dr = l.link.Addr
 	}
-	l.startHellos()
+	l.StartHellos()
 	l.sayGoodbye(old)
 }
 
@@ -171,7 +171,8 @@ func (l *Link) stop() {
 	}
 }
 
-func (l *Link) startHellos() {
+// StartHellos sends a Hello with a new generation ID, on which the neighbours repeat their messages.
+func (l *Link) StartHellos() {
 	l.generationID = l.clock.Rand.Uint32()
 	l.SendHello()
 }
