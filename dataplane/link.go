@@ -12,4 +12,6 @@ type Link struct {
 	Hardware string
 	// Multipoint is true for an IP tunnel that has no unicast remote address.
 	Multipoint bool
+	// VRF names the network instance that routes on it. It is empty for the default one.
+	VRF string
 }

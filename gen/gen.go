@@ -31485,6 +31485,8 @@ const (
 	Fault_Step_SAVE_CONFIGURATION E_Fault_Step = 13
 	// Fault_Step_LISTEN corresponds to the value LISTEN of Fault_Step
 	Fault_Step_LISTEN E_Fault_Step = 14
+	// Fault_Step_VRF_DEVICE corresponds to the value VRF_DEVICE of Fault_Step
+	Fault_Step_VRF_DEVICE E_Fault_Step = 15
 )
 
 // E_Health_Status is a derived int64 type which is used to represent
@@ -32205,6 +32207,8 @@ const (
 	NetworkInstanceTypes_NETWORK_INSTANCE_TYPE_UNSET E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE = 0
 	// NetworkInstanceTypes_NETWORK_INSTANCE_TYPE_DEFAULT_INSTANCE corresponds to the value DEFAULT_INSTANCE of NetworkInstanceTypes_NETWORK_INSTANCE_TYPE
 	NetworkInstanceTypes_NETWORK_INSTANCE_TYPE_DEFAULT_INSTANCE E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE = 1
+	// NetworkInstanceTypes_NETWORK_INSTANCE_TYPE_L3VRF corresponds to the value L3VRF of NetworkInstanceTypes_NETWORK_INSTANCE_TYPE
+	NetworkInstanceTypes_NETWORK_INSTANCE_TYPE_L3VRF E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE = 2
 )
 
 // E_Peer_Role is a derived int64 type which is used to represent
@@ -32984,6 +32988,7 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		12: {Name: "CONFIGURATION_FILE"},
 		13: {Name: "SAVE_CONFIGURATION"},
 		14: {Name: "LISTEN"},
+		15: {Name: "VRF_DEVICE"},
 	},
 	"E_Health_Status": {
 		1: {Name: "IDLE"},
@@ -33112,6 +33117,7 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 	},
 	"E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE": {
 		1: {Name: "DEFAULT_INSTANCE", DefiningModule: "openconfig-network-instance-types"},
+		2: {Name: "L3VRF", DefiningModule: "openconfig-network-instance-types"},
 	},
 	"E_Peer_Role": {
 		1: {Name: "LISTENING"},

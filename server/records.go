@@ -7,7 +7,8 @@ import (
 )
 
 // WriteRecords writes the finished accounting records in a state directory as CSV, the
-// oldest first. It skips and counts damaged lines, which a power cut may leave.
-func WriteRecords(w io.Writer, stateDir string) (damaged int, err error) {
-	return accounting.WriteCSV(w, stateDir)
+// oldest first. It skips and counts damaged lines, which a power cut may leave. The records
+// are those of a VRF, or of the default network instance if that name is empty.
+func WriteRecords(w io.Writer, stateDir, vrf string) (damaged int, err error) {
+	return accounting.WriteCSV(w, stateDir, vrf)
 }

@@ -32,9 +32,10 @@ type bpfBudgetKey struct {
 }
 
 type bpfChannel struct {
-	_      structs.HostLayout
-	Source [16]uint8
-	Group  [16]uint8
+	_        structs.HostLayout
+	Source   [16]uint8
+	Group    [16]uint8
+	Instance uint32
 }
 
 type bpfChunk struct {
@@ -185,6 +186,7 @@ type bpfHeld struct {
 	_        structs.HostLayout
 	Copy     bpfCopy
 	Channel  bpfChannel
+	_        [4]byte
 	Repeats  bpfSegmentSet
 	Gate     uint32
 	Serial   uint32
@@ -339,6 +341,12 @@ type bpfNumbered struct {
 	_          [2]byte
 }
 
+type bpfOwnAddress struct {
+	_        structs.HostLayout
+	Instance uint32
+	Address  [4]uint8
+}
+
 type bpfPaths struct {
 	_          structs.HostLayout
 	Serial     uint32
@@ -491,6 +499,7 @@ type bpfShare struct {
 type bpfSignal struct {
 	_        structs.HostLayout
 	Channel  bpfChannel
+	_        [4]byte
 	Repeats  bpfSegmentSet
 	Ifindex  uint32
 	Length   uint32
@@ -508,7 +517,6 @@ type bpfStandby struct {
 	Told         bpfStandbyState
 	State        bpfStandbyState
 	Event        bpfKind
-	_            [4]byte
 	Lead         int64
 	LastPacket   uint64
 	LastCopy     uint64
@@ -557,6 +565,7 @@ const (
 type bpfStream struct {
 	_           structs.HostLayout
 	First       bpfChannel
+	_           [4]byte
 	MaxSkew     uint64
 	Silence     uint64
 	RevertAfter uint64
@@ -714,6 +723,8 @@ const (
 	bpfMapHosts              = "hosts"
 	bpfMapLastHeard          = "last_heard"
 	bpfMapLinkCounters       = "link_counters"
+	bpfMapLinkInstances      = "link_instances"
+	bpfMapLinkInstancesSpill = "link_instances_spill"
 	bpfMapLocks              = "locks"
 	bpfMapMergeTables        = "merge_tables"
 	bpfMapMonitors           = "monitors"
@@ -743,6 +754,7 @@ const (
 	bpfVarActing             = "acting"
 	bpfVarDiscoveries        = "discoveries"
 	bpfVarHasPeers           = "has_peers"
+	bpfVarHasVrfs            = "has_vrfs"
 	bpfVarHeartbeat          = "heartbeat"
 	bpfVarHoldsUntil         = "holds_until"
 	bpfVarLease              = "lease"
@@ -757,6 +769,7 @@ const (
 	bpfVarUnusedHeld         = "unused_held"
 	bpfVarUnusedIncoming     = "unused_incoming"
 	bpfVarUnusedMonitor      = "unused_monitor"
+	bpfVarUnusedOwnAddress   = "unused_own_address"
 	bpfVarUnusedPortCounter  = "unused_port_counter"
 	bpfVarUnusedQuestion     = "unused_question"
 	bpfVarUnusedRing         = "unused_ring"
@@ -820,37 +833,39 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Blocks            *ebpf.MapSpec `ebpf:"blocks"`
-	Budgets           *ebpf.MapSpec `ebpf:"budgets"`
-	Counters          *ebpf.MapSpec `ebpf:"counters"`
-	Fanouts           *ebpf.MapSpec `ebpf:"fanouts"`
-	FanoutsSpill      *ebpf.MapSpec `ebpf:"fanouts_spill"`
-	FragmentNotes     *ebpf.MapSpec `ebpf:"fragment_notes"`
-	Gates             *ebpf.MapSpec `ebpf:"gates"`
-	Hosts             *ebpf.MapSpec `ebpf:"hosts"`
-	LastHeard         *ebpf.MapSpec `ebpf:"last_heard"`
-	LinkCounters      *ebpf.MapSpec `ebpf:"link_counters"`
-	Locks             *ebpf.MapSpec `ebpf:"locks"`
-	MergeTables       *ebpf.MapSpec `ebpf:"merge_tables"`
-	Monitors          *ebpf.MapSpec `ebpf:"monitors"`
-	OwnAddresses      *ebpf.MapSpec `ebpf:"own_addresses"`
-	OwnAddressesSpill *ebpf.MapSpec `ebpf:"own_addresses_spill"`
-	Peers             *ebpf.MapSpec `ebpf:"peers"`
-	PortCounters      *ebpf.MapSpec `ebpf:"port_counters"`
-	Ports             *ebpf.MapSpec `ebpf:"ports"`
-	Rings             *ebpf.MapSpec `ebpf:"rings"`
-	Routes            *ebpf.MapSpec `ebpf:"routes"`
-	RoutesSpill       *ebpf.MapSpec `ebpf:"routes_spill"`
-	Shares            *ebpf.MapSpec `ebpf:"shares"`
-	Sightings         *ebpf.MapSpec `ebpf:"sightings"`
-	SlowPorts         *ebpf.MapSpec `ebpf:"slow_ports"`
-	Standbys          *ebpf.MapSpec `ebpf:"standbys"`
-	StandbysSpill     *ebpf.MapSpec `ebpf:"standbys_spill"`
-	Stats             *ebpf.MapSpec `ebpf:"stats"`
-	Tether            *ebpf.MapSpec `ebpf:"tether"`
-	Treatments        *ebpf.MapSpec `ebpf:"treatments"`
-	TreatmentsSpill   *ebpf.MapSpec `ebpf:"treatments_spill"`
-	Workspaces        *ebpf.MapSpec `ebpf:"workspaces"`
+	Blocks             *ebpf.MapSpec `ebpf:"blocks"`
+	Budgets            *ebpf.MapSpec `ebpf:"budgets"`
+	Counters           *ebpf.MapSpec `ebpf:"counters"`
+	Fanouts            *ebpf.MapSpec `ebpf:"fanouts"`
+	FanoutsSpill       *ebpf.MapSpec `ebpf:"fanouts_spill"`
+	FragmentNotes      *ebpf.MapSpec `ebpf:"fragment_notes"`
+	Gates              *ebpf.MapSpec `ebpf:"gates"`
+	Hosts              *ebpf.MapSpec `ebpf:"hosts"`
+	LastHeard          *ebpf.MapSpec `ebpf:"last_heard"`
+	LinkCounters       *ebpf.MapSpec `ebpf:"link_counters"`
+	LinkInstances      *ebpf.MapSpec `ebpf:"link_instances"`
+	LinkInstancesSpill *ebpf.MapSpec `ebpf:"link_instances_spill"`
+	Locks              *ebpf.MapSpec `ebpf:"locks"`
+	MergeTables        *ebpf.MapSpec `ebpf:"merge_tables"`
+	Monitors           *ebpf.MapSpec `ebpf:"monitors"`
+	OwnAddresses       *ebpf.MapSpec `ebpf:"own_addresses"`
+	OwnAddressesSpill  *ebpf.MapSpec `ebpf:"own_addresses_spill"`
+	Peers              *ebpf.MapSpec `ebpf:"peers"`
+	PortCounters       *ebpf.MapSpec `ebpf:"port_counters"`
+	Ports              *ebpf.MapSpec `ebpf:"ports"`
+	Rings              *ebpf.MapSpec `ebpf:"rings"`
+	Routes             *ebpf.MapSpec `ebpf:"routes"`
+	RoutesSpill        *ebpf.MapSpec `ebpf:"routes_spill"`
+	Shares             *ebpf.MapSpec `ebpf:"shares"`
+	Sightings          *ebpf.MapSpec `ebpf:"sightings"`
+	SlowPorts          *ebpf.MapSpec `ebpf:"slow_ports"`
+	Standbys           *ebpf.MapSpec `ebpf:"standbys"`
+	StandbysSpill      *ebpf.MapSpec `ebpf:"standbys_spill"`
+	Stats              *ebpf.MapSpec `ebpf:"stats"`
+	Tether             *ebpf.MapSpec `ebpf:"tether"`
+	Treatments         *ebpf.MapSpec `ebpf:"treatments"`
+	TreatmentsSpill    *ebpf.MapSpec `ebpf:"treatments_spill"`
+	Workspaces         *ebpf.MapSpec `ebpf:"workspaces"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -860,6 +875,7 @@ type bpfVariableSpecs struct {
 	Acting             *ebpf.VariableSpec `ebpf:"acting"`
 	Discoveries        *ebpf.VariableSpec `ebpf:"discoveries"`
 	HasPeers           *ebpf.VariableSpec `ebpf:"has_peers"`
+	HasVrfs            *ebpf.VariableSpec `ebpf:"has_vrfs"`
 	Heartbeat          *ebpf.VariableSpec `ebpf:"heartbeat"`
 	HoldsUntil         *ebpf.VariableSpec `ebpf:"holds_until"`
 	Lease              *ebpf.VariableSpec `ebpf:"lease"`
@@ -874,6 +890,7 @@ type bpfVariableSpecs struct {
 	UnusedHeld         *ebpf.VariableSpec `ebpf:"unused_held"`
 	UnusedIncoming     *ebpf.VariableSpec `ebpf:"unused_incoming"`
 	UnusedMonitor      *ebpf.VariableSpec `ebpf:"unused_monitor"`
+	UnusedOwnAddress   *ebpf.VariableSpec `ebpf:"unused_own_address"`
 	UnusedPortCounter  *ebpf.VariableSpec `ebpf:"unused_port_counter"`
 	UnusedQuestion     *ebpf.VariableSpec `ebpf:"unused_question"`
 	UnusedRing         *ebpf.VariableSpec `ebpf:"unused_ring"`
@@ -904,37 +921,39 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Blocks            *ebpf.Map `ebpf:"blocks"`
-	Budgets           *ebpf.Map `ebpf:"budgets"`
-	Counters          *ebpf.Map `ebpf:"counters"`
-	Fanouts           *ebpf.Map `ebpf:"fanouts"`
-	FanoutsSpill      *ebpf.Map `ebpf:"fanouts_spill"`
-	FragmentNotes     *ebpf.Map `ebpf:"fragment_notes"`
-	Gates             *ebpf.Map `ebpf:"gates"`
-	Hosts             *ebpf.Map `ebpf:"hosts"`
-	LastHeard         *ebpf.Map `ebpf:"last_heard"`
-	LinkCounters      *ebpf.Map `ebpf:"link_counters"`
-	Locks             *ebpf.Map `ebpf:"locks"`
-	MergeTables       *ebpf.Map `ebpf:"merge_tables"`
-	Monitors          *ebpf.Map `ebpf:"monitors"`
-	OwnAddresses      *ebpf.Map `ebpf:"own_addresses"`
-	OwnAddressesSpill *ebpf.Map `ebpf:"own_addresses_spill"`
-	Peers             *ebpf.Map `ebpf:"peers"`
-	PortCounters      *ebpf.Map `ebpf:"port_counters"`
-	Ports             *ebpf.Map `ebpf:"ports"`
-	Rings             *ebpf.Map `ebpf:"rings"`
-	Routes            *ebpf.Map `ebpf:"routes"`
-	RoutesSpill       *ebpf.Map `ebpf:"routes_spill"`
-	Shares            *ebpf.Map `ebpf:"shares"`
-	Sightings         *ebpf.Map `ebpf:"sightings"`
-	SlowPorts         *ebpf.Map `ebpf:"slow_ports"`
-	Standbys          *ebpf.Map `ebpf:"standbys"`
-	StandbysSpill     *ebpf.Map `ebpf:"standbys_spill"`
-	Stats             *ebpf.Map `ebpf:"stats"`
-	Tether            *ebpf.Map `ebpf:"tether"`
-	Treatments        *ebpf.Map `ebpf:"treatments"`
-	TreatmentsSpill   *ebpf.Map `ebpf:"treatments_spill"`
-	Workspaces        *ebpf.Map `ebpf:"workspaces"`
+	Blocks             *ebpf.Map `ebpf:"blocks"`
+	Budgets            *ebpf.Map `ebpf:"budgets"`
+	Counters           *ebpf.Map `ebpf:"counters"`
+	Fanouts            *ebpf.Map `ebpf:"fanouts"`
+	FanoutsSpill       *ebpf.Map `ebpf:"fanouts_spill"`
+	FragmentNotes      *ebpf.Map `ebpf:"fragment_notes"`
+	Gates              *ebpf.Map `ebpf:"gates"`
+	Hosts              *ebpf.Map `ebpf:"hosts"`
+	LastHeard          *ebpf.Map `ebpf:"last_heard"`
+	LinkCounters       *ebpf.Map `ebpf:"link_counters"`
+	LinkInstances      *ebpf.Map `ebpf:"link_instances"`
+	LinkInstancesSpill *ebpf.Map `ebpf:"link_instances_spill"`
+	Locks              *ebpf.Map `ebpf:"locks"`
+	MergeTables        *ebpf.Map `ebpf:"merge_tables"`
+	Monitors           *ebpf.Map `ebpf:"monitors"`
+	OwnAddresses       *ebpf.Map `ebpf:"own_addresses"`
+	OwnAddressesSpill  *ebpf.Map `ebpf:"own_addresses_spill"`
+	Peers              *ebpf.Map `ebpf:"peers"`
+	PortCounters       *ebpf.Map `ebpf:"port_counters"`
+	Ports              *ebpf.Map `ebpf:"ports"`
+	Rings              *ebpf.Map `ebpf:"rings"`
+	Routes             *ebpf.Map `ebpf:"routes"`
+	RoutesSpill        *ebpf.Map `ebpf:"routes_spill"`
+	Shares             *ebpf.Map `ebpf:"shares"`
+	Sightings          *ebpf.Map `ebpf:"sightings"`
+	SlowPorts          *ebpf.Map `ebpf:"slow_ports"`
+	Standbys           *ebpf.Map `ebpf:"standbys"`
+	StandbysSpill      *ebpf.Map `ebpf:"standbys_spill"`
+	Stats              *ebpf.Map `ebpf:"stats"`
+	Tether             *ebpf.Map `ebpf:"tether"`
+	Treatments         *ebpf.Map `ebpf:"treatments"`
+	TreatmentsSpill    *ebpf.Map `ebpf:"treatments_spill"`
+	Workspaces         *ebpf.Map `ebpf:"workspaces"`
 }
 
 func (m *bpfMaps) Close() error {
@@ -949,6 +968,8 @@ func (m *bpfMaps) Close() error {
 		m.Hosts,
 		m.LastHeard,
 		m.LinkCounters,
+		m.LinkInstances,
+		m.LinkInstancesSpill,
 		m.Locks,
 		m.MergeTables,
 		m.Monitors,
@@ -980,6 +1001,7 @@ type bpfVariables struct {
 	Acting             *ebpf.Variable `ebpf:"acting"`
 	Discoveries        *ebpf.Variable `ebpf:"discoveries"`
 	HasPeers           *ebpf.Variable `ebpf:"has_peers"`
+	HasVrfs            *ebpf.Variable `ebpf:"has_vrfs"`
 	Heartbeat          *ebpf.Variable `ebpf:"heartbeat"`
 	HoldsUntil         *ebpf.Variable `ebpf:"holds_until"`
 	Lease              *ebpf.Variable `ebpf:"lease"`
@@ -994,6 +1016,7 @@ type bpfVariables struct {
 	UnusedHeld         *ebpf.Variable `ebpf:"unused_held"`
 	UnusedIncoming     *ebpf.Variable `ebpf:"unused_incoming"`
 	UnusedMonitor      *ebpf.Variable `ebpf:"unused_monitor"`
+	UnusedOwnAddress   *ebpf.Variable `ebpf:"unused_own_address"`
 	UnusedPortCounter  *ebpf.Variable `ebpf:"unused_port_counter"`
 	UnusedQuestion     *ebpf.Variable `ebpf:"unused_question"`
 	UnusedRing         *ebpf.Variable `ebpf:"unused_ring"`

@@ -23,10 +23,11 @@ type Stats struct {
 }
 
 // Traffic returns what a route has accepted, which is zero if there is none.
-func (f *Forwarder) Traffic(c inet.Channel) inet.Traffic {
+func (i Instance) Traffic(c inet.Channel) inet.Traffic {
+	f := i.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if r, ok := f.routes.Lookup(c); ok {
+	if r, ok := f.routes.Lookup(i.key(c)); ok {
 		return f.tables.counters.At(r.Counter).traffic()
 	}
 	return inet.Traffic{}

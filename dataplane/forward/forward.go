@@ -3,15 +3,17 @@
 // a [Signal]: the first of a new source, those that a route asks to hear of, and those
 // too big for a link.
 //
-// To start, call [New], [Forwarder.SetPort] for each interface, [Forwarder.Apply] with the
+// To start, call [New], [Forwarder.SetPort] for each interface, [Instance.Apply] with the
 // first routes, [Forwarder.Renew] and [Forwarder.TakeOver]. Then keep [Forwarder.Run]
 // running, and renew the lease before it ends. The programs outlive the process for that
 // long, so that the next one can take over without losing a packet.
 //
+// The forwarder itself is the default network instance. [Forwarder.SetVRFs] adds others.
+//
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type monitor -type probe -type figures -type sequence -type jitter -type interval -type pid -type stream_kind -type drop -type port_counter -type direction -type link_counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type monitor -type probe -type figures -type sequence -type jitter -type interval -type pid -type stream_kind -type drop -type port_counter -type direction -type link_counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key -type own_address bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
@@ -31,7 +33,6 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/shared/table"
-	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -46,6 +47,8 @@ const (
 // which may be another, sets the ports and queues and takes over. Others may run it,
 // replay packets and read its counters meanwhile.
 type Forwarder struct {
+	Instance // the default one
+
 	objects struct {
 		bpfMaps
 		bpfVariables
@@ -70,7 +73,7 @@ type Forwarder struct {
 	queuesMu     sync.Mutex
 	queues       queue.Queues
 	capacities   map[string]Capacity
-	reservations map[dataplane.ReservationKey]*dataplane.Reservation
+	reservations map[reservationKey]*dataplane.Reservation
 
 	mu           sync.Mutex
 	tables       tables
@@ -82,13 +85,12 @@ type Forwarder struct {
 	portCounters portCounterTable
 	monitors     monitorTable
 	standbys     standbyTable
-	patience     map[string][inet.Families]bpfPatience
+	patience     map[portOf][inet.Families]bpfPatience
 	lastHeard    *ebpf.Memory
-	treated      map[dataplane.ReservationKey]*port
+	treated      map[reservationKey]*port
 	slow         Stats            // of the slow path
 	slowPorts    map[uint32]*port // as the map of that name has them
-	discovery    [inet.Families]uint8
-	ownAddresses map[[4]byte]bool
+	instances    instanceTable
 }
 
 // A ProgramID is the kernel's number for an eBPF program.
@@ -117,11 +119,14 @@ func New(o Options) (*Forwarder, error) {
 		loader:       loader{save: o.SavePrograms},
 		sender:       sender,
 		hook:         o.Hook,
-		reservations: map[dataplane.ReservationKey]*dataplane.Reservation{},
-		treated:      map[dataplane.ReservationKey]*port{},
+		reservations: map[reservationKey]*dataplane.Reservation{},
+		treated:      map[reservationKey]*port{},
 		slowPorts:    map[uint32]*port{},
-		patience:     map[string][inet.Families]bpfPatience{},
+		patience:     map[portOf][inet.Families]bpfPatience{},
 	}
+	f.Instance = f.VRF("")
+	f.instances = instanceTable{byName: map[string]*instance{}, byNumber: map[uint32]*instance{}}
+	_ = f.instances.add("") // there is room for the first
 	f.queues.Pause = f.pauseQueues
 	f.predecessors, f.inherits, err = findPredecessors(o.Predecessors)
 	if err != nil {
@@ -151,12 +156,12 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 
 	f.ports = newPortTable(m.Ports, m.LinkCounters)
 	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports)
-	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[inet.Channel][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
+	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[routeKey][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
 	f.gates = newGateTable(f.tables.gates, streams)
 	f.portCounters = portCounterTable{tables: &f.tables, outgrown: map[uint32][]portRun{}}
 	f.monitors = monitorTable{pages: f.tables.monitors}
 	f.routes = routeTable{
-		Table: table.New[bpfRoute](table.ChannelKeys()), resize: newBell(), counters: &f.portCounters, monitors: &f.monitors,
+		Table: table.New[bpfRoute](routeKeys()), resize: newBell(), instances: &f.instances, counters: &f.portCounters, monitors: &f.monitors,
 		tables: &f.tables, ports: &f.ports, fanouts: &f.fanouts, standbys: &f.standbys, gates: &f.gates, records: &f.records, merge: &f.merge,
 	}
 	f.sequencer = sequencer{f: f, ring: f.tables.rings[bpfRingHELD], lanes: map[uint32]*lane{}}
@@ -212,20 +217,6 @@ func (f *Forwarder) maintain(ctx context.Context) error {
 }
 
 func (f *Forwarder) beat() error { return f.objects.Heartbeat.Set(monotonic.FromNow(heartbeat)) }
-
-var discoveries = [...]bpfDiscovery{
-	forwarding.NoSources:  bpfDiscoveryNO_SOURCES,
-	forwarding.OutsideSSM: bpfDiscoveryOUTSIDE_SSM,
-	forwarding.AllSources: bpfDiscoveryALL_SOURCES,
-}
-
-// setDiscovery says which new sources get a [NewFlow] signal in a group with no route.
-func (f *Forwarder) setDiscovery(family inet.Family, d forwarding.Discovery) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.discovery[family] = uint8(discoveries[d])
-	return f.objects.Discoveries.Set(f.discovery)
-}
 
 func (f *Forwarder) sweep() error {
 	f.mu.Lock()

@@ -8,7 +8,6 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane/internal/elastic"
 	"github.com/coppice-net/coppice/protocols/forwarding"
-	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A gate keeps one channel in order: see bpf/gate.h. It is that of a redundant stream, or else
@@ -16,7 +15,7 @@ import (
 type gate struct {
 	number, serial uint32
 	kernel         *bpfGate
-	channel        inet.Channel                // by whose route it is forwarded
+	channel        routeKey                    // by whose route it is forwarded
 	stream         *forwarding.RedundantStream // nil for a route's
 
 	// These are under the forwarder's lock.
@@ -36,26 +35,26 @@ func (g *gate) reorderStats() ReorderStats {
 type gateTable struct {
 	kernel   *elastic.Pages[bpfGate]
 	byNumber map[uint32]*gate
-	byLeg    map[inet.Channel]*gate
+	byLeg    map[routeKey]*gate
 	serial   uint32
 	users    int // the routes that have one
 	// Each sweep moves a closed gate to the next list, and the third frees it. Its route may be
 	// EMPTYING until the second, and packets may be on their way to the daemon until the third.
 	closed, emptying, expiring []*gate
 
-	memos map[inet.Channel]StreamMemo // of the last daemon
-	stats ReorderStats                // of them all
+	memos map[memoKey]StreamMemo // of the last daemon
+	stats ReorderStats           // of them all
 }
 
 func newGateTable(kernel *elastic.Pages[bpfGate], memos []StreamMemo) gateTable {
-	t := gateTable{kernel: kernel, byNumber: map[uint32]*gate{}, byLeg: map[inet.Channel]*gate{}, memos: map[inet.Channel]StreamMemo{}}
+	t := gateTable{kernel: kernel, byNumber: map[uint32]*gate{}, byLeg: map[routeKey]*gate{}, memos: map[memoKey]StreamMemo{}}
 	for _, m := range memos {
-		t.memos[inet.Channel{Source: m.Source, Group: m.Group}] = m
+		t.memos[m.key()] = m
 	}
 	return t
 }
 
-func (t *gateTable) open(c inet.Channel) (*gate, error) {
+func (t *gateTable) open(c routeKey) (*gate, error) {
 	number, err := t.kernel.Take()
 	if errors.Is(err, elastic.ErrFull) {
 		err = fmt.Errorf("the dataplane is full at %d channels in order", t.kernel.Limit())
@@ -112,7 +111,7 @@ func (r bpfRoute) isLeg() bool { return r.has(bpfFlagFIRST_LEG | bpfFlagSPARE_LE
 
 // attach returns the next version of a route with its gate, if it is to have one. A leg is not
 // ordered by its paths. A route for which there is no room goes on unordered.
-func (t *gateTable) attach(c inet.Channel, old, next bpfRoute) bpfRoute {
+func (t *gateTable) attach(c routeKey, old, next bpfRoute) bpfRoute {
 	if len(t.byLeg) == 0 && !old.has(gateFlags) && !next.has(gateFlags) {
 		return next
 	}

@@ -43,7 +43,7 @@ func TestNoPacketPassesThoseInTheDaemonWhenASecondPathEnds(t *testing.T) {
 	for range 3 {
 		testkit.Must(t, r.sweep())
 	}
-	if route := r.routes.Get(channel); route.has(gateFlags) || len(r.gates.byNumber) > 0 || r.gates.users > 0 {
+	if route := r.routes.Get(r.key(channel)); route.has(gateFlags) || len(r.gates.byNumber) > 0 || r.gates.users > 0 {
 		t.Errorf("the route %+v still has its gate", route)
 	}
 }

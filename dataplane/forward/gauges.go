@@ -9,10 +9,10 @@ import (
 )
 
 // Gauges read what has become of each stream. They are safe for concurrent use.
-type Gauges struct{ f *Forwarder }
+type Gauges struct{ of Instance }
 
-// Gauges returns the forwarder's.
-func (f *Forwarder) Gauges() Gauges { return Gauges{f} }
+// Gauges returns the instance's.
+func (i Instance) Gauges() Gauges { return Gauges{i} }
 
 var drops = [bpfDropDROPS]forwarding.Drop{
 	bpfDropDROP_WRONG_INTERFACE: forwarding.WrongInterface,
@@ -25,10 +25,10 @@ var drops = [bpfDropDROPS]forwarding.Drop{
 
 // RouteCounters returns those of a route, which are zero if there is none.
 func (g Gauges) RouteCounters(c inet.Channel) (counters forwarding.RouteCounters) {
-	f := g.f
+	f := g.of.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r, exists := f.routes.Lookup(c)
+	r, exists := f.routes.Lookup(g.of.key(c))
 	if !exists {
 		return counters
 	}
@@ -52,10 +52,10 @@ func (g Gauges) Arrived(c inet.Channel, name string) forwarding.PortCounters {
 }
 
 func (g Gauges) readPortCounter(c inet.Channel, name string, direction func(uint16) portKey) (counters forwarding.PortCounters) {
-	f := g.f
+	f := g.of.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r, exists := f.routes.Lookup(c)
+	r, exists := f.routes.Lookup(g.of.key(c))
 	p := f.ports.byName[name]
 	if !exists || p == nil {
 		return counters
@@ -77,7 +77,7 @@ type LinkCounters struct{ In, Out uint64 }
 
 // LinkCounters returns those of a port. They start when the programs are attached.
 func (g Gauges) LinkCounters(ifindex int) (total LinkCounters, counted bool) {
-	f := g.f
+	f := g.of.f
 	var perCPU []bpfLinkCounter
 	err := f.objects.LinkCounters.Lookup(uint32(ifindex), &perCPU)
 	for _, c := range perCPU {

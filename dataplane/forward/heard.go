@@ -7,11 +7,12 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-var _ engine.LinkMeter = (*Forwarder)(nil)
+var _ engine.LinkMeter = Instance{}
 
 // Heard returns a number that changes whenever routable multicast comes in by an
 // interface, though at most once in a tick of the kernel's clock.
-func (f *Forwarder) Heard(name string, family inet.Family) uint64 {
+func (i Instance) Heard(name string, family inet.Family) uint64 {
+	f := i.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	p := f.ports.byName[name]

@@ -10,7 +10,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-var _ engine.MergeMeter = (*Forwarder)(nil)
+var _ engine.MergeMeter = Instance{}
 
 // SetMerge changes the settings of all merges.
 func (f *Forwarder) SetMerge(s MergeSettings) error {
@@ -22,10 +22,11 @@ func (f *Forwarder) SetMerge(s MergeSettings) error {
 }
 
 // MergeLoad implements [engine.MergeMeter].
-func (f *Forwarder) MergeLoad(c inet.Channel) engine.MergeLoad {
+func (i Instance) MergeLoad(c inet.Channel) engine.MergeLoad {
+	f := i.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r, exists := f.routes.Lookup(c)
+	r, exists := f.routes.Lookup(i.key(c))
 	if !exists {
 		return engine.MergeLoad{}
 	}
@@ -44,10 +45,11 @@ func (f *Forwarder) MergeLoad(c inet.Channel) engine.MergeLoad {
 }
 
 // Reordered returns the figures of a channel, if it has two paths and is kept in order.
-func (f *Forwarder) Reordered(c inet.Channel) (stats ReorderStats, ordered bool) {
+func (i Instance) Reordered(c inet.Channel) (stats ReorderStats, ordered bool) {
+	f := i.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if r := f.routes.Get(c); r.has(bpfFlagORDERED) {
+	if r := f.routes.Get(i.key(c)); r.has(bpfFlagORDERED) {
 		return f.gates.byNumber[r.Gate].reorderStats(), true
 	}
 	return stats, false

@@ -26,9 +26,8 @@ var streamKinds = [...]bpfStreamKind{
 
 // A monitorTable gives a monitor of bpf/monitor.h to each route that is to have one.
 type monitorTable struct {
-	pages  *elastic.Pages[bpfMonitor]
-	probes Probes // may be nil
-	used   int
+	pages *elastic.Pages[bpfMonitor]
+	used  int
 	// starved says that some route has had to go without.
 	starved bool
 	// A monitor that has lost its route stays for one sweep more, for the packets that are using it.
@@ -43,11 +42,11 @@ func (t *monitorTable) of(r bpfRoute) *bpfMonitor {
 	return t.pages.At(r.Monitor - 1)
 }
 
-func (t *monitorTable) probeFor(c inet.Channel, r bpfRoute) (probe bpfProbe, monitored bool) {
-	if t.probes == nil || c.IsAnySource() && !r.has(bpfFlagFORWARD_SOURCES) { // its sources get routes of their own
+func (t *monitorTable) probeFor(c routeKey, r bpfRoute) (probe bpfProbe, monitored bool) {
+	if c.in.probes == nil || c.IsAnySource() && !r.has(bpfFlagFORWARD_SOURCES) { // its sources get routes of their own
 		return probe, false
 	}
-	p, monitored := t.probes(c)
+	p, monitored := c.in.probes(c.Channel)
 	if c.IsAnySource() { // the numbers of many sources would be mixed
 		p = forwarding.Probe{Kind: forwarding.OtherKind}
 	}
@@ -56,7 +55,7 @@ func (t *monitorTable) probeFor(c inet.Channel, r bpfRoute) (probe bpfProbe, mon
 
 // attach returns a route with the monitor that it is to have. One that finds no room is forwarded all
 // the same. The caller must detach whichever version it does not keep.
-func (t *monitorTable) attach(c inet.Channel, r bpfRoute) bpfRoute {
+func (t *monitorTable) attach(c routeKey, r bpfRoute) bpfRoute {
 	probe, monitored := t.probeFor(c, r)
 	if m := t.of(r); m != nil && (!monitored || m.Probe != probe) {
 		r.Monitor = 0
@@ -107,13 +106,15 @@ func (t *monitorTable) sweep() (relieves bool) {
 
 // SetProbes chooses the channels whose health is measured. Nil is none. A channel whose probe
 // stays the same keeps its figures.
-func (f *Forwarder) SetProbes(probes Probes) {
+func (i Instance) SetProbes(probes Probes) {
+	f := i.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if probes == nil && f.monitors.probes == nil {
+	in := f.instances.byName[i.vrf]
+	if in == nil || probes == nil && in.probes == nil {
 		return
 	}
-	f.monitors.probes = probes
+	in.probes = probes
 	f.monitors.pages.Prepare()
 	f.routes.reviewMonitors(f.yielder())
 }
@@ -128,7 +129,7 @@ func (t *routeTable) reviewMonitors(pause func()) {
 }
 
 // reviewMonitor leaves a route as it is if the kernel will not take the change. The next sweep tries again.
-func (t *routeTable) reviewMonitor(c inet.Channel, old bpfRoute) {
+func (t *routeTable) reviewMonitor(c routeKey, old bpfRoute) {
 	next := t.monitors.attach(c, old)
 	if next == old {
 		return
@@ -144,10 +145,10 @@ func (t *routeTable) reviewMonitor(c inet.Channel, old bpfRoute) {
 
 // Health returns what has been measured of a channel, if it is monitored.
 func (g Gauges) Health(c inet.Channel) (health forwarding.Health, monitored bool) {
-	f := g.f
+	f := g.of.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r := f.routes.Get(c)
+	r := f.routes.Get(g.of.key(c))
 	m := f.monitors.of(r)
 	if m == nil {
 		return health, false
@@ -157,10 +158,10 @@ func (g Gauges) Health(c inet.Channel) (health forwarding.Health, monitored bool
 
 // TakeGap returns the longest time between two of a monitored channel's packets, since the last call.
 func (g Gauges) TakeGap(c inet.Channel) time.Duration {
-	f := g.f
+	f := g.of.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	m := f.monitors.of(f.routes.Get(c))
+	m := f.monitors.of(f.routes.Get(g.of.key(c)))
 	if m == nil {
 		return 0
 	}

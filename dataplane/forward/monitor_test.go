@@ -34,7 +34,7 @@ func (r *rig) health() forwarding.Health {
 func (r *rig) measureAt(now time.Duration, payload []byte) {
 	packets, err := inet.ParseTransit(datagram(channel, 5004, payload), 0)
 	testkit.Must(r.t, err)
-	route := r.routes.Get(channel)
+	route := r.routes.Get(r.key(channel))
 	r.tables.counters.At(route.Counter).count(now, packets[0])
 	r.asker.measure(now, route, packets[0])
 }

@@ -18,7 +18,15 @@ type port struct {
 	users      int // routes, fanouts and the attachment
 	value      bpfPort
 	attachment *tc.Attachment
+	in         *instance           // while it is attached
 	holds      [inet.Families]bool // the kernel's reports
+}
+
+// A portOf is a port as one instance names it. After an interface has moved to another VRF, its
+// last instance may still have something to say about it.
+type portOf struct {
+	in   *instance
+	name string
 }
 
 type portTable struct {
@@ -32,6 +40,15 @@ type portTable struct {
 
 func newPortTable(kernel, counters *ebpf.Map) portTable {
 	return portTable{kernel: kernel, counters: counters, byName: map[string]*port{}, byNumber: map[uint16]*port{}, byIndex: map[uint32]*port{}}
+}
+
+// attached returns nil unless the port is attached in that instance.
+func (t *portTable) attached(key portOf) *port {
+	p := t.byName[key.name]
+	if p == nil || p.attachment == nil || p.in != key.in {
+		return nil
+	}
+	return p
 }
 
 func (t *portTable) acquire(name string) (*port, error) {
@@ -103,56 +120,90 @@ func (t *portTable) reindex(p *port, ifindex uint32) error {
 }
 
 // SetPort forwards from and to an interface, or follows a change to it. If the
-// index has changed, call [Forwarder.RemovePorts] first.
+// index or the VRF has changed, call [Forwarder.RemovePorts] first.
 func (f *Forwarder) SetPort(l dataplane.Link) error {
 	if err := checkLinkType(l); err != nil {
 		return err
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	in, err := f.instances.find(l.VRF)
+	if err != nil {
+		return err
+	}
 	p := f.ports.byName[l.Name]
 	if p == nil || p.attachment == nil {
-		var err error
-		p, err = f.ports.acquire(l.Name)
+		p, err = f.addPort(in, l)
 		if err != nil {
 			return err
 		}
-		f.mu.Unlock() // attaching waits for the kernel, and updates must not
-		attachment, err := f.attach(l)
-		f.mu.Lock()
-		if err != nil {
-			f.ports.release(p)
-			return err
-		}
-		p.attachment = attachment
 	}
-	return f.ports.write(p, bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners, Patience: f.patience[l.Name]})
+	patience := f.patience[portOf{in, l.Name}]
+	return f.ports.write(p, bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners, Patience: patience})
+}
+
+// addPort needs the lock, and lets go of it meanwhile. The programs must know an interface's
+// instance from their first packet on, or they would take that for the default instance's.
+func (f *Forwarder) addPort(in *instance, l dataplane.Link) (*port, error) {
+	if in.number != 0 {
+		if err := f.tables.linkInstances.Put(uint32(l.Index), in.number); err != nil {
+			return nil, fmt.Errorf("tell the dataplane of its VRF: %w", err)
+		}
+	}
+	p, err := f.ports.acquire(l.Name)
+	if err == nil {
+		f.mu.Unlock() // attaching waits for the kernel, and updates must not
+		var attachment *tc.Attachment
+		attachment, err = f.attach(l)
+		f.mu.Lock()
+		p.attachment, p.in = attachment, in
+	}
+	if err != nil {
+		f.ports.release(p)
+		f.forgetInstances([]uint32{uint32(l.Index)})
+		return nil, err
+	}
+	return p, nil
+}
+
+// forgetInstances is for interfaces that the programs have left. It needs the lock.
+func (f *Forwarder) forgetInstances(indexes []uint32) {
+	for _, index := range indexes {
+		_ = f.tables.linkInstances.Delete(index) // those of the default instance have no entry
+	}
 }
 
 // RemovePorts detaches the programs from some interfaces. Routes may still name them.
 func (f *Forwarder) RemovePorts(names ...string) error {
 	var errs []error
 	var attached []*tc.Attachment
+	var indexes []uint32
 	f.mu.Lock()
 	for _, name := range names {
 		if p := f.ports.byName[name]; p != nil && p.attachment != nil {
 			attached = append(attached, p.attachment)
-			p.attachment = nil
+			indexes = append(indexes, p.value.Ifindex)
+			p.attachment, p.in = nil, nil
 			errs = append(errs, f.hold(p, inet.IPv4, false), f.hold(p, inet.IPv6, false), f.ports.write(p, bpfPort{}))
 			f.ports.release(p)
 		}
 	}
 	f.mu.Unlock()
-	return errors.Join(append(errs, tc.Detach(attached...))...)
+	errs = append(errs, tc.Detach(attached...))
+
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.forgetInstances(indexes)
+	return errors.Join(errs...)
 }
 
 // setListeners says whether this machine's own sockets are to get what is
 // forwarded on an interface.
-func (f *Forwarder) setListeners(name string, family inet.Family, listening bool) error {
+func (f *Forwarder) setListeners(key portOf, family inet.Family, listening bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	p := f.ports.byName[name]
-	if p == nil || p.attachment == nil {
+	p := f.ports.attached(key)
+	if p == nil {
 		return nil
 	}
 	value := p.value
@@ -165,10 +216,10 @@ func (f *Forwarder) setListeners(name string, family inet.Family, listening bool
 
 // holdReports says whether the kernel's version 3 reports on an interface come to
 // the daemon in place of the link.
-func (f *Forwarder) holdReports(name string, family inet.Family, hold bool) error {
+func (f *Forwarder) holdReports(key portOf, family inet.Family, hold bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if p := f.ports.byName[name]; p != nil && p.attachment != nil {
+	if p := f.ports.attached(key); p != nil {
 		return f.hold(p, family, hold)
 	}
 	return nil

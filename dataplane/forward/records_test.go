@@ -26,7 +26,7 @@ func newBench(t *testing.T, second forwarding.SecondPath) *bench {
 	r := newRig(t)
 	second.Interface, second.Accept, second.Merge = "second", true, true
 	r.install(channel, &forwarding.Entry{Incoming: "first", Second: second})
-	return &bench{Forwarder: r.Forwarder, t: t, route: r.routes.Get(channel)}
+	return &bench{Forwarder: r.Forwarder, t: t, route: r.routes.Get(r.key(channel))}
 }
 
 func (b *bench) bring(now time.Duration, number int, bySecond bool) {

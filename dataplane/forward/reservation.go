@@ -9,11 +9,16 @@ import (
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/internal/queue"
 	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A reservation has two halves. Its guarantee is a class of the kernel's HTB. Its limit
 // and its mark are a treatment, which also sends the copies to that class.
+
+// A reservationKey is a [dataplane.ReservationKey] of one instance.
+type reservationKey struct {
+	channel routeKey
+	link    string
+}
 
 // A Capacity is what the queues of one interface may promise, in kbit/s.
 type Capacity struct {
@@ -50,7 +55,7 @@ func (f *Forwarder) SetQueues(capacities map[string]Capacity, links map[string]d
 	return errors.Join(errs...)
 }
 
-// pauseQueues lets [Forwarder.Apply] in between the steps of a pass over all reservations.
+// pauseQueues lets [Instance.Apply] in between the steps of a pass over all reservations.
 func (f *Forwarder) pauseQueues() {
 	f.queuesMu.Unlock()
 	runtime.Gosched()
@@ -61,24 +66,27 @@ func (f *Forwarder) pauseQueues() {
 const queueWriteTime = time.Millisecond
 
 // Busy reports whether some reservations still wait for their queues. Each further
-// [Forwarder.Apply], even of an empty update, writes some more. Until then such a channel
+// [Instance.Apply], even of an empty update, writes some more. Until then such a channel
 // is policed and marked, and shares the queue of the unreserved traffic.
 func (f *Forwarder) Busy() bool { return f.queuesBusy }
 
 // reserve makes the queues first, since a source may be put in that of its group.
-func (f *Forwarder) reserve(changes []engine.Change[dataplane.ReservationKey, dataplane.Reservation]) error {
+func (f *Forwarder) reserve(in *instance, changes []engine.Change[dataplane.ReservationKey, dataplane.Reservation]) error {
 	if len(changes) == 0 && !f.queuesBusy {
 		return nil
 	}
 	f.queuesMu.Lock()
 	defer f.queuesMu.Unlock()
+	keyOf := func(k dataplane.ReservationKey) reservationKey {
+		return reservationKey{routeKey{k.Channel, in}, k.Interface}
+	}
 	var errs []error
 	for _, c := range changes {
 		var stream queue.Stream
 		if c.State == nil {
-			delete(f.reservations, c.Key)
+			delete(f.reservations, keyOf(c.Key))
 		} else {
-			f.reservations[c.Key] = c.State
+			f.reservations[keyOf(c.Key)] = c.State
 			if !c.State.WithGroup {
 				stream = queue.Stream{Rate: c.State.Guaranteed, DSCP: c.State.DSCP, Depth: c.State.QueueDepth}
 			}
@@ -88,22 +96,22 @@ func (f *Forwarder) reserve(changes []engine.Change[dataplane.ReservationKey, da
 	errs = append(errs, f.queues.WriteSome(queueWriteTime))
 	f.queuesBusy = f.queues.Busy()
 	for _, c := range changes {
-		errs = append(errs, f.treat(c.Key))
+		errs = append(errs, f.treat(keyOf(c.Key)))
 	}
 	return errors.Join(errs...)
 }
 
 // treat brings a treatment into line with its reservation.
-func (f *Forwarder) treat(key dataplane.ReservationKey) error {
+func (f *Forwarder) treat(key reservationKey) error {
 	r := f.reservations[key]
 	if r == nil {
 		return f.removeTreatment(key)
 	}
-	owner := key.Channel
+	owner := key.channel
 	if r.WithGroup {
-		owner = inet.AnySource(key.Channel.Group)
+		owner = owner.anySource()
 	}
-	t := bpfTreatment{Limit: r.Limit, Dscp: r.DSCP, Class: f.queues.Class(key.Interface, owner)}
+	t := bpfTreatment{Limit: r.Limit, Dscp: r.DSCP, Class: f.queues.Class(key.link, owner.Channel)}
 	if t == (bpfTreatment{}) {
 		return f.removeTreatment(key)
 	}

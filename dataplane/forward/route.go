@@ -37,8 +37,8 @@ const (
 
 func (r bpfRoute) has(flag bpfFlag) bool { return bpfFlag(r.Flags)&flag != 0 }
 
-func keyOf(c inet.Channel) bpfChannel {
-	key := bpfChannel{Group: c.Group.As16()}
+func keyOf(c routeKey) bpfChannel {
+	key := bpfChannel{Group: c.Group.As16(), Instance: c.in.number}
 	if !c.IsAnySource() {
 		key.Source = c.Source.As16()
 	}

@@ -14,18 +14,19 @@ import (
 
 // A routeTable writes the routes, and holds what each needs of the other tables.
 type routeTable struct {
-	table.Table[inet.Channel, bpfRoute]
+	table.Table[routeKey, bpfRoute]
 
-	tables   *tables
-	ports    *portTable
-	fanouts  *fanoutTable
-	counters *portCounterTable
-	monitors *monitorTable
-	standbys *standbyTable
-	gates    *gateTable
-	records  *recordTable
-	merge    *MergeSettings
-	resize   bell // the rings
+	instances *instanceTable
+	tables    *tables
+	ports     *portTable
+	fanouts   *fanoutTable
+	counters  *portCounterTable
+	monitors  *monitorTable
+	standbys  *standbyTable
+	gates     *gateTable
+	records   *recordTable
+	merge     *MergeSettings
+	resize    bell // the rings
 
 	serial uint32 // of the latest pair of paths
 	batch  struct {
@@ -36,7 +37,7 @@ type routeTable struct {
 
 // setEntries adds, replaces and removes routes. Each packet sees the old route or the
 // new one, and the counters run on. It returns the first error, and tries them all.
-func (f *Forwarder) setEntries(changes []engine.Change[inet.Channel, forwarding.Entry]) (failure error) {
+func (f *Forwarder) setEntries(in *instance, changes []engine.Change[inet.Channel, forwarding.Entry]) (failure error) {
 	if len(changes) == 0 {
 		return nil
 	}
@@ -44,16 +45,16 @@ func (f *Forwarder) setEntries(changes []engine.Change[inet.Channel, forwarding.
 	defer f.mu.Unlock()
 	for _, c := range changes {
 		if c.State == nil {
-			failure = cmp.Or(failure, f.routes.commit(), f.routes.remove(c.Key), f.standbys.deleteObsolete())
+			failure = cmp.Or(failure, f.routes.commit(), f.routes.remove(routeKey{c.Key, in}), f.standbys.deleteObsolete())
 		} else {
-			failure = cmp.Or(failure, f.routes.set(c.Key, c.State))
+			failure = cmp.Or(failure, f.routes.set(routeKey{c.Key, in}, c.State))
 		}
 	}
 	return cmp.Or(failure, f.routes.commit(), f.standbys.deleteObsolete())
 }
 
 // set adds a route to the batch for the next commit.
-func (t *routeTable) set(c inet.Channel, e *forwarding.Entry) error {
+func (t *routeTable) set(c routeKey, e *forwarding.Entry) error {
 	old, exists := t.Lookup(c)
 	if !exists {
 		counter, err := t.tables.counters.Take()
@@ -105,7 +106,7 @@ func (r bpfRoute) paths() [2]uint16 {
 }
 
 // replace gives the next version of a route its gate and its monitor, and adds it to the batch.
-func (t *routeTable) replace(c inet.Channel, old, next bpfRoute) error {
+func (t *routeTable) replace(c routeKey, old, next bpfRoute) error {
 	routes, gated := t.Len(), t.gates.users
 	next = t.monitors.attach(c, t.gates.attach(c, old, next))
 	t.monitors.detach(old, next)
@@ -136,14 +137,14 @@ func (t *routeTable) commit() error {
 	if err != nil {
 		// The kernel still has the old versions of the rest, whose fanouts are about to go.
 		for _, key := range failed {
-			_ = t.remove(key.channel())
+			_ = t.remove(routeKey{key.channel(), t.instances.byNumber[key.Instance]})
 		}
 		return fmt.Errorf("install %d routes: %w", len(failed), err)
 	}
 	return nil
 }
 
-func (t *routeTable) remove(c inet.Channel) error {
+func (t *routeTable) remove(c routeKey) error {
 	old, exists := t.Lookup(c)
 	if !exists {
 		return nil

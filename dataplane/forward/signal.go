@@ -40,6 +40,7 @@ const maxSegments = 64 * uint32(len(bpfSegmentSet{}.Bits))
 // A Signal is a packet that needs the daemon.
 type Signal struct {
 	Kind      Kind
+	VRF       string // empty for the default instance
 	Interface string
 	Channel   inet.Channel
 	Packet    []byte // from the IP header on; empty for WrongInterface, Arrival and Loop
@@ -70,11 +71,11 @@ func (f *Forwarder) decodeSignal(b []byte) (Signal, bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	p := f.ports.byIndex[head.Ifindex]
-	if err != nil || p == nil || int(head.Length) > len(b)-n {
+	if err != nil || p == nil || p.in == nil || int(head.Length) > len(b)-n {
 		return Signal{}, false
 	}
 	return Signal{
-		Kind: Kind(head.Kind), Interface: p.name, Channel: head.Channel.channel(),
+		Kind: Kind(head.Kind), VRF: p.in.vrf, Interface: p.name, Channel: head.Channel.channel(),
 		Packet: slices.Clone(b[n:][:head.Length]), segment: int(head.Segment), repeats: head.Repeats,
 		sent: int(head.Sent), outbound: head.Outbound != 0,
 	}, true

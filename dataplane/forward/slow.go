@@ -26,6 +26,7 @@ type slowPath struct{ f *Forwarder }
 
 // A delivery is some packets of one channel, and where they go.
 type delivery struct {
+	channel routeKey
 	packets []inet.Transit
 	targets []target
 	// counted says that the programs have counted the copies that are too big.
@@ -39,12 +40,12 @@ type target struct {
 }
 
 // lookup returns the route that forwards a channel. It needs the lock.
-func (sp slowPath) lookup(c inet.Channel) (r bpfRoute, exists bool) {
+func (sp slowPath) lookup(c routeKey) (r bpfRoute, exists bool) {
 	r, exists = sp.f.routes.Lookup(c)
 	if exists {
 		return r, true
 	}
-	r = sp.f.routes.Get(inet.AnySource(c.Group))
+	r = sp.f.routes.Get(c.anySource())
 	return r, r.has(bpfFlagFORWARD_SOURCES)
 }
 
@@ -53,15 +54,16 @@ func (sp slowPath) route(s Signal) delivery {
 	packets := s.Packets()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	r, exists := sp.lookup(s.Channel)
+	c := f.VRF(s.VRF).key(s.Channel)
+	r, exists := sp.lookup(c)
 	if !exists {
-		sp.mute(s)
+		sp.mute(c, s.Interface)
 		return delivery{}
 	}
 	// The programs have accepted the next two kinds already, by the route of that time.
 	if s.Kind == oversize && len(packets) > 0 {
 		tooSmall := func(p *port) bool { return p.name != s.Interface && packets[0].Len() > int(p.value.Mtu) }
-		return delivery{packets: packets, targets: sp.targets(s.Channel, r, tooSmall), counted: true}
+		return delivery{channel: c, packets: packets, targets: sp.targets(c, r, tooSmall), counted: true}
 	}
 	var ifindex uint32
 	if p := f.ports.byName[s.Interface]; p != nil {
@@ -88,7 +90,7 @@ func (sp slowPath) route(s Signal) delivery {
 	if r.has(bpfFlagFIRST_LEG) {
 		return delivery{}
 	}
-	return sp.accept(s.Channel, r, packets, ifindex)
+	return sp.accept(c, r, packets, ifindex)
 }
 
 // countArrival needs the lock.
@@ -130,7 +132,7 @@ func (sp slowPath) pathCopy(r bpfRoute, p inet.Transit, side bool) pathCopy {
 }
 
 // accept counts some packets that came by an interface, and finds where they go. It needs the lock.
-func (sp slowPath) accept(c inet.Channel, r bpfRoute, packets []inet.Transit, ifindex uint32) delivery {
+func (sp slowPath) accept(c routeKey, r bpfRoute, packets []inet.Transit, ifindex uint32) delivery {
 	if len(packets) == 0 {
 		return delivery{}
 	}
@@ -148,11 +150,11 @@ func (sp slowPath) accept(c inet.Channel, r bpfRoute, packets []inet.Transit, if
 		sp.countDrop(r, fromNowhere, bpfDropDROP_TTL_EXPIRED, len(packets))
 		return delivery{}
 	}
-	return delivery{packets: packets, targets: sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })}
+	return delivery{channel: c, packets: packets, targets: sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })}
 }
 
 // targets also lets the programs count, police and mark what the slow path sends to each.
-func (sp slowPath) targets(c inet.Channel, r bpfRoute, wanted func(*port) bool) (targets []target) {
+func (sp slowPath) targets(c routeKey, r bpfRoute, wanted func(*port) bool) (targets []target) {
 	f := sp.f
 	for _, p := range f.fanouts.byID[r.Fanout].ports {
 		if p.value.Ifindex == 0 || !wanted(p) || f.standbys.holdsBack(c, r, p.number) {
@@ -179,11 +181,11 @@ func (sp slowPath) checkRPF(s Signal, r bpfRoute) (accepted, bySecond bool) {
 }
 
 // mute uses up the source's budget of signals.
-func (sp slowPath) mute(s Signal) {
+func (sp slowPath) mute(c routeKey, name string) {
 	f := sp.f
-	if p := f.ports.byName[s.Interface]; p != nil {
+	if p := f.ports.byName[name]; p != nil && c.in != nil {
 		f.slow.NoRoute++
-		key := bpfBudgetKey{Channel: keyOf(s.Channel), Ifindex: p.value.Ifindex, Kind: uint32(bpfKindDISCOVERY)}
+		key := bpfBudgetKey{Channel: keyOf(c), Ifindex: p.value.Ifindex, Kind: uint32(bpfKindDISCOVERY)}
 		_ = f.objects.Budgets.Put(&key, &bpfBudget{Renewal: monotonic.FromNow(muteTime), Spent: math.MaxUint32}) // at worst it is reported again
 	}
 }
@@ -193,7 +195,7 @@ func (sp slowPath) send(d delivery) {
 	for _, to := range d.targets {
 		var counts Stats
 		for _, packet := range d.packets {
-			sp.sendTransit(packet, to.bpfPort, &counts)
+			sp.sendTransit(packet, d.channel.in, to.bpfPort, &counts)
 		}
 		if counts != (Stats{}) {
 			sp.countTrouble(d, to.number, &counts)
@@ -209,7 +211,7 @@ func (sp slowPath) countTrouble(d delivery, port uint16, counts *Stats) {
 	f.slow.TooBig += counts.TooBig
 	f.slow.SendFailed += counts.SendFailed
 
-	r, exists := sp.lookup(inet.Channel{Source: d.packets[0].Src, Group: d.packets[0].Dst})
+	r, exists := sp.lookup(d.channel)
 	if exists && counts.SendFailed > 0 {
 		sp.countDrop(r, port, bpfDropDROP_SEND_FAILED, int(counts.SendFailed))
 	}
@@ -218,7 +220,7 @@ func (sp slowPath) countTrouble(d delivery, port uint16, counts *Stats) {
 	}
 }
 
-func (sp slowPath) sendTransit(packet inet.Transit, to bpfPort, counts *Stats) {
+func (sp slowPath) sendTransit(packet inet.Transit, in *instance, to bpfPort, counts *Stats) {
 	sender := sp.f.sender
 	pieces := packet.Forward(int(to.Mtu))
 	switch {
@@ -228,7 +230,8 @@ func (sp slowPath) sendTransit(packet inet.Transit, to bpfPort, counts *Stats) {
 		counts.TooBig++
 		// IPv4 allows no error about a multicast packet: RFC 1812 §4.3.2.7.
 		if packet.Family() == inet.IPv6 {
-			sender.SendICMPv6Error(packet.PacketTooBig(int(to.Mtu)))
+			source, message := packet.PacketTooBig(int(to.Mtu))
+			sender.SendICMPv6Error(int(in.device.Load()), source, message)
 		}
 	}
 	for _, piece := range pieces {

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/dataplane/internal/elastic"
-	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -30,7 +29,7 @@ type standby struct {
 
 type standbyTable struct {
 	kernel    *elastic.Hash[bpfStandbyKey, bpfStandby]
-	byChannel map[inet.Channel][]standby
+	byChannel map[routeKey][]standby
 	obsolete  map[bpfStandbyKey]bool // until their routes have been written
 }
 
@@ -52,7 +51,7 @@ func standbyKey(r bpfRoute, port uint16) bpfStandbyKey {
 }
 
 // set replaces a channel's standbys. Their ports must have been acquired.
-func (t *standbyTable) set(c inet.Channel, r bpfRoute, wanted []forwarding.Standby, ports *portTable) (failure error) {
+func (t *standbyTable) set(c routeKey, r bpfRoute, wanted []forwarding.Standby, ports *portTable) (failure error) {
 	old := t.byChannel[c]
 	if len(old) == 0 && len(wanted) == 0 {
 		return nil
@@ -85,7 +84,7 @@ func findStandby(standbys []standby, port uint16) *standby {
 	return nil
 }
 
-func (t *standbyTable) write(c inet.Channel, key bpfStandbyKey, old *standby, state forwarding.StandbyState) error {
+func (t *standbyTable) write(c routeKey, key bpfStandbyKey, old *standby, state forwarding.StandbyState) error {
 	delete(t.obsolete, key)
 	if old != nil && old.state == state {
 		return nil
@@ -121,7 +120,7 @@ func (t *standbyTable) deleteObsolete() (failure error) {
 }
 
 // holdsBack is for the slow path. It reports whether a port has a standby that does not cover.
-func (t *standbyTable) holdsBack(c inet.Channel, r bpfRoute, port uint16) bool {
+func (t *standbyTable) holdsBack(c routeKey, r bpfRoute, port uint16) bool {
 	if findStandby(t.byChannel[c], port) == nil {
 		return false
 	}
@@ -130,20 +129,20 @@ func (t *standbyTable) holdsBack(c inet.Channel, r bpfRoute, port uint16) bool {
 }
 
 // setPatience keeps the setting for a port that is not attached yet.
-func (f *Forwarder) setPatience(family inet.Family, c engine.Change[string, forwarding.Patience]) error {
+func (f *Forwarder) setPatience(key portOf, family inet.Family, wanted *forwarding.Patience) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	patience := f.patience[c.Key]
+	patience := f.patience[key]
 	patience[family] = bpfPatience{}
-	if c.State != nil {
-		patience[family] = bpfPatience{Silence: uint32(c.State.Silence.Microseconds()), Rank: uint32(c.State.Rank)}
+	if wanted != nil {
+		patience[family] = bpfPatience{Silence: uint32(wanted.Silence.Microseconds()), Rank: uint32(wanted.Rank)}
 	}
-	f.patience[c.Key] = patience
+	f.patience[key] = patience
 	if patience == [inet.Families]bpfPatience{} {
-		delete(f.patience, c.Key)
+		delete(f.patience, key)
 	}
-	p := f.ports.byName[c.Key]
-	if p == nil || p.attachment == nil {
+	p := f.ports.attached(key)
+	if p == nil {
 		return nil
 	}
 	value := p.value

@@ -45,12 +45,23 @@ type LegState struct {
 // A StreamMemo is what the next daemon needs of a redundant stream, and could not learn while a
 // leg is down. It is stored, so its JSON must stay readable.
 type StreamMemo struct {
+	VRF    string     `json:"vrf,omitzero"`
 	Source netip.Addr `json:"source"`
 	Group  netip.Addr `json:"group"`
 	// These are the first leg's ports.
 	SourcePort uint16 `json:"source-port,omitzero"`
 	Port       uint16 `json:"port,omitzero"`
 	OnSpare    bool   `json:"on-spare,omitzero"`
+}
+
+// A memoKey has the name of the instance, since memos come before instances.
+type memoKey struct {
+	vrf   string
+	first inet.Channel
+}
+
+func (m StreamMemo) key() memoKey {
+	return memoKey{m.VRF, inet.Channel{Source: m.Source, Group: m.Group}}
 }
 
 var redundancies = [...]bpfRedundancy{
@@ -64,10 +75,10 @@ func fieldOf(f forwarding.Field) bpfField {
 }
 
 // streamOf returns a stream that has seen no packet yet.
-func streamOf(s *forwarding.RedundantStream, memo StreamMemo) bpfStream {
+func streamOf(first routeKey, s *forwarding.RedundantStream, memo StreamMemo) bpfStream {
 	const rtpSequenceLen = 2
 	out := bpfStream{
-		First: keyOf(s.First), Mode: redundancies[s.Mode], Immediate: s.Immediate, Active: memo.OnSpare,
+		First: keyOf(first), Mode: redundancies[s.Mode], Immediate: s.Immediate, Active: memo.OnSpare,
 		MaxSkew: uint64(s.MaxSkew), Silence: uint64(s.Silence), RevertAfter: uint64(s.RevertAfter),
 		Sequence: bpfField{Length: rtpSequenceLen},
 	}
@@ -83,7 +94,7 @@ func streamOf(s *forwarding.RedundantStream, memo StreamMemo) bpfStream {
 }
 
 // setStreams removes the old ones first, since a channel may pass from one stream to another.
-func (f *Forwarder) setStreams(changes []engine.Change[inet.Channel, forwarding.RedundantStream]) error {
+func (f *Forwarder) setStreams(in *instance, changes []engine.Change[inet.Channel, forwarding.RedundantStream]) error {
 	if len(changes) == 0 {
 		return nil
 	}
@@ -93,7 +104,7 @@ func (f *Forwarder) setStreams(changes []engine.Change[inet.Channel, forwarding.
 	var legs []inet.Channel
 	var errs []error
 	for _, c := range changes {
-		if g := t.byLeg[c.Key]; g != nil && g.channel == c.Key {
+		if g := t.byLeg[routeKey{c.Key, in}]; g != nil && g.channel.Channel == c.Key {
 			legs = append(legs, g.stream.First, g.stream.Spare)
 			t.removeStream(g, c.State != nil)
 		}
@@ -101,11 +112,12 @@ func (f *Forwarder) setStreams(changes []engine.Change[inet.Channel, forwarding.
 	for _, c := range changes {
 		if c.State != nil {
 			legs = append(legs, c.State.First, c.State.Spare)
-			errs = append(errs, t.addStream(c.State))
+			errs = append(errs, t.addStream(routeKey{c.Key, in}, c.State))
 		}
 	}
 	t.boundRecords(&f.records, f.merge)
-	for _, c := range legs {
+	for _, leg := range legs {
+		c := routeKey{leg, in}
 		if old, exists := f.routes.Lookup(c); exists {
 			errs = append(errs, f.routes.replace(c, old, old))
 		}
@@ -113,24 +125,26 @@ func (f *Forwarder) setStreams(changes []engine.Change[inet.Channel, forwarding.
 	return errors.Join(append(errs, f.routes.commit())...)
 }
 
-func (t *gateTable) addStream(s *forwarding.RedundantStream) error {
-	g, err := t.open(s.First)
+func (t *gateTable) addStream(first routeKey, s *forwarding.RedundantStream) error {
+	g, err := t.open(first)
 	if err != nil {
 		return fmt.Errorf("add the redundant stream %v: %w", s.First, err)
 	}
 	g.stream = s
-	g.kernel.Stream = streamOf(s, t.memos[s.First])
-	delete(t.memos, s.First)
-	t.byLeg[s.First], t.byLeg[s.Spare] = g, g
+	memo := memoKey{first.in.vrf, s.First}
+	g.kernel.Stream = streamOf(first, s, t.memos[memo])
+	delete(t.memos, memo)
+	t.byLeg[first], t.byLeg[first.with(s.Spare)] = g, g
 	return nil
 }
 
 func (t *gateTable) removeStream(g *gate, replaced bool) {
 	if replaced {
-		t.memos[g.channel] = g.memo()
+		memo := g.memo()
+		t.memos[memo.key()] = memo
 	}
-	delete(t.byLeg, g.stream.First)
-	delete(t.byLeg, g.stream.Spare)
+	delete(t.byLeg, g.channel)
+	delete(t.byLeg, g.channel.with(g.stream.Spare))
 	t.close(g)
 }
 
@@ -147,7 +161,7 @@ func (g *gate) rejoin(now time.Duration) {
 func (g *gate) memo() StreamMemo {
 	s := &g.kernel.Stream
 	first := &s.Legs[forwarding.FirstLeg]
-	return StreamMemo{Source: g.channel.Source, Group: g.channel.Group, SourcePort: first.SourcePort, Port: first.Port, OnSpare: s.Active}
+	return StreamMemo{VRF: g.channel.in.vrf, Source: g.channel.Source, Group: g.channel.Group, SourcePort: first.SourcePort, Port: first.Port, OnSpare: s.Active}
 }
 
 // StreamMemos returns the next daemon's [Options.Streams], sorted.
@@ -159,14 +173,18 @@ func (f *Forwarder) StreamMemos() (memos []StreamMemo) {
 			memos = append(memos, g.memo())
 		}
 	}
-	slices.SortFunc(memos, func(a, b StreamMemo) int { return cmp.Or(a.Group.Compare(b.Group), a.Source.Compare(b.Source)) })
+	slices.SortFunc(memos, func(a, b StreamMemo) int {
+		return cmp.Or(cmp.Compare(a.VRF, b.VRF), a.Group.Compare(b.Group), a.Source.Compare(b.Source))
+	})
 	return memos
 }
 
 // Stream returns the state of a redundant stream, which is zero if there is none.
-func (f *Forwarder) Stream(first inet.Channel) StreamState {
+func (i Instance) Stream(firstLeg inet.Channel) StreamState {
+	f := i.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	first := i.key(firstLeg)
 	g := f.gates.byLeg[first]
 	if g == nil || g.channel != first {
 		return StreamState{}
@@ -208,7 +226,7 @@ func (g *gate) disguise(p inet.Transit) inet.Transit {
 			binary.BigEndian.PutUint16(port, binary.BigEndian.Uint16(port)-from+to)
 		}
 	}
-	return p.Rewrite(g.channel, func(udp []byte) {
+	return p.Rewrite(g.channel.Channel, func(udp []byte) {
 		shift(udp, spare.SourcePort, first.SourcePort)
 		shift(udp[2:], spare.Port, first.Port)
 		hasSSRC := g.stream.Mode == forwarding.RTPMerge && first.Era == spare.Era && len(udp) >= ssrcOffset+4

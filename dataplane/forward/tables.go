@@ -36,15 +36,16 @@ const (
 
 // tables are the maps whose memory follows need.
 type tables struct {
-	routes     *elastic.Hash[bpfChannel, bpfRoute]
-	fanouts    *elastic.Hash[bpfChunkKey, bpfChunk]
-	standbys   *elastic.Hash[bpfStandbyKey, bpfStandby]
-	treatments *elastic.Hash[bpfTreatmentKey, bpfTreatment]
-	addresses  *elastic.Hash[[4]byte, uint8]
-	counters   *elastic.Pages[bpfCounter]
-	ports      *elastic.Pages[bpfPortCounter]
-	monitors   *elastic.Pages[bpfMonitor]
-	gates      *elastic.Pages[bpfGate]
+	routes        *elastic.Hash[bpfChannel, bpfRoute]
+	fanouts       *elastic.Hash[bpfChunkKey, bpfChunk]
+	standbys      *elastic.Hash[bpfStandbyKey, bpfStandby]
+	treatments    *elastic.Hash[bpfTreatmentKey, bpfTreatment]
+	addresses     *elastic.Hash[bpfOwnAddress, uint8]
+	linkInstances *elastic.Hash[uint32, uint32]
+	counters      *elastic.Pages[bpfCounter]
+	ports         *elastic.Pages[bpfPortCounter]
+	monitors      *elastic.Pages[bpfMonitor]
+	gates         *elastic.Pages[bpfGate]
 
 	sightings    *elastic.Slot
 	sightingsLen uint32
@@ -60,7 +61,8 @@ func (t *tables) open(m *bpfMaps, slots func(*ebpf.Map) elastic.Slots) error {
 	t.fanouts = elastic.NewHash[bpfChunkKey, bpfChunk](m.Fanouts, slots(m.FanoutsSpill), maxChunks)
 	t.standbys = elastic.NewHash[bpfStandbyKey, bpfStandby](m.Standbys, slots(m.StandbysSpill), maxRoutes)
 	t.treatments = elastic.NewHash[bpfTreatmentKey, bpfTreatment](m.Treatments, slots(m.TreatmentsSpill), maxTreatments)
-	t.addresses = elastic.NewHash[[4]byte, uint8](m.OwnAddresses, slots(m.OwnAddressesSpill), maxAddresses)
+	t.addresses = elastic.NewHash[bpfOwnAddress, uint8](m.OwnAddresses, slots(m.OwnAddressesSpill), maxAddresses)
+	t.linkInstances = elastic.NewHash[uint32, uint32](m.LinkInstances, slots(m.LinkInstancesSpill), m.Ports.MaxEntries())
 	t.counters = elastic.NewPages[bpfCounter](slots(m.Counters))
 	t.gates = elastic.NewPages[bpfGate](slots(m.Gates))
 	t.ports = elastic.NewPages[bpfPortCounter](slots(m.PortCounters))
@@ -87,6 +89,7 @@ func (t *tables) trim() {
 	t.standbys.Trim()
 	t.treatments.Trim()
 	t.addresses.Trim()
+	t.linkInstances.Trim()
 	t.counters.Trim()
 	t.ports.Trim()
 	t.monitors.Trim()
@@ -114,7 +117,7 @@ func (t *tables) sizeRings(routes int, holding bool) {
 
 func (t *tables) close() error {
 	errs := []error{
-		t.routes.Close(), t.fanouts.Close(), t.standbys.Close(), t.treatments.Close(), t.addresses.Close(),
+		t.routes.Close(), t.fanouts.Close(), t.standbys.Close(), t.treatments.Close(), t.addresses.Close(), t.linkInstances.Close(),
 		t.counters.Close(), t.ports.Close(), t.monitors.Close(), t.gates.Close(), t.sightings.Close(),
 	}
 	for _, ring := range t.rings {
@@ -139,7 +142,7 @@ func (b bell) ring() {
 
 // Occupancy returns how full the tables are.
 func (g Gauges) Occupancy() []forwarding.Occupancy {
-	f := g.f
+	f := g.of.f
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	remembered, capacity := f.records.load()

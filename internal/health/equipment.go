@@ -69,7 +69,7 @@ func (w *Watcher) SetFault(key fault.Key, f *fault.Fault) {
 	}
 }
 
-func (e *equipment) configure(now engine.Instant, routing router.Config) {
+func (e *equipment) configure(now engine.Instant, routing router.Instance) {
 	old := e.configured
 	e.configured = map[string]engine.Instant{}
 	for name := range routing.Interfaces() {

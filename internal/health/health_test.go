@@ -93,7 +93,7 @@ func newWorld(profile health.Profile) *world {
 	var routing router.Config
 	routing.Families[inet.IPv4].PIMInterfaces = map[string]pim.InterfaceConfig{"up": {}}
 	routing.Families[inet.IPv4].PIM.MergeWindow = 200 * time.Millisecond
-	for range w.Configure(w.now, config, routing) {
+	for range w.Configure(w.now, config, routing.Instance) {
 	}
 	w.link(true)
 	w.Start(w.now)

@@ -17,7 +17,7 @@ const slack = 5
 
 // tables knows how full those of the control plane are.
 type tables struct {
-	config    router.Config
+	config    router.Instance
 	routes    [inet.Families]int
 	listening map[familyLink]*membership.InterfaceState
 	crowded   map[string]bool
@@ -25,7 +25,7 @@ type tables struct {
 
 func newTables() tables { return tables{listening: map[familyLink]*membership.InterfaceState{}} }
 
-func (t *tables) configure(routing router.Config) { t.config = routing }
+func (t *tables) configure(routing router.Instance) { t.config = routing }
 
 func (t *tables) observe(f inet.Family, changes []engine.Change[string, membership.InterfaceState]) {
 	for _, c := range changes {

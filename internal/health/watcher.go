@@ -34,7 +34,7 @@ type Dataplane interface {
 	Occupancy() []forwarding.Occupancy
 }
 
-// A Watcher follows one router.
+// A Watcher follows one network instance.
 type Watcher struct {
 	dataplane Dataplane
 	config    Config
@@ -73,7 +73,7 @@ func New(dataplane Dataplane) *Watcher {
 type Steps = iter.Seq[struct{}]
 
 // Configure moves to new settings. Its steps apply the rules to the routes that there are.
-func (w *Watcher) Configure(now engine.Instant, config Config, routing router.Config) Steps {
+func (w *Watcher) Configure(now engine.Instant, config Config, routing router.Instance) Steps {
 	w.config = config
 	w.window = routing.Families[inet.IPv4].PIM.MergeWindow
 	w.equipment.configure(now, routing)

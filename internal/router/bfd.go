@@ -50,7 +50,11 @@ var verdictMessages = [...]string{
 
 func (l *loop) followVerdicts(verdicts []liveness.Verdict) {
 	for _, v := range verdicts {
-		l.planes[inet.FamilyOf(v.Peer)].SetLiveness(l.now(), v.Interface, v.Peer, v.Liveness)
-		l.log.Write(logging.PIM, slog.LevelInfo, verdictMessages[v.Liveness], logging.On(v.Interface), slog.String("neighbor", v.Peer.String()))
+		in := l.ownerOf(l.links[v.Interface].Index)
+		if in == nil {
+			continue
+		}
+		in.plane(v.Peer).SetLiveness(l.now(), v.Interface, v.Peer, v.Liveness)
+		in.log.Write(logging.PIM, slog.LevelInfo, verdictMessages[v.Liveness], logging.On(v.Interface), slog.String("neighbor", v.Peer.String()))
 	}
 }

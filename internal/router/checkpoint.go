@@ -17,15 +17,14 @@ import (
 )
 
 // A checkpoint keeps the control planes' state in a journal, for the next daemon. A
-// record's key is an address family followed by a [control.Recorder]'s key. One more
-// record says when the dataplane's lease ends.
+// record's key is an address family followed by a [control.Recorder]'s key. In a VRF, the word
+// "vrf" and its name come first. One more record says when the dataplane's lease ends.
 type checkpoint struct {
-	log       *logging.Log
-	name      string
-	journal   *journal.Journal
-	recorders [inet.Families]*control.Recorder
-	lease     uint64
-	rewrite   *rewrite // nil unless the journal is being written afresh
+	log     *logging.Log
+	name    string
+	journal *journal.Journal
+	lease   uint64
+	rewrite *rewrite // nil unless the journal is being written afresh
 }
 
 const leaseKey = "lease"
@@ -34,18 +33,50 @@ func newCheckpoint(runDir string, log *logging.Log, faults *fault.Board) *checkp
 	name := filepath.Join(runDir, "journal")
 	c := &checkpoint{log: log, name: name, journal: journal.New(name)}
 	c.journal.Report = func(err error) { faults.Report(fault.Journal, name, err) }
+	return c
+}
+
+// recorders write one instance's records.
+type recorders [inet.Families]*control.Recorder
+
+const vrfWord = "vrf "
+
+func (c *checkpoint) recordersOf(vrf string) (r recorders) {
 	for f := range inet.Families {
 		prefix := f.String() + " "
+		if vrf != "" {
+			prefix = vrfWord + vrf + " " + prefix
+		}
 		buffer := []byte(prefix)
-		c.recorders[f] = control.NewRecorder(func(key, value []byte) {
+		r[f] = control.NewRecorder(func(key, value []byte) {
 			buffer = append(buffer[:len(prefix)], key...)
 			c.journal.Put(buffer, value)
 		})
 	}
-	return c
+	return r
 }
 
-func (c *checkpoint) record(f inet.Family, out *control.Output) { c.recorders[f].Write(out) }
+// memos are the earlier daemon's state, by VRF and family.
+type memos map[string][]*control.Memo
+
+// read reports whether a record is a control plane's.
+func (m memos) read(key string, value []byte) (is bool, err error) {
+	vrf := ""
+	if rest, inVRF := strings.CutPrefix(key, vrfWord); inVRF {
+		vrf, key, _ = strings.Cut(rest, " ")
+	}
+	family, rest, _ := strings.Cut(key, " ")
+	for f := range inet.Families {
+		if family != f.String() {
+			continue
+		}
+		if m[vrf] == nil {
+			m[vrf] = []*control.Memo{inet.IPv4: control.NewMemo(), inet.IPv6: control.NewMemo()}
+		}
+		return true, m[vrf][f].Read(f, rest, value)
+	}
+	return false, nil
+}
 
 // recordLease takes a time on the monotonic clock.
 func (c *checkpoint) recordLease(until uint64) {
@@ -65,21 +96,16 @@ func (c *checkpoint) run(ctx context.Context) error {
 
 func (c *checkpoint) remove() error { return journal.Remove(c.name) }
 
-// load returns the earlier daemon's state, by family. It returns nil if that cannot be
+// load returns the earlier daemon's state. It returns nil if that cannot be
 // read, or if the dataplane has stopped forwarding since. It leaves out damaged records,
 // which the engines learn again as they would at a fresh start.
-func (c *checkpoint) load() []*control.Memo {
-	memos := []*control.Memo{inet.IPv4: control.NewMemo(), inet.IPv6: control.NewMemo()}
+func (c *checkpoint) load() memos {
+	loaded := memos{}
 	var lease uint64
 	read := func(key string, value []byte) error {
-		family, rest, _ := strings.Cut(key, " ")
-		for f := range inet.Families {
-			if family == f.String() {
-				return memos[f].Read(f, rest, value)
-			}
-		}
-		if key != leaseKey {
-			return nil
+		isMemo, err := loaded.read(key, value)
+		if isMemo || key != leaseKey {
+			return err
 		}
 		until, err := strconv.ParseUint(string(value), 10, 64)
 		if err == nil {
@@ -109,5 +135,5 @@ func (c *checkpoint) load() []*control.Memo {
 		return nil
 	}
 	c.log.Info("going on from the last daemon")
-	return memos
+	return loaded
 }

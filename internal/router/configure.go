@@ -1,6 +1,8 @@
 package router
 
 import (
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
@@ -12,10 +14,12 @@ import (
 
 // Config is all that can be configured.
 type Config struct {
+	Instance // the default one
+
+	VRFs       map[string]Instance
 	Links      map[string]rtnl.LinkConfig
 	Aggregates aggregate.Config
 	Queues     map[string]forward.Capacity
-	Families   [inet.Families]control.Config
 	// Reordering limits the packets that wait for their order.
 	Reordering forward.Reordering
 	// HoldTime is how long the dataplane goes on with no daemon.
@@ -24,15 +28,52 @@ type Config struct {
 	ControlRate int
 }
 
+// An Instance is the settings of one network instance.
+type Instance struct {
+	Families [inet.Families]control.Config
+}
+
+// Of returns an instance by the name of its VRF, which is empty for the default one.
+func (c Config) Of(vrf string) (instance Instance, exists bool) {
+	if vrf == "" {
+		return c.Instance, true
+	}
+	instance, exists = c.VRFs[vrf]
+	return instance, exists
+}
+
+// Instances yields all, by the names of their VRFs. The default one comes first.
+func (c Config) Instances(yield func(vrf string, instance Instance) bool) {
+	if !yield("", c.Instance) {
+		return
+	}
+	for _, vrf := range slices.Sorted(maps.Keys(c.VRFs)) {
+		if !yield(vrf, c.VRFs[vrf]) {
+			return
+		}
+	}
+}
+
 // Interfaces returns those on which some protocol is enabled.
-func (c Config) Interfaces() map[string]bool {
+func (i Instance) Interfaces() map[string]bool {
 	names := map[string]bool{}
-	for _, family := range c.Families {
+	for _, family := range i.Families {
 		for _, name := range family.Interfaces() {
 			names[name] = true
 		}
 	}
 	return names
+}
+
+// ports returns the interfaces of all instances, each with the name of its VRF.
+func (c Config) ports() map[string]string {
+	vrfs := map[string]string{}
+	for vrf, instance := range c.Instances {
+		for name := range instance.Interfaces() {
+			vrfs[name] = vrf
+		}
+	}
+	return vrfs
 }
 
 // maxApplyTime bounds the wait for a configuration's effects. The engines do not say

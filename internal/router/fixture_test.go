@@ -32,6 +32,14 @@ const many = 8 * timer.Burst
 // The router under test has these interfaces, and is host 2 on each.
 var indexes = map[string]int{"up": 1, "lan": 2, "other": 3}
 
+func attached() map[string]port {
+	ports := map[string]port{}
+	for name, index := range indexes {
+		ports[name] = port{index: index}
+	}
+	return ports
+}
+
 var source = netip.MustParseAddr("192.0.2.1")
 
 func on(link string, host byte) netip.Addr {
@@ -60,7 +68,7 @@ func withListeners(c control.Config, listened []string) Config {
 	for _, name := range listened {
 		c.Membership[name] = membership.DefaultConfig()
 	}
-	return Config{HoldTime: time.Hour, Families: [inet.Families]control.Config{inet.IPv4: c}}
+	return Config{HoldTime: time.Hour, Instance: Instance{Families: [inet.Families]control.Config{inet.IPv4: c}}}
 }
 
 func asPIMRouter(listened ...string) Config {
@@ -110,7 +118,8 @@ func newWorld(t *testing.T, runDir string) *world {
 		log:        log,
 		epoch:      time.Date(1999, time.December, 31, 0, 0, 0, 0, time.UTC), // just before the simulated clock starts
 		forwarder:  w,
-		paths:      w,
+		backendOf:  func(string) backend { return w },
+		pathsOf:    func(string) pathTracker { return w },
 		detector:   noDetector{},
 		checkpoint: newCheckpoint(runDir, log, nil),
 	})
@@ -151,13 +160,13 @@ func (w *world) do(job func()) {
 
 func (w *world) start(config Config, inherited bool, takeOver func()) {
 	w.do(func() {
-		w.loop.configure(config, testLinks(), indexes)
+		w.loop.configure(config, testLinks(), attached())
 		w.loop.start(inherited, takeOver)
 	})
 }
 
 func (w *world) configure(config Config) (applied <-chan struct{}) {
-	w.do(func() { applied = w.loop.configure(config, testLinks(), indexes) })
+	w.do(func() { applied = w.loop.configure(config, testLinks(), attached()) })
 	return applied
 }
 

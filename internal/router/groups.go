@@ -22,12 +22,14 @@ type joinedGroups struct {
 
 // follow joins and leaves, to match the configuration and the interfaces.
 func (t groupTable) follow(config Config, links map[string]rtnl.Link, report func(name string, err error)) {
+	vrfOf := config.ports()
 	wanted := func(key familyLink) []netip.Addr {
 		link := links[key.name]
+		instance, _ := config.Of(vrfOf[key.name])
 		if !link.Ethernet || key.family == inet.IPv6 && link.MTU < rtnl.MinIPv6MTU {
 			return nil
 		}
-		return config.Families[key.family].Groups(key.family, key.name)
+		return instance.Families[key.family].Groups(key.family, key.name)
 	}
 	var stale []*socket.Groups
 	for key, joined := range t {
@@ -36,7 +38,7 @@ func (t groupTable) follow(config Config, links map[string]rtnl.Link, report fun
 			delete(t, key)
 		}
 	}
-	for name := range config.Interfaces() {
+	for name := range vrfOf {
 		var errs []error
 		for f := range inet.Families {
 			key := familyLink{f, name}

@@ -17,6 +17,7 @@ import (
 type installer struct {
 	dataplane.Backend
 	faults *fault.Board
+	vrf    string
 
 	entries      [inet.Families]unwritten[inet.Channel, forwarding.Entry]
 	streams      [inet.Families]unwritten[inet.Channel, forwarding.RedundantStream]
@@ -33,7 +34,7 @@ func (i *installer) Apply(u dataplane.Update) error {
 	i.streams[u.Family].note(u.Streams, err)
 	i.reservations[u.Family].note(u.Reservations, err)
 	if err != nil {
-		i.faults.Report(fault.InstallRoutes, "", err)
+		i.faults.Report(fault.InstallRoutes, i.vrf, err)
 	}
 	return err
 }
@@ -50,7 +51,7 @@ func (i *installer) retry() {
 		left += len(i.entries[f]) + len(i.streams[f]) + len(i.reservations[f])
 	}
 	if failure == nil && left == 0 {
-		i.faults.Report(fault.InstallRoutes, "", nil)
+		i.faults.Report(fault.InstallRoutes, i.vrf, nil)
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
+	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -24,15 +25,18 @@ type linkManager struct {
 	faults    *fault.Board
 	loop      *loop
 	forwarder *forward.Forwarder
+	unicast   *socketSet[*socket.Unicast]
 
-	routesChanged chan struct{} // see followFallbacks
-	failed        atomic.Bool   // some step is to be tried again; see repair.go
+	routesChanged chan struct{}                // see followFallbacks
+	tables        atomic.Pointer[[]rtnl.Table] // likewise
+	failed        atomic.Bool                  // some step is to be tried again; see repair.go
 
 	mu       sync.Mutex // the methods that do not take it need it held
 	config   Config
 	settings rtnl.Settings
 	links    map[string]rtnl.Link
-	attached map[string]int // the indexes of the dataplane's ports
+	attached map[string]port
+	vrfs     map[string]bool // those of the configuration, and those that are still withdrawing
 	groups   groupTable
 	owned    *ownedState
 	programs []forward.ProgramID // this daemon's
@@ -45,7 +49,7 @@ func newLinkManager(runDir string, log *logging.Log, faults *fault.Board) *linkM
 	if err != nil {
 		warn(log, "the last daemon's notes are lost, so its changes to interfaces will stay", logging.Because(err))
 	}
-	m := &linkManager{log: log, faults: faults, groups: groupTable{}, owned: owned, attached: map[string]int{}, routesChanged: make(chan struct{}, 1)}
+	m := &linkManager{log: log, faults: faults, groups: groupTable{}, owned: owned, attached: map[string]port{}, vrfs: map[string]bool{}, routesChanged: make(chan struct{}, 1)}
 	m.settings.Inherit(owned.Settings)
 	return m
 }
@@ -80,10 +84,10 @@ func (m *linkManager) invalidatePaths(changes rtnl.Changes) {
 	}
 	rtnl.AwaitRouteChanges()
 	if changes.AllRoutes {
-		_ = m.loop.do(m.loop.paths.InvalidateAll)
+		_ = m.loop.do(func() { m.loop.invalidatePaths(pathTracker.InvalidateAll) })
 	}
 	for prefixes := range slices.Chunk(changes.Routes, prefixesPerTurn) {
-		_ = m.loop.do(func() { m.loop.paths.InvalidatePrefixes(prefixes) })
+		_ = m.loop.do(func() { m.loop.invalidatePaths(func(p pathTracker) { p.InvalidatePrefixes(prefixes) }) })
 	}
 }
 
@@ -110,25 +114,48 @@ func (m *linkManager) readLinks() error {
 	}
 	old := m.links
 	m.links = links
-	m.report(fault.InstallRoutes, "own addresses", m.forwarder.SetOwnAddresses(ownAddresses(links)[inet.IPv4]))
+	m.followVRFs()
 	m.settings.Follow(links, m.reportSettings)
 	m.followQueues()
 
 	// Detach first, since an interface may have taken another's name.
-	m.detach(func(name string) bool { return links[name].Index != m.attached[name] })
+	vrfOf := m.config.ports()
+	m.detach(func(name string) bool { return m.isStale(name, vrfOf) })
 	m.clearNewcomers(old)
-	wanted := m.config.Interfaces()
-	for name := range wanted {
+	for name, vrf := range vrfOf {
 		link, exists := links[name]
-		if exists && (m.attached[name] == 0 || !link.AllMulticast || !reflect.DeepEqual(link, old[name])) {
-			m.report(fault.Attach, name, m.attach(link))
+		if exists && (!m.isAttached(name) || !link.AllMulticast || !reflect.DeepEqual(link, old[name])) {
+			m.followLink(link, vrf)
 		}
 	}
+	m.followOwnAddresses()
 	m.groups.follow(m.config, links, func(name string, err error) { m.report(fault.JoinGroups, name, err) })
 
-	m.faults.Forget(func(name string) bool { return !wanted[name] || links[name].Index == 0 }, fault.Attach, fault.Shadowed, fault.JoinGroups)
+	unused := func(name string) bool {
+		_, wanted := vrfOf[name]
+		return !wanted || links[name].Index == 0
+	}
+	m.faults.Forget(unused, fault.Attach, fault.Shadowed, fault.JoinGroups)
 	m.faults.Forget(func(name string) bool { return !m.settings.Concerns(name) }, fault.ConfigureInterface)
 	return nil
+}
+
+func (m *linkManager) isAttached(name string) bool { return m.attached[name].index != 0 }
+
+// isStale reports whether a port is no longer the interface, or in the instance, that it was attached as.
+func (m *linkManager) isStale(name string, vrfOf map[string]string) bool {
+	link, p := m.links[name], m.attached[name]
+	vrf, wanted := vrfOf[name]
+	return link.Index != p.index || wanted && vrf != p.vrf || m.config.checkVRF(link, p.vrf) != nil
+}
+
+// followLink attaches to an interface, unless it is in the wrong VRF.
+func (m *linkManager) followLink(link rtnl.Link, vrf string) {
+	if err := m.config.checkVRF(link, vrf); err != nil {
+		m.faults.Report(fault.Attach, link.Name, err) // the kernel tells when it moves
+		return
+	}
+	m.report(fault.Attach, link.Name, m.attach(link, vrf))
 }
 
 // configure moves the kernel to a new configuration, calls accepted, and then moves the
@@ -141,10 +168,11 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 	}
 	defer m.saveOwned()
 
-	before := maps.Clone(m.attached)
+	before, vrfs := maps.Clone(m.attached), maps.Clone(m.vrfs)
 	if err := m.prepare(config, commit); err != nil {
 		m.followQueues()
-		m.detach(func(name string) bool { return before[name] == 0 })
+		m.detach(func(name string) bool { return before[name].index == 0 })
+		m.keepVRFs(vrfs)
 		m.updateLoop()
 		return nil, err
 	}
@@ -164,12 +192,14 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 
 // prepare takes the steps of a new configuration that can fail.
 func (m *linkManager) prepare(config Config, commit func() error) error {
-	for _, name := range slices.Sorted(maps.Keys(config.Interfaces())) {
+	m.addVRFs(config)
+	vrfOf := config.ports()
+	for _, name := range slices.Sorted(maps.Keys(vrfOf)) {
 		link, exists := m.links[name]
-		if !exists || m.attached[name] != 0 {
+		if !exists || m.isAttached(name) || config.checkVRF(link, vrfOf[name]) != nil {
 			continue
 		}
-		if err := m.attach(link); err != nil {
+		if err := m.attach(link, vrfOf[name]); err != nil {
 			return err
 		}
 	}
@@ -183,30 +213,36 @@ func (m *linkManager) prepare(config Config, commit func() error) error {
 	return m.settings.Apply(config.Links, m.links, commit)
 }
 
-// releaseUnusedPorts detaches from the interfaces that are no longer configured, unless
+// releaseUnusedPorts lets go of the interfaces and VRFs that are no longer configured, unless
 // the engines may still have packets for them.
 func (m *linkManager) releaseUnusedPorts() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	wanted := m.config.Interfaces()
-	unused := func(name string) bool { return !wanted[name] }
-	if !slices.ContainsFunc(slices.Collect(maps.Keys(m.attached)), unused) {
+	vrfOf := m.config.ports()
+	unused := func(name string) bool {
+		_, wanted := vrfOf[name]
+		return !wanted
+	}
+	if len(m.vrfs) == len(m.config.VRFs) && !slices.ContainsFunc(slices.Collect(maps.Keys(m.attached)), unused) {
 		return
 	}
 	var applied bool
 	_ = m.loop.do(func() { applied = m.loop.applying == nil })
 	if applied {
 		m.detach(unused)
+		m.keepVRFs(m.config.vrfNames())
 		m.updateLoop()
 		m.saveOwned()
 	}
 }
 
 // attach makes an interface a port of the dataplane, or updates one that is.
-func (m *linkManager) attach(link rtnl.Link) error {
-	err := m.forwarder.SetPort(link.Device())
+func (m *linkManager) attach(link rtnl.Link, vrf string) error {
+	device := link.Device()
+	device.VRF = vrf
+	err := m.forwarder.SetPort(device)
 	if err == nil {
-		m.attached[link.Name] = link.Index
+		m.attached[link.Name] = port{link.Index, vrf}
 		err = m.owned.enableAllMulticast(link.Index)
 	}
 	if err != nil {
@@ -218,14 +254,14 @@ func (m *linkManager) attach(link rtnl.Link) error {
 // detach lets go of the ports that pass a test.
 func (m *linkManager) detach(test func(name string) bool) {
 	var names []string
-	for name, index := range m.attached {
+	for name, p := range m.attached {
 		if !test(name) {
 			continue
 		}
 		names = append(names, name)
 		delete(m.attached, name)
 		if m.stage != unconfigured || !m.owned.inherited { // a start that fails leaves the last daemon's work alone
-			m.logFailure(m.owned.restoreAllMulticast(index))
+			m.logFailure(m.owned.restoreAllMulticast(p.index))
 		}
 	}
 	m.logFailure(m.forwarder.RemovePorts(names...))

@@ -1,26 +1,26 @@
 package router
 
 import (
-	"math/rand/v2"
+	"maps"
 	"net/netip"
 	"reflect"
 	"runtime"
+	"slices"
 	"time"
 
-	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
-	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/host"
 	"github.com/coppice-net/coppice/protocols/qos"
 )
 
-// A loop owns the control planes, and works in turns. A turn handles a few waiting events,
+// A loop owns the control planes of all network instances, and works in turns. A turn handles a few waiting events,
 // lets the engines do one slice of any large work, and carries out what they return.
 //
 // Other goroutines use it only through [loop.do].
@@ -32,22 +32,24 @@ type loop struct {
 	phase    phase
 	publish  func(Report)
 
-	config     Config
-	planes     [inet.Families]*control.Plane
-	ports      ports
-	links      map[string]rtnl.Link   // all of the kernel's
-	linkRoutes map[int][]netip.Prefix // see [rtnl.RouteTable]
+	config    Config
+	vrfOf     map[string]string // by the configured interfaces
+	instances instanceTable
+	budget    qos.Budget
+	room      forwarding.Room
+
+	links       map[string]rtnl.Link // all of the kernel's
+	ports       ports                // of all instances
+	owners      map[int]*instance    // of the interfaces, by index
+	routeTables rtnl.RouteTables
+	// sockets holds where each local program listens, since its interface may move to another instance.
+	sockets map[host.Socket]*instance
 	// applying is closed when the work that a new configuration caused has ended. It is nil after that.
 	applying chan struct{}
 
-	// These wait for the end of the turn.
-	linkChanges []engine.Change[string, rtnl.Link]
-	replays     []forward.Signal
+	linkChanges []engine.Change[string, rtnl.Link] // these wait for the end of the turn
 
-	streams   streamWatch
-	installer *installer
 	neighbors *neighborTable
-	events    eventLog
 	meter     turnMeter
 }
 
@@ -65,44 +67,20 @@ type environment struct {
 	faults      *fault.Board
 	epoch       time.Time
 	forwarder   forwarder
-	paths       pathTracker
+	backendOf   func(vrf string) backend
+	pathsOf     func(vrf string) pathTracker
 	detector    detector
 	checkpoint  *checkpoint
-	sendUnicast func(inet.Datagram) error
+	sendUnicast func(vrf string, d inet.Datagram) error
 	shareReport func(aggregate.Report)
 }
 
 // forwarder is the loop's part of a [forward.Forwarder].
 type forwarder interface {
-	dataplane.Backend
-	engine.LinkMeter
-	engine.MergeMeter
 	Send(ifindex int, to netip.Addr, packet []byte) error
 	Replay(forward.Signal)
-	Stream(first inet.Channel) forward.StreamState
 	Renew(holdTime time.Duration) error
 	Busy() bool
-}
-
-// pathTracker is the loop's part of an [rtnl.Paths].
-type pathTracker interface {
-	Track(netip.Addr) engine.Path
-	Untrack(netip.Addr)
-	SetLinks(map[string]rtnl.Link)
-	SetRouteTable(*rtnl.RouteTable)
-	InvalidateAll()
-	InvalidatePrefixes([]netip.Prefix)
-	InvalidateLink(index int)
-	Refresh() []rtnl.PathChange
-	Busy() bool
-}
-
-// kernel is what the engines may ask.
-type kernel struct {
-	pathTracker
-	dataplane.Backend
-	engine.LinkMeter
-	engine.MergeMeter
 }
 
 func newLoop(env environment) *loop {
@@ -110,18 +88,11 @@ func newLoop(env environment) *loop {
 		environment: env,
 		requests:    make(chan request),
 		stopped:     make(chan struct{}),
-		installer:   &installer{Backend: env.forwarder, faults: env.faults},
+		budget:      qos.Budget{},
+		sockets:     map[host.Socket]*instance{},
 		neighbors:   newNeighborTable(),
-		streams:     streamWatch{last: map[inet.Channel]StreamStatus{}},
-		events:      newEventLog(env.log),
 	}
-	budget, room := qos.Budget{}, &forwarding.Room{}
-	for f := range inet.Families {
-		random := rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))
-		l.planes[f] = control.New(f, kernel{env.paths, env.forwarder, env.forwarder, env.forwarder}, random)
-		l.planes[f].ShareBudget(budget)
-		l.planes[f].ShareRoom(room)
-	}
+	l.instances.add(l.newInstance(""))
 	return l
 }
 
@@ -199,8 +170,12 @@ func (l *loop) nextEvent(in inputs, deadline, renewal <-chan time.Time) request 
 
 func (l *loop) eachSecond() {
 	l.renewLease()
-	l.installer.retry()
-	l.watchStreams()
+	for _, in := range l.instances.all {
+		in.installer.retry()
+		if in.watchStreams() {
+			l.instances.wake(in)
+		}
+	}
 }
 
 func (l *loop) turn(handleEvent func(), in inputs) {
@@ -219,29 +194,37 @@ func (l *loop) turn(handleEvent func(), in inputs) {
 }
 
 // busy reports whether some large work has slices left.
-func (l *loop) busy() bool {
-	return l.planes[inet.IPv4].Busy() || l.planes[inet.IPv6].Busy() || l.paths.Busy() || l.forwarder.Busy()
-}
+func (l *loop) busy() bool { return l.instances.busy() || l.forwarder.Busy() }
 
 // deadline returns when the next turn is due, if no event comes.
 func (l *loop) deadline() engine.Instant {
 	if l.busy() || l.checkpoint.rewriting() {
 		return 0
 	}
-	return min(l.planes[inet.IPv4].Deadline(), l.planes[inet.IPv6].Deadline())
+	return l.instances.deadline()
 }
 
 // configure moves to new settings and interfaces. It returns a channel that is closed when
 // the work that this causes has ended, or nil if the settings are the same.
-func (l *loop) configure(config Config, links map[string]rtnl.Link, attached map[string]int) (applied <-chan struct{}) {
+func (l *loop) configure(config Config, links map[string]rtnl.Link, attached map[string]port) (applied <-chan struct{}) {
 	same := reflect.DeepEqual(config, l.config)
 	l.config = config
+	l.vrfOf = config.ports()
+	for _, vrf := range slices.Sorted(maps.Keys(config.VRFs)) {
+		if l.instances.byName[vrf] == nil {
+			l.instances.add(l.instances.wake(l.newInstance(vrf)))
+		}
+	}
 	l.setLinks(links, attached)
 	if same {
 		return nil
 	}
-	for f, plane := range l.planes {
-		plane.Configure(l.now(), config.Families[f])
+	for _, in := range l.instances.all {
+		next, wanted := config.Of(in.vrf)
+		in.leaving = !wanted
+		if !wanted || !reflect.DeepEqual(next, in.config) {
+			l.instances.wake(in).configure(l.now(), next)
+		}
 	}
 	if l.phase == starting { // start does all the work
 		return nil

@@ -15,21 +15,27 @@ type familyLink struct {
 	name   string
 }
 
+// A neighborhood is a link as one instance has it. An interface may be on its way from one to another.
+type neighborhood struct {
+	vrf string
+	familyLink
+}
+
 // A neighborTable holds the PIM neighbours that the engines last published. The loop
 // updates it, and any goroutine may look an address up.
 type neighborTable struct {
-	byLink map[familyLink][]netip.Addr
+	byLink map[neighborhood][]netip.Addr
 
 	mu        sync.Mutex
 	linkCount map[netip.Addr]int // a link-local address may be a neighbour's on several
 }
 
 func newNeighborTable() *neighborTable {
-	return &neighborTable{byLink: map[familyLink][]netip.Addr{}, linkCount: map[netip.Addr]int{}}
+	return &neighborTable{byLink: map[neighborhood][]netip.Addr{}, linkCount: map[netip.Addr]int{}}
 }
 
 // update takes a link's state, which is nil if it is gone. It returns who has come and gone.
-func (t *neighborTable) update(link familyLink, state *pim.InterfaceState) (up, down []netip.Addr) {
+func (t *neighborTable) update(link neighborhood, state *pim.InterfaceState) (up, down []netip.Addr) {
 	var present []netip.Addr
 	if state != nil {
 		for _, n := range state.Neighbors { // they are sorted

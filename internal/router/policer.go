@@ -33,7 +33,7 @@ type policer struct {
 
 // A class is the packets that share one allowance.
 type class struct {
-	ifindex   int // zero for unicast
+	ifindex   int // for unicast, that of the VRF device or zero
 	neighbors bool
 }
 

@@ -27,7 +27,7 @@ func TestFloodCrowdsOutOnlyItself(t *testing.T) {
 	}
 	only := func(n int) func(int) netip.Addr { return func(int) netip.Addr { return host(n) } }
 	p.setRate(100)
-	p.neighbors.update(familyLink{inet.IPv4, "eth0"}, &pim.InterfaceState{Neighbors: []pim.NeighborState{{Addr: host(1 << 20)}}})
+	p.neighbors.update(neighborhood{"", familyLink{inet.IPv4, "eth0"}}, &pim.InterfaceState{Neighbors: []pim.NeighborState{{Addr: host(1 << 20)}}})
 	expect("a loud host", 100, 1, 5000, only(1))
 	expect("a quiet one beside it", quietRate, 1, 50, only(2))
 	expect("forged addresses", 100-quietRate, 1, 5000, func(n int) netip.Addr { return host(10 + n) })

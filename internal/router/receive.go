@@ -1,6 +1,7 @@
 package router
 
 import (
+	"cmp"
 	"log/slog"
 	"net/netip"
 
@@ -11,7 +12,9 @@ import (
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/internal/shared/share"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/host"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/mrd"
 )
@@ -19,7 +22,7 @@ import (
 // inputs are the queues of what the loop receives.
 type inputs struct {
 	reports, pim *share.Queue[socket.Packet]
-	unicast      *share.Queue[inet.Datagram]
+	unicast      *share.Queue[unicastPacket]
 	signals      chan forward.Signal
 	shared       <-chan aggregate.Report // from the other systems of a portal
 	newcomers    <-chan string           // portals that a system has joined
@@ -33,7 +36,7 @@ func newInputs() inputs {
 	return inputs{
 		reports: share.NewQueue[socket.Packet](backlog),
 		pim:     share.NewQueue[socket.Packet](backlog),
-		unicast: share.NewQueue[inet.Datagram](backlog),
+		unicast: share.NewQueue[unicastPacket](backlog),
 		signals: make(chan forward.Signal, depth),
 	}
 }
@@ -47,8 +50,15 @@ func (in inputs) addPIM(p socket.Packet) bool {
 	return in.pim.Push(p.Ifindex, netip.Addr{}, len(p.Data), p)
 }
 
-func (in inputs) addUnicast(d inet.Datagram) bool {
-	return in.unicast.Push(0, d.Src, len(d.Payload), d)
+// A unicastPacket has come by the socket of an instance.
+type unicastPacket struct {
+	socket.Datagram
+
+	by device
+}
+
+func (in inputs) addUnicast(p unicastPacket) bool {
+	return in.unicast.Push(p.by.index, p.Src, len(p.Payload), p)
 }
 
 // A turn takes a batch of waiting packets from each queue, so that their Joins share a message.
@@ -108,58 +118,85 @@ func poll[T any](queue <-chan T) func() (T, bool) {
 
 func (l *loop) receive(p socket.Packet) {
 	if name, attached := l.ports.names[p.Ifindex]; attached {
-		l.deliver(name, p.Data)
+		l.ownerOf(p.Ifindex).deliver(l.now(), name, p.Data)
 	}
 }
 
 func (l *loop) receiveReport(p socket.Packet) {
-	l.receive(p)
-	l.shareWithPortal(l.ports.names[p.Ifindex], p.Data)
+	if name, attached := l.ports.names[p.Ifindex]; attached {
+		in := l.ownerOf(p.Ifindex)
+		in.deliver(l.now(), name, p.Data)
+		l.shareWithPortal(in, name, p.Data)
+	}
 }
 
-func (l *loop) deliver(name string, packet []byte) {
+func (in *instance) deliver(now engine.Instant, name string, packet []byte) {
 	d, err := inet.Parse(packet)
 	switch {
 	case err != nil:
-		warn(l.log, "bad IP header", logging.On(name), logging.Because(err))
+		warn(in.log, "bad IP header", logging.On(name), logging.Because(err))
 	case d.Protocol == inet.PIM || wire.Carries(d) || mrd.Carries(d):
-		l.planes[d.Family()].Receive(l.now(), name, d)
+		in.planes[d.Family()].Receive(now, name, d)
 	}
 }
 
-func (l *loop) receiveUnicast(d inet.Datagram) { l.planes[d.Family()].ReceiveUnicast(l.now(), d) }
+// receiveUnicast drops what the default instance's socket has overheard of a VRF.
+func (l *loop) receiveUnicast(p unicastPacket) {
+	in := l.ownerOf(p.Ifindex)
+	if in != nil && in.vrf == p.by.vrf {
+		in.planes[p.Family()].ReceiveUnicast(l.now(), p.Datagram.Datagram)
+	}
+}
 
 func (l *loop) receiveSignal(s forward.Signal) {
+	if in := l.instances.named(s.VRF); in != nil {
+		in.receiveSignal(l.now(), s)
+	}
+}
+
+func (in *instance) receiveSignal(now engine.Instant, s forward.Signal) {
 	switch s.Kind {
 	case forward.LocalReport:
-		l.deliver(s.Interface, s.Packet)
+		in.deliver(now, s.Interface, s.Packet)
 	case forward.Loop:
-		l.planes[inet.FamilyOf(s.Channel.Group)].Loop(l.now(), s.Channel)
+		in.plane(s.Channel.Group).Loop(now, s.Channel)
 	case forward.HeldReport:
 		if d, err := inet.Parse(s.Packet); err == nil {
-			l.planes[d.Family()].HoldBack(l.now(), s.Interface, d)
+			in.planes[d.Family()].HoldBack(now, s.Interface, d)
 		}
 	default:
 		if event, isStandby := s.StandbyEvent(); isStandby {
-			l.planes[inet.FamilyOf(s.Channel.Group)].Standby(l.now(), s.Interface, s.Channel, event)
+			in.plane(s.Channel.Group).Standby(now, s.Interface, s.Channel, event)
 		} else {
-			l.receiveData(s)
+			in.receiveData(now, s)
 		}
 	}
 }
 
-func (l *loop) receiveData(s forward.Signal) {
-	if l.log.Debugging(logging.Dataplane) {
-		l.log.Write(logging.Dataplane, slog.LevelDebug, "a data packet", logging.On(s.Interface), slog.String("channel", s.Channel.String()))
+func (in *instance) receiveData(now engine.Instant, s forward.Signal) {
+	if in.log.Debugging(logging.Dataplane) {
+		in.log.Write(logging.Dataplane, slog.LevelDebug, "a data packet", logging.On(s.Interface), slog.String("channel", s.Channel.String()))
 	}
-	plane := l.planes[inet.FamilyOf(s.Channel.Group)]
-	plane.Data(l.now(), s.Interface, s.Channel)
+	plane := in.plane(s.Channel.Group)
+	plane.Data(now, s.Interface, s.Channel)
 	if s.Kind == forward.NewFlow { // it is forwarded once its route is installed
-		l.replays = append(l.replays, s)
+		in.replays = append(in.replays, s)
 	}
 	for _, p := range s.Packets() {
 		if p.TTL > 1 {
-			plane.Encapsulate(l.now(), s.Interface, p.Forward(p.Len())[0])
+			plane.Encapsulate(now, s.Interface, p.Forward(p.Len())[0])
 		}
 	}
+}
+
+// listen is [Router.Listen].
+func (l *loop) listen(socket host.Socket, name string, group netip.Addr, records engine.Records) (hosted bool) {
+	in := cmp.Or(l.sockets[socket], l.instances.byName[l.vrfOf[name]])
+	l.sockets[socket] = in
+	if records.Empty() {
+		delete(l.sockets, socket)
+	}
+	hosted = in.plane(group).Listen(l.now(), socket, name, group, records)
+	l.instances.named(in.vrf)
+	return hosted
 }

@@ -88,7 +88,7 @@ func (m *linkManager) repairShared() []string {
 func (m *linkManager) repairPort(name string) (took time.Duration) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if !m.forwards() || m.attached[name] == 0 {
+	if !m.forwards() || !m.isAttached(name) {
 		return repairPeriod
 	}
 	began := time.Now()

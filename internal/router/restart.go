@@ -29,51 +29,71 @@ func (l *loop) renewLease() {
 // daemon's checkpoint too if there was one, and only then calls takeOver. The first
 // packets go out after that, since the earlier programs know nothing of what they ask for.
 func (l *loop) start(inherited bool, takeOver func()) {
-	var memos []*control.Memo
+	var loaded memos
 	if inherited {
-		memos = l.checkpoint.load()
+		loaded = l.checkpoint.load()
 	}
-	// The neighbours know us by the last daemon's addresses, which need not be the kernel's first.
-	for f, memo := range memos {
-		for name := range l.ports.indexes {
-			if previous := memo.Addr(name); previous.IsValid() {
-				l.setPortIn(inet.Family(f), l.links[name], previous)
-			}
-		}
+	restored := loaded != nil
+	for _, in := range l.instances.all {
+		l.restoreAddresses(in, loaded[in.vrf])
 	}
 	// The engines' time stands still, so that nothing expires before it could be refreshed.
 	began := l.now()
-	for f, memo := range memos {
-		l.planes[f].Restore(began, memo)
+	for _, in := range l.instances.all {
+		for f, memo := range loaded[in.vrf] {
+			in.planes[f].Restore(began, memo)
+		}
 	}
 	// A stream that the journal has lost, perhaps unnoticed, stops at the takeover.
 	if inherited {
 		l.queryWhere(func(string) bool { return true })
 	}
-	var held []engine.Packet
-	for more := true; more; more = l.busy() {
-		report := l.runSlice(began)
-		for f := range report.Families {
-			for _, p := range report.Families[f].Packets {
-				p.Payload = slices.Clone(p.Payload) // it is valid only until the next slice
-				held = append(held, p)
-			}
-		}
-		l.announce(&report)
-	}
+	held := l.installEverything(began)
 
 	l.renewLease()
-	if memos != nil {
+	if restored {
 		l.detector.Restore()
 	}
 	l.detector.Sync() // our programs must know the sessions before they are the only ones
 	takeOver()
-	for _, plane := range l.planes {
-		plane.Postpone(l.now().Sub(began))
-	}
 	l.checkpoint.flush()
-	l.send(held)
+	for _, in := range l.instances.all {
+		for _, plane := range in.planes {
+			plane.Postpone(l.now().Sub(began))
+		}
+		l.send(l.instances.wake(in), held[in])
+	}
 	l.phase = serving
+}
+
+// restoreAddresses goes back to the last daemon's, by which the neighbours know us. They need not be the kernel's first.
+func (l *loop) restoreAddresses(in *instance, byFamily []*control.Memo) {
+	for f, memo := range byFamily {
+		for name := range in.ports.indexes {
+			if previous := memo.Addr(name); previous.IsValid() {
+				l.setPortIn(in, inet.Family(f), in.links[name], previous)
+			}
+		}
+	}
+}
+
+// installEverything runs slices until no instance has work left. It returns the packets that they would send.
+func (l *loop) installEverything(now engine.Instant) map[*instance][]engine.Packet {
+	held := map[*instance][]engine.Packet{}
+	for more := true; more; more = l.busy() {
+		for _, in := range l.instances.waiting() {
+			report := l.runSlice(now, in)
+			for f := range report.Families {
+				for _, p := range report.Families[f].Packets {
+					p.Payload = slices.Clone(p.Payload) // it is valid only until the next slice
+					held[in] = append(held[in], p)
+				}
+			}
+			l.announce(in, &report)
+			l.instances.served(in)
+		}
+	}
+	return held
 }
 
 // stop ends the loop. It empties the control planes, which ends their accounting records.
@@ -81,24 +101,30 @@ func (l *loop) start(inherited bool, takeOver func()) {
 // reaches the dataplane or the checkpoint, from which the next daemon may go on.
 func (l *loop) stop(withdraw bool) {
 	if l.phase == serving && !withdraw {
-		l.checkpoint.finish(l.planes)
+		l.checkpoint.finish(&l.instances)
 	}
 	l.checkpoint.endRewrite()
 	l.phase = ended
+	for _, in := range l.instances.all {
+		l.stopInstance(in, withdraw)
+	}
+	l.detector.Sync()
+}
+
+func (l *loop) stopInstance(in *instance, withdraw bool) {
 	now := l.now()
-	for f, plane := range l.planes {
+	for f, plane := range in.planes {
 		plane.Configure(now, control.Config{})
 		for more := true; more; more = plane.Busy() {
 			plane.Advance(now)
 			out := plane.Flush(now)
 			if withdraw {
-				l.send(out.Packets)
+				l.send(in, out.Packets)
 				l.askForSessions(inet.Family(f), out.BFD)
 			}
-			var report Report
+			report := Report{VRF: in.vrf}
 			report.Families[f].Usage = out.Usage
 			l.publish(report)
 		}
 	}
-	l.detector.Sync()
 }

@@ -5,10 +5,9 @@ package router
 
 import (
 	"iter"
+	"slices"
 
-	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/shared/timer"
-	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 // A rewrite is one pass over the control planes. It is a coroutine, so it runs only within
@@ -18,16 +17,18 @@ type rewrite struct {
 	abandon   func()
 }
 
-func (c *checkpoint) newRewrite(planes [inet.Families]*control.Plane) *rewrite {
+func (c *checkpoint) newRewrite(instances *instanceTable) *rewrite {
 	next, stop := iter.Pull(func(endSlice func(struct{}) bool) {
 		steps := 0
 		step := func() bool {
 			steps++
 			return steps%timer.Burst != 0 || endSlice(struct{}{})
 		}
-		for f, plane := range planes {
-			if !c.recorders[f].Rewrite(plane, step) {
-				return
+		for _, in := range slices.Clone(instances.all) { // one that comes later records everything anyway
+			for f, plane := range in.planes {
+				if !in.recorders[f].Rewrite(plane, step) {
+					return
+				}
 			}
 		}
 		c.recordLease(c.lease)
@@ -40,12 +41,12 @@ func (c *checkpoint) newRewrite(planes [inet.Families]*control.Plane) *rewrite {
 func (c *checkpoint) rewriting() bool { return c.rewrite != nil }
 
 // rewriteSlice follows the recording of a turn's output. It does nothing while the journal is whole.
-func (c *checkpoint) rewriteSlice(planes [inet.Families]*control.Plane) {
+func (c *checkpoint) rewriteSlice(instances *instanceTable) {
 	if c.rewriting() && !c.journal.Restarting() { // it has failed again
 		c.endRewrite()
 	}
 	if !c.rewriting() && c.journal.Restart() {
-		c.rewrite = c.newRewrite(planes)
+		c.rewrite = c.newRewrite(instances)
 	}
 	if !c.rewriting() {
 		return
@@ -63,10 +64,10 @@ func (c *checkpoint) endRewrite() {
 }
 
 // finish makes a last attempt to leave the next daemon a whole journal.
-func (c *checkpoint) finish(planes [inet.Families]*control.Plane) {
+func (c *checkpoint) finish(instances *instanceTable) {
 	c.journal.Mend()
 	for more := true; more; more = c.rewriting() {
-		c.rewriteSlice(planes)
+		c.rewriteSlice(instances)
 		c.flush()
 	}
 }

@@ -69,7 +69,7 @@ func TestChangesDuringARewriteAreKept(t *testing.T) {
 				w.report("other", added, 1)
 				added++
 				if added == 3 {
-					w.loop.configure(m("other"), testLinks(), indexes)
+					w.loop.configure(m("other"), testLinks(), attached())
 				}
 			}
 		})

@@ -1,6 +1,7 @@
 // Package router is the driver: it connects the control planes to the kernel.
 //
-// The loop (loop.go) owns the control planes. It feeds them packets, kernel changes and the
+// The loop (loop.go) owns the control planes, of which each network instance (instance.go) has
+// one for each address family. It feeds them packets, kernel changes and the
 // time, and carries out what they return. It works in short turns, so that a failover
 // never waits long. Whatever may block, on the disk or on the kernel's lock on interfaces,
 // is done on other goroutines by the link manager (links.go), which then calls the loop.
@@ -32,13 +33,15 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership/host"
 )
 
-// A Report is the state that one turn changed.
+// A Report is the state that one turn changed, of the machine and of one network instance.
 type Report struct {
 	Links      []engine.Change[string, rtnl.Link]
 	Aggregates []engine.Change[string, aggregate.State]
-	Families   [inet.Families]control.Output
 	BFD        []engine.Change[bfd.Key, bfd.State]
-	Streams    []engine.Change[inet.Channel, StreamStatus]
+
+	VRF      string // empty for the default instance
+	Families [inet.Families]control.Output
+	Streams  []engine.Change[inet.Channel, StreamStatus]
 }
 
 // Options are what a router is given.
@@ -52,7 +55,7 @@ type Options struct {
 // A Router routes multicast in the network namespace of its process.
 type Router struct {
 	reports, pim *socket.Receiver
-	unicast      *socket.Unicast
+	inputs       inputs
 	forwarder    *forward.Forwarder
 	monitor      *rtnl.Monitor
 	aggregates   *aggregate.Driver
@@ -85,13 +88,12 @@ func New(o Options) (*Router, error) {
 	// Instants count from the boot, so that they mean the same to the next daemon.
 	epoch := time.Now().Add(-time.Duration(monotonic.FromNow(0)))
 	links := newLinkManager(o.RunDir, o.Log, o.Faults)
-	r := &Router{links: links, running: make(chan struct{}), stopping: make(chan struct{})}
+	r := &Router{links: links, inputs: newInputs(), running: make(chan struct{}), stopping: make(chan struct{})}
 
 	var err error
 	open(r, &err, func() (claim, error) { return claimNamespace(o.RunDir, o.Log) })
 	r.reports = open(r, &err, func() (*socket.Receiver, error) { return socket.NewReceiver(socket.Membership) })
 	r.pim = open(r, &err, func() (*socket.Receiver, error) { return socket.NewReceiver(socket.PIM) })
-	r.unicast = open(r, &err, socket.NewUnicast)
 	r.monitor = open(r, &err, rtnl.NewMonitor)
 	paths := open(r, &err, rtnl.NewPaths)
 	r.forwarder = open(r, &err, func() (*forward.Forwarder, error) {
@@ -112,10 +114,11 @@ func New(o Options) (*Router, error) {
 		faults:      o.Faults,
 		epoch:       epoch,
 		forwarder:   r.forwarder,
-		paths:       paths,
+		backendOf:   func(vrf string) backend { return r.forwarder.VRF(vrf) },
+		pathsOf:     func(vrf string) pathTracker { return paths.InVRF(vrf) },
 		detector:    r.detector,
 		checkpoint:  r.checkpoint,
-		sendUnicast: r.unicast.Send,
+		sendUnicast: r.sendUnicast,
 		shareReport: r.aggregates.Share,
 	})
 	links.loop = r.loop
@@ -124,6 +127,11 @@ func New(o Options) (*Router, error) {
 	r.closers = append(r.closers, links.groups)
 	r.reportPolicer = newPolicer(o.Log, logging.Membership, newNeighborTable()) // no host is favoured
 	r.pimPolicer = newPolicer(o.Log, logging.PIM, r.loop.neighbors)
+	links.unicast = newUnicastSockets(o.Log, r.pimPolicer, r.inputs)
+	r.closers = append(r.closers, links.unicast)
+	if err := links.unicast.follow([]device{{}}); err != nil {
+		return nil, errors.Join(err, r.Close())
+	}
 	return r, nil
 }
 
@@ -160,7 +168,7 @@ func (r *Router) Run(ctx context.Context, publish func(Report)) error {
 	})
 	close(r.running)
 
-	in := newInputs()
+	in := r.inputs
 	in.shared = r.aggregates.Shared()
 	in.newcomers = r.aggregates.Newcomers()
 	tasks, ctx := errgroup.WithContext(ctx)
@@ -172,7 +180,6 @@ func (r *Router) Run(ctx context.Context, publish func(Report)) error {
 		return r.reports.Run(ctx, r.reportPolicer.admit, counting(r.reportPolicer, in.addReport))
 	})
 	tasks.Go(func() error { return r.pim.Run(ctx, r.pimPolicer.admit, counting(r.pimPolicer, in.addPIM)) })
-	tasks.Go(func() error { return r.unicast.Run(ctx, r.pimPolicer.admit, counting(r.pimPolicer, in.addUnicast)) })
 	tasks.Go(func() error { return r.forwarder.Run(ctx, in.signals) })
 	tasks.Go(func() error { return r.monitor.Run(ctx) })
 	tasks.Go(func() error { return r.links.follow(ctx, r.monitor) })
@@ -205,8 +212,7 @@ func (r *Router) stop(cause error) error {
 // Listen replaces a local program's records for a group. It reports whether the
 // interface has the host's role, without which they wait.
 func (r *Router) Listen(socket host.Socket, name string, group netip.Addr, records engine.Records) (hosted bool, err error) {
-	l := r.loop
-	err = l.do(func() { hosted = l.planes[inet.FamilyOf(group)].Listen(l.now(), socket, name, group, records) })
+	err = r.loop.do(func() { hosted = r.loop.listen(socket, name, group, records) })
 	return hosted, err
 }
 

@@ -30,7 +30,7 @@ func (l *loop) portalOf(name string) (portal string, vid uint16) {
 }
 
 // shareWithPortal copies a valid report that came on a portal's interface to the other systems.
-func (l *loop) shareWithPortal(name string, packet []byte) {
+func (l *loop) shareWithPortal(in *instance, name string, packet []byte) {
 	portal, vid := l.portalOf(name)
 	if portal == "" {
 		return
@@ -42,7 +42,7 @@ func (l *loop) shareWithPortal(name string, packet []byte) {
 	send := func(d inet.Datagram) {
 		l.shareReport(aggregate.Report{Aggregate: portal, VID: vid, Packet: d.Marshal()})
 	}
-	message, _ := wire.Accept(d, l.config.Families[d.Family()].Membership[name].NeedAlert)
+	message, _ := wire.Accept(d, in.config.Families[d.Family()].Membership[name].NeedAlert)
 	switch m := message.(type) {
 	case wire.OldReport, wire.Leave:
 		send(d)
@@ -70,9 +70,9 @@ func (l *loop) receiveShared(report aggregate.Report) {
 	if err != nil || !wire.Carries(d) {
 		return
 	}
-	for name := range l.ports.indexes {
+	for name, index := range l.ports.indexes {
 		if portal, vid := l.portalOf(name); portal == report.Aggregate && vid == report.VID {
-			l.planes[d.Family()].Receive(l.now(), name, d)
+			l.ownerOf(index).planes[d.Family()].Receive(l.now(), name, d)
 		}
 	}
 }

@@ -57,21 +57,23 @@ func (w *streamWatch) take() []engine.Change[inet.Channel, StreamStatus] {
 	return changes
 }
 
-func (l *loop) watchStreams() {
-	for c, old := range l.streams.last {
-		next := old.With(l.forwarder.Stream(c))
+// watchStreams reports whether it has something to publish.
+func (in *instance) watchStreams() bool {
+	for c, old := range in.streams.last {
+		next := old.With(in.backend.Stream(c))
 		if next == old {
 			continue
 		}
-		l.streams.set(c, next)
+		in.streams.set(c, next)
 		stream := slog.String("stream", c.String())
 		if next.Active != old.Active {
-			warn(l.log, "a redundant stream has changed its leg", stream, slog.String("to", next.Active.String()))
+			warn(in.log, "a redundant stream has changed its leg", stream, slog.String("to", next.Active.String()))
 		}
 		for leg := range forwarding.Legs {
 			if next.Receiving != old.Receiving && !next.Receiving[leg] && next.Receiving[1-leg] {
-				warn(l.log, "a redundant stream has only one leg", stream, slog.String("silent", leg.String()))
+				warn(in.log, "a redundant stream has only one leg", stream, slog.String("silent", leg.String()))
 			}
 		}
 	}
+	return len(in.streams.changes) > 0
 }

@@ -6,7 +6,6 @@ package router
 import (
 	"context"
 	"errors"
-	"maps"
 	"slices"
 	"time"
 
@@ -97,9 +96,12 @@ func (m *linkManager) settle() {
 		devices = rtnl.Devices(m.links)
 	}
 	m.logFailure(m.forwarder.Settle(devices))
-	inUse := slices.Collect(maps.Values(m.attached))
+	inUse := map[int]bool{}
+	for _, p := range m.attached {
+		inUse[p.index] = true
+	}
 	for index := range m.owned.AllMulticast {
-		if !slices.Contains(inUse, index) {
+		if !inUse[index] {
 			m.logFailure(m.owned.restoreAllMulticast(index))
 		}
 	}

@@ -75,11 +75,11 @@ __noinline int swap_guise(struct __sk_buff *skb, struct disguise *d)
 		return 0;
 
 	struct guise *from = &d->own, *to = &d->other;
-	__u32 addresses = bpf_csum_diff((__be32 *)&from->channel, sizeof(from->channel), (__be32 *)&to->channel, sizeof(to->channel), 0);
+	__u32 addresses = bpf_csum_diff((__be32 *)&from->channel, ADDRESSES_LEN, (__be32 *)&to->channel, ADDRESSES_LEN, 0);
 	__u32 rest = bpf_csum_diff((__be32 *)&from->source_port, 8, (__be32 *)&to->source_port, 8, 0);
 
 	if (d->ipv6) {
-		bpf_skb_store_bytes(skb, d->network + offsetof(struct ipv6hdr, saddr), &to->channel, sizeof(to->channel), BPF_F_RECOMPUTE_CSUM);
+		bpf_skb_store_bytes(skb, d->network + offsetof(struct ipv6hdr, saddr), &to->channel, ADDRESSES_LEN, BPF_F_RECOMPUTE_CSUM);
 	} else {
 		bpf_skb_store_bytes(skb, d->network + offsetof(struct iphdr, saddr), &to->channel.source[12], 4, 0);
 		bpf_skb_store_bytes(skb, d->network + offsetof(struct iphdr, daddr), &to->channel.group[12], 4, 0);

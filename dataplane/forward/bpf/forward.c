@@ -33,7 +33,7 @@
 // need registering. To mute one that does not, the daemon uses up its budget.
 static __always_inline bool discover(const struct packet *p)
 {
-	enum discovery wanted = discoveries[family(p)];
+	enum discovery wanted = discoveries[p->channel.instance % MAX_INSTANCES][family(p)];
 
 	if (wanted == NO_SOURCES || (wanted == OUTSIDE_SSM && is_ssm(p)))
 		return false;
@@ -50,7 +50,10 @@ static __noinline void report_arrival(const struct packet *p)
 // is spared the lookup: if its source is ours, the route accepts nothing from a link.
 static __always_inline bool claims_our_address(const struct packet *p)
 {
-	return !p->outbound && !p->ipv6 && lookup_spilling(own_addresses, &p->channel.source[12]);
+	struct own_address key = { p->channel.instance };
+
+	__builtin_memcpy(key.address, &p->channel.source[12], sizeof(key.address));
+	return !p->outbound && !p->ipv6 && lookup_spilling(own_addresses, &key);
 }
 
 // handle_miss reports a new source. Each group with listeners has its own budget on each
@@ -58,13 +61,12 @@ static __always_inline bool claims_our_address(const struct packet *p)
 // that forwards the packet.
 static __noinline bool handle_miss(const struct packet *p, struct route *route)
 {
-	struct channel group = {};
-
 	if (claims_our_address(p)) {
 		count_many(MARTIAN_SOURCE, p->segments);
 		return false;
 	}
-	__builtin_memcpy(group.group, p->channel.group, sizeof(group.group));
+
+	struct channel group = any_source(p);
 	const struct route *listened = lookup_spilling(routes, &group);
 
 	if (listened) {
@@ -296,9 +298,7 @@ static __noinline bool pass_slow_copy(const struct packet *p)
 	__u32 place = p->skb->ifindex % MAX_PORTS;
 	const __u32 *found = bpf_map_lookup_elem(&slow_ports, &place);
 	__u32 number = found && is_port(*found, p->skb) ? *found : FROM_NOWHERE;
-	struct channel group = {};
-
-	__builtin_memcpy(group.group, p->channel.group, sizeof(group.group));
+	struct channel group = any_source(p);
 	const struct route *route = lookup_spilling(routes, &p->channel) ?: lookup_spilling(routes, &group);
 	bool passes = treat_slow(p, number);
 

@@ -7,6 +7,7 @@
 
 #define MAX_PORTS 8192
 #define MAX_ROUTES (1 << 20)
+#define MAX_INSTANCES 4096 // their numbers are not used again at once
 #define CHUNK_PORTS 16
 #define COUNTER_PAGE 4096
 
@@ -52,6 +53,16 @@ struct host_key {
 struct channel {
 	__u8 source[16];
 	__u8 group[16];
+	__u32 instance; // the network instance, of which the default is 0
+};
+
+// The length of a channel's two addresses.
+#define ADDRESSES_LEN offsetof(struct channel, instance)
+
+// One of this machine's IPv4 addresses.
+struct own_address {
+	__u32 instance;
+	__u8 address[4];
 };
 
 // These stand for the fields of forwarding.Entry.
@@ -240,7 +251,8 @@ MAP(hosts, BPF_MAP_TYPE_HASH, struct host_key, __u8, 2 * MAX_PORTS, BPF_F_NO_PRE
 SPILLING_HASH(routes, struct channel, struct route, 16384);
 SPILLING_HASH(fanouts, struct chunk_key, struct chunk, 4096);
 SPILLING_HASH(treatments, struct treatment_key, struct treatment, 4096);
-SPILLING_HASH(own_addresses, __be32, __u8, 1024);
+SPILLING_HASH(own_addresses, struct own_address, __u8, 1024);
+SPILLING_HASH(link_instances, __u32, __u32, 256); // by interface index, for those in a VRF
 PAGED_ARRAY(counters, struct counter, MAX_ROUTES, COUNTER_PAGE);
 MAP(budgets, BPF_MAP_TYPE_LRU_HASH, struct budget_key, struct budget, 16384, 0);
 MAP(last_heard, BPF_MAP_TYPE_ARRAY, __u32, __u64, 2 * MAX_PORTS, BPF_F_MMAPABLE);
@@ -278,7 +290,9 @@ enum role : __u8 {
 volatile enum role acting;
 
 volatile __u32 window; // in ticks
-volatile enum discovery discoveries[2];
+volatile enum discovery discoveries[MAX_INSTANCES][2];
+// This spares a router with no VRF the lookup in link_instances.
+volatile bool has_vrfs;
 
 // The cookies of the daemon's sockets, whose packets are already routed.
 volatile const __u64 own_sockets[3];
@@ -290,3 +304,4 @@ const enum flag *unused_flag __attribute__((unused));
 const enum incoming *unused_incoming __attribute__((unused));
 const enum ring *unused_ring __attribute__((unused));
 const struct counter *unused_counter __attribute__((unused));
+const struct own_address *unused_own_address __attribute__((unused));

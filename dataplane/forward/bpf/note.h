@@ -39,7 +39,7 @@ static __always_inline __u32 stamp_of(const struct packet *p)
 	const __u32 *words = (const __u32 *)&p->channel;
 	__u32 stamp = NOTE_MAGIC;
 
-	for (int i = 0; i < sizeof(p->channel) / sizeof(*words); i++)
+	for (int i = 0; i < ADDRESSES_LEN / sizeof(*words); i++)
 		stamp = stamp * 31 + words[i];
 	return stamp | 1;
 }

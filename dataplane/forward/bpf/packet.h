@@ -190,6 +190,13 @@ static __always_inline bool belongs_to_vlan(const struct packet *p)
 	return p->skb->vlan_present && (p->outbound || p->skb->vlan_tci & VLAN_ID_MASK);
 }
 
+static __always_inline __u32 instance_of(__u32 ifindex)
+{
+	const __u32 *instance = lookup_spilling(link_instances, &ifindex);
+
+	return instance ? *instance : 0;
+}
+
 // parse returns a header_verdict if the packet is IP multicast on this very link, or else NOT_MULTICAST.
 static __noinline int parse(struct packet *p)
 {
@@ -201,9 +208,12 @@ static __noinline int parse(struct packet *p)
 		verdict = parse_ipv4(p);
 	else if (p->skb->protocol == bpf_htons(ETH_P_IPV6))
 		verdict = parse_ipv6(p);
-	if (verdict == ROUTABLE)
-		find_segments(p);
-	return verdict;
+	if (verdict != ROUTABLE)
+		return verdict;
+	find_segments(p);
+	if (has_vrfs)
+		p->channel.instance = instance_of(p->skb->ifindex);
+	return ROUTABLE;
 }
 
 // bare_network returns where the IP header starts, on a link with no header of its own.
@@ -225,6 +235,15 @@ static __always_inline __u64 family(const struct packet *p)
 
 	barrier_var(index);
 	return index & 1;
+}
+
+// any_source returns the (*,G) of a packet's group.
+static __always_inline struct channel any_source(const struct packet *p)
+{
+	struct channel group = { .instance = p->channel.instance };
+
+	__builtin_memcpy(group.group, p->channel.group, sizeof(group.group));
+	return group;
 }
 
 // is_ssm knows the standard ranges: 232/8 and ff3x::/32.

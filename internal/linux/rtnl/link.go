@@ -3,6 +3,7 @@
 package rtnl
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -28,7 +29,10 @@ type Link struct {
 	MAC         [6]byte
 	Parent      int // below a VLAN, or the other end of a veth, if in this namespace
 	VID         uint16
-	Addrs       []Address // in the kernel's order
+	// VRF names the VRF device that it is enslaved to, or that it is. Table is that device's routing table.
+	VRF   string
+	Table Table
+	Addrs []Address // in the kernel's order
 	// Stacked holds the addresses of the macvlans and ipvlans on it, where VRRP often keeps its own.
 	Stacked []netip.Addr
 	Marks   []Mark
@@ -71,6 +75,12 @@ func Links() (map[string]Link, error) {
 	for _, a := range addrs {
 		byIndex[a.LinkIndex] = append(byIndex[a.LinkIndex], addressOf(a))
 	}
+	vrfs := map[int]*netlink.Vrf{}
+	for _, l := range all {
+		if vrf, is := l.(*netlink.Vrf); is {
+			vrfs[vrf.Index] = vrf
+		}
+	}
 	links := make(map[string]Link, len(all))
 	for _, l := range all {
 		a := l.Attrs()
@@ -95,6 +105,9 @@ func Links() (map[string]Link, error) {
 		if vlan, is := l.(*netlink.Vlan); is {
 			link.VID = uint16(vlan.VlanId)
 		}
+		if vrf := cmp.Or(vrfs[a.Index], vrfs[a.MasterIndex]); vrf != nil {
+			link.VRF, link.Table = vrf.Name, Table(vrf.Table)
+		}
 		links[a.Name] = link
 	}
 	addStacked(links)
@@ -117,6 +130,9 @@ func addStacked(links map[string]Link) {
 		}
 	}
 }
+
+// IsVRF reports whether it is a VRF device.
+func (l Link) IsVRF() bool { return l.VRF != "" && l.VRF == l.Name }
 
 func (a Address) usable() bool { return !a.Tentative && !a.Duplicate }
 

@@ -21,6 +21,8 @@ import (
 type Paths struct {
 	socket  int
 	buffer  []byte // for the replies
+	vrf     string // empty for the default instance
+	device  Link   // the VRF's, while it exists
 	names   map[int]string
 	tracked table.Table[netip.Addr, *trackedPath]
 	table   *RouteTable
@@ -48,9 +50,16 @@ func NewPaths() (*Paths, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open a netlink socket: %w", err)
 	}
-	p := &Paths{socket: fd, buffer: make([]byte, 1<<16), tracked: table.NewSorted[*trackedPath](table.GroupKeys())}
-	p.ask = p.askKernel
-	return p, nil
+	opened := Paths{socket: fd, buffer: make([]byte, 1<<16)}
+	return opened.InVRF(""), nil
+}
+
+// InVRF returns paths by the routes of a VRF. They borrow the socket, so they are for the
+// same goroutine, and need no closing.
+func (p *Paths) InVRF(name string) *Paths {
+	inVRF := &Paths{socket: p.socket, buffer: p.buffer, vrf: name, tracked: table.NewSorted[*trackedPath](table.GroupKeys())}
+	inVRF.ask = inVRF.askKernel
+	return inVRF
 }
 
 // Close closes the socket.
@@ -66,8 +75,10 @@ func (p *Paths) Track(addr netip.Addr) engine.Path {
 // Untrack stops following an address.
 func (p *Paths) Untrack(addr netip.Addr) { p.tracked.Delete(addr) }
 
-// SetLinks gives the names of the interfaces.
+// SetLinks gives the interfaces of the network instance, with its VRF device. A route's hops over any
+// other are left out, since no stream comes from another instance by itself.
 func (p *Paths) SetLinks(links map[string]Link) {
+	p.device = links[p.vrf]
 	p.names = make(map[int]string, len(links))
 	for name, l := range links {
 		p.names[l.Index] = name
@@ -82,16 +93,9 @@ func (p *Paths) lookup(addr netip.Addr) *trackedPath {
 
 func (p *Paths) askKernel(addr netip.Addr) *trackedPath {
 	t := &trackedPath{}
-	head, attrs := p.get(addr, unix.RTM_F_FIB_MATCH)
-	if head == nil || head.Type != unix.RTN_UNICAST && head.Type != unix.RTN_LOCAL {
+	best, found := p.bestRoute(addr)
+	if !found || best.kind != unix.RTN_UNICAST && best.kind != unix.RTN_LOCAL {
 		return t
-	}
-	best := decodeRoute(head, attrs)
-	if best.hops == nil {
-		// With nexthop_compat_mode off the route only names its next-hop object.
-		// An ordinary lookup tells which hop the kernel would take.
-		_, attrs = p.get(addr, 0)
-		best.hops = decodeHops(head, attrs)
 	}
 	t.Path = p.pathOf(best)
 	for _, hop := range best.hops {
@@ -104,6 +108,30 @@ func (p *Paths) askKernel(addr netip.Addr) *trackedPath {
 		t.Fallbacks = append(t.Fallbacks, p.pathOf(r))
 	}
 	return t
+}
+
+func (p *Paths) bestRoute(addr netip.Addr) (best route, found bool) {
+	inVRF := p.vrf != ""
+	if inVRF && !p.device.IsVRF() {
+		return best, false
+	}
+	head, attrs := p.get(addr, unix.RTM_F_FIB_MATCH|unix.RTM_F_LOOKUP_TABLE)
+	if head == nil {
+		return best, false
+	}
+	best = decodeRoute(head, attrs)
+	if best.hops == nil {
+		// With nexthop_compat_mode off the route only names its next-hop object.
+		// An ordinary lookup tells which hop the kernel would take.
+		_, chosen := p.get(addr, 0)
+		best.hops = decodeHops(head, chosen)
+	}
+	// By the kernel's default rules, a VRF's lookup tries the machine's table of local addresses
+	// first, and the main table last. Their answers are those of another instance.
+	if table := tableNumber(head, attrs); inVRF && (table == unix.RT_TABLE_LOCAL || table == MainTable) {
+		return p.table.best(addr)
+	}
+	return best, true
 }
 
 func (p *Paths) pathOf(r route) engine.Path {
@@ -132,6 +160,9 @@ func (p *Paths) get(addr netip.Addr, flags uint32) (*nl.RtMsg, map[uint16][]byte
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, 0)
 	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: family, Dst_len: uint8(addr.BitLen()), Flags: flags}})
 	request.AddData(nl.NewRtAttr(unix.RTA_DST, addr.AsSlice()))
+	if p.device.IsVRF() {
+		request.AddData(nl.NewRtAttr(unix.RTA_OIF, nl.Uint32Attr(uint32(p.device.Index))))
+	}
 	reply := p.exchange(request)
 	if reply.Header.Type != unix.RTM_NEWROUTE || len(reply.Data) < unix.SizeofRtMsg {
 		return nil, nil

@@ -57,13 +57,13 @@ func fitnessOf(addr netip.Addr, f inet.Family) fitness {
 }
 
 // Loopbacks returns the IPv4 addresses that an unnumbered link may borrow: those of the
-// loopback interface, and then those of dummy ones.
+// loopback interface or the VRF device, and those of dummy ones.
 func Loopbacks(links map[string]Link) (addrs []netip.Addr) {
 	byIndex := func(a, b Link) int { return cmp.Compare(a.Index, b.Index) }
 	for _, l := range slices.SortedFunc(maps.Values(links), byIndex) {
 		for _, a := range l.Addrs {
 			addr := a.Prefix.Addr()
-			if l.Enabled && (l.Loopback || l.Kind == "dummy") && addr.Is4() && inet.IsRoutableSource(addr) {
+			if l.Enabled && (l.Loopback || l.IsVRF() || l.Kind == "dummy") && addr.Is4() && inet.IsRoutableSource(addr) {
 				addrs = append(addrs, addr)
 			}
 		}

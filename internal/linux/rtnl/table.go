@@ -1,7 +1,7 @@
 package rtnl
 
 // The kernel tells which route it would use, but not which it would use next. Those come
-// from a bounded copy of the main table.
+// from a bounded copy of the table.
 
 import (
 	"cmp"
@@ -25,7 +25,13 @@ const (
 	maxLinkRoutes = 256
 )
 
-// A RouteTable holds the main table's routes, or, of a large table, only the default
+// A Table is the number of one of the kernel's routing tables.
+type Table uint32
+
+// MainTable is the default network instance's.
+const MainTable Table = unix.RT_TABLE_MAIN
+
+// A RouteTable holds one table's routes, or, of a large table, only the default
 // routes and the prefixes that have several. Nobody writes to it again.
 type RouteTable struct {
 	// Changed lists the prefixes that may give other fallbacks than in the previous table.
@@ -36,7 +42,6 @@ type RouteTable struct {
 
 	byPrefix map[netip.Prefix][]route // by rising cost
 	lengths  []int                    // of those prefixes, falling
-	read     int
 	large    bool
 }
 
@@ -44,51 +49,74 @@ func newRouteTable() *RouteTable {
 	return &RouteTable{byPrefix: map[netip.Prefix][]route{}, LinkRoutes: map[int][]netip.Prefix{}}
 }
 
-// Routes returns how many routes were read to make the table. A nil table has none.
-func (t *RouteTable) Routes() int {
+// OnLink returns an interface's [RouteTable.LinkRoutes]. A nil table has none.
+func (t *RouteTable) OnLink(index int) []netip.Prefix {
 	if t == nil {
-		return 0
+		return nil
 	}
-	return t.read
+	return t.LinkRoutes[index]
 }
 
-// ReadRouteTable reads all the kernel's routes, which takes seconds if there are a million.
-func ReadRouteTable(ctx context.Context, previous *RouteTable) (*RouteTable, error) {
-	t := newRouteTable()
+// RouteTables are copies of some tables.
+type RouteTables struct {
+	ByNumber map[Table]*RouteTable
+	// Routes is how many were read to make them.
+	Routes int
+}
+
+// ReadRouteTables reads all the kernel's routes, which takes seconds if there are a million.
+func ReadRouteTables(ctx context.Context, wanted []Table, previous RouteTables) (RouteTables, error) {
+	tables := RouteTables{ByNumber: map[Table]*RouteTable{}}
+	for _, number := range wanted {
+		tables.ByNumber[number] = newRouteTable()
+	}
 	for _, family := range []uint8{unix.AF_INET, unix.AF_INET6} {
-		if err := t.readFamily(ctx, family); err != nil {
-			return nil, fmt.Errorf("read the routing table: %w", err)
+		if err := tables.readFamily(ctx, family); err != nil {
+			return RouteTables{}, fmt.Errorf("read the routing table: %w", err)
 		}
 	}
-	t.index()
-	t.compare(previous)
-	return t, ctx.Err()
+	for number, t := range tables.ByNumber {
+		t.index()
+		t.compare(previous.ByNumber[number])
+	}
+	return tables, ctx.Err()
 }
 
 // readFamily relies on the kernel to list a prefix's routes together.
-func (t *RouteTable) readFamily(ctx context.Context, family uint8) error {
+func (tables *RouteTables) readFamily(ctx context.Context, family uint8) error {
 	request := nl.NewNetlinkRequest(unix.RTM_GETROUTE, unix.NLM_F_DUMP)
 	request.AddData(&nl.RtMsg{RtMsg: unix.RtMsg{Family: family}})
+	table := newRouteTable() // of the routes that wait to be added
 	var prefix netip.Prefix
 	var routes []route
 	err := request.ExecuteIter(unix.NETLINK_ROUTE, unix.RTM_NEWROUTE, func(message []byte) bool {
-		t.read++
+		tables.Routes++
 		head := nl.DeserializeRtMsg(message)
-		if head.Family != family || head.Table != unix.RT_TABLE_MAIN || head.Flags&unix.RTM_F_CLONED != 0 || head.Tos != 0 || head.Src_len != 0 {
+		if head.Family != family || head.Flags&unix.RTM_F_CLONED != 0 || head.Tos != 0 || head.Src_len != 0 {
 			return true
 		}
-		if next := destination(message); next != prefix {
-			t.add(prefix, routes)
-			prefix, routes = next, nil
+		attrs := attributes(message[unix.SizeofRtMsg:])
+		nextTable := tables.ByNumber[tableNumber(head, attrs)]
+		if nextTable == nil {
+			return true
 		}
-		routes = append(routes, decodeRoute(head, attributes(message[unix.SizeofRtMsg:])))
+		if next := destination(message); next != prefix || nextTable != table {
+			table.add(prefix, routes)
+			table, prefix, routes = nextTable, next, nil
+		}
+		routes = append(routes, decodeRoute(head, attrs))
 		return ctx.Err() == nil
 	})
-	t.add(prefix, routes)
+	table.add(prefix, routes)
 	if errors.Is(err, nl.ErrDumpInterrupted) { // by a change, after which the table is read again
 		return nil
 	}
 	return err
+}
+
+// tableNumber needs the attribute for a number above 255.
+func tableNumber(head *nl.RtMsg, attrs map[uint16][]byte) Table {
+	return cmp.Or(Table(number(attrs[unix.RTA_TABLE])), Table(head.Table))
 }
 
 func (t *RouteTable) add(prefix netip.Prefix, routes []route) {
@@ -144,6 +172,20 @@ func (t *RouteTable) compare(previous *RouteTable) {
 			t.Changed = append(t.Changed, prefix)
 		}
 	}
+}
+
+// best returns the copy's route to an address.
+func (t *RouteTable) best(addr netip.Addr) (best route, found bool) {
+	if t == nil {
+		return best, false
+	}
+	for _, bits := range t.lengths {
+		prefix, _ := addr.Prefix(bits) // it is invalid if the length is the other family's
+		if routes := t.byPrefix[prefix]; routes != nil {
+			return routes[0], true
+		}
+	}
+	return best, false
 }
 
 // after returns the routes to an address that rank below the best. A route that rejects

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -20,8 +21,11 @@ type Message struct {
 // ExpectBursts gives a socket a large receive buffer.
 func ExpectBursts(fd int) { enlarge(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF) }
 
+// buffers are lent only while a socket has something to read, since each VRF has sockets of its own.
+var buffers = sync.Pool{New: func() any { return new([maxPacket]byte) }}
+
 // Read hands each message of a non-blocking socket to handle, until that returns
-// an error or ctx ends. The buffers are reused.
+// an error or ctx ends. The size may be up to 64 KiB. The buffers are reused.
 func Read(ctx context.Context, socket *os.File, size int, handle func(Message) error) error {
 	conn, err := socket.SyscallConn()
 	if err != nil {
@@ -29,9 +33,12 @@ func Read(ctx context.Context, socket *os.File, size int, handle func(Message) e
 	}
 	defer context.AfterFunc(ctx, func() { _ = socket.SetReadDeadline(time.Now()) })()
 	const options = 128 // room for a few
-	buffer, control := make([]byte, size), make([]byte, options)
+	control := make([]byte, options)
 	var failure error
 	err = conn.Read(func(fd uintptr) (done bool) {
+		borrowed, _ := buffers.Get().(*[maxPacket]byte)
+		defer buffers.Put(borrowed)
+		buffer := borrowed[:size]
 		for failure == nil && ctx.Err() == nil {
 			n, controlLen, _, from, err := unix.Recvmsg(int(fd), buffer, control, 0)
 			if errors.Is(err, unix.EAGAIN) {

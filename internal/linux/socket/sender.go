@@ -105,10 +105,12 @@ func (s *Sender) Send(ifindex int, to netip.Addr, packet []byte) error {
 }
 
 // SendICMPv6Error routes an error message, at a limited rate and on a best
-// effort. The kernel picks the source and fills in the checksum.
-func (s *Sender) SendICMPv6Error(to netip.Addr, message []byte) {
+// effort. The kernel picks the source and fills in the checksum. The index is that of
+// the VRF device whose routes it is to take, or zero.
+func (s *Sender) SendICMPv6Error(vrf int, to netip.Addr, message []byte) {
 	if s.icmpLimit.Allow() {
-		_ = unix.Sendto(s.icmp, message, 0, &unix.SockaddrInet6{Addr: to.As16()})
+		via := unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(vrf)})
+		_ = unix.Sendmsg(s.icmp, message, via, &unix.SockaddrInet6{Addr: to.As16()}, 0)
 	}
 }
 

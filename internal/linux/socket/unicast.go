@@ -21,8 +21,15 @@ type Unicast struct {
 	sockets [inet.Families]*os.File // nil if the kernel lacks the family
 }
 
-// NewUnicast opens the sockets.
-func NewUnicast() (*Unicast, error) {
+// A Datagram is one that a [Unicast] has received.
+type Datagram struct {
+	inet.Datagram
+
+	Ifindex int // see [Message.Arrival]
+}
+
+// NewUnicast opens the sockets. See [BindToVRF] for the index.
+func NewUnicast(vrf int) (*Unicast, error) {
 	u := &Unicast{}
 	for f, domain := range [inet.Families]int{unix.AF_INET, unix.AF_INET6} {
 		fd, err := unix.Socket(domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_PIM)
@@ -31,19 +38,26 @@ func NewUnicast() (*Unicast, error) {
 		}
 		if err == nil {
 			u.sockets[f] = os.NewFile(uintptr(fd), "PIM socket")
-			ExpectBursts(fd)
-			enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
-			if domain == unix.AF_INET {
-				err = unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT)
-			} else {
-				err = unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1)
-			}
+			err = prepareUnicast(fd, inet.Family(f), vrf)
 		}
 		if err != nil {
 			return nil, errors.Join(fmt.Errorf("open a PIM socket: %w", err), u.Close())
 		}
 	}
 	return u, nil
+}
+
+func prepareUnicast(fd int, f inet.Family, vrf int) error {
+	ExpectBursts(fd)
+	enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
+	if f == inet.IPv6 {
+		return errors.Join(BindToVRF(fd, vrf), unix.SetsockoptInt(fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1))
+	}
+	return errors.Join(
+		BindToVRF(fd, vrf),
+		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
+		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT),
+	)
 }
 
 // Send routes a datagram whose source is one of our addresses. It does not block.
@@ -67,7 +81,7 @@ func (u *Unicast) Send(d inet.Datagram) error {
 }
 
 // Run delivers datagrams until ctx ends.
-func (u *Unicast) Run(ctx context.Context, admit Gate, deliver func(inet.Datagram)) error {
+func (u *Unicast) Run(ctx context.Context, deliver func(Datagram)) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	for _, socket := range u.sockets {
 		if socket == nil {
@@ -77,7 +91,7 @@ func (u *Unicast) Run(ctx context.Context, admit Gate, deliver func(inet.Datagra
 			// A read fails only to report an ICMP error for something that we sent.
 			return Read(ctx, socket, maxPacket, func(m Message) error {
 				d, ok := m.datagram()
-				if ok && !d.Dst.IsMulticast() && admit(0, d.Src) {
+				if ok && !d.Dst.IsMulticast() {
 					deliver(d)
 				}
 				return nil
@@ -88,18 +102,15 @@ func (u *Unicast) Run(ctx context.Context, admit Gate, deliver func(inet.Datagra
 }
 
 // datagram rebuilds the header that an IPv6 socket leaves out.
-func (m Message) datagram() (inet.Datagram, bool) {
+func (m Message) datagram() (Datagram, bool) {
+	ifindex, to := m.Arrival()
 	from, ipv6 := m.From.(*unix.SockaddrInet6)
 	if !ipv6 {
 		d, err := inet.Parse(slices.Clone(m.Data))
-		return d, err == nil
+		return Datagram{d, ifindex}, err == nil
 	}
-	control, _ := unix.ParseSocketControlMessage(m.Control)
-	if len(control) == 0 || len(control[0].Data) < unix.SizeofInet6Pktinfo {
-		return inet.Datagram{}, false
-	}
-	to := netip.AddrFrom16([16]byte(control[0].Data))
-	return inet.Datagram{Src: netip.AddrFrom16(from.Addr), Dst: to, Protocol: inet.PIM, Payload: slices.Clone(m.Data)}, true
+	d := inet.Datagram{Src: netip.AddrFrom16(from.Addr), Dst: to, Protocol: inet.PIM, Payload: slices.Clone(m.Data)}
+	return Datagram{d, ifindex}, to.IsValid()
 }
 
 // Close closes the sockets.

@@ -35,6 +35,8 @@ type Options struct {
 	TLS      transport.TLSFiles
 
 	Username, Password string
+	// VRF is the network instance that the shorthands stand for. Empty is the default one.
+	VRF string
 }
 
 // login is the metadata that goes with each call, in the form that gnmic sends.
@@ -52,6 +54,7 @@ type Client struct {
 
 	conn    *grpc.ClientConn
 	address string
+	vrf     string
 }
 
 // New returns a client, which connects when it is first used.
@@ -85,7 +88,7 @@ func New(o Options) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{GNMI: gnmi.NewGNMIClient(conn), conn: conn, address: o.Address}, nil
+	return &Client{GNMI: gnmi.NewGNMIClient(conn), conn: conn, address: o.Address, vrf: o.VRF}, nil
 }
 
 // Close drops the connection.
@@ -140,10 +143,10 @@ func (c *Client) Subscribe(ctx context.Context, list *gnmi.SubscriptionList, han
 	}
 }
 
-func subscription(mode gnmi.SubscriptionList_Mode, paths []string) (*gnmi.SubscriptionList, error) {
+func (c *Client) subscription(mode gnmi.SubscriptionList_Mode, paths []string) (*gnmi.SubscriptionList, error) {
 	list := &gnmi.SubscriptionList{Mode: mode, Encoding: gnmi.Encoding_PROTO}
 	for _, text := range paths {
-		path, err := ParsePath(text)
+		path, err := ParsePathIn(c.vrf, text)
 		if err != nil {
 			return nil, err
 		}
@@ -162,7 +165,7 @@ var ErrTooMuch = errors.New("there is more data than was allowed for")
 
 // FetchAtMost stops after about so many leaves.
 func (c *Client) FetchAtMost(ctx context.Context, leaves int, paths ...string) (*tree.Node, error) {
-	list, err := subscription(gnmi.SubscriptionList_ONCE, paths)
+	list, err := c.subscription(gnmi.SubscriptionList_ONCE, paths)
 	if err != nil {
 		return nil, err
 	}
@@ -178,7 +181,7 @@ func (c *Client) FetchAtMost(ctx context.Context, leaves int, paths ...string) (
 
 // Updates hands over the data at some paths and then what is added or changed, a small tree at a time.
 func (c *Client) Updates(ctx context.Context, handle func(*tree.Node), paths ...string) error {
-	list, err := subscription(gnmi.SubscriptionList_STREAM, paths)
+	list, err := c.subscription(gnmi.SubscriptionList_STREAM, paths)
 	if err != nil {
 		return err
 	}
@@ -193,7 +196,7 @@ func (c *Client) Updates(ctx context.Context, handle func(*tree.Node), paths ...
 // Follow keeps a tree of the data at some paths up to date. It calls changed
 // once the first snapshot is complete, and after each change, until changed returns false.
 func (c *Client) Follow(ctx context.Context, changed func(*tree.Node) bool, paths ...string) error {
-	list, err := subscription(gnmi.SubscriptionList_STREAM, paths)
+	list, err := c.subscription(gnmi.SubscriptionList_STREAM, paths)
 	if err != nil {
 		return err
 	}

@@ -14,7 +14,7 @@ import (
 // Get returns the data at a path as RFC 7951 JSON. With wildcards, the JSON
 // starts at the last node before them.
 func (c *Client) Get(ctx context.Context, text string, kind gnmi.GetRequest_DataType) ([]byte, error) {
-	path, err := ParsePath(text)
+	path, err := ParsePathIn(c.vrf, text)
 	if err != nil {
 		return nil, err
 	}

@@ -14,32 +14,45 @@ import (
 	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
-const protocol = "/network-instances/network-instance[name=DEFAULT]/protocols/protocol"
+// DefaultInstance is the name of the network instance that is no VRF.
+const DefaultInstance = "DEFAULT"
+
+const (
+	instance = "/network-instances/network-instance[name=" + DefaultInstance + "]"
+	protocol = instance + "/protocols/protocol"
+)
 
 // shorthands are the names that may start a path.
 var shorthands = map[string]string{
 	"PIM":   protocol + "[identifier=PIM][name=DEFAULT]/pim",
 	"IGMP":  protocol + "[identifier=IGMP][name=DEFAULT]/igmp",
 	"MLD":   protocol + "[identifier=IGMP][name=DEFAULT]/mld",
-	"MCAST": "/network-instances/network-instance[name=DEFAULT]/multicast",
+	"MCAST": instance + "/multicast",
 }
 
 var withOrigin = regexp.MustCompile(`^([\w-]+):(/.*)`)
 
 // ParsePath parses a path as gnmic writes it, or one that starts with PIM, IGMP, MLD or MCAST.
-func ParsePath(text string) (*gnmi.Path, error) {
+func ParsePath(text string) (*gnmi.Path, error) { return ParsePathIn("", text) }
+
+// ParsePathIn is [ParsePath] with shorthands that stand for the parts of a VRF. An empty name is the default instance.
+func ParsePathIn(vrf, text string) (*gnmi.Path, error) {
 	origin := ""
 	rest := text
 	if m := withOrigin.FindStringSubmatch(text); m != nil {
 		origin = m[1]
 		rest = m[2]
 	}
-	if first, more, _ := strings.Cut(strings.TrimPrefix(rest, "/"), "/"); shorthands[first] != "" {
+	first, more, _ := strings.Cut(strings.TrimPrefix(rest, "/"), "/")
+	if shorthands[first] != "" {
 		rest = shorthands[first] + "/" + more
 	}
 	path, err := ygot.StringToStructuredPath(rest)
 	if err != nil {
 		return nil, fmt.Errorf("bad path %q: %w", text, err)
+	}
+	if shorthands[first] != "" && vrf != "" {
+		path.Elem[1].Key["name"] = vrf
 	}
 	path.Origin = origin
 	return path, nil

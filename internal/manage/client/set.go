@@ -31,7 +31,7 @@ type Assignment struct {
 
 // Set carries out an edit, wholly or not at all.
 func (c *Client) Set(ctx context.Context, edit Edit) error {
-	request, err := edit.request()
+	request, err := edit.request(c.vrf)
 	if err != nil {
 		return err
 	}
@@ -63,7 +63,7 @@ func (c *Client) set(ctx context.Context, request *gnmi.SetRequest, commit *gnmi
 
 // Preview returns the configuration as it is, and as an edit would leave it.
 func (c *Client) Preview(ctx context.Context, edit Edit) (before, after *tree.Node, err error) {
-	request, err := edit.request()
+	request, err := edit.request(c.vrf)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -77,25 +77,25 @@ func (c *Client) Preview(ctx context.Context, edit Edit) (before, after *tree.No
 	return before, after, err
 }
 
-func (e Edit) request() (request *gnmi.SetRequest, err error) {
+func (e Edit) request(vrf string) (request *gnmi.SetRequest, err error) {
 	request = &gnmi.SetRequest{}
 	for _, text := range e.Delete {
-		path, err := ParsePath(text)
+		path, err := ParsePathIn(vrf, text)
 		if err != nil {
 			return nil, err
 		}
 		request.Delete = append(request.Delete, path)
 	}
-	request.Replace, err = updates(e.Replace)
+	request.Replace, err = updates(vrf, e.Replace)
 	if err == nil {
-		request.Update, err = updates(e.Update)
+		request.Update, err = updates(vrf, e.Update)
 	}
 	return request, err
 }
 
-func updates(assignments []Assignment) (list []*gnmi.Update, err error) {
+func updates(vrf string, assignments []Assignment) (list []*gnmi.Update, err error) {
 	for _, a := range assignments {
-		path, err := ParsePath(a.Path)
+		path, err := ParsePathIn(vrf, a.Path)
 		if err != nil {
 			return nil, err
 		}

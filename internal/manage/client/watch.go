@@ -27,7 +27,7 @@ type event struct {
 
 // Watch prints a line for each update and delete, until ctx ends.
 func (c *Client) Watch(ctx context.Context, w io.Writer, o WatchOptions, paths ...string) error {
-	list, err := subscription(gnmi.SubscriptionList_STREAM, paths)
+	list, err := c.subscription(gnmi.SubscriptionList_STREAM, paths)
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/health/alarm"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 )
 
@@ -19,6 +20,7 @@ type Alarm struct {
 	Type     string    `json:"type"`
 	Severity string    `json:"severity"`
 	Resource string    `json:"resource"`
+	VRF      string    `json:"vrf,omitzero"`
 	Raised   time.Time `json:"raised"`
 	Text     string    `json:"text"`
 }
@@ -28,10 +30,17 @@ func Alarms(root *tree.Node) (rows []Alarm) {
 	var system gen.System
 	Find(root, "/system").Read(&system)
 	for id, a := range system.Alarm {
-		rows = append(rows, Alarm{ID: id, Type: a.GetTypeId(), Severity: enum(a.Severity), Resource: a.GetResource(), Raised: wallTime(a.GetTimeCreated()), Text: a.GetText()})
+		resource, vrf := alarm.SplitResource(a.GetResource())
+		rows = append(rows, Alarm{ID: id, Type: a.GetTypeId(), Severity: enum(a.Severity), Resource: resource, VRF: vrf, Raised: wallTime(a.GetTimeCreated()), Text: a.GetText()})
 	}
 	slices.SortFunc(rows, Alarm.Compare)
 	return rows
+}
+
+// Concerns reports whether it is an alarm of a network instance, or of the whole machine.
+func (a Alarm) Concerns(vrf string) bool {
+	ofMachine := slices.Contains([]string{alarm.MemberDown.String(), alarm.PortalDegraded.String(), alarm.DaemonFault.String()}, a.Type)
+	return ofMachine || a.VRF == vrf
 }
 
 // Compare puts the worst first, and among those the causes before what they do to streams.

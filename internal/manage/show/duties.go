@@ -17,6 +17,7 @@ import (
 // A role that serves no stream, such as the DR's on an idle link, is none.
 type Duty struct {
 	Kind      DutyKind `json:"kind"`
+	VRF       string   `json:"vrf,omitzero"` // set only where several instances are listed
 	Interface string   `json:"interface,omitzero"`
 	Items     []string `json:"items"` // channels, groups or addresses; sorted
 }
@@ -142,7 +143,11 @@ func anycastRPs(root *tree.Node) map[netip.Addr]bool {
 
 // Cells implements [Row].
 func (d Duty) Cells() []string {
-	return []string{string(d.Kind), d.Interface, strconv.Itoa(len(d.Items)), List(d.Items)}
+	kind := string(d.Kind)
+	if d.VRF != "" {
+		kind += " in " + d.VRF
+	}
+	return []string{kind, d.Interface, strconv.Itoa(len(d.Items)), List(d.Items)}
 }
 
 // Brief says in a few words how much of the duty there is.

@@ -127,8 +127,13 @@ func Either(condition bool, yes, no string) string {
 func list[T any](items []T) []T { return append([]T{}, items...) }
 
 // Find returns the node at a path, or nil. The path must be valid, so it is not for a user's input.
+// A shorthand stands for the default instance, unless the tree was fetched from just one VRF.
 func Find(root *tree.Node, text string) *tree.Node {
-	path, _ := client.ParsePath(text)
+	vrf := ""
+	if names := client.Instances(root); len(names) == 1 {
+		vrf = names[0]
+	}
+	path, _ := client.ParsePathIn(vrf, text)
 	patterns, _ := tree.Expand(path.GetElem())
 	return root.Find(patterns[0]...)
 }

@@ -30,6 +30,7 @@ const (
 	ConfigurationFile
 	SaveConfiguration
 	Listen
+	VRFDevice
 )
 
 var messages = [...]string{
@@ -47,6 +48,7 @@ var messages = [...]string{
 	ConfigurationFile:  "the configuration file is not in force",
 	SaveConfiguration:  "cannot save the configuration",
 	Listen:             "cannot listen",
+	VRFDevice:          "a network instance is idle",
 }
 
 // Message says in words that the step has failed.

@@ -36,7 +36,11 @@ type Levels [topics]slog.Level
 type Log struct {
 	// Logger is for the topic Daemon. It has no limit, so the network must not reach it.
 	*slog.Logger
+	*limits
+}
 
+// limits are common to a log and those that [Log.InVRF] makes of it.
+type limits struct {
 	levels [topics]slog.LevelVar
 
 	mu         sync.Mutex
@@ -49,7 +53,17 @@ type allowance struct {
 }
 
 // New returns a log whose handler must accept every level.
-func New(h slog.Handler) *Log { return &Log{Logger: slog.New(h), allowances: map[string]*allowance{}} }
+func New(h slog.Handler) *Log {
+	return &Log{Logger: slog.New(h), limits: &limits{allowances: map[string]*allowance{}}}
+}
+
+// InVRF returns a log whose lines name a network instance, unless that is the default one.
+func (l *Log) InVRF(name string) *Log {
+	if name == "" {
+		return l
+	}
+	return &Log{Logger: l.With(slog.String("vrf", name)), limits: l.limits}
+}
 
 // SetLevels takes effect at once.
 func (l *Log) SetLevels(levels Levels) {

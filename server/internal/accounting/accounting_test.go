@@ -116,14 +116,14 @@ func TestVersion1ExportsAsInertCSV(t *testing.T) {
 		`"end":"2026-12-22T10:01:00.5Z","octets":18446744073709551615,"interrupted":true}` + "\n"
 	testkit.Must(t, os.WriteFile(filepath.Join(dir, "accounting.jsonl"), []byte(line), 0o600))
 	var out strings.Builder
-	_, err := accounting.WriteCSV(&out, dir)
+	_, err := accounting.WriteCSV(&out, dir, "")
 	const want = "source,group,lhr,interface,start,end,seconds,octets,interrupted\n" +
 		`::,ff0e::1,fd00::7,"'=A1,""x"";'@b",2026-12-22T10:00:00Z,2026-12-22T10:01:00.5Z,60.500,18446744073709551615,true` + "\n"
 	if out.String() != want || err != nil {
 		t.Errorf("got %v and\n%s", err, &out)
 	}
 	testkit.Must(t, os.WriteFile(filepath.Join(dir, "accounting.jsonl"), []byte(`{"version":2,"octets":"many"}`), 0o600))
-	if _, err := accounting.WriteCSV(&out, dir); !strings.Contains(fmt.Sprint(err), "version 2") {
+	if _, err := accounting.WriteCSV(&out, dir, ""); !strings.Contains(fmt.Sprint(err), "version 2") {
 		t.Error("got", err)
 	}
 }

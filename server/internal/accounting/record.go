@@ -33,14 +33,15 @@ const (
 
 // A Key is a channel and a last-hop router. The source of (*,G) is the zero address.
 type Key struct {
+	VRF    string     `json:"vrf,omitzero"` // empty for the default instance
 	Source netip.Addr `json:"source"`
 	Group  netip.Addr `json:"group"`
 	LHR    netip.Addr `json:"lhr"`
 }
 
-// Compare orders keys by group first.
+// Compare orders keys by VRF and group first.
 func (k Key) Compare(l Key) int {
-	return cmp.Or(k.Group.Compare(l.Group), k.Source.Compare(l.Source), k.LHR.Compare(l.LHR))
+	return cmp.Or(cmp.Compare(k.VRF, l.VRF), k.Group.Compare(l.Group), k.Source.Compare(l.Source), k.LHR.Compare(l.LHR))
 }
 
 // A Record is one period for which one LHR received one channel.
@@ -116,11 +117,14 @@ func readFile(name string, each func(Record)) (damaged int, err error) {
 	return damaged, err
 }
 
-// WriteCSV exports what [Read] finds.
-func WriteCSV(w io.Writer, dir string) (damaged int, err error) {
+// WriteCSV exports what [Read] finds of one network instance.
+func WriteCSV(w io.Writer, dir, vrf string) (damaged int, err error) {
 	out := csv.NewWriter(w) // which keeps its first error
 	_ = out.Write([]string{"source", "group", "lhr", "interface", "start", "end", "seconds", "octets", "interrupted"})
 	damaged, err = Read(dir, func(r Record) {
+		if r.VRF != vrf {
+			return
+		}
 		_ = out.Write([]string{
 			r.Source.String(), r.Group.String(), r.LHR.String(), escapeFormula(r.Interface), r.Start.Format(time.RFC3339Nano), r.End.Format(time.RFC3339Nano),
 			strconv.FormatFloat(max(0, r.End.Sub(r.Start).Seconds()), 'f', 3, 64), strconv.FormatUint(r.Octets, 10), strconv.FormatBool(r.Interrupted),

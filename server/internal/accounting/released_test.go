@@ -81,7 +81,7 @@ func TestReleasedRecordsExportAsTheyDid(t *testing.T) {
 		want, err := csv.NewReader(bytes.NewReader(contentOf(t, file))).ReadAll()
 		testkit.Must(t, err)
 		var exported bytes.Buffer
-		_, err = accounting.WriteCSV(&exported, filepath.Dir(file))
+		_, err = accounting.WriteCSV(&exported, filepath.Dir(file), "")
 		testkit.Must(t, err)
 		got, err := csv.NewReader(&exported).ReadAll()
 		testkit.Must(t, err)

@@ -24,25 +24,12 @@ import (
 	"github.com/coppice-net/coppice/server/internal/accounting"
 )
 
-// Default is the name of the one network instance, and of its protocols.
-const Default = "DEFAULT"
-
-const protocols = "network-instances/network-instance/protocols/protocol"
-
-// PIMPath returns the path of the container pim.
-func PIMPath() tree.Path { return tree.At(protocols+"/pim", Default, "PIM", Default) }
-
-// MembershipPath returns the path of the container igmp or mld.
-func MembershipPath(f inet.Family) tree.Path {
-	return tree.At(protocols+"/"+[...]string{"igmp", "mld"}[f], Default, "IGMP", Default)
-}
-
 // Settings are a configuration in the types of the code that acts on it.
 type Settings struct {
 	router.Config
 
 	Accounting accounting.Config
-	Health     health.Config
+	Health     map[string]health.Config // by VRF, and for the default instance under no name
 	LogLevels  logging.Levels
 }
 
@@ -52,7 +39,7 @@ func Convert(root *tree.Node) (Settings, error) {
 	c.tree.Read(&c.root)
 	c.links()
 	c.acls()
-	c.instance()
+	c.instances()
 	c.aggregates()
 	c.daemon()
 	if fault, failed := errors.AsType[*tree.Error](c.err); failed {
@@ -70,6 +57,10 @@ type converter struct {
 	sets   [inet.Families]map[string]inet.Ranges
 	config Settings
 	err    error
+
+	// These are the network instance that is being converted, and its result.
+	in       Instance
+	instance *instanceSettings
 
 	claims  map[string]string // the holder of each resource that cannot be shared
 	entries int               // in the aggregates' dataplane
@@ -97,34 +88,6 @@ func (c *converter) require(ok bool, at tree.Path, format string, args ...any) {
 	}
 }
 
-func (c *converter) instance() {
-	for name, instance := range sorted(c.root.NetworkInstance) {
-		at := tree.At("network-instances/network-instance", name)
-		c.require(name == Default, at, "the only network instance is %s; run a daemon in each namespace", Default)
-		for key := range instance.Protocol {
-			p := instance.Protocol[key]
-			identifier := key.Identifier.String()
-			at := at.To("protocols/protocol", identifier, key.Name)
-			c.require(key.Name == Default, at, "a protocol's name must be %s", Default)
-			c.require(p.Pim == nil || identifier == "PIM", at.To("pim"), "this belongs in the protocol PIM")
-			c.require(p.Igmp == nil || identifier == "IGMP", at.To("igmp"), "this belongs in the protocol IGMP")
-			c.require(p.Mld == nil || identifier == "IGMP", at.To("mld"), "this belongs in the protocol IGMP")
-		}
-	}
-	instance := c.root.GetNetworkInstance(Default)
-	c.pim(instance.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_PIM, Default), instance.GetRouterId())
-	for f := range inet.Families {
-		c.membership(f, instance.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_IGMP, Default).GetEnabled())
-	}
-	c.streams(instance.GetMulticast())
-	c.monitoring(instance.GetMulticast().GetMonitoring())
-	if discovery := instance.GetMulticast().GetRouterDiscovery(); discovery.GetEnabled() {
-		for f := range inet.Families {
-			c.config.Families[f].RouterDiscovery.Interval = seconds(discovery.GetAdvertisementInterval())
-		}
-	}
-}
-
 // interfaceName follows the kernel's dev_valid_name.
 func (c *converter) interfaceName(at tree.Path, name string) {
 	const maxLen = 15
@@ -135,6 +98,7 @@ func (c *converter) interfaceName(at tree.Path, name string) {
 
 func (c *converter) protocolInterface(at tree.Path, name string, ref *string) {
 	c.interfaceName(at, name)
+	c.claimInterface(at, name)
 	if ref != nil {
 		c.require(*ref == name, at.To("interface-ref/config/interface"), "%q differs from the interface-id", *ref)
 	}

@@ -204,7 +204,7 @@ func TestErrorsGiveLinePathAndCause(t *testing.T) {
 		"interfaces: {interface: [\n config: {mtu: 1500}]}":                    "/interfaces/interface: an entry lacks its key name",
 		"interfaces: {interface: [\n name: a/b]}":                              "not the name of a Linux interface",
 		"interfaces: {interface: [\n name: \"a\\e[0m\"]}":                      `"a\x1b[0m" holds a control character`,
-		"network-instances: {network-instance: [\n name: red]}":                "the only network instance is DEFAULT",
+		"network-instances: {network-instance: [\n name: red]}":                "the default instance is named DEFAULT; any other needs the type L3VRF",
 		address + "ip: 10.0.0.1]}}}]}}]}":                                      "address[ip=10.0.0.1]/config/prefix-length: this must be set",
 		address + "ip: 10.0.0.256]}}}]}}]}":                                    "is not a valid ipv4-address",
 		entry + "}]}}]}}":                                                      "forwarding-action: this must be set",

@@ -27,7 +27,7 @@ func (c *converter) failover(at tree.Path, name string, i *gen.NetworkInstance_P
 		tracks = append(tracks, c.track(at.To("tracks/track", key), name, t))
 	}
 	for f := range inet.Families {
-		family := &c.config.Families[f]
+		family := &c.instance.Families[f]
 		if _, enabled := family.PIMInterfaces[name]; !enabled {
 			continue
 		}

@@ -14,7 +14,6 @@ import (
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
-	"github.com/coppice-net/coppice/server/internal/accounting"
 )
 
 // attributes converts LHR discovery and QoS, which both use Join attributes.
@@ -38,7 +37,9 @@ func (c *converter) lhrDiscovery(at tree.Path, f inet.Family, d *gen.NetworkInst
 	if a := d.GetAccounting(); a.GetEnabled() {
 		c.require(settings.Enabled, at.To("accounting/config/enabled"), "accounting needs lhr-discovery to be enabled")
 		settings.Checkpoint = seconds(a.GetCheckpointInterval())
-		c.config.Accounting = accounting.Config{FileSize: int64(a.GetFileSize()) << 10, Files: int(a.GetFiles())}
+		log := &c.config.Accounting // which all instances share
+		log.FileSize = max(log.FileSize, int64(a.GetFileSize())<<10)
+		log.Files = max(log.Files, int(a.GetFiles()))
 	}
 	return settings
 }
@@ -79,9 +80,12 @@ func (c *converter) qos(at tree.Path, f inet.Family, q *gen.NetworkInstance_Prot
 		bandwidth := i.GetLinkBandwidth()
 		reservable := cmp.Or(i.GetReservableBandwidth(), bandwidth-bandwidth/4)
 		c.interfaceName(at, name)
+		c.claimInterface(at, name)
 		c.require(reservable <= cmp.Or(bandwidth, math.MaxUint32), at.To("config/reservable-bandwidth"), "this exceeds the link-bandwidth")
 		if settings.Links == nil {
 			settings.Links = map[string]pim.LinkQoS{}
+		}
+		if c.config.Queues == nil {
 			c.config.Queues = map[string]forward.Capacity{}
 		}
 		offer := pim.LinkQoS{Reservable: qos.Rate(reservable), Latency: time.Duration(i.GetLatency()) * time.Microsecond}
@@ -89,7 +93,7 @@ func (c *converter) qos(at tree.Path, f inet.Family, q *gen.NetworkInstance_Prot
 			offer.MaxDepth = i.GetMaximumQueueDepth()
 		}
 		settings.Links[name] = offer
-		if bandwidth > 0 && settings.Enabled && c.config.Families[f].Routing {
+		if bandwidth > 0 && settings.Enabled && c.instance.Families[f].Routing {
 			c.config.Queues[name] = forward.Capacity{Bandwidth: bandwidth, Reservable: reservable}
 		}
 	}

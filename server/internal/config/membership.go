@@ -15,8 +15,8 @@ import (
 
 // membership converts IGMP or MLD. It must run after pim, which sets the SSM ranges.
 func (c *converter) membership(f inet.Family, enabled bool) {
-	at := MembershipPath(f)
-	family := &c.config.Families[f]
+	at := c.in.MembershipPath(f)
+	family := &c.instance.Families[f]
 	var model gen.NetworkInstance_Protocol_Igmp
 	c.tree.Find(at...).Read(&model)
 
@@ -83,7 +83,7 @@ func (c *converter) membershipInterface(at tree.Path, f inet.Family, i *gen.Netw
 
 func (c *converter) staticGroup(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (channels []inet.Channel) {
 	group := addr(s.GetStaticGroup())
-	ssm := c.config.Families[f].SSM
+	ssm := c.instance.Families[f].SSM
 	c.require(inet.IsRoutableGroup(group), at, "not a group that can be routed")
 	c.require(len(s.Sources) < membership.MaxSourcesPerGroup, at, "too many sources")
 	for _, text := range append(s.Sources, s.GetSource()) {

@@ -17,10 +17,16 @@ import (
 const maxStreams = 4096
 
 // StreamsPath returns the path of the container redundant-streams.
-func StreamsPath() tree.Path { return MulticastPath().To("redundant-streams") }
+func (i Instance) StreamsPath() tree.Path { return i.MulticastPath().To("redundant-streams") }
 
 func (c *converter) order(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_MakeBeforeBreak, settings *pim.Config) {
-	c.config.Reordering = forward.Reordering{Buffer: int(model.GetOrderBuffer()) << 10, ReleaseRate: int(model.GetReleaseRate())}
+	c.onlyIf(at, c.in == Default, "in the instance DEFAULT, whose merge all VRFs share", "merge-window", "merge-capacity", "order-buffer", "release-rate")
+	if c.in == Default {
+		c.config.Reordering = forward.Reordering{Buffer: int(model.GetOrderBuffer()) << 10, ReleaseRate: int(model.GetReleaseRate())}
+	} else {
+		shared := c.config.Families[inet.IPv4].PIM
+		settings.MergeWindow, settings.MergeCapacity = shared.MergeWindow, shared.MergeCapacity
+	}
 	at = at.To("ordered-groups")
 	for _, p := range c.prefixes(at, eitherFamily, model.GetOrderedGroups()) {
 		c.require(p.Addr().IsMulticast(), at, "%v is not a range of groups", p)
@@ -36,22 +42,22 @@ var redundancyModes = map[gen.E_Stream_Mode]forwarding.RedundancyMode{
 // streams must run after membership, since it needs to know which groups are the proxy's.
 func (c *converter) streams(model *gen.NetworkInstance_Multicast) {
 	all := cmp.Or(model, &gen.NetworkInstance_Multicast{}).Stream
-	c.require(len(all) <= maxStreams, StreamsPath(), "there are %d streams, and may be %d", len(all), maxStreams)
+	c.require(len(all) <= maxStreams, c.in.StreamsPath(), "there are %d streams, and may be %d", len(all), maxStreams)
 	keys := slices.SortedFunc(maps.Keys(all), func(a, b gen.NetworkInstance_Multicast_Stream_Key) int {
 		return cmp.Or(cmp.Compare(a.Group, b.Group), cmp.Compare(a.Source, b.Source))
 	})
 	var proxied [inet.Families]inet.Ranges
 	for f := range inet.Families {
-		proxied[f] = c.config.Families[f].Proxied(f)
+		proxied[f] = c.instance.Families[f].Proxied(f)
 	}
 	for _, key := range keys {
-		at := StreamsPath().To("stream", key.Group, key.Source).To("config")
+		at := c.in.StreamsPath().To("stream", key.Group, key.Source).To("config")
 		s := c.legs(at, inet.Channel{Source: addr(key.Source), Group: addr(key.Group)}, all[key])
 		c.redundancy(at, all[key], &s)
 		f := inet.FamilyOf(s.First.Group)
 		c.require(proxied[f].Contains(s.First.Group) == proxied[f].Contains(s.Spare.Group), at.To("spare-group"),
 			"one leg is the proxy's and the other PIM's; both must be joined in the same way")
-		c.config.Families[f].PIM.Redundant = append(c.config.Families[f].PIM.Redundant, s)
+		c.instance.Families[f].PIM.Redundant = append(c.instance.Families[f].PIM.Redundant, s)
 	}
 }
 
@@ -73,7 +79,7 @@ func (c *converter) legs(at tree.Path, first inet.Channel, model *gen.NetworkIns
 	check("spare-source", s.Spare.Source, inet.IsRoutableSource, "source")
 	c.require(s.Spare != s.First, at, "the spare leg needs a spare-group or a spare-source that differs from the first's")
 	for leg := range forwarding.Legs {
-		c.claim(at, "the channel "+s.Channel(leg).String(), "the redundant stream "+first.String())
+		c.claimHere(at, "the channel "+s.Channel(leg).String(), "the redundant stream "+first.String())
 	}
 	c.interfaceName(at.To("spare-interface"), s.SpareInterface)
 	c.require(!s.SpareNeighbor.IsValid() || s.SpareInterface != "", at.To("spare-neighbor"), "this needs a spare-interface")

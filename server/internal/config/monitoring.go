@@ -12,11 +12,6 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// MulticastPath returns the path of the container multicast.
-func MulticastPath() tree.Path {
-	return tree.At("network-instances/network-instance/multicast", Default)
-}
-
 var streamKinds = map[gen.E_CoppiceHealth_Kind]forwarding.StreamKind{
 	gen.CoppiceHealth_Kind_OTHER: forwarding.OtherKind, gen.CoppiceHealth_Kind_RTP: forwarding.RTP,
 	gen.CoppiceHealth_Kind_MPEG_TS: forwarding.MPEGTS, gen.CoppiceHealth_Kind_RTP_MPEG_TS: forwarding.RTPMPEGTS,
@@ -25,14 +20,14 @@ var streamKinds = map[gen.E_CoppiceHealth_Kind]forwarding.StreamKind{
 }
 
 func (c *converter) monitoring(model *gen.NetworkInstance_Multicast_Monitoring) {
-	at := MulticastPath().To("monitoring")
-	c.config.Health = health.Config{
+	at := c.in.MulticastPath().To("monitoring")
+	c.instance.Health = health.Config{
 		ClearAfter: seconds(model.GetClearAfter()), NeighborMemory: seconds(model.GetNeighborMemory()),
 		TableThreshold: int(model.GetTableThreshold()), MetricChannels: int(model.GetMetricChannels()),
 	}
 	general := health.Profile{Silence: milliseconds(model.GetSilence()), LossThreshold: uint64(model.GetLossThreshold())}
 	for _, groups := range c.groupRanges(at.To("config/groups"), model.GetGroups()) {
-		c.config.Health.Rules.Add(health.Scope{Groups: groups}, &general)
+		c.instance.Health.Rules.Add(health.Scope{Groups: groups}, &general)
 	}
 	for name, channel := range sorted(cmp.Or(model, &gen.NetworkInstance_Multicast_Monitoring{}).Channel) {
 		at := at.To("channels/channel", name).To("config")
@@ -43,8 +38,8 @@ func (c *converter) monitoring(model *gen.NetworkInstance_Multicast_Monitoring) 
 		c.require(len(ranges) > 0, at, "a channel needs some groups")
 		for _, groups := range ranges {
 			c.require(!source.IsValid() || source.Is4() == groups.Addr().Is4(), at.To("source"), "%v and %v are of different families", source, groups)
-			c.claim(at.To("groups"), strings.TrimSpace(groups.String()+" "+channel.GetSource()), "the channel "+name)
-			c.config.Health.Rules.Add(health.Scope{Groups: groups, Source: source}, profile)
+			c.claimHere(at.To("groups"), strings.TrimSpace(groups.String()+" "+channel.GetSource()), "the channel "+name)
+			c.instance.Health.Rules.Add(health.Scope{Groups: groups, Source: source}, profile)
 		}
 	}
 }

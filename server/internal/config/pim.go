@@ -15,13 +15,13 @@ import (
 )
 
 func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string) {
-	at := PIMPath()
+	at := c.in.PIMPath()
 	model := cmp.Or(protocol.GetPim(), &gen.NetworkInstance_Protocol_Pim{})
 	global := cmp.Or(model.Global, &gen.NetworkInstance_Protocol_Pim_Global{})
 	ssm := global.GetSsm().GetSsmRanges()
 
 	for f := range inet.Families {
-		family := &c.config.Families[f]
+		family := &c.instance.Families[f]
 		family.SSM.Ranges = c.sets[f][ssm]
 		if family.SSM.Ranges == nil {
 			family.SSM.Ranges = inet.SSMRanges(f)
@@ -40,11 +40,11 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 		settings := c.pimInterface(at.To("config"), i)
 		enabled := i.GetEnabled() && protocol.GetEnabled()
 		if enabled {
-			c.config.Families[inet.IPv4].PIMInterfaces[name] = settings
+			c.instance.Families[inet.IPv4].PIMInterfaces[name] = settings
 		}
 		if enabled && i.Ipv6.GetEnabled() {
 			settings.DRPriority = or(i.Ipv6.DrPriority, settings.DRPriority)
-			c.config.Families[inet.IPv6].PIMInterfaces[name] = settings
+			c.instance.Families[inet.IPv6].PIMInterfaces[name] = settings
 		}
 		c.failover(at, name, i)
 	}

@@ -15,7 +15,7 @@ var formats = map[gen.E_Proxy_RecordFormat]host.Format{gen.Proxy_RecordFormat_DU
 // run after pim, since an upstream interface cannot also run PIM.
 func (c *converter) role(at tree.Path, f inet.Family, i *gen.NetworkInstance_Protocol_Igmp_Interface, enabled bool) {
 	name := i.GetInterfaceId()
-	family := &c.config.Families[f]
+	family := &c.instance.Families[f]
 	p := i.GetProxy()
 	settings := c.membershipInterface(at, f, i)
 	upstream := proxy.Upstream{

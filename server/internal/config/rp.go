@@ -12,10 +12,12 @@ import (
 )
 
 // RPPath returns the container of a family's RPs and BSR, which have one shape.
-func RPPath(f inet.Family) tree.Path { return PIMPath().To([...]string{"global", "global/ipv6"}[f]) }
+func (i Instance) RPPath(f inet.Family) tree.Path {
+	return i.PIMPath().To([...]string{"global", "global/ipv6"}[f])
+}
 
 func (c *converter) rps(f inet.Family, settings *pim.Config) {
-	at := RPPath(f)
+	at := c.in.RPPath(f)
 	var model gen.NetworkInstance_Protocol_Pim_Global
 	c.tree.Find(at...).Read(&model)
 	for address, rp := range sorted(model.RendezvousPoint) {

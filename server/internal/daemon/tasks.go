@@ -6,11 +6,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/coppice-net/coppice/dataplane/forward"
-	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/shared/fault"
-	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/server/internal/accounting"
 	"github.com/coppice-net/coppice/server/internal/config"
 	"github.com/coppice-net/coppice/server/internal/gnmiserver"
@@ -21,29 +18,11 @@ import (
 	"github.com/coppice-net/coppice/server/internal/watch"
 )
 
-type counters struct {
-	*forward.Forwarder
-	forward.Gauges
-
-	router *router.Router
-	watch  *watch.Watch
-}
-
-func (c counters) Reading(channel inet.Channel) health.Reading { return c.watch.Reading(channel) }
-
-func (c counters) Flooded() uint64     { return c.router.Flooded() }
-func (c counters) Turns() router.Turns { return c.router.Turns() }
-
-type channels struct {
-	forward.Gauges
-	*watch.Watch
-}
-
 // run runs every task of the daemon. The first to fail ends them all.
 func (d *daemon) run(ctx context.Context) error {
 	r := d.router
 	d.watch = watch.New(r.Dataplane(), r.Epoch(), d.Log)
-	store := state.New(counters{r.Dataplane(), r.Dataplane().Gauges(), r, d.watch}, r.Epoch(), d.Version)
+	store := state.New(counters{r, d.watch}, r.Epoch(), d.Version)
 	d.watch.Store = store
 	d.faults.Publish(func(key fault.Key, f *fault.Fault) {
 		store.SetFault(key, f)
@@ -65,7 +44,7 @@ func (d *daemon) run(ctx context.Context) error {
 		d.watch.Observe(&report)
 		for _, out := range report.Families {
 			for _, u := range out.Usage {
-				ledger.Note(store.Record(u), u.Ended)
+				ledger.Note(store.Record(report.VRF, u), u.Ended)
 			}
 		}
 	}
@@ -121,7 +100,7 @@ func (d *daemon) serve(ctx context.Context, tasks *errgroup.Group, store *state.
 	tasks.Go(func() error { return repeat(ctx, func() { d.keepDirectories(ctx) }) })
 	if d.metrics != nil {
 		tasks.Go(func() error {
-			return metrics.Serve(ctx, d.metrics, store, channels{d.router.Dataplane().Gauges(), d.watch})
+			return metrics.Serve(ctx, d.metrics, store, counters{d.router, d.watch})
 		})
 	}
 	tasks.Go(func() error {

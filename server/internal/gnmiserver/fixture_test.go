@@ -258,3 +258,5 @@ func (s session) skipTo(want string) {
 		}
 	}
 }
+
+func (f *fixture) Instance(string) state.InstanceDataplane { return f }

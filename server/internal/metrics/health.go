@@ -11,7 +11,13 @@ import (
 	"github.com/coppice-net/coppice/server/internal/state"
 )
 
-// Channels are the monitored ones.
+// Instances are the network instances. The default one's name is empty.
+type Instances interface {
+	VRFs() []string
+	Channels(vrf string) Channels
+}
+
+// Channels are the monitored ones of an instance.
 type Channels interface {
 	// Exported returns those that have metrics, and how many more there are.
 	Exported() (channels []inet.Channel, others int)
@@ -23,8 +29,8 @@ type Channels interface {
 // A healthCollector has the alarms and the monitored channels. Folding bounds the labels of the
 // first, and the setting metric-channels those of the second.
 type healthCollector struct {
-	store    *state.Store
-	channels Channels
+	store     *state.Store
+	instances Instances
 }
 
 var (
@@ -94,32 +100,32 @@ func (healthCollector) Describe(out chan<- *prometheus.Desc) {
 }
 
 func (c healthCollector) Collect(out chan<- prometheus.Metric) {
-	send := func(desc *prometheus.Desc, kind prometheus.ValueType, value float64, labels ...string) {
-		if sample, err := prometheus.NewConstMetric(desc, kind, value, labels...); err == nil {
-			out <- sample
-		}
-	}
 	var alarms, streams [alarm.Types]int
 	for key, a := range c.store.Alarms() {
-		send(alarmInfo, prometheus.GaugeValue, 1, key.Type.String(), tree.Printable(key.Resource), a.Severity.String())
+		send(out, "", alarmInfo, prometheus.GaugeValue, 1, key.Type.String(), tree.Printable(key.Resource), a.Severity.String())
 		alarms[key.Type]++
 		streams[key.Type] += a.Streams
 	}
 	for t := range alarm.Types {
-		send(alarmCount, prometheus.GaugeValue, float64(alarms[t]), t.String())
+		send(out, "", alarmCount, prometheus.GaugeValue, float64(alarms[t]), t.String())
 	}
 	for t := range alarm.StreamTypes {
-		send(alarmed, prometheus.GaugeValue, float64(streams[t]), t.String())
+		send(out, "", alarmed, prometheus.GaugeValue, float64(streams[t]), t.String())
 	}
+	for _, vrf := range c.instances.VRFs() {
+		collectChannels(out, vrf, c.instances.Channels(vrf))
+	}
+}
 
-	channels, others := c.channels.Exported()
-	send(unexported, prometheus.GaugeValue, float64(others))
+func collectChannels(out chan<- prometheus.Metric, vrf string, monitored Channels) {
+	channels, others := monitored.Exported()
+	send(out, vrf, unexported, prometheus.GaugeValue, float64(others))
 	for _, channel := range channels {
-		f := channelFigures{Reading: c.channels.Reading(channel), RouteCounters: c.channels.RouteCounters(channel)}
-		f.measured, _ = c.channels.Health(channel)
+		f := channelFigures{Reading: monitored.Reading(channel), RouteCounters: monitored.RouteCounters(channel)}
+		f.measured, _ = monitored.Health(channel)
 		for _, m := range channelMetrics {
 			if f.Monitored && m.applies(&f.measured) {
-				send(m.desc, m.kind, m.value(&f), channel.Source.String(), channel.Group.String(), f.Name)
+				send(out, vrf, m.desc, m.kind, m.value(&f), channel.Source.String(), channel.Group.String(), f.Name)
 			}
 		}
 	}

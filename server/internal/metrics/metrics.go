@@ -24,7 +24,7 @@ import (
 )
 
 // A branch of the tree gives a metric for each number and each flag in it, but for those
-// in lists below it. The wildcards of its own path are the labels.
+// in lists below it. The wildcards of its own path are the labels, but for that of the network instance.
 type branch struct {
 	name   string
 	at     tree.Path
@@ -33,15 +33,16 @@ type branch struct {
 
 func branches() []branch {
 	const each = "interfaces/interface"
+	const all = config.Instance("*")
 	perLink := []string{"interface"}
 	return []branch{
 		{"dataplane", tree.At("dataplane"), nil},
-		{"pim", config.PIMPath().To("global"), nil},
-		{"pim_interface", config.PIMPath().To(each, "*"), perLink},
-		{"pim_track", config.PIMPath().To(each+"/tracks/track", "*", "*"), []string{"interface", "track"}},
-		{"pim_live_live", config.PIMPath().To("global/live-live/policies/policy", "*"), []string{"groups"}},
-		{"igmp", config.MembershipPath(inet.IPv4).To(each, "*"), perLink},
-		{"mld", config.MembershipPath(inet.IPv6).To(each, "*"), perLink},
+		{"pim", all.PIMPath().To("global"), nil},
+		{"pim_interface", all.PIMPath().To(each, "*"), perLink},
+		{"pim_track", all.PIMPath().To(each+"/tracks/track", "*", "*"), []string{"interface", "track"}},
+		{"pim_live_live", all.PIMPath().To("global/live-live/policies/policy", "*"), []string{"groups"}},
+		{"igmp", all.MembershipPath(inet.IPv4).To(each, "*"), perLink},
+		{"mld", all.MembershipPath(inet.IPv6).To(each, "*"), perLink},
 		{"lacp_member", tree.At("lacp/"+each+"/members/member", "*", "*"), []string{"aggregate", "member"}},
 	}
 }
@@ -107,13 +108,15 @@ func newMetric(name string, path tree.Path, labels []string) metric {
 		m.kind = prometheus.CounterValue
 	}
 	for n, step := range path {
-		if step.IsWild() {
+		if step.IsWild() && !isInstance(step) {
 			m.labels = append(m.labels, n)
 		}
 	}
 	m.desc = prometheus.NewDesc(name, leaf.Description, labels, nil)
 	return m
 }
+
+func isInstance(step tree.Step) bool { return step.Schema == config.Default.Path().Schema() }
 
 func (c *collector) Describe(out chan<- *prometheus.Desc) {
 	for _, m := range c.metrics {
@@ -138,17 +141,19 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 		for _, n := range m.labels {
 			labels = append(labels, at[n].Key)
 		}
-		if sample, err := prometheus.NewConstMetric(m.desc, m.kind, value/m.perUnit, labels...); err == nil {
-			out <- sample
+		in := config.Default
+		if n := slices.IndexFunc(at, isInstance); n >= 0 {
+			in = config.InstanceNamed(at[n].Key)
 		}
+		send(out, string(in), m.desc, m.kind, value/m.perUnit, labels...)
 	})
 }
 
 // Serve answers at /metrics until ctx ends.
-func Serve(ctx context.Context, listener net.Listener, store *state.Store, channels Channels) error {
+func Serve(ctx context.Context, listener net.Listener, store *state.Store, instances Instances) error {
 	registry := prometheus.NewRegistry()
 	all := []prometheus.Collector{
-		newCollector(store), healthCollector{store, channels}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		newCollector(store), healthCollector{store, instances}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
 	}
 	for _, c := range all {
 		if err := registry.Register(c); err != nil {

@@ -73,7 +73,7 @@ func (m *machine) tryStart() error {
 		}
 	})
 	m.inForce = config.Settings{}
-	m.Config = running.New(running.Options{StateDir: m.dir, Store: state.New(nil, time.Now(), "test"), Log: log, Faults: board, Configure: m.configure})
+	m.Config = running.New(running.Options{StateDir: m.dir, Store: state.New(noCounters{}, time.Now(), "test"), Log: log, Faults: board, Configure: m.configure})
 	m.t.Cleanup(m.Close)
 	first, err := running.Read(m.file, m.dir)
 	if err != nil {
@@ -417,3 +417,7 @@ interfaces:
 	m.wantInForce("file")
 	m.wantFault(fault.ConfigurationFile, "left out the whole interface (/interfaces/interface[name=b]: the name is taken)")
 }
+
+type noCounters struct{ state.Dataplane }
+
+func (noCounters) Instance(string) state.InstanceDataplane { return nil }

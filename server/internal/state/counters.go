@@ -2,7 +2,6 @@ package state
 
 import (
 	"github.com/coppice-net/coppice/gen"
-	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -11,15 +10,8 @@ var copyDrops = [len(forwarding.Drops{})]gen.E_CoppiceHealth_Drop{
 	forwarding.TooBig: gen.CoppiceHealth_Drop_TOO_BIG, forwarding.Policed: gen.CoppiceHealth_Drop_POLICED, forwarding.SendFailed: gen.CoppiceHealth_Drop_SEND_FAILED,
 }
 
-func (s *Store) packetTime(t engine.Instant) *uint64 {
-	if t == 0 {
-		return nil
-	}
-	return s.wallTime(t)
-}
-
 // renderCounters adds what the dataplane has counted to a route.
-func (s *Store) renderCounters(c inet.Channel, r *route, out *gen.NetworkInstance_Protocol_Pim_Global_Route, live bool) {
+func (s *instance) renderCounters(c inet.Channel, r *route, out *gen.NetworkInstance_Protocol_Pim_Global_Route, live bool) {
 	var counted forwarding.RouteCounters
 	if live {
 		counted = s.dataplane.RouteCounters(c)
@@ -46,7 +38,7 @@ func (s *Store) renderCounters(c inet.Channel, r *route, out *gen.NetworkInstanc
 	}
 }
 
-func (s *Store) renderPaths(c inet.Channel, r *route, out *gen.NetworkInstance_Protocol_Pim_Global_Route_Switch_Counters) {
+func (s *instance) renderPaths(c inet.Channel, r *route, out *gen.NetworkInstance_Protocol_Pim_Global_Route_Switch_Counters) {
 	incoming, second := r.paths()
 	first, other := s.dataplane.Arrived(c, incoming), s.dataplane.Arrived(c, second)
 	out.FirstPath = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch_Counters_FirstPath{

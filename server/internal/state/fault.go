@@ -23,6 +23,7 @@ var steps = [...]gen.E_Fault_Step{
 	fault.ConfigurationFile:  gen.Fault_Step_CONFIGURATION_FILE,
 	fault.SaveConfiguration:  gen.Fault_Step_SAVE_CONFIGURATION,
 	fault.Listen:             gen.Fault_Step_LISTEN,
+	fault.VRFDevice:          gen.Fault_Step_VRF_DEVICE,
 }
 
 func (s *Store) addFaults() {

@@ -8,7 +8,6 @@ import (
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/pim"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 type forwarderKey struct {
@@ -21,9 +20,9 @@ type forwarder struct {
 	local bool
 }
 
-func (s *Store) addForwarders() {
+func (s *instance) addForwarders() {
 	const list = "global/designated-forwarders/designated-forwarder"
-	at := config.PIMPath()
+	at := s.name.PIMPath()
 	s.pim.forwarders = add(s, rowTable[forwarderKey, forwarder]{
 		schema:  at.To(list).Schema(),
 		compare: func(a, b forwarderKey) int { return cmp.Or(cmp.Compare(a.link, b.link), a.rp.Compare(b.rp)) },

@@ -10,7 +10,6 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/server/internal/accounting"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 // pimTotals is PIM's global state, of both families.
@@ -21,8 +20,8 @@ type pimTotals struct {
 	accounting                     accounting.Health
 }
 
-func (s *Store) addPIMGlobal() {
-	at := config.PIMPath().To("global")
+func (s *instance) addPIMGlobal() {
+	at := s.name.PIMPath().To("global")
 	s.pim.totals.families = [inet.Families]*pim.GlobalState{{}, {}}
 	s.pim.global = add(s, single(at, s.renderTotals))
 	const mappings = "rp-mappings/rp-mapping"
@@ -70,10 +69,10 @@ func (t *pimTables) setGlobal(f inet.Family, next *pim.GlobalState) {
 	t.totals.families[f] = next
 }
 
-func (s *Store) renderTotals(n *tree.Node, t *pimTotals, _ bool) {
+func (s *instance) renderTotals(n *tree.Node, t *pimTotals, _ bool) {
 	v4 := t.families[inet.IPv4]
 	v6 := t.families[inet.IPv6]
-	stats := s.dataplane.Stats()
+	stats := s.machine.Stats()
 	order := orderLeavesOf(stats.Reorder)
 	var dropped inet.Drops
 	for reason := range dropped {

@@ -26,21 +26,26 @@ var (
 )
 
 // SetStatuses takes in what has been found of some routes.
-func (s *Store) SetStatuses(changes []engine.Change[inet.Channel, health.Status]) {
+func (s *Store) SetStatuses(vrf string, changes []engine.Change[inet.Channel, health.Status]) {
 	if len(changes) == 0 {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	in := s.instances[vrf]
+	if in == nil {
+		return
+	}
+	tables := &in.pim
 	for _, c := range changes {
-		if old := s.pim.routes.values.Get(c.Key); old != nil {
-			s.pim.setRoute(c.Key, &route{pim: old.pim, proxy: old.proxy, health: c.State})
+		if old := tables.routes.values.Get(c.Key); old != nil {
+			tables.setRoute(c.Key, &route{pim: old.pim, proxy: old.proxy, health: c.State})
 		}
 	}
-	s.pim.protection.publish()
+	tables.protection.publish()
 }
 
-func (s *Store) renderHealth(c inet.Channel, status *health.Status, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route_Health {
+func (s *instance) renderHealth(c inet.Channel, status *health.Status, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route_Health {
 	out := &gen.NetworkInstance_Protocol_Pim_Global_Route_Health{Name: optional(status.Name), Kind: streamKinds[status.Kind], Status: conditions[status.Condition()]}
 	for t := range alarm.StreamTypes {
 		if status.Faults[t] {

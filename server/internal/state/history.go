@@ -10,7 +10,6 @@ import (
 	"github.com/coppice-net/coppice/internal/health/history"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 var eventKinds = [...]gen.E_Event_Kind{
@@ -26,8 +25,8 @@ func subjectOf(k history.Key) string {
 	return k.Group.String()
 }
 
-func (s *Store) addHistory() {
-	at := config.MulticastPath().To("history")
+func (s *instance) addHistory() {
+	at := s.name.MulticastPath().To("history")
 	s.events = add(s, rowTable[history.Key, history.Event]{
 		schema:  at.To("event").Schema(),
 		compare: func(a, b history.Key) int { return cmp.Compare(a.ID, b.ID) },
@@ -42,10 +41,12 @@ func (s *Store) addHistory() {
 }
 
 // SetEvents takes in the new ones, and forgets the old.
-func (s *Store) SetEvents(changes []engine.Change[history.Key, history.Event]) {
+func (s *Store) SetEvents(vrf string, changes []engine.Change[history.Key, history.Event]) {
 	for some := range slices.Chunk(changes, copyStep) {
 		s.mu.Lock()
-		setAll(s.events, some)
+		if in := s.instances[vrf]; in != nil {
+			setAll(in.events, some)
+		}
 		s.mu.Unlock()
 		runtime.Gosched()
 	}

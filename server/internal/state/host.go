@@ -11,7 +11,6 @@ import (
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/host"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 type hostTables struct {
@@ -19,9 +18,9 @@ type hostTables struct {
 	memberships *rowTable[engine.GroupKey, engine.Records]
 }
 
-func (s *Store) addHost(f inet.Family) {
+func (s *instance) addHost(f inet.Family) {
 	const interfaces, memberships = "interfaces/interface/host", "interfaces/interface/host/memberships/membership"
-	at := config.MembershipPath(f)
+	at := s.name.MembershipPath(f)
 	s.host[f].interfaces = add(s, rowTable[string, host.InterfaceState]{
 		schema:  at.To(interfaces).Schema(),
 		compare: strings.Compare,

@@ -7,7 +7,6 @@ import (
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/server/internal/accounting"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 type lhrTables struct {
@@ -15,8 +14,8 @@ type lhrTables struct {
 	accounts *rowTable[accounting.Key, accounting.Totals]
 }
 
-func (s *Store) addLHRs() {
-	at := config.PIMPath().To("global")
+func (s *instance) addLHRs() {
+	at := s.name.PIMPath().To("global")
 	const lhrs, accounts = "routes/route/last-hop-routers/last-hop-router", "lhr-discovery/accounting/accounts/account"
 	s.pim.lhrs = add(s, rowTable[pim.LHRKey, pim.LHRState]{
 		schema:  at.To(lhrs).Schema(),
@@ -46,22 +45,25 @@ func (s *Store) addLHRs() {
 func (s *Store) SetTotals(key accounting.Key, totals *accounting.Totals) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.pim.accounts.set(key, totals)
+	s.instance(key.VRF).pim.accounts.set(key, totals)
 }
 
 // SetHealth implements [accounting.Publisher].
 func (s *Store) SetHealth(health accounting.Health) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.pim.totals.accounting = health
-	s.pim.showTotals()
+	s.accounting = health
+	for _, in := range s.instances {
+		in.pim.totals.accounting = health
+		in.pim.showTotals()
+	}
 }
 
 // Record gives usage the times of day.
-func (s *Store) Record(u pim.Usage) accounting.Record {
+func (s *Store) Record(vrf string, u pim.Usage) accounting.Record {
 	start := time.Unix(0, int64(*s.wallTime(u.Start))).UTC()
 	return accounting.Record{
-		Key: accounting.Key{Source: u.Source, Group: u.Group, LHR: u.LHR}, Interface: u.Interface, Start: start, End: start.Add(u.End.Sub(u.Start)), Octets: u.Octets,
+		Key: accounting.Key{VRF: vrf, Source: u.Source, Group: u.Group, LHR: u.LHR}, Interface: u.Interface, Start: start, End: start.Add(u.End.Sub(u.Start)), Octets: u.Octets,
 	}
 }
 

@@ -10,7 +10,6 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/wire"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 type membershipTables struct {
@@ -18,9 +17,9 @@ type membershipTables struct {
 	groups     *rowTable[engine.GroupKey, membership.GroupState]
 }
 
-func (s *Store) addMembership(f inet.Family) {
+func (s *instance) addMembership(f inet.Family) {
 	const interfaces, groups = "interfaces/interface", "interfaces/interface/membership-groups/group"
-	at := config.MembershipPath(f)
+	at := s.name.MembershipPath(f)
 	s.membership[f].interfaces = add(s, rowTable[string, membership.InterfaceState]{
 		schema:  at.To(interfaces).Schema(),
 		compare: strings.Compare,
@@ -48,7 +47,7 @@ func (s *Store) addMembership(f inet.Family) {
 // modelVersion undoes the engine's numbering, in which MLD's versions are one higher.
 func modelVersion(f inet.Family, v wire.Version) uint8 { return uint8(v) - uint8(f) }
 
-func (s *Store) listenedLink(f inet.Family, i *membership.InterfaceState) *gen.NetworkInstance_Protocol_Igmp_Interface {
+func (s *instance) listenedLink(f inet.Family, i *membership.InterfaceState) *gen.NetworkInstance_Protocol_Igmp_Interface {
 	type byVersion = gen.NetworkInstance_Protocol_Igmp_Interface_Counters_Reports
 	count := func(engine [wire.V3 + 1]uint64) *byVersion {
 		var model [wire.V3 + 1]*uint32
@@ -74,7 +73,7 @@ func (s *Store) listenedLink(f inet.Family, i *membership.InterfaceState) *gen.N
 	return out
 }
 
-func (s *Store) group(key engine.GroupKey, g *membership.GroupState) *gen.NetworkInstance_Protocol_Igmp_Interface_Group {
+func (s *instance) group(key engine.GroupKey, g *membership.GroupState) *gen.NetworkInstance_Protocol_Igmp_Interface_Group {
 	out := &gen.NetworkInstance_Protocol_Igmp_Interface_Group{
 		Group: addr(key.Group), Reporter: addr(g.Reporter), Created: s.wallTime(g.Since), Static: &g.Static,
 		Version: new(modelVersion(inet.FamilyOf(key.Group), g.Version)),

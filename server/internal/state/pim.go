@@ -28,8 +28,8 @@ type pimTables struct {
 	protection protectionTable
 }
 
-func (s *Store) addPIM() {
-	at := config.PIMPath()
+func (s *instance) addPIM() {
+	at := s.name.PIMPath()
 	s.addPIMGlobal()
 	for f, names := range [inet.Families]string{"interfaces/interface", "interfaces/interface/ipv6"} {
 		s.pim.interfaces[f] = add(s, rowTable[string, pim.InterfaceState]{
@@ -104,9 +104,9 @@ func (t *pimTables) showTotals() {
 	}
 }
 
-func (t *pimTables) configure(root *tree.Node) {
-	t.protection.configure(root)
-	if at := config.PIMPath(); root.Find(at[:len(at)-1]...) == nil {
+func (t *pimTables) configure(root *tree.Node, in config.Instance) {
+	t.protection.configure(root, in)
+	if at := in.PIMPath(); root.Find(at[:len(at)-1]...) == nil {
 		t.global.set(struct{}{}, nil)
 	} else {
 		t.global.set(struct{}{}, new(t.totals))
@@ -114,15 +114,15 @@ func (t *pimTables) configure(root *tree.Node) {
 }
 
 // addModes shows the default that the model leaves unstated, as OpenConfig's does.
-func addModes(root *tree.Node) {
-	for _, entry := range cmp.Or(root.Find(config.PIMPath().To("interfaces")...), &tree.Node{}).Children {
+func addModes(root *tree.Node, in config.Instance) {
+	for _, entry := range cmp.Or(root.Find(in.PIMPath().To("interfaces")...), &tree.Node{}).Children {
 		var i gen.NetworkInstance_Protocol_Pim_Interface
 		entry.Read(&i)
 		entry.Write(&gen.NetworkInstance_Protocol_Pim_Interface{Mode: cmp.Or(i.Mode, modes[pim.Sparse])})
 	}
 }
 
-func (s *Store) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_Pim_Interface {
+func (s *instance) routedLink(i *pim.InterfaceState) *gen.NetworkInstance_Protocol_Pim_Interface {
 	out := &gen.NetworkInstance_Protocol_Pim_Interface{
 		Drops: pimDrops(&i.Drops),
 		Counters: &gen.NetworkInstance_Protocol_Pim_Interface_Counters{

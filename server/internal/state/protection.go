@@ -36,14 +36,14 @@ type protectionTable struct {
 
 type coverage struct{ protected, unprotected int }
 
-func policiesPath() tree.Path { return config.PIMPath().To("global/live-live/policies") }
+func policiesPath(in config.Instance) tree.Path { return in.PIMPath().To("global/live-live/policies") }
 
-func (s *Store) addProtection() {
+func (s *instance) addProtection() {
 	s.pim.protection.counts = map[netip.Prefix]coverage{}
 	s.pim.protection.policies = add(s, rowTable[string, coverage]{
-		schema:  policiesPath().To("policy").Schema(),
+		schema:  policiesPath(s.name).To("policy").Schema(),
 		compare: strings.Compare,
-		path:    func(key string) tree.Path { return policiesPath().To("policy", key) },
+		path:    func(key string) tree.Path { return policiesPath(s.name).To("policy", key) },
 		render: func(n *tree.Node, _ string, c *coverage, _ bool) {
 			n.Write(&gen.NetworkInstance_Protocol_Pim_Global_LiveLive_Policy{
 				Status: c.status(), ProtectedChannels: new(uint32(c.protected)), UnprotectedChannels: new(uint32(c.unprotected)),
@@ -66,10 +66,10 @@ func (c coverage) status() gen.E_Policy_Status {
 	}
 }
 
-func (t *protectionTable) configure(root *tree.Node) {
+func (t *protectionTable) configure(root *tree.Node, in config.Instance) {
 	old := t.keys
 	t.keys = map[string]netip.Prefix{}
-	for _, entry := range cmp.Or(root.Find(policiesPath()...), &tree.Node{}).Children {
+	for _, entry := range cmp.Or(root.Find(policiesPath(in)...), &tree.Node{}).Children {
 		groups, _ := netip.ParsePrefix(entry.Key) // the schema has checked it
 		t.keys[entry.Key] = groups.Masked()
 		delete(old, entry.Key)

@@ -9,7 +9,6 @@ import (
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/qos"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 type qosTables struct {
@@ -28,8 +27,8 @@ func side(f wire.Fault) gen.E_Fault_Side {
 	return either(f.Upstream, gen.Fault_Side_UPSTREAM, gen.Fault_Side_DOWNSTREAM)
 }
 
-func (s *Store) addQoS() {
-	at := config.PIMPath().To("global/qos")
+func (s *instance) addQoS() {
+	at := s.name.PIMPath().To("global/qos")
 	const reservations, links, faults = "reservations/reservation", "links/link", "faults/fault"
 	s.pim.reservations = add(s, rowTable[pim.ReservationKey, pim.ReservationState]{
 		schema: at.To(reservations).Schema(),
@@ -78,7 +77,7 @@ func (t qosTables) publishQoS(out pim.Extras) {
 	}
 }
 
-func (s *Store) renderReservation(n *tree.Node, k pim.ReservationKey, v *pim.ReservationState, live bool) {
+func (s *instance) renderReservation(n *tree.Node, k pim.ReservationKey, v *pim.ReservationState, live bool) {
 	asked := v.Asked
 	out := &gen.NetworkInstance_Protocol_Pim_Global_Qos_Reservation{
 		Group: addr(k.Group), Source: addr(k.Source), InterfaceId: &k.Interface, Refused: &v.Refused, ReservedBandwidth: new(uint32(v.Charged)),

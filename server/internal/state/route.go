@@ -61,7 +61,7 @@ func (t *pimTables) setRoute(c inet.Channel, row *route) (old *route) {
 	return old
 }
 
-func (s *Store) route(c inet.Channel, r *route, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route {
+func (s *instance) route(c inet.Channel, r *route, live bool) *gen.NetworkInstance_Protocol_Pim_Global_Route {
 	var out *gen.NetworkInstance_Protocol_Pim_Global_Route
 	if r.pim != nil {
 		out = s.renderPIMRoute(r.pim)
@@ -120,7 +120,7 @@ func realInterface(name string) *string {
 	return optional(name)
 }
 
-func (s *Store) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_Pim_Global_Route {
+func (s *instance) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_Pim_Global_Route {
 	out := &gen.NetworkInstance_Protocol_Pim_Global_Route{
 		Created:           s.wallTime(r.Since),
 		IncomingInterface: realInterface(r.Incoming), OutgoingInterfaces: r.Outgoing(),
@@ -157,7 +157,7 @@ func (s *Store) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protocol_
 }
 
 // renderProxyRoute gives the leaves that only PIM has use for their neutral values.
-func (s *Store) renderProxyRoute(r *proxy.RouteState) *gen.NetworkInstance_Protocol_Pim_Global_Route {
+func (s *instance) renderProxyRoute(r *proxy.RouteState) *gen.NetworkInstance_Protocol_Pim_Global_Route {
 	out := &gen.NetworkInstance_Protocol_Pim_Global_Route{
 		Created:           s.wallTime(r.Since),
 		IncomingInterface: optional(r.Incoming), OutgoingInterfaces: r.Outgoing,

@@ -5,74 +5,61 @@ package state
 
 import (
 	"iter"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
-	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/internal/health/alarm"
-	"github.com/coppice-net/coppice/internal/health/history"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/internal/shared/fault"
 	"github.com/coppice-net/coppice/protocols/engine"
-	"github.com/coppice-net/coppice/protocols/forwarding"
-	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/server/internal/accounting"
 )
 
 // Dataplane has the counters, which are read when they are asked for.
 type Dataplane interface {
-	RouteCounters(c inet.Channel) forwarding.RouteCounters
-	Sent(c inet.Channel, name string) forwarding.PortCounters
-	Arrived(c inet.Channel, name string) forwarding.PortCounters
 	LinkCounters(ifindex int) (total forward.LinkCounters, counted bool)
-	Health(c inet.Channel) (figures forwarding.Health, monitored bool)
-	Reading(c inet.Channel) health.Reading
-	Policed(c inet.Channel, name string) uint64
-	Reordered(c inet.Channel) (stats forward.ReorderStats, ordered bool)
-	Stream(first inet.Channel) forward.StreamState
 	Stats() forward.Stats
 	Flooded() uint64
 	Turns() router.Turns
 	Hook() forward.Hook
+	// Instance returns the counters of a network instance, which need not exist.
+	Instance(vrf string) InstanceDataplane
 }
 
 // A Store is safe for concurrent use. However large its tables are, no reader holds
 // up a writer for longer than it takes to copy [copyStep] pointers.
 type Store struct {
+	clock
+
 	dataplane Dataplane
-	epoch     time.Time
 
 	mu         sync.Mutex
-	tables     []anyTable
+	tables     []anyTable // of the machine, and of all instances
+	watches    map[*Watch]bool
 	system     systemTables
-	membership [inet.Families]membershipTables
-	host       [inet.Families]hostTables
-	pim        pimTables
 	bfd        bfdTables
-	streams    *rowTable[inet.Channel, router.StreamStatus]
 	faults     *rowTable[fault.Key, fault.Fault]
 	alarms     *rowTable[alarm.Key, alarm.Alarm]
-	events     *rowTable[history.Key, history.Event]
+	instances  map[string]*instance // by VRF
+	accounting accounting.Health
 }
 
 // New returns an empty store. The router's instants count from epoch.
 func New(dataplane Dataplane, epoch time.Time, version string) *Store {
-	s := &Store{dataplane: dataplane, epoch: epoch}
+	s := &Store{dataplane: dataplane, clock: clock{epoch}, watches: map[*Watch]bool{}, instances: map[string]*instance{}}
 	s.addSystem(version)
 	s.addLACP()
-	for f := range inet.Families {
-		s.addMembership(f)
-		s.addHost(f)
-	}
-	s.addPIM()
+	s.instance("")
 	s.addBFD()
-	s.addStreams()
 	s.addFaults()
 	s.addAlarms()
-	s.addHistory()
 	return s
 }
+
+func (s *Store) register(t anyTable) { s.tables = append(s.tables, t) }
 
 // Publish takes in the router's changes.
 func (s *Store) Publish(report router.Report) {
@@ -85,14 +72,7 @@ func (s *Store) Publish(report router.Report) {
 		s.system.editLink(c.Key, func(l *link) { l.aggregate = c.State })
 	}
 	s.bfd.publish(report.BFD)
-	setAll(s.streams, report.Streams)
-	for f, out := range report.Families {
-		setAll(s.membership[f].interfaces, out.Listening)
-		setAll(s.membership[f].groups, out.Groups)
-		setAll(s.host[f].interfaces, out.Hosting)
-		setAll(s.host[f].memberships, out.Requested)
-		s.pim.publish(inet.Family(f), out)
-	}
+	s.instance(report.VRF).publish(&report)
 }
 
 func setAll[K comparable, V any](t *rowTable[K, V], changes []engine.Change[K, V]) {
@@ -106,12 +86,15 @@ func (s *Store) SetConfig(root *tree.Node) {
 	rest := root.Clone()
 	// The kernel and the daemon give the state of these, not a mirror.
 	rest.Delete(tree.Selection{tree.At("interfaces"), tree.At("lacp/interfaces"), tree.At("system")})
-	addModes(rest.Mirror())
+	rest.Mirror()
+	for _, in := range configuredInstances(rest) {
+		addModes(rest, in)
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.system.configure(root, rest)
-	s.pim.configure(rest)
+	s.configureInstances(rest)
 }
 
 // Snapshot returns every row that the selection may reach.
@@ -132,7 +115,7 @@ func (s *Store) Configuration() iter.Seq[Row] {
 
 func (s *Store) reached(selection tree.Selection) (tables []anyTable) {
 	for _, t := range s.tables {
-		if selection.Reaches(t.root()) {
+		if t.isReachedBy(selection) {
 			tables = append(tables, t)
 		}
 	}
@@ -158,6 +141,7 @@ func (s *Store) Watch(selection tree.Selection, ready chan<- struct{}) *Watch {
 	for _, t := range w.tables {
 		t.watch(w)
 	}
+	s.watches[w] = true
 	return w
 }
 
@@ -180,6 +164,7 @@ func (w *Watch) changes() iter.Seq[Row] {
 	for _, t := range w.tables {
 		parts = append(parts, t.changes(w))
 	}
+	w.tables = slices.DeleteFunc(w.tables, anyTable.isRetired) // their last changes are among those
 	return concat(parts)
 }
 
@@ -199,16 +184,5 @@ func (w *Watch) Stop() {
 	for _, t := range w.tables {
 		t.unwatch(w)
 	}
-}
-
-// wallTime converts an instant to nanoseconds since 1970. It follows a step of
-// the clock, but not its jitter, which would look like a change at each reading.
-func (s *Store) wallTime(t engine.Instant) *uint64 {
-	if t == engine.Never {
-		return nil
-	}
-	now := time.Now()
-	byWallClock := now.Round(0).Sub(s.epoch.Round(0)) // Round(0) drops the monotonic reading
-	step := (byWallClock - now.Sub(s.epoch)).Round(time.Second)
-	return new(uint64(s.epoch.Add(step).UnixNano() + int64(t)))
+	delete(w.store.watches, w)
 }

@@ -10,7 +10,6 @@ import (
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 var (
@@ -21,8 +20,8 @@ var (
 	}
 )
 
-func (s *Store) addStreams() {
-	at := config.StreamsPath()
+func (s *instance) addStreams() {
+	at := s.name.StreamsPath()
 	s.streams = add(s, rowTable[inet.Channel, router.StreamStatus]{
 		schema:  at.To("stream").Schema(),
 		compare: inet.Channel.Compare,
@@ -83,7 +82,7 @@ func orderLeavesOf(s forward.ReorderStats) orderLeaves {
 	}
 }
 
-func (s *Store) renderOrder(c inet.Channel, out *gen.NetworkInstance_Protocol_Pim_Global_Route_Switch) {
+func (s *instance) renderOrder(c inet.Channel, out *gen.NetworkInstance_Protocol_Pim_Global_Route_Switch) {
 	if stats, ordered := s.dataplane.Reordered(c); ordered {
 		order := orderLeavesOf(stats)
 		out.Counters = &gen.NetworkInstance_Protocol_Pim_Global_Route_Switch_Counters{

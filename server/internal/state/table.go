@@ -35,6 +35,9 @@ type rowTable[K comparable, V any] struct {
 	move func(K, table.Place) (K, table.Place)
 	// shared rows add to a node that the configuration creates and deletes.
 	shared bool
+	// scope, if set, is the entry of a network instance that has all its rows.
+	scope   tree.Path
+	retired bool
 
 	values table.Table[K, *V]
 	// pending holds, for each watch, the rows that have changed since it last saw them.
@@ -47,23 +50,47 @@ type change[V any] struct{ old, next *V }
 
 // anyTable is a table of any types.
 type anyTable interface {
-	root() *tree.Schema
+	confine(scope tree.Path)
+	isReachedBy(selection tree.Selection) bool
+	retire()
+	isRetired() bool
 	snapshot(selection tree.Selection, lock sync.Locker) (finish func() rows)
 	watch(w *Watch)
 	unwatch(w *Watch)
 	changes(w *Watch) rows
 }
 
-func add[K comparable, V any](s *Store, t rowTable[K, V]) *rowTable[K, V] {
+// A registry is the store, or one of its instances.
+type registry interface {
+	register(t anyTable)
+}
+
+func add[K comparable, V any](s registry, t rowTable[K, V]) *rowTable[K, V] {
 	t.values = table.New[*V](table.Keys[K]{Compare: t.compare, Move: t.move})
 	t.pending = map[*Watch]map[K]change[V]{}
-	s.tables = append(s.tables, &t)
+	s.register(&t)
 	return &t
 }
 
-func (t *rowTable[K, V]) root() *tree.Schema { return t.schema }
-func (t *rowTable[K, V]) watch(w *Watch)     { t.pending[w] = map[K]change[V]{} }
-func (t *rowTable[K, V]) unwatch(w *Watch)   { delete(t.pending, w) }
+func (t *rowTable[K, V]) isReachedBy(selection tree.Selection) bool {
+	return selection.Reaches(t.schema) && len(selection.Into(t.scope...)) > 0
+}
+
+func (t *rowTable[K, V]) clear() {
+	for key := range t.values.Ordered() {
+		t.set(key, nil)
+	}
+}
+
+func (t *rowTable[K, V]) retire() {
+	t.clear()
+	t.retired = true
+}
+
+func (t *rowTable[K, V]) confine(scope tree.Path) { t.scope = scope }
+func (t *rowTable[K, V]) isRetired() bool         { return t.retired }
+func (t *rowTable[K, V]) watch(w *Watch)          { t.pending[w] = map[K]change[V]{} }
+func (t *rowTable[K, V]) unwatch(w *Watch)        { delete(t.pending, w) }
 
 // set removes the row if the value is nil. It returns the one that was there.
 func (t *rowTable[K, V]) set(key K, value *V) (old *V) {

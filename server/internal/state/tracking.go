@@ -9,7 +9,6 @@ import (
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
-	"github.com/coppice-net/coppice/server/internal/config"
 )
 
 // The model has one list of tracks for both families. A track of an interface is in both
@@ -21,9 +20,9 @@ type trackTables struct {
 
 type trackKey struct{ link, name string }
 
-func (s *Store) addTracks() {
+func (s *instance) addTracks() {
 	const each = "interfaces/interface/tracks/track"
-	at := config.PIMPath()
+	at := s.name.PIMPath()
 	s.pim.reported = [inet.Families]map[string]control.TrackingState{{}, {}}
 	s.pim.tracks = add(s, rowTable[trackKey, bool]{
 		schema: at.To(each).Schema(),

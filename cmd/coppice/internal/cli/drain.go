@@ -47,11 +47,10 @@ func awaitDrained(ctx context.Context, w io.Writer, c *client.Client, timeout ti
 	began := time.Now()
 	shown := ""
 	for {
-		root, err := c.Fetch(ctx, show.DutyPaths()...)
+		duties, err := allDuties(ctx, c)
 		if err != nil {
 			return err
 		}
-		duties := show.Duties(root)
 		if len(duties) == 0 {
 			_, err := fmt.Fprintln(w, "Drained. The router can be switched off.")
 			return err
@@ -70,6 +69,27 @@ func awaitDrained(ctx context.Context, w io.Writer, c *client.Client, timeout ti
 		case <-time.After(pollPeriod):
 		}
 	}
+}
+
+// allDuties returns those of every network instance, since the whole router is to be switched off.
+func allDuties(ctx context.Context, c *client.Client) (duties []show.Duty, err error) {
+	vrfs, err := c.VRFs(ctx)
+	if err != nil {
+		return nil, err
+	}
+	for _, vrf := range append([]string{""}, vrfs...) {
+		root, err := c.In(vrf).Fetch(ctx, show.DutyPaths()...)
+		if err != nil {
+			return nil, err
+		}
+		for _, d := range show.Duties(root) {
+			if vrf == "" || d.Kind != show.Gateway { // a portal is the machine's
+				d.VRF = vrf
+				duties = append(duties, d)
+			}
+		}
+	}
+	return duties, nil
 }
 
 func summarize(duties []show.Duty) string {

@@ -95,11 +95,12 @@ func (p *prefixValue) Set(text string) error {
 	return nil
 }
 
-// accessFlags adds the flags for TLS and for logging in over TCP.
+// accessFlags adds the flags for TLS, for logging in over TCP, and for the network instance.
 func accessFlags(command *cobra.Command, o *client.Options) {
 	command.Flags().BoolVar(&o.Insecure, "insecure", false, "use plaintext over TCP")
 	command.Flags().StringVarP(&o.Username, "username", "u", "", "log in by this `name`, with the password in "+passwordVariable+" or on standard input")
 	tlsFlags(command, &o.TLS, "daemons'")
+	vrfFlag(command, &o.VRF)
 	command.PreRunE = func(*cobra.Command, []string) (err error) {
 		if o.Username != "" {
 			o.Password, err = readPassword(command, "Password: ")
@@ -124,6 +125,11 @@ func asClient(command *cobra.Command, run func(c *client.Client, args []string) 
 			return err
 		}
 		defer c.Close()
+		if command.Annotations[mayCreateVRF] == "" {
+			if err := c.CheckVRF(command.Context()); err != nil {
+				return err
+			}
+		}
 		return run(c, args)
 	}
 	return command

@@ -17,8 +17,10 @@ func recordsCommand() *cobra.Command {
 		Args:    cobra.NoArgs,
 	}
 	dir := command.Flags().String("state-dir", server.DefaultStateDir, "the daemon's state `directory`")
+	var vrf string
+	vrfFlag(command, &vrf)
 	command.RunE = func(command *cobra.Command, _ []string) error {
-		damaged, err := server.WriteRecords(command.OutOrStdout(), *dir)
+		damaged, err := server.WriteRecords(command.OutOrStdout(), *dir, vrf)
 		if damaged > 0 {
 			fmt.Fprintf(command.ErrOrStderr(), "%d damaged lines were left out.\n", damaged)
 		}

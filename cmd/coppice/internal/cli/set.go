@@ -47,6 +47,7 @@ func setCommand() *cobra.Command {
 	flags.DurationVar(&edit.RollbackAfter, "rollback-after", 0, "undo it after this long, unless 'coppice commit confirm' comes first")
 	flags.StringVar(&edit.CommitID, "id", defaultCommit, "the `name` of such a commit")
 	_ = command.RegisterFlagCompletionFunc("delete", completePath)
+	command.Annotations = map[string]string{mayCreateVRF: "yes"}
 	return asClient(command, func(c *client.Client, args []string) error {
 		for pair := range slices.Chunk(args, 2) {
 			edit.Update = append(edit.Update, client.Assignment{Path: pair[0], Value: pair[1]})

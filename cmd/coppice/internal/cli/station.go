@@ -40,11 +40,17 @@ func stationCommand() *cobra.Command {
 	kind := flags.Uint8("message-type", uint8(wire.DefaultFailureType), "the routers' failure-message-type")
 	duration := flags.Duration("duration", 0, "stop after this long, and not only when interrupted")
 	asJSON := flags.Bool("json", false, "print a line of JSON for each")
+	var vrf string
+	vrfFlag(command, &vrf)
 	command.RunE = func(command *cobra.Command, _ []string) error {
 		if *kind < 9 || *kind > 15 {
 			return fmt.Errorf("the message type is 9 to 15, and not %d", *kind)
 		}
-		unicast, err := socket.NewUnicast()
+		device, err := vrfDevice(vrf)
+		if err != nil {
+			return err
+		}
+		unicast, err := socket.NewUnicast(device)
 		if err != nil {
 			return err
 		}
@@ -59,9 +65,9 @@ func stationCommand() *cobra.Command {
 		tasks, ctx := errgroup.WithContext(ctx)
 		tasks.Go(func() error {
 			defer close(datagrams)
-			return unicast.Run(ctx, func(int, netip.Addr) bool { return true }, func(d inet.Datagram) {
+			return unicast.Run(ctx, func(d socket.Datagram) {
 				select {
-				case datagrams <- d:
+				case datagrams <- d.Datagram:
 				case <-ctx.Done():
 				}
 			})

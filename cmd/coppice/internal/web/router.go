@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -89,6 +90,7 @@ func (r *router) followEquipment(ctx context.Context) {
 			continue
 		}
 		neighbors, members, portals, alarms := show.Neighbors(root), show.Members(root), show.Portals(root), show.Alarms(root)
+		alarms = slices.DeleteFunc(alarms, func(a show.Alarm) bool { return !a.Concerns(r.Client.VRF()) })
 		r.edit(func(s *routerState) {
 			s.Failure, s.Answered = "", true
 			s.Neighbors, s.Members, s.Portals, s.Alarms = neighbors, members, portals, alarms
