@@ -6966,6 +6966,7 @@ func (*NetworkInstance) ΛBelongingModule() string {
 
 // NetworkInstance_Multicast represents the /openconfig-network-instance/network-instances/network-instance/multicast YANG schema element.
 type NetworkInstance_Multicast struct {
+	Boundary        map[string]*NetworkInstance_Multicast_Boundary                             `path:"boundaries/boundary" module:"coppice-multicast/coppice-multicast"`
 	Event           map[NetworkInstance_Multicast_Event_Key]*NetworkInstance_Multicast_Event   `path:"history/event" module:"coppice-multicast/coppice-multicast"`
 	Monitoring      *NetworkInstance_Multicast_Monitoring                                      `path:"monitoring" module:"coppice-multicast"`
 	Mtrace          *NetworkInstance_Multicast_Mtrace                                          `path:"mtrace" module:"coppice-multicast"`
@@ -7016,6 +7017,80 @@ func (t NetworkInstance_Multicast_Stream_Key) ΛListKeyMap() (map[string]interfa
 		"group":  t.Group,
 		"source": t.Source,
 	}, nil
+}
+
+// NewBoundary creates a new entry in the Boundary list of the
+// NetworkInstance_Multicast struct. The keys of the list are populated from the input
+// arguments.
+func (t *NetworkInstance_Multicast) NewBoundary(Interface string) (*NetworkInstance_Multicast_Boundary, error) {
+
+	// Initialise the list within the receiver struct if it has not already been
+	// created.
+	if t.Boundary == nil {
+		t.Boundary = make(map[string]*NetworkInstance_Multicast_Boundary)
+	}
+
+	key := Interface
+
+	// Ensure that this key has not already been used in the
+	// list. Keyed YANG lists do not allow duplicate keys to
+	// be created.
+	if _, ok := t.Boundary[key]; ok {
+		return nil, fmt.Errorf("duplicate key %v for list Boundary", key)
+	}
+
+	t.Boundary[key] = &NetworkInstance_Multicast_Boundary{
+		Interface: &Interface,
+	}
+
+	return t.Boundary[key], nil
+}
+
+// GetOrCreateBoundaryMap returns the list (map) from NetworkInstance_Multicast.
+//
+// It initializes the field if not already initialized.
+func (t *NetworkInstance_Multicast) GetOrCreateBoundaryMap() map[string]*NetworkInstance_Multicast_Boundary {
+	if t.Boundary == nil {
+		t.Boundary = make(map[string]*NetworkInstance_Multicast_Boundary)
+	}
+	return t.Boundary
+}
+
+// GetOrCreateBoundary retrieves the value with the specified keys from
+// the receiver NetworkInstance_Multicast. If the entry does not exist, then it is created.
+// It returns the existing or new list member.
+func (t *NetworkInstance_Multicast) GetOrCreateBoundary(Interface string) *NetworkInstance_Multicast_Boundary {
+
+	key := Interface
+
+	if v, ok := t.Boundary[key]; ok {
+		return v
+	}
+	// Panic if we receive an error, since we should have retrieved an existing
+	// list member. This allows chaining of GetOrCreate methods.
+	v, err := t.NewBoundary(Interface)
+	if err != nil {
+		panic(fmt.Sprintf("GetOrCreateBoundary got unexpected error: %v", err))
+	}
+	return v
+}
+
+// GetBoundary retrieves the value with the specified key from
+// the Boundary map field of NetworkInstance_Multicast. If the receiver is nil, or
+// the specified key is not present in the list, nil is returned such that Get*
+// methods may be safely chained.
+func (t *NetworkInstance_Multicast) GetBoundary(Interface string) *NetworkInstance_Multicast_Boundary {
+
+	if t == nil {
+		return nil
+	}
+
+	key := Interface
+
+	if lm, ok := t.Boundary[key]; ok {
+		return lm
+	}
+	return nil
 }
 
 // NewEvent creates a new entry in the Event list of the
@@ -7360,6 +7435,634 @@ func (t *NetworkInstance_Multicast) ΛEnumTypeMap() map[string][]reflect.Type { 
 // ΛBelongingModule returns the name of the module that defines the namespace
 // of NetworkInstance_Multicast.
 func (*NetworkInstance_Multicast) ΛBelongingModule() string {
+	return "coppice-multicast"
+}
+
+// NetworkInstance_Multicast_Boundary represents the /openconfig-network-instance/network-instances/network-instance/multicast/boundaries/boundary YANG schema element.
+type NetworkInstance_Multicast_Boundary struct {
+	Counters      *NetworkInstance_Multicast_Boundary_Counters        `path:"state/counters" module:"coppice-multicast/coppice-multicast"`
+	Direction     E_CoppiceBoundary_Direction                         `path:"state/direction" module:"coppice-multicast/coppice-multicast" shadow-path:"config/direction" shadow-module:"coppice-multicast/coppice-multicast"`
+	ExceptGroups  []string                                            `path:"state/except-groups" module:"coppice-multicast/coppice-multicast" shadow-path:"config/except-groups" shadow-module:"coppice-multicast/coppice-multicast"`
+	ExceptSources []string                                            `path:"state/except-sources" module:"coppice-multicast/coppice-multicast" shadow-path:"config/except-sources" shadow-module:"coppice-multicast/coppice-multicast"`
+	Groups        []string                                            `path:"state/groups" module:"coppice-multicast/coppice-multicast" shadow-path:"config/groups" shadow-module:"coppice-multicast/coppice-multicast"`
+	Interface     *string                                             `path:"state/interface|interface" module:"coppice-multicast/coppice-multicast|coppice-multicast" shadow-path:"config/interface|interface" shadow-module:"coppice-multicast/coppice-multicast|coppice-multicast"`
+	Rule          map[string]*NetworkInstance_Multicast_Boundary_Rule `path:"rules/rule" module:"coppice-multicast/coppice-multicast"`
+	Sources       []string                                            `path:"state/sources" module:"coppice-multicast/coppice-multicast" shadow-path:"config/sources" shadow-module:"coppice-multicast/coppice-multicast"`
+	TtlThreshold  *uint8                                              `path:"state/ttl-threshold" module:"coppice-multicast/coppice-multicast" shadow-path:"config/ttl-threshold" shadow-module:"coppice-multicast/coppice-multicast"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Multicast_Boundary implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Multicast_Boundary) IsYANGGoStruct() {}
+
+// NewRule creates a new entry in the Rule list of the
+// NetworkInstance_Multicast_Boundary struct. The keys of the list are populated from the input
+// arguments.
+func (t *NetworkInstance_Multicast_Boundary) NewRule(Name string) (*NetworkInstance_Multicast_Boundary_Rule, error) {
+
+	// Initialise the list within the receiver struct if it has not already been
+	// created.
+	if t.Rule == nil {
+		t.Rule = make(map[string]*NetworkInstance_Multicast_Boundary_Rule)
+	}
+
+	key := Name
+
+	// Ensure that this key has not already been used in the
+	// list. Keyed YANG lists do not allow duplicate keys to
+	// be created.
+	if _, ok := t.Rule[key]; ok {
+		return nil, fmt.Errorf("duplicate key %v for list Rule", key)
+	}
+
+	t.Rule[key] = &NetworkInstance_Multicast_Boundary_Rule{
+		Name: &Name,
+	}
+
+	return t.Rule[key], nil
+}
+
+// GetOrCreateRuleMap returns the list (map) from NetworkInstance_Multicast_Boundary.
+//
+// It initializes the field if not already initialized.
+func (t *NetworkInstance_Multicast_Boundary) GetOrCreateRuleMap() map[string]*NetworkInstance_Multicast_Boundary_Rule {
+	if t.Rule == nil {
+		t.Rule = make(map[string]*NetworkInstance_Multicast_Boundary_Rule)
+	}
+	return t.Rule
+}
+
+// GetOrCreateRule retrieves the value with the specified keys from
+// the receiver NetworkInstance_Multicast_Boundary. If the entry does not exist, then it is created.
+// It returns the existing or new list member.
+func (t *NetworkInstance_Multicast_Boundary) GetOrCreateRule(Name string) *NetworkInstance_Multicast_Boundary_Rule {
+
+	key := Name
+
+	if v, ok := t.Rule[key]; ok {
+		return v
+	}
+	// Panic if we receive an error, since we should have retrieved an existing
+	// list member. This allows chaining of GetOrCreate methods.
+	v, err := t.NewRule(Name)
+	if err != nil {
+		panic(fmt.Sprintf("GetOrCreateRule got unexpected error: %v", err))
+	}
+	return v
+}
+
+// GetRule retrieves the value with the specified key from
+// the Rule map field of NetworkInstance_Multicast_Boundary. If the receiver is nil, or
+// the specified key is not present in the list, nil is returned such that Get*
+// methods may be safely chained.
+func (t *NetworkInstance_Multicast_Boundary) GetRule(Name string) *NetworkInstance_Multicast_Boundary_Rule {
+
+	if t == nil {
+		return nil
+	}
+
+	key := Name
+
+	if lm, ok := t.Rule[key]; ok {
+		return lm
+	}
+	return nil
+}
+
+// GetOrCreateCounters retrieves the value of the Counters field
+// or returns the existing field if it already exists.
+func (t *NetworkInstance_Multicast_Boundary) GetOrCreateCounters() *NetworkInstance_Multicast_Boundary_Counters {
+	if t.Counters != nil {
+		return t.Counters
+	}
+	t.Counters = &NetworkInstance_Multicast_Boundary_Counters{}
+	return t.Counters
+}
+
+// GetCounters returns the value of the Counters struct pointer
+// from NetworkInstance_Multicast_Boundary. If the receiver or the field Counters is nil, nil
+// is returned such that the Get* methods can be safely chained.
+func (t *NetworkInstance_Multicast_Boundary) GetCounters() *NetworkInstance_Multicast_Boundary_Counters {
+	if t != nil && t.Counters != nil {
+		return t.Counters
+	}
+	return nil
+}
+
+// GetDirection retrieves the value of the leaf Direction from the NetworkInstance_Multicast_Boundary
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Direction is set, it can
+// safely use t.GetDirection() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Direction == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary) GetDirection() E_CoppiceBoundary_Direction {
+	if t == nil || t.Direction == 0 {
+		return CoppiceBoundary_Direction_BOTH
+	}
+	return t.Direction
+}
+
+// GetExceptGroups retrieves the value of the leaf ExceptGroups from the NetworkInstance_Multicast_Boundary
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ExceptGroups is set, it can
+// safely use t.GetExceptGroups() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ExceptGroups == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary) GetExceptGroups() []string {
+	if t == nil || t.ExceptGroups == nil {
+		return nil
+	}
+	return t.ExceptGroups
+}
+
+// GetExceptSources retrieves the value of the leaf ExceptSources from the NetworkInstance_Multicast_Boundary
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ExceptSources is set, it can
+// safely use t.GetExceptSources() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ExceptSources == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary) GetExceptSources() []string {
+	if t == nil || t.ExceptSources == nil {
+		return nil
+	}
+	return t.ExceptSources
+}
+
+// GetGroups retrieves the value of the leaf Groups from the NetworkInstance_Multicast_Boundary
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Groups is set, it can
+// safely use t.GetGroups() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Groups == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary) GetGroups() []string {
+	if t == nil || t.Groups == nil {
+		return nil
+	}
+	return t.Groups
+}
+
+// GetInterface retrieves the value of the leaf Interface from the NetworkInstance_Multicast_Boundary
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Interface is set, it can
+// safely use t.GetInterface() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Interface == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary) GetInterface() string {
+	if t == nil || t.Interface == nil {
+		return ""
+	}
+	return *t.Interface
+}
+
+// GetSources retrieves the value of the leaf Sources from the NetworkInstance_Multicast_Boundary
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Sources is set, it can
+// safely use t.GetSources() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Sources == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary) GetSources() []string {
+	if t == nil || t.Sources == nil {
+		return nil
+	}
+	return t.Sources
+}
+
+// GetTtlThreshold retrieves the value of the leaf TtlThreshold from the NetworkInstance_Multicast_Boundary
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if TtlThreshold is set, it can
+// safely use t.GetTtlThreshold() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.TtlThreshold == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary) GetTtlThreshold() uint8 {
+	if t == nil || t.TtlThreshold == nil {
+		return 0
+	}
+	return *t.TtlThreshold
+}
+
+// ΛListKeyMap returns the keys of the NetworkInstance_Multicast_Boundary struct, which is a YANG list entry.
+func (t *NetworkInstance_Multicast_Boundary) ΛListKeyMap() (map[string]interface{}, error) {
+	if t.Interface == nil {
+		return nil, fmt.Errorf("nil value for key Interface")
+	}
+
+	return map[string]interface{}{
+		"interface": *t.Interface,
+	}, nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Boundary) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Multicast_Boundary"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Boundary) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Multicast_Boundary) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Multicast_Boundary.
+func (*NetworkInstance_Multicast_Boundary) ΛBelongingModule() string {
+	return "coppice-multicast"
+}
+
+// NetworkInstance_Multicast_Boundary_Counters represents the /openconfig-network-instance/network-instances/network-instance/multicast/boundaries/boundary/state/counters YANG schema element.
+type NetworkInstance_Multicast_Boundary_Counters struct {
+	InAnnouncements  *uint64 `path:"in-announcements" module:"coppice-multicast"`
+	InJoins          *uint64 `path:"in-joins" module:"coppice-multicast"`
+	InPackets        *uint64 `path:"in-packets" module:"coppice-multicast"`
+	InRegisters      *uint64 `path:"in-registers" module:"coppice-multicast"`
+	InReports        *uint64 `path:"in-reports" module:"coppice-multicast"`
+	OutAnnouncements *uint64 `path:"out-announcements" module:"coppice-multicast"`
+	OutJoins         *uint64 `path:"out-joins" module:"coppice-multicast"`
+	OutPackets       *uint64 `path:"out-packets" module:"coppice-multicast"`
+	OutRegisters     *uint64 `path:"out-registers" module:"coppice-multicast"`
+	OutReports       *uint64 `path:"out-reports" module:"coppice-multicast"`
+	TtlPackets       *uint64 `path:"ttl-packets" module:"coppice-multicast"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Multicast_Boundary_Counters implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Multicast_Boundary_Counters) IsYANGGoStruct() {}
+
+// GetInAnnouncements retrieves the value of the leaf InAnnouncements from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InAnnouncements is set, it can
+// safely use t.GetInAnnouncements() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InAnnouncements == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetInAnnouncements() uint64 {
+	if t == nil || t.InAnnouncements == nil {
+		return 0
+	}
+	return *t.InAnnouncements
+}
+
+// GetInJoins retrieves the value of the leaf InJoins from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InJoins is set, it can
+// safely use t.GetInJoins() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InJoins == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetInJoins() uint64 {
+	if t == nil || t.InJoins == nil {
+		return 0
+	}
+	return *t.InJoins
+}
+
+// GetInPackets retrieves the value of the leaf InPackets from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InPackets is set, it can
+// safely use t.GetInPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InPackets == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetInPackets() uint64 {
+	if t == nil || t.InPackets == nil {
+		return 0
+	}
+	return *t.InPackets
+}
+
+// GetInRegisters retrieves the value of the leaf InRegisters from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InRegisters is set, it can
+// safely use t.GetInRegisters() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InRegisters == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetInRegisters() uint64 {
+	if t == nil || t.InRegisters == nil {
+		return 0
+	}
+	return *t.InRegisters
+}
+
+// GetInReports retrieves the value of the leaf InReports from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InReports is set, it can
+// safely use t.GetInReports() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InReports == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetInReports() uint64 {
+	if t == nil || t.InReports == nil {
+		return 0
+	}
+	return *t.InReports
+}
+
+// GetOutAnnouncements retrieves the value of the leaf OutAnnouncements from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OutAnnouncements is set, it can
+// safely use t.GetOutAnnouncements() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OutAnnouncements == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetOutAnnouncements() uint64 {
+	if t == nil || t.OutAnnouncements == nil {
+		return 0
+	}
+	return *t.OutAnnouncements
+}
+
+// GetOutJoins retrieves the value of the leaf OutJoins from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OutJoins is set, it can
+// safely use t.GetOutJoins() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OutJoins == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetOutJoins() uint64 {
+	if t == nil || t.OutJoins == nil {
+		return 0
+	}
+	return *t.OutJoins
+}
+
+// GetOutPackets retrieves the value of the leaf OutPackets from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OutPackets is set, it can
+// safely use t.GetOutPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OutPackets == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetOutPackets() uint64 {
+	if t == nil || t.OutPackets == nil {
+		return 0
+	}
+	return *t.OutPackets
+}
+
+// GetOutRegisters retrieves the value of the leaf OutRegisters from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OutRegisters is set, it can
+// safely use t.GetOutRegisters() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OutRegisters == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetOutRegisters() uint64 {
+	if t == nil || t.OutRegisters == nil {
+		return 0
+	}
+	return *t.OutRegisters
+}
+
+// GetOutReports retrieves the value of the leaf OutReports from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OutReports is set, it can
+// safely use t.GetOutReports() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OutReports == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetOutReports() uint64 {
+	if t == nil || t.OutReports == nil {
+		return 0
+	}
+	return *t.OutReports
+}
+
+// GetTtlPackets retrieves the value of the leaf TtlPackets from the NetworkInstance_Multicast_Boundary_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if TtlPackets is set, it can
+// safely use t.GetTtlPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.TtlPackets == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Counters) GetTtlPackets() uint64 {
+	if t == nil || t.TtlPackets == nil {
+		return 0
+	}
+	return *t.TtlPackets
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Boundary_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Multicast_Boundary_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Boundary_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Multicast_Boundary_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Multicast_Boundary_Counters.
+func (*NetworkInstance_Multicast_Boundary_Counters) ΛBelongingModule() string {
+	return "coppice-multicast"
+}
+
+// NetworkInstance_Multicast_Boundary_Rule represents the /openconfig-network-instance/network-instances/network-instance/multicast/boundaries/boundary/rules/rule YANG schema element.
+type NetworkInstance_Multicast_Boundary_Rule struct {
+	Direction     E_CoppiceBoundary_Direction `path:"state/direction" module:"coppice-multicast/coppice-multicast" shadow-path:"config/direction" shadow-module:"coppice-multicast/coppice-multicast"`
+	ExceptGroups  []string                    `path:"state/except-groups" module:"coppice-multicast/coppice-multicast" shadow-path:"config/except-groups" shadow-module:"coppice-multicast/coppice-multicast"`
+	ExceptSources []string                    `path:"state/except-sources" module:"coppice-multicast/coppice-multicast" shadow-path:"config/except-sources" shadow-module:"coppice-multicast/coppice-multicast"`
+	Groups        []string                    `path:"state/groups" module:"coppice-multicast/coppice-multicast" shadow-path:"config/groups" shadow-module:"coppice-multicast/coppice-multicast"`
+	Name          *string                     `path:"state/name|name" module:"coppice-multicast/coppice-multicast|coppice-multicast" shadow-path:"config/name|name" shadow-module:"coppice-multicast/coppice-multicast|coppice-multicast"`
+	Sources       []string                    `path:"state/sources" module:"coppice-multicast/coppice-multicast" shadow-path:"config/sources" shadow-module:"coppice-multicast/coppice-multicast"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Multicast_Boundary_Rule implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Multicast_Boundary_Rule) IsYANGGoStruct() {}
+
+// GetDirection retrieves the value of the leaf Direction from the NetworkInstance_Multicast_Boundary_Rule
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Direction is set, it can
+// safely use t.GetDirection() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Direction == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Rule) GetDirection() E_CoppiceBoundary_Direction {
+	if t == nil || t.Direction == 0 {
+		return CoppiceBoundary_Direction_BOTH
+	}
+	return t.Direction
+}
+
+// GetExceptGroups retrieves the value of the leaf ExceptGroups from the NetworkInstance_Multicast_Boundary_Rule
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ExceptGroups is set, it can
+// safely use t.GetExceptGroups() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ExceptGroups == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Rule) GetExceptGroups() []string {
+	if t == nil || t.ExceptGroups == nil {
+		return nil
+	}
+	return t.ExceptGroups
+}
+
+// GetExceptSources retrieves the value of the leaf ExceptSources from the NetworkInstance_Multicast_Boundary_Rule
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if ExceptSources is set, it can
+// safely use t.GetExceptSources() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.ExceptSources == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Rule) GetExceptSources() []string {
+	if t == nil || t.ExceptSources == nil {
+		return nil
+	}
+	return t.ExceptSources
+}
+
+// GetGroups retrieves the value of the leaf Groups from the NetworkInstance_Multicast_Boundary_Rule
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Groups is set, it can
+// safely use t.GetGroups() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Groups == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Rule) GetGroups() []string {
+	if t == nil || t.Groups == nil {
+		return nil
+	}
+	return t.Groups
+}
+
+// GetName retrieves the value of the leaf Name from the NetworkInstance_Multicast_Boundary_Rule
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Name is set, it can
+// safely use t.GetName() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Name == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Rule) GetName() string {
+	if t == nil || t.Name == nil {
+		return ""
+	}
+	return *t.Name
+}
+
+// GetSources retrieves the value of the leaf Sources from the NetworkInstance_Multicast_Boundary_Rule
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Sources is set, it can
+// safely use t.GetSources() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Sources == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Boundary_Rule) GetSources() []string {
+	if t == nil || t.Sources == nil {
+		return nil
+	}
+	return t.Sources
+}
+
+// ΛListKeyMap returns the keys of the NetworkInstance_Multicast_Boundary_Rule struct, which is a YANG list entry.
+func (t *NetworkInstance_Multicast_Boundary_Rule) ΛListKeyMap() (map[string]interface{}, error) {
+	if t.Name == nil {
+		return nil, fmt.Errorf("nil value for key Name")
+	}
+
+	return map[string]interface{}{
+		"name": *t.Name,
+	}, nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Boundary_Rule) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Multicast_Boundary_Rule"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Boundary_Rule) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Multicast_Boundary_Rule) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Multicast_Boundary_Rule.
+func (*NetworkInstance_Multicast_Boundary_Rule) ΛBelongingModule() string {
 	return "coppice-multicast"
 }
 
@@ -31096,6 +31799,37 @@ const (
 	Channel_ByteOrder_LITTLE_ENDIAN E_Channel_ByteOrder = 2
 )
 
+// E_CoppiceBoundary_Direction is a derived int64 type which is used to represent
+// the enumerated node CoppiceBoundary_Direction. An additional value named
+// CoppiceBoundary_Direction_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_CoppiceBoundary_Direction int64
+
+// IsYANGGoEnum ensures that CoppiceBoundary_Direction implements the yang.GoEnum
+// interface. This ensures that CoppiceBoundary_Direction can be identified as a
+// mapped type for a YANG enumeration.
+func (E_CoppiceBoundary_Direction) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  CoppiceBoundary_Direction.
+func (E_CoppiceBoundary_Direction) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_CoppiceBoundary_Direction.
+func (e E_CoppiceBoundary_Direction) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_CoppiceBoundary_Direction")
+}
+
+const (
+	// CoppiceBoundary_Direction_UNSET corresponds to the value UNSET of CoppiceBoundary_Direction
+	CoppiceBoundary_Direction_UNSET E_CoppiceBoundary_Direction = 0
+	// CoppiceBoundary_Direction_BOTH corresponds to the value BOTH of CoppiceBoundary_Direction
+	CoppiceBoundary_Direction_BOTH E_CoppiceBoundary_Direction = 1
+	// CoppiceBoundary_Direction_IN corresponds to the value IN of CoppiceBoundary_Direction
+	CoppiceBoundary_Direction_IN E_CoppiceBoundary_Direction = 2
+	// CoppiceBoundary_Direction_OUT corresponds to the value OUT of CoppiceBoundary_Direction
+	CoppiceBoundary_Direction_OUT E_CoppiceBoundary_Direction = 3
+)
+
 // E_CoppiceHealth_Drop is a derived int64 type which is used to represent
 // the enumerated node CoppiceHealth_Drop. An additional value named
 // CoppiceHealth_Drop_UNSET is added to the enumeration which is used as
@@ -31125,6 +31859,8 @@ const (
 	CoppiceHealth_Drop_POLICED E_CoppiceHealth_Drop = 2
 	// CoppiceHealth_Drop_SEND_FAILED corresponds to the value SEND_FAILED of CoppiceHealth_Drop
 	CoppiceHealth_Drop_SEND_FAILED E_CoppiceHealth_Drop = 3
+	// CoppiceHealth_Drop_BOUNDARY corresponds to the value BOUNDARY of CoppiceHealth_Drop
+	CoppiceHealth_Drop_BOUNDARY E_CoppiceHealth_Drop = 4
 )
 
 // E_CoppiceHealth_Kind is a derived int64 type which is used to represent
@@ -32613,6 +33349,8 @@ const (
 	Route_UpstreamState_FLOODED E_Route_UpstreamState = 12
 	// Route_UpstreamState_PRUNED corresponds to the value PRUNED of Route_UpstreamState
 	Route_UpstreamState_PRUNED E_Route_UpstreamState = 13
+	// Route_UpstreamState_AT_BOUNDARY corresponds to the value AT_BOUNDARY of Route_UpstreamState
+	Route_UpstreamState_AT_BOUNDARY E_Route_UpstreamState = 14
 )
 
 // E_RpMapping_Origin is a derived int64 type which is used to represent
@@ -32909,10 +33647,16 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		1: {Name: "BIG_ENDIAN"},
 		2: {Name: "LITTLE_ENDIAN"},
 	},
+	"E_CoppiceBoundary_Direction": {
+		1: {Name: "BOTH"},
+		2: {Name: "IN"},
+		3: {Name: "OUT"},
+	},
 	"E_CoppiceHealth_Drop": {
 		1: {Name: "TOO_BIG"},
 		2: {Name: "POLICED"},
 		3: {Name: "SEND_FAILED"},
+		4: {Name: "BOUNDARY"},
 	},
 	"E_CoppiceHealth_Kind": {
 		1: {Name: "UNKNOWN"},
@@ -33193,6 +33937,7 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		11: {Name: "NO_UPSTREAM"},
 		12: {Name: "FLOODED"},
 		13: {Name: "PRUNED"},
+		14: {Name: "AT_BOUNDARY"},
 	},
 	"E_RpMapping_Origin": {
 		1: {Name: "STATIC"},
@@ -33411,6 +34156,18 @@ func initΛEnumTypes() {
 		},
 		"/network-instances/network-instance/config/type": []reflect.Type{
 			reflect.TypeOf((E_NetworkInstanceTypes_NETWORK_INSTANCE_TYPE)(0)),
+		},
+		"/network-instances/network-instance/multicast/boundaries/boundary/config/direction": []reflect.Type{
+			reflect.TypeOf((E_CoppiceBoundary_Direction)(0)),
+		},
+		"/network-instances/network-instance/multicast/boundaries/boundary/rules/rule/config/direction": []reflect.Type{
+			reflect.TypeOf((E_CoppiceBoundary_Direction)(0)),
+		},
+		"/network-instances/network-instance/multicast/boundaries/boundary/rules/rule/state/direction": []reflect.Type{
+			reflect.TypeOf((E_CoppiceBoundary_Direction)(0)),
+		},
+		"/network-instances/network-instance/multicast/boundaries/boundary/state/direction": []reflect.Type{
+			reflect.TypeOf((E_CoppiceBoundary_Direction)(0)),
 		},
 		"/network-instances/network-instance/multicast/history/event/state/kind": []reflect.Type{
 			reflect.TypeOf((E_Event_Kind)(0)),
