@@ -4,6 +4,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/coppice-net/coppice/internal/router/mrib"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -33,6 +34,11 @@ type Config struct {
 	// The settings of merging and of redundant streams in PIM are the proxy's too.
 	PIM           pim.Config
 	PIMInterfaces map[string]pim.InterfaceConfig
+	// A feed that wants reports is among both PIMInterfaces and Hosts. FeedChannels holds what
+	// is always asked for on each, sorted.
+	FeedChannels map[string][]inet.Channel
+	// RPFRoutes are static reverse paths, for PIM and the proxy alike.
+	RPFRoutes []mrib.Route
 	// RouterDiscovery is for every interface of Membership and PIMInterfaces. It is zero for none.
 	RouterDiscovery mrd.Config
 	// Boundaries are by interface. They apply to whichever protocols run there.

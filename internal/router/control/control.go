@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/router/announce"
+	"github.com/coppice-net/coppice/internal/router/mrib"
 	"github.com/coppice-net/coppice/internal/shared/timer"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -25,6 +26,7 @@ import (
 type Plane struct {
 	family     inet.Family
 	kernel     sharedKernel
+	mrib       *mrib.RIB
 	membership *membership.Engine
 	host       *host.Engine
 	proxy      *proxy.Engine
@@ -40,6 +42,7 @@ type Plane struct {
 	memo       *pim.Memo                 // until the first Flush
 
 	streams         streamTable
+	feeds           feedTable
 	boundaries      boundaryTable
 	tracker         tracker
 	neighborhood    neighborhood
@@ -54,11 +57,14 @@ type Plane struct {
 // New returns a control plane with nothing configured.
 func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	shared := sharedKernel{kernel, map[netip.Addr]trackedPath{}}
+	rib := mrib.New(f, shared)
+	routing := routingKernel{shared, rib}
 	return &Plane{
 		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, reminders: map[string]*timer.Timer{},
 		announced: map[string]engine.Instant{},
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
-		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, shared), pim: pim.New(f, shared, random),
+		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
+		mrib: rib, feeds: newFeedTable(),
 		mrd: mrd.New(random),
 	}
 }
@@ -83,6 +89,10 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.deferred = nil
 	p.streams.configure(config.PIM.Redundant)
 	p.boundaries.configure(config.Boundaries)
+	p.feeds.configure(old.FeedChannels, config.FeedChannels)
+	if !slices.Equal(config.RPFRoutes, old.RPFRoutes) {
+		p.mrib.SetRoutes(config.RPFRoutes)
+	}
 	p.tracker.configure(config.Tracking)
 	p.tracker.review(p.machine)
 	p.membership.SetSSM(now, config.SSM)
@@ -242,8 +252,8 @@ func (p *Plane) Standby(now engine.Instant, name string, c inet.Channel, event f
 // SetPath tells of a new unicast route to a tracked address.
 func (p *Plane) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 	p.kernel.setPath(addr, path)
-	p.pim.SetPath(now, addr, path)
-	p.proxy.SetPath(now, addr, path)
+	p.mrib.FollowUnicast(addr)
+	p.followReversePath(now, addr)
 	if p.tracker.probes[addr] {
 		p.reviewTracks(now)
 	}
@@ -252,12 +262,12 @@ func (p *Plane) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 // Busy reports whether some large work is under way. Each turn of [Plane.Advance] and
 // [Plane.Flush] does a slice of it.
 func (p *Plane) Busy() bool {
-	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.deferred != nil
+	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.mrib.Busy() || p.feeds.busy() || p.deferred != nil
 }
 
 // Deadline returns when [Plane.Advance] next has work to do. While the plane is busy, that is now or earlier.
 func (p *Plane) Deadline() engine.Instant {
-	if p.deferred != nil || p.membershipWaits {
+	if p.deferred != nil || p.membershipWaits || p.mrib.Busy() || p.feeds.busy() {
 		return 0
 	}
 	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.clock.Deadline(), p.outageDeadline())
@@ -269,6 +279,7 @@ func (p *Plane) Advance(now engine.Instant) {
 		p.Configure(now, *p.deferred)
 	}
 	p.expireOutages(now)
+	p.mrib.Refresh(func(addr netip.Addr) { p.followReversePath(now, addr) })
 	p.clock.Advance(now)
 	p.membership.Advance(now)
 	p.host.Advance(now)

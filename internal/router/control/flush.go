@@ -3,6 +3,7 @@ package control
 import (
 	"net/netip"
 
+	"github.com/coppice-net/coppice/internal/router/mrib"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -38,6 +39,7 @@ type Output struct {
 	ProxyRoutes []engine.Change[inet.Channel, proxy.RouteState]
 	Sources     []engine.Change[netip.Addr, pim.SourceState]
 	Routing     []engine.Change[string, pim.InterfaceState]
+	RPFRoutes   []engine.Change[netip.Prefix, mrib.RouteState]
 	Tracking    []engine.Change[string, TrackingState]
 	Stops       []engine.Change[string, forwarding.Stops] // at the boundaries
 	Global      *pim.GlobalState                          // nil if it is the same
@@ -77,6 +79,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		Sources:       r.Sources,
 		Routing:       r.Interfaces,
 		Tracking:      p.tracker.flush(),
+		RPFRoutes:     p.mrib.Flush(),
 		Global:        r.Global,
 		RouteMemos:    r.RouteMemos,
 		Extras:        r.Extras,
@@ -86,6 +89,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	p.boundaries.count(r.Stops)
 	p.describeMembership(out.Listening)
 	p.followNeighbors(now, &out)
+	p.feeds.flush(now, r.Routes, p.host)
 	p.runProxy(now, &out)
 	p.addProxyOutput(&out)
 	p.boundaries.flush(&out)
@@ -138,13 +142,18 @@ func (p *Plane) flushProxy(now engine.Instant) {
 	if p.proxy.Busy() {
 		return
 	}
-	// An upstream link has now been told that we leave its groups, so it may go.
+	// An upstream link has now been told that we leave its groups, so it may go. A feed may not have been yet.
+	var waiting []string
 	for _, name := range p.leavingHosts {
-		if _, hosted := p.config.Hosts[name]; !hosted {
+		switch _, hosted := p.config.Hosts[name]; {
+		case hosted:
+		case p.feeds.asksOn(name):
+			waiting = append(waiting, name)
+		default:
 			p.host.RemoveInterface(now, name)
 		}
 	}
-	p.leavingHosts = nil
+	p.leavingHosts = waiting
 }
 
 func (p *Plane) addProxyOutput(out *Output) {

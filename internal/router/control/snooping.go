@@ -29,11 +29,12 @@ func (c Config) Groups(f inet.Family, name string) (groups []netip.Addr) {
 	return groups
 }
 
-// advertises reports whether the router is announced on an interface.
+// advertises reports whether the router is announced on an interface. On a feed that
+// wants reports it is not, since a snooping switch would then send it every stream.
 func (c Config) advertises(name string) bool {
 	_, listened := c.Membership[name]
-	_, routed := c.routed(name)
-	return c.RouterDiscovery.Interval > 0 && (listened || routed)
+	settings, routed := c.routed(name)
+	return c.RouterDiscovery.Interval > 0 && (listened || routed) && !settings.SendReports
 }
 
 // describeMembership gives router discovery the values for its advertisements (RFC 4286 §3.2.4, §3.2.5).
