@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/router/mrib"
+	"github.com/coppice-net/coppice/protocols/autorp"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -39,6 +40,8 @@ type Config struct {
 	FeedChannels map[string][]inet.Channel
 	// RPFRoutes are static reverse paths, for PIM and the proxy alike.
 	RPFRoutes []mrib.Route
+	// AutoRP runs on PIMInterfaces. It exists only in IPv4.
+	AutoRP autorp.Config
 	// RouterDiscovery is for every interface of Membership and PIMInterfaces. It is zero for none.
 	RouterDiscovery mrd.Config
 	// Boundaries are by interface. They apply to whichever protocols run there.

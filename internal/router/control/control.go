@@ -11,6 +11,8 @@ import (
 	"github.com/coppice-net/coppice/internal/router/announce"
 	"github.com/coppice-net/coppice/internal/router/mrib"
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	"github.com/coppice-net/coppice/protocols/autorp"
+	autorpwire "github.com/coppice-net/coppice/protocols/autorp/wire"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -32,6 +34,7 @@ type Plane struct {
 	proxy      *proxy.Engine
 	pim        *pim.Engine
 	mrd        *mrd.Engine
+	autoRP     *autorp.Engine
 	config     Config
 	links      map[string]engine.Link
 	machine    Machine
@@ -65,7 +68,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
 		mrib: rib, feeds: newFeedTable(),
-		mrd: mrd.New(random),
+		mrd: mrd.New(random), autoRP: autorp.New(shared),
 	}
 }
 
@@ -97,6 +100,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.tracker.review(p.machine)
 	p.membership.SetSSM(now, config.SSM)
 	p.proxy.SetConfig(now, proxying)
+	p.configureAutoRP(now, old)
 	if config.Routing {
 		p.pim.SetConfig(now, config.PIM)
 	} else {
@@ -158,6 +162,7 @@ func (p *Plane) Link(name string) engine.Link {
 }
 
 func (p *Plane) apply(now engine.Instant, name string) {
+	p.applyAutoRP(now, name)
 	if p.config.advertises(name) {
 		p.mrd.SetInterface(now, p.asRouter(p.linkForRouting(name)), p.config.RouterDiscovery)
 	}
@@ -194,6 +199,8 @@ func (p *Plane) Receive(now engine.Instant, name string, d inet.Datagram) {
 		p.pim.Receive(now, name, d)
 	case announce.IsQuery(d):
 		p.announce(now, name)
+	case autorpwire.Carries(d):
+		p.autoRP.Receive(now, name, d)
 	case mrd.Carries(d):
 		p.mrd.Receive(now, name, d)
 	default:
@@ -221,6 +228,7 @@ func (p *Plane) Listen(now engine.Instant, socket host.Socket, name string, grou
 // SetAddresses tells of all this machine's addresses of the family.
 func (p *Plane) SetAddresses(now engine.Instant, own map[netip.Addr]bool) {
 	p.pim.SetAddresses(now, own)
+	p.autoRP.SetAddresses(now, own)
 }
 
 // ReceiveUnicast handles a PIM packet that was sent to one of those.
@@ -270,7 +278,7 @@ func (p *Plane) Deadline() engine.Instant {
 	if p.deferred != nil || p.membershipWaits || p.mrib.Busy() || p.feeds.busy() {
 		return 0
 	}
-	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.clock.Deadline(), p.outageDeadline())
+	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.autoRP.Deadline(), p.clock.Deadline(), p.outageDeadline())
 }
 
 // Advance runs the timers that are due.
@@ -286,4 +294,5 @@ func (p *Plane) Advance(now engine.Instant) {
 	p.proxy.Advance(now)
 	p.pim.Advance(now)
 	p.mrd.Advance(now)
+	p.autoRP.Advance(now)
 }

@@ -40,6 +40,7 @@ type Output struct {
 	Sources     []engine.Change[netip.Addr, pim.SourceState]
 	Routing     []engine.Change[string, pim.InterfaceState]
 	RPFRoutes   []engine.Change[netip.Prefix, mrib.RouteState]
+	AutoRP      AutoRPOutput
 	Tracking    []engine.Change[string, TrackingState]
 	Stops       []engine.Change[string, forwarding.Stops] // at the boundaries
 	Global      *pim.GlobalState                          // nil if it is the same
@@ -54,6 +55,7 @@ type Output struct {
 // Flush passes the memberships to PIM and the proxy, and the proxy's requests to the
 // host. It returns the output of them all.
 func (p *Plane) Flush(now engine.Instant) Output {
+	a := p.flushAutoRP(now)
 	m := p.membership.Flush()
 	p.membershipWaits = false
 	for _, c := range m.Groups { // first, so that a request is judged before its stream flows
@@ -88,6 +90,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	p.boundaries.count(m.Stops)
 	p.boundaries.count(r.Stops)
 	p.describeMembership(out.Listening)
+	p.addAutoRPOutput(now, &out, a)
 	p.followNeighbors(now, &out)
 	p.feeds.flush(now, r.Routes, p.host)
 	p.runProxy(now, &out)

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/coppice-net/coppice/internal/shared/table"
+	"github.com/coppice-net/coppice/protocols/autorp"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -20,6 +21,7 @@ type Memo struct {
 	membership membership.Memo
 	groups     table.Table[engine.GroupKey, *membership.GroupMemo]
 	hosts      map[string]host.InterfaceMemo
+	autoRP     map[string]autorp.Entry
 	pim        pim.Memo // but for its routes
 	routes     table.Table[inet.Channel, *pim.RouteMemo]
 
@@ -68,6 +70,8 @@ func (m *Memo) read(f inet.Family, key string, value []byte) error {
 		err = read(&m.hosts, k.word(1), value)
 	case "routing":
 		err = read(&m.pim.Interfaces, k.word(1), value)
+	case "autorp":
+		err = read(&m.autoRP, k.word(1), value)
 	case "group":
 		err = readShared(&m.lastGroup, &m.groups, engine.GroupKey{Group: k.addr(1, inet.IsRoutableGroup), Interface: k.word(2)}, value)
 	case "route":

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"reflect"
 
+	"github.com/coppice-net/coppice/protocols/autorp"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -25,6 +26,7 @@ type Recorder struct {
 	listening map[string]*membership.InterfaceMemo
 	hosting   map[string]*host.InterfaceMemo
 	routing   map[string]*pim.InterfaceMemo
+	autoRP    map[string]*autorp.Entry
 }
 
 // NewRecorder returns one that calls put, which must not keep its arguments.
@@ -35,6 +37,7 @@ func NewRecorder(put func(key, value []byte)) *Recorder {
 		listening: map[string]*membership.InterfaceMemo{},
 		hosting:   map[string]*host.InterfaceMemo{},
 		routing:   map[string]*pim.InterfaceMemo{},
+		autoRP:    map[string]*autorp.Entry{},
 	}
 }
 
@@ -47,6 +50,7 @@ func (r *Recorder) Write(out *Output) {
 	writeIfChanged(r, "listening", r.listening, out.Listening, (*membership.InterfaceState).Memo)
 	writeIfChanged(r, "hosting", r.hosting, out.Hosting, (*host.InterfaceState).Memo)
 	writeIfChanged(r, "routing", r.routing, out.Routing, (*pim.InterfaceState).Memo)
+	r.writeAutoRP(out.AutoRP.Entries)
 	write(r, "group", out.Groups, appendGroupKey, (*membership.GroupState).Memo)
 	write(r, "route", out.RouteMemos, appendChannel, itself[pim.RouteMemo])
 	write(r, "route", out.ProxyMemos, appendChannel, itself[proxy.RouteMemo])

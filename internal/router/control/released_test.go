@@ -8,6 +8,7 @@ import (
 	"github.com/coppice-net/coppice/internal/released"
 	"github.com/coppice-net/coppice/internal/shared/journal"
 	"github.com/coppice-net/coppice/internal/testkit"
+	"github.com/coppice-net/coppice/protocols/autorp"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -25,6 +26,9 @@ func asRecords(m *Memo) map[string][]byte {
 	}
 	for name, memo := range m.pim.Interfaces {
 		records["routing "+name] = encode(memo)
+	}
+	for name, memo := range m.autoRP {
+		records["autorp "+name] = encode(memo)
 	}
 	for key, memo := range m.groups.All() {
 		records["group "+string(appendGroupKey(nil, key))] = encode(memo)
@@ -77,6 +81,7 @@ func TestReleasedFieldsOfRecords(t *testing.T) {
 	today.AddType("listening", reflect.TypeFor[membership.InterfaceMemo]())
 	today.AddType("hosting", reflect.TypeFor[host.InterfaceMemo]())
 	today.AddType("routing", reflect.TypeFor[pim.InterfaceMemo]())
+	today.AddType("autorp", reflect.TypeFor[autorp.Entry]())
 	today.AddType("group", reflect.TypeFor[membership.GroupMemo]())
 	today.AddType("route", reflect.TypeFor[pim.RouteMemo]())
 	today.AddType("lhr", reflect.TypeFor[pim.LHRMemo]())

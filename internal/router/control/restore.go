@@ -17,6 +17,7 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 	for _, name := range slices.Sorted(maps.Keys(m.hosts)) {
 		p.host.Restore(now, name, m.hosts[name])
 	}
+	p.restoreAutoRP(now, m)
 	// These are copies, so that the groups' records can be collected before the routes are built.
 	p.memo = new(m.pim)
 	routes := m.routes

@@ -18,6 +18,7 @@ func (r *Recorder) Rewrite(p *Plane, step func() bool) (whole bool) {
 		rewriteNamed(r, "listening", r.listening, step) &&
 		rewriteNamed(r, "hosting", r.hosting, step) &&
 		rewriteNamed(r, "routing", r.routing, step) &&
+		rewriteNamed(r, "autorp", r.autoRP, step) &&
 		r.rewriteGroups(p, step) &&
 		r.rewriteRoutes(p, step) &&
 		r.rewriteProxyRoutes(p, step)

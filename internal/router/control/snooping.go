@@ -3,6 +3,7 @@ package control
 import (
 	"net/netip"
 
+	autorpwire "github.com/coppice-net/coppice/protocols/autorp/wire"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -25,6 +26,9 @@ func (c Config) Groups(f inet.Family, name string) (groups []netip.Addr) {
 	}
 	if routed && !settings.Passive {
 		groups = append(groups, pimwire.AllRouters(f))
+	}
+	if c.speaksPIM(name) && c.AutoRP.Enabled() {
+		groups = append(groups, autorpwire.Groups()...)
 	}
 	return groups
 }
