@@ -111,6 +111,8 @@ func (s *story) do(words []string) {
 		}
 	case "fault": // ROUTER LINK KIND
 		s.routers[args[0]].SetFault(args[1], faults[args[2]])
+	case "fail-over": // ROUTER LINK: to another snooping switch
+		s.routers[args[0]].FailOver(args[1])
 	case "converge":
 		s.Converge()
 	case "fallbacks":
