@@ -50,6 +50,51 @@ func BenchmarkFailover(b *testing.B) {
 	}
 }
 
+// BenchmarkActiveBackup takes down the active member's port on its switch, and later lets that member take over
+// again. A switch that floods shows the change of member alone. One that snoops must also get the reports.
+func BenchmarkActiveBackup(b *testing.B) {
+	for _, c := range []struct {
+		name, role, viewer string
+		floods             bool
+	}{
+		{"a switch that floods", "routers: [r1]", "r1", true},
+		{"snooping, the kernel's listener", "routers: [r1]", "r1", false},
+		{"snooping, the proxy", "proxies: {r1: [lag0]}", "tv", false},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			n := start(b, c.role+twoSwitches)
+			if c.viewer == "r1" {
+				n.unset("r1", "/network-instances")
+			}
+			n.onTwoSwitches().set("r1", backupPath+"config/revert-delay", "2") // the switch may take a second to forward
+			s := n.sender("src", ssm(inet.IPv4), 100)
+			s.Rate = 10_000
+			s.Start(b.Context())
+			move := func(work, state, active string) {
+				viewer := n.join(c.viewer, s, traffic.Named).flows()
+				n.setSwitchPort("e0", state)
+				n.awaitActive(active)
+				tally := viewer.flows().flows().Leave(patience)
+				sample(work, "ms of gap", c.name, bench.Ours, 1000*float64(tally.Lost)/float64(s.Rate))
+				if tally.Duplicated > 0 {
+					b.Errorf("%s: got %+v", work, tally)
+				}
+			}
+			for range 20 {
+				// Each switch must have forgotten the stream, as it would between real failures.
+				n.onSwitches("ip", "link", "set", "e1", "nomaster")
+				n.onSwitches("ip", "link", "set", "e1", "master", "sw1")
+				if c.floods {
+					n.onSwitches("ip", "link", "set", "e0", "type", "bridge_slave", "mcast_router", "2")
+					n.onSwitches("ip", "link", "set", "e1", "type", "bridge_slave", "mcast_router", "2")
+				}
+				move("The active member fails", "down", "e1")
+				move("The preferred member takes over", "up", "e0")
+			}
+		})
+	}
+}
+
 // BenchmarkThroughput has Coppice and the kernel's bonding take turns in one guest,
 // each at both ends of two links.
 func BenchmarkThroughput(b *testing.B) {

@@ -146,6 +146,7 @@ func TestWithLinuxBond(t *testing.T) {
 	partnerSeesOneSystem(t, linuxBond)
 	t.Run("either order", portalStartsInEitherOrder)
 	t.Run("VLAN", standbyHearsTheListenersOfAVLAN)
+	t.Run("active-backup, which needs VLANs too", activeBackupAnnouncesItsVLANs)
 }
 
 func partnerSeesOneSystem(t *testing.T, with partner) {

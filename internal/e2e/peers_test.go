@@ -214,6 +214,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	t.Parallel()
 	n, _ := busy(t)
 	n.busyPortal()
+	n.busyBackup()
 	n.set("r2", "/network-instances/network-instance[name=DEFAULT]/config/router-id", "192.0.2.2")
 	n.ip("r2", "address add 10.0.2.99/24 dev lan")
 	n.busyExtensions()

@@ -9,6 +9,8 @@ interfaces:
           config: {address: "02:00:00:00:00:01", system-number: 1, system-count: 3}
           ipps: {ipp: [config: {interface: ipl, neighbor-system-number: 2}]}
     - {name: member, ethernet: {config: {aggregate-id: lag0}}}
+    - {name: lag2, aggregation: {active-backup: {config: {enabled: true, preferred-member: first, revert-delay: 60}}}}
+    - {name: first, ethernet: {config: {aggregate-id: lag2}}}
 acl:
   acl-sets:
     acl-set:

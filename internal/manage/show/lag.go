@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/tree"
@@ -25,6 +26,9 @@ type Member struct {
 	PartnerPort   uint16 `json:"partner-port,omitzero"`
 	Conversations string `json:"conversations,omitzero"`
 	Disagreement  string `json:"disagreement,omitzero"`
+	// These are for an active-backup aggregate's preferred member. The time is that at which it will take over.
+	Preferred bool      `json:"preferred,omitzero"`
+	RevertsAt time.Time `json:"reverts-at,omitzero"`
 }
 
 // MemberPaths returns what [Members] needs.
@@ -55,15 +59,31 @@ func Members(root *tree.Node) (rows []Member) {
 			row.PartnerKey = m.GetPartnerKey()
 			row.PartnerPort = m.GetPartnerPortNum()
 			row.Disagreement = m.GetDisagreement()
+			backup := i.Aggregation.GetActiveBackup()
+			row.Preferred = backup.GetEnabled() && backup.GetPreferredMember() == row.Member
+			row.RevertsAt = time.Time{}
+			if row.Preferred {
+				row.RevertsAt = wallTime(backup.GetRevertsAt())
+			}
 			rows = append(rows, row)
 		}
 	}
 	return rows
 }
 
+func (m Member) statusCell() string {
+	switch {
+	case !m.RevertsAt.IsZero():
+		return fmt.Sprintf("%s (preferred, active in %s)", m.Status, distance(m.RevertsAt))
+	case m.Preferred:
+		return m.Status + " (preferred)"
+	}
+	return m.Status
+}
+
 // Cells implements [Row].
 func (m Member) Cells() []string {
-	cells := []string{m.Aggregate, Either(m.Carrier, "up", "down"), m.Member, m.Status, "", "", conversationsCell(m.Conversations), m.Disagreement}
+	cells := []string{m.Aggregate, Either(m.Carrier, "up", "down"), m.Member, m.statusCell(), "", "", conversationsCell(m.Conversations), m.Disagreement}
 	if m.Member != "" {
 		cells[4] = fmt.Sprint(m.Link)
 	}

@@ -89,10 +89,29 @@ func (c *converter) aggregate(name string, a *gen.Interface_Aggregation, members
 		}
 		c.portal(name, a.GetPortal(), &config)
 	}
+	c.activeBackup(name, a, &config)
 	if id := config.LACP; id.Key != 0 && id.System.MAC != (lag.MAC{}) { // or a partner would bundle the two
 		c.claim(at, fmt.Sprintf("the key %d with the address %v", id.Key, id.System.MAC), name)
 	}
 	return config
+}
+
+// activeBackup must run after the rest of an aggregate has been converted.
+func (c *converter) activeBackup(name string, a *gen.Interface_Aggregation, config *relay.Config) {
+	at := interfaceAt(name).To("aggregation")
+	b := a.GetActiveBackup()
+	preferredAt := at.To("active-backup/config/preferred-member")
+	_, isMember := config.LACP.Members[b.GetPreferredMember()]
+	c.require(isMember || !c.isSet(preferredAt), preferredAt, "%q is not a member of %s", b.GetPreferredMember(), name)
+	if !b.GetEnabled() {
+		return
+	}
+	c.require(a.LagType != gen.Aggregation_LagType_LACP, at.To("config/lag-type"), "an active-backup aggregate speaks no LACP; set STATIC, or leave this out")
+	c.require(a.GetMinLinks() <= 1, at.To("config/min-links"), "an active-backup aggregate uses one link")
+	c.require(len(a.LinkList) == 0, at.To("link-lists"), "an active-backup aggregate uses one link; set preferred-member instead")
+	c.require(config.Portal == nil, at.To("portal"), "an active-backup aggregate cannot be a portal")
+	config.LACP.Static = true
+	config.ActiveBackup = &relay.ActiveBackup{Preferred: b.GetPreferredMember(), RevertDelay: seconds(b.GetRevertDelay())}
 }
 
 func (c *converter) members(owner string, names []string, l *gen.Lacp_Interface, listed bool) map[string]lacp.Member {

@@ -41,6 +41,14 @@ func TestEveryLeafOfAnAggregateReachesTheRouter(t *testing.T) {
 	})
 }
 
+func TestAnActiveBackupAggregateIsStatic(t *testing.T) {
+	file, err := read(t, `interfaces: {interface: [
+		{name: x, aggregation: {active-backup: {config: {enabled: true, preferred-member: e}}}}, {name: e, ethernet: {config: {aggregate-id: x}}}]}`)
+	got := convert(t, file, err).Aggregates["x"]
+	equal(t, got.ActiveBackup, &relay.ActiveBackup{Preferred: "e", RevertDelay: 30 * time.Second})
+	equal(t, got.LACP.Static, true)
+}
+
 func TestMistakesInAggregatesAreNamed(t *testing.T) {
 	aggregate := func(body string) string { return "{name: x, aggregation: {" + body + "}}" }
 	member := func(name, more string) string {
@@ -54,6 +62,7 @@ func TestMistakesInAggregatesAreNamed(t *testing.T) {
 		return ", " + strings.NewReplacer("name: x", "name: y", ":01", ":02").Replace(text)
 	}
 	plain := aggregate("config: {lag-type: LACP}")
+	backup := func(more string) string { return aggregate("active-backup: {config: {enabled: true}}, " + more) }
 	var crowd strings.Builder
 	for n := range lag.MaxMembers + 1 {
 		crowd.WriteString(member(fmt.Sprint("e", n), ""))
@@ -67,6 +76,11 @@ func TestMistakesInAggregatesAreNamed(t *testing.T) {
 		plain + member("e", ", mac-address: '01:00:5e:00:00:01'"):                                                                             "not a unicast address",
 		aggregate("link-lists: {link-list: [config: {first: 1, links: [1]}]}") + member("e", ""):                                              "since x has link lists",
 		aggregate("link-lists: {link-list: [config: {first: 1, last: 5, links: [1]}, config: {first: 5, links: [1]}]}"):                       "overlaps the list from 1 to 5",
+		aggregate("active-backup: {config: {preferred-member: f}}") + member("e", ""):                                                         `"f" is not a member of x`,
+		backup("config: {lag-type: LACP}"):                                                                                                    "speaks no LACP",
+		backup("config: {min-links: 2}"):                                                                                                      "min-links: an active-backup aggregate uses one link",
+		backup("link-lists: {link-list: [config: {first: 1, links: [1]}]}"):                                                                   "set preferred-member instead",
+		backup("portal: {config: {address: '02:00:00:00:00:01', system-number: 1}}"):                                                          "cannot be a portal",
 		aggregate("link-lists: {link-list: [first: 1]}"):                                                                                      "the list is empty",
 		aggregate("portal: {config: {system-number: 1}}"):                                                                                     "address: this must be set",
 		portal("config: {interface: i, neighbor-system-number: 1}"):                                                                           "our own system-number",

@@ -22,10 +22,15 @@ func renderAggregation(n *tree.Node, a *aggregate.State, live bool) {
 	}
 	for _, p := range a.Ports {
 		link := out.GetOrCreateLink(p.Name)
-		link.Status = linkStatus(p)
+		link.Status = either(a.IsBackup(p), gen.Link_Status_BACKUP, linkStatus(p))
 		link.LinkNumber = &p.Link
 		link.Conversations = optional(p.Mask.String())
 		out.Member = append(out.Member, p.Name)
+	}
+	if b := a.ActiveBackup; b != nil {
+		out.ActiveBackup = &gen.Interface_Aggregation_ActiveBackup{
+			ActiveMember: optional(b.Active), Failovers: &b.Failovers, Reverts: &b.Reverts,
+		}
 	}
 	n.Mirror()
 	if a.Portal != nil {
