@@ -116,6 +116,48 @@ const (
 	bpfDropDROPS                bpfDrop = 6
 )
 
+type bpfErrand struct {
+	_     structs.HostLayout
+	Rule  bpfTranslation
+	Outer struct {
+		_               structs.HostLayout
+		Channel         bpfChannel
+		Scope           uint32
+		Route           uint32
+		Octets          uint32
+		Segments        uint16
+		Udp             uint16
+		Ipv6            bool
+		ByLink          bool
+		ChecksumUnknown bool
+		_               [1]byte
+	}
+	Disguise struct {
+		_   structs.HostLayout
+		Own struct {
+			_          structs.HostLayout
+			Channel    bpfChannel
+			SourcePort uint16
+			Port       uint16
+			Ssrc       uint32
+		}
+		Other struct {
+			_          structs.HostLayout
+			Channel    bpfChannel
+			SourcePort uint16
+			Port       uint16
+			Ssrc       uint32
+		}
+		Network uint16
+		Udp     uint16
+		Ipv6    bool
+		HasSsrc bool
+		_       [2]byte
+	}
+	Waiting bool
+	_       [3]byte
+}
+
 type bpfField struct {
 	_            structs.HostLayout
 	Offset       uint16
@@ -156,6 +198,7 @@ const (
 	bpfFlagSPARE_LEG          bpfFlag = 4096
 	bpfFlagBY_REGISTER        bpfFlag = 8192
 	bpfFlagEMPTYING           bpfFlag = 16384
+	bpfFlagTRANSLATED         bpfFlag = 32768
 )
 
 type bpfFragmentNote struct {
@@ -497,17 +540,18 @@ type bpfShare struct {
 }
 
 type bpfSignal struct {
-	_        structs.HostLayout
-	Channel  bpfChannel
-	_        [4]byte
-	Repeats  bpfSegmentSet
-	Ifindex  uint32
-	Length   uint32
-	Segment  uint16
-	Sent     uint16
-	Kind     bpfKind
-	Outbound uint8
-	_        [2]byte
+	_          structs.HostLayout
+	Channel    bpfChannel
+	_          [4]byte
+	Repeats    bpfSegmentSet
+	Ifindex    uint32
+	Length     uint32
+	Segment    uint16
+	Sent       uint16
+	Kind       bpfKind
+	Outbound   uint8
+	Translated uint8
+	_          [1]byte
 }
 
 type bpfStandby struct {
@@ -619,6 +663,32 @@ const (
 	bpfTopicMEASURE     bpfTopic = 3
 )
 
+type bpfTranslation struct {
+	_          structs.HostLayout
+	Sources    [4]uint32
+	SourceMask [4]uint32
+	Inner      bpfChannel
+	InnerMask  bpfChannel
+	Counter    uint32
+	Translator uint16
+	OuterPort  uint16
+	Port       uint16
+	Ttl        uint8
+	Dscp       uint8
+	SetsDscp   bool
+	InPlace    bool
+	_          [2]byte
+}
+
+type bpfTranslationKey struct {
+	_      structs.HostLayout
+	Bits   uint32
+	Scope  uint32
+	Layer  uint16
+	ByLink uint16
+	Group  [16]uint8
+}
+
 type bpfTreatment struct {
 	_       structs.HostLayout
 	EmptyAt uint64
@@ -713,71 +783,76 @@ type bpfWorkspace struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBlocks             = "blocks"
-	bpfMapBudgets            = "budgets"
-	bpfMapCounters           = "counters"
-	bpfMapFanouts            = "fanouts"
-	bpfMapFanoutsSpill       = "fanouts_spill"
-	bpfMapFragmentNotes      = "fragment_notes"
-	bpfMapGates              = "gates"
-	bpfMapHosts              = "hosts"
-	bpfMapLastHeard          = "last_heard"
-	bpfMapLinkCounters       = "link_counters"
-	bpfMapLinkInstances      = "link_instances"
-	bpfMapLinkInstancesSpill = "link_instances_spill"
-	bpfMapLocks              = "locks"
-	bpfMapMergeTables        = "merge_tables"
-	bpfMapMonitors           = "monitors"
-	bpfMapOwnAddresses       = "own_addresses"
-	bpfMapOwnAddressesSpill  = "own_addresses_spill"
-	bpfMapPeers              = "peers"
-	bpfMapPortCounters       = "port_counters"
-	bpfMapPorts              = "ports"
-	bpfMapRings              = "rings"
-	bpfMapRoutes             = "routes"
-	bpfMapRoutesSpill        = "routes_spill"
-	bpfMapShares             = "shares"
-	bpfMapSightings          = "sightings"
-	bpfMapSlowPorts          = "slow_ports"
-	bpfMapStandbys           = "standbys"
-	bpfMapStandbysSpill      = "standbys_spill"
-	bpfMapStats              = "stats"
-	bpfMapTether             = "tether"
-	bpfMapTreatments         = "treatments"
-	bpfMapTreatmentsSpill    = "treatments_spill"
-	bpfMapWorkspaces         = "workspaces"
-	bpfProgAsk               = "ask"
-	bpfProgBareEgress        = "bare_egress"
-	bpfProgBareIngress       = "bare_ingress"
-	bpfProgEthernetEgress    = "ethernet_egress"
-	bpfProgEthernetIngress   = "ethernet_ingress"
-	bpfVarActing             = "acting"
-	bpfVarDiscoveries        = "discoveries"
-	bpfVarHasPeers           = "has_peers"
-	bpfVarHasVrfs            = "has_vrfs"
-	bpfVarHeartbeat          = "heartbeat"
-	bpfVarHoldsUntil         = "holds_until"
-	bpfVarLease              = "lease"
-	bpfVarMergeMasks         = "merge_masks"
-	bpfVarNewerTable         = "newer_table"
-	bpfVarOwnSockets         = "own_sockets"
-	bpfVarTethered           = "tethered"
-	bpfVarUnusedCounter      = "unused_counter"
-	bpfVarUnusedDirection    = "unused_direction"
-	bpfVarUnusedFlag         = "unused_flag"
-	bpfVarUnusedGate         = "unused_gate"
-	bpfVarUnusedHeld         = "unused_held"
-	bpfVarUnusedIncoming     = "unused_incoming"
-	bpfVarUnusedMonitor      = "unused_monitor"
-	bpfVarUnusedOwnAddress   = "unused_own_address"
-	bpfVarUnusedPortCounter  = "unused_port_counter"
-	bpfVarUnusedQuestion     = "unused_question"
-	bpfVarUnusedRing         = "unused_ring"
-	bpfVarUnusedSignal       = "unused_signal"
-	bpfVarUnusedStandbyState = "unused_standby_state"
-	bpfVarUnusedStat         = "unused_stat"
-	bpfVarUnusedVerdict      = "unused_verdict"
-	bpfVarWindow             = "window"
+	bpfMapBlocks               = "blocks"
+	bpfMapBudgets              = "budgets"
+	bpfMapCounters             = "counters"
+	bpfMapErrands              = "errands"
+	bpfMapFanouts              = "fanouts"
+	bpfMapFanoutsSpill         = "fanouts_spill"
+	bpfMapFragmentNotes        = "fragment_notes"
+	bpfMapGates                = "gates"
+	bpfMapHosts                = "hosts"
+	bpfMapLastHeard            = "last_heard"
+	bpfMapLinkCounters         = "link_counters"
+	bpfMapLinkInstances        = "link_instances"
+	bpfMapLinkInstancesSpill   = "link_instances_spill"
+	bpfMapLocks                = "locks"
+	bpfMapMergeTables          = "merge_tables"
+	bpfMapMonitors             = "monitors"
+	bpfMapOwnAddresses         = "own_addresses"
+	bpfMapOwnAddressesSpill    = "own_addresses_spill"
+	bpfMapPeers                = "peers"
+	bpfMapPortCounters         = "port_counters"
+	bpfMapPorts                = "ports"
+	bpfMapRings                = "rings"
+	bpfMapRoutes               = "routes"
+	bpfMapRoutesSpill          = "routes_spill"
+	bpfMapShares               = "shares"
+	bpfMapSightings            = "sightings"
+	bpfMapSlowPorts            = "slow_ports"
+	bpfMapStandbys             = "standbys"
+	bpfMapStandbysSpill        = "standbys_spill"
+	bpfMapStats                = "stats"
+	bpfMapTether               = "tether"
+	bpfMapTranslations         = "translations"
+	bpfMapTreatments           = "treatments"
+	bpfMapTreatmentsSpill      = "treatments_spill"
+	bpfMapWorkspaces           = "workspaces"
+	bpfProgAsk                 = "ask"
+	bpfProgBareEgress          = "bare_egress"
+	bpfProgBareIngress         = "bare_ingress"
+	bpfProgEthernetEgress      = "ethernet_egress"
+	bpfProgEthernetIngress     = "ethernet_ingress"
+	bpfVarActing               = "acting"
+	bpfVarDiscoveries          = "discoveries"
+	bpfVarHasPeers             = "has_peers"
+	bpfVarHasVrfs              = "has_vrfs"
+	bpfVarHeartbeat            = "heartbeat"
+	bpfVarHoldsUntil           = "holds_until"
+	bpfVarLease                = "lease"
+	bpfVarMergeMasks           = "merge_masks"
+	bpfVarNewerTable           = "newer_table"
+	bpfVarOwnSockets           = "own_sockets"
+	bpfVarTethered             = "tethered"
+	bpfVarTranslatesLinks      = "translates_links"
+	bpfVarUnusedCounter        = "unused_counter"
+	bpfVarUnusedDirection      = "unused_direction"
+	bpfVarUnusedFlag           = "unused_flag"
+	bpfVarUnusedGate           = "unused_gate"
+	bpfVarUnusedHeld           = "unused_held"
+	bpfVarUnusedIncoming       = "unused_incoming"
+	bpfVarUnusedMonitor        = "unused_monitor"
+	bpfVarUnusedOwnAddress     = "unused_own_address"
+	bpfVarUnusedPortCounter    = "unused_port_counter"
+	bpfVarUnusedQuestion       = "unused_question"
+	bpfVarUnusedRing           = "unused_ring"
+	bpfVarUnusedSignal         = "unused_signal"
+	bpfVarUnusedStandbyState   = "unused_standby_state"
+	bpfVarUnusedStat           = "unused_stat"
+	bpfVarUnusedTranslation    = "unused_translation"
+	bpfVarUnusedTranslationKey = "unused_translation_key"
+	bpfVarUnusedVerdict        = "unused_verdict"
+	bpfVarWindow               = "window"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -836,6 +911,7 @@ type bpfMapSpecs struct {
 	Blocks             *ebpf.MapSpec `ebpf:"blocks"`
 	Budgets            *ebpf.MapSpec `ebpf:"budgets"`
 	Counters           *ebpf.MapSpec `ebpf:"counters"`
+	Errands            *ebpf.MapSpec `ebpf:"errands"`
 	Fanouts            *ebpf.MapSpec `ebpf:"fanouts"`
 	FanoutsSpill       *ebpf.MapSpec `ebpf:"fanouts_spill"`
 	FragmentNotes      *ebpf.MapSpec `ebpf:"fragment_notes"`
@@ -863,6 +939,7 @@ type bpfMapSpecs struct {
 	StandbysSpill      *ebpf.MapSpec `ebpf:"standbys_spill"`
 	Stats              *ebpf.MapSpec `ebpf:"stats"`
 	Tether             *ebpf.MapSpec `ebpf:"tether"`
+	Translations       *ebpf.MapSpec `ebpf:"translations"`
 	Treatments         *ebpf.MapSpec `ebpf:"treatments"`
 	TreatmentsSpill    *ebpf.MapSpec `ebpf:"treatments_spill"`
 	Workspaces         *ebpf.MapSpec `ebpf:"workspaces"`
@@ -872,33 +949,36 @@ type bpfMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfVariableSpecs struct {
-	Acting             *ebpf.VariableSpec `ebpf:"acting"`
-	Discoveries        *ebpf.VariableSpec `ebpf:"discoveries"`
-	HasPeers           *ebpf.VariableSpec `ebpf:"has_peers"`
-	HasVrfs            *ebpf.VariableSpec `ebpf:"has_vrfs"`
-	Heartbeat          *ebpf.VariableSpec `ebpf:"heartbeat"`
-	HoldsUntil         *ebpf.VariableSpec `ebpf:"holds_until"`
-	Lease              *ebpf.VariableSpec `ebpf:"lease"`
-	MergeMasks         *ebpf.VariableSpec `ebpf:"merge_masks"`
-	NewerTable         *ebpf.VariableSpec `ebpf:"newer_table"`
-	OwnSockets         *ebpf.VariableSpec `ebpf:"own_sockets"`
-	Tethered           *ebpf.VariableSpec `ebpf:"tethered"`
-	UnusedCounter      *ebpf.VariableSpec `ebpf:"unused_counter"`
-	UnusedDirection    *ebpf.VariableSpec `ebpf:"unused_direction"`
-	UnusedFlag         *ebpf.VariableSpec `ebpf:"unused_flag"`
-	UnusedGate         *ebpf.VariableSpec `ebpf:"unused_gate"`
-	UnusedHeld         *ebpf.VariableSpec `ebpf:"unused_held"`
-	UnusedIncoming     *ebpf.VariableSpec `ebpf:"unused_incoming"`
-	UnusedMonitor      *ebpf.VariableSpec `ebpf:"unused_monitor"`
-	UnusedOwnAddress   *ebpf.VariableSpec `ebpf:"unused_own_address"`
-	UnusedPortCounter  *ebpf.VariableSpec `ebpf:"unused_port_counter"`
-	UnusedQuestion     *ebpf.VariableSpec `ebpf:"unused_question"`
-	UnusedRing         *ebpf.VariableSpec `ebpf:"unused_ring"`
-	UnusedSignal       *ebpf.VariableSpec `ebpf:"unused_signal"`
-	UnusedStandbyState *ebpf.VariableSpec `ebpf:"unused_standby_state"`
-	UnusedStat         *ebpf.VariableSpec `ebpf:"unused_stat"`
-	UnusedVerdict      *ebpf.VariableSpec `ebpf:"unused_verdict"`
-	Window             *ebpf.VariableSpec `ebpf:"window"`
+	Acting               *ebpf.VariableSpec `ebpf:"acting"`
+	Discoveries          *ebpf.VariableSpec `ebpf:"discoveries"`
+	HasPeers             *ebpf.VariableSpec `ebpf:"has_peers"`
+	HasVrfs              *ebpf.VariableSpec `ebpf:"has_vrfs"`
+	Heartbeat            *ebpf.VariableSpec `ebpf:"heartbeat"`
+	HoldsUntil           *ebpf.VariableSpec `ebpf:"holds_until"`
+	Lease                *ebpf.VariableSpec `ebpf:"lease"`
+	MergeMasks           *ebpf.VariableSpec `ebpf:"merge_masks"`
+	NewerTable           *ebpf.VariableSpec `ebpf:"newer_table"`
+	OwnSockets           *ebpf.VariableSpec `ebpf:"own_sockets"`
+	Tethered             *ebpf.VariableSpec `ebpf:"tethered"`
+	TranslatesLinks      *ebpf.VariableSpec `ebpf:"translates_links"`
+	UnusedCounter        *ebpf.VariableSpec `ebpf:"unused_counter"`
+	UnusedDirection      *ebpf.VariableSpec `ebpf:"unused_direction"`
+	UnusedFlag           *ebpf.VariableSpec `ebpf:"unused_flag"`
+	UnusedGate           *ebpf.VariableSpec `ebpf:"unused_gate"`
+	UnusedHeld           *ebpf.VariableSpec `ebpf:"unused_held"`
+	UnusedIncoming       *ebpf.VariableSpec `ebpf:"unused_incoming"`
+	UnusedMonitor        *ebpf.VariableSpec `ebpf:"unused_monitor"`
+	UnusedOwnAddress     *ebpf.VariableSpec `ebpf:"unused_own_address"`
+	UnusedPortCounter    *ebpf.VariableSpec `ebpf:"unused_port_counter"`
+	UnusedQuestion       *ebpf.VariableSpec `ebpf:"unused_question"`
+	UnusedRing           *ebpf.VariableSpec `ebpf:"unused_ring"`
+	UnusedSignal         *ebpf.VariableSpec `ebpf:"unused_signal"`
+	UnusedStandbyState   *ebpf.VariableSpec `ebpf:"unused_standby_state"`
+	UnusedStat           *ebpf.VariableSpec `ebpf:"unused_stat"`
+	UnusedTranslation    *ebpf.VariableSpec `ebpf:"unused_translation"`
+	UnusedTranslationKey *ebpf.VariableSpec `ebpf:"unused_translation_key"`
+	UnusedVerdict        *ebpf.VariableSpec `ebpf:"unused_verdict"`
+	Window               *ebpf.VariableSpec `ebpf:"window"`
 }
 
 // bpfObjects contains all objects after they have been loaded into the kernel.
@@ -924,6 +1004,7 @@ type bpfMaps struct {
 	Blocks             *ebpf.Map `ebpf:"blocks"`
 	Budgets            *ebpf.Map `ebpf:"budgets"`
 	Counters           *ebpf.Map `ebpf:"counters"`
+	Errands            *ebpf.Map `ebpf:"errands"`
 	Fanouts            *ebpf.Map `ebpf:"fanouts"`
 	FanoutsSpill       *ebpf.Map `ebpf:"fanouts_spill"`
 	FragmentNotes      *ebpf.Map `ebpf:"fragment_notes"`
@@ -951,6 +1032,7 @@ type bpfMaps struct {
 	StandbysSpill      *ebpf.Map `ebpf:"standbys_spill"`
 	Stats              *ebpf.Map `ebpf:"stats"`
 	Tether             *ebpf.Map `ebpf:"tether"`
+	Translations       *ebpf.Map `ebpf:"translations"`
 	Treatments         *ebpf.Map `ebpf:"treatments"`
 	TreatmentsSpill    *ebpf.Map `ebpf:"treatments_spill"`
 	Workspaces         *ebpf.Map `ebpf:"workspaces"`
@@ -961,6 +1043,7 @@ func (m *bpfMaps) Close() error {
 		m.Blocks,
 		m.Budgets,
 		m.Counters,
+		m.Errands,
 		m.Fanouts,
 		m.FanoutsSpill,
 		m.FragmentNotes,
@@ -988,6 +1071,7 @@ func (m *bpfMaps) Close() error {
 		m.StandbysSpill,
 		m.Stats,
 		m.Tether,
+		m.Translations,
 		m.Treatments,
 		m.TreatmentsSpill,
 		m.Workspaces,
@@ -998,33 +1082,36 @@ func (m *bpfMaps) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfVariables struct {
-	Acting             *ebpf.Variable `ebpf:"acting"`
-	Discoveries        *ebpf.Variable `ebpf:"discoveries"`
-	HasPeers           *ebpf.Variable `ebpf:"has_peers"`
-	HasVrfs            *ebpf.Variable `ebpf:"has_vrfs"`
-	Heartbeat          *ebpf.Variable `ebpf:"heartbeat"`
-	HoldsUntil         *ebpf.Variable `ebpf:"holds_until"`
-	Lease              *ebpf.Variable `ebpf:"lease"`
-	MergeMasks         *ebpf.Variable `ebpf:"merge_masks"`
-	NewerTable         *ebpf.Variable `ebpf:"newer_table"`
-	OwnSockets         *ebpf.Variable `ebpf:"own_sockets"`
-	Tethered           *ebpf.Variable `ebpf:"tethered"`
-	UnusedCounter      *ebpf.Variable `ebpf:"unused_counter"`
-	UnusedDirection    *ebpf.Variable `ebpf:"unused_direction"`
-	UnusedFlag         *ebpf.Variable `ebpf:"unused_flag"`
-	UnusedGate         *ebpf.Variable `ebpf:"unused_gate"`
-	UnusedHeld         *ebpf.Variable `ebpf:"unused_held"`
-	UnusedIncoming     *ebpf.Variable `ebpf:"unused_incoming"`
-	UnusedMonitor      *ebpf.Variable `ebpf:"unused_monitor"`
-	UnusedOwnAddress   *ebpf.Variable `ebpf:"unused_own_address"`
-	UnusedPortCounter  *ebpf.Variable `ebpf:"unused_port_counter"`
-	UnusedQuestion     *ebpf.Variable `ebpf:"unused_question"`
-	UnusedRing         *ebpf.Variable `ebpf:"unused_ring"`
-	UnusedSignal       *ebpf.Variable `ebpf:"unused_signal"`
-	UnusedStandbyState *ebpf.Variable `ebpf:"unused_standby_state"`
-	UnusedStat         *ebpf.Variable `ebpf:"unused_stat"`
-	UnusedVerdict      *ebpf.Variable `ebpf:"unused_verdict"`
-	Window             *ebpf.Variable `ebpf:"window"`
+	Acting               *ebpf.Variable `ebpf:"acting"`
+	Discoveries          *ebpf.Variable `ebpf:"discoveries"`
+	HasPeers             *ebpf.Variable `ebpf:"has_peers"`
+	HasVrfs              *ebpf.Variable `ebpf:"has_vrfs"`
+	Heartbeat            *ebpf.Variable `ebpf:"heartbeat"`
+	HoldsUntil           *ebpf.Variable `ebpf:"holds_until"`
+	Lease                *ebpf.Variable `ebpf:"lease"`
+	MergeMasks           *ebpf.Variable `ebpf:"merge_masks"`
+	NewerTable           *ebpf.Variable `ebpf:"newer_table"`
+	OwnSockets           *ebpf.Variable `ebpf:"own_sockets"`
+	Tethered             *ebpf.Variable `ebpf:"tethered"`
+	TranslatesLinks      *ebpf.Variable `ebpf:"translates_links"`
+	UnusedCounter        *ebpf.Variable `ebpf:"unused_counter"`
+	UnusedDirection      *ebpf.Variable `ebpf:"unused_direction"`
+	UnusedFlag           *ebpf.Variable `ebpf:"unused_flag"`
+	UnusedGate           *ebpf.Variable `ebpf:"unused_gate"`
+	UnusedHeld           *ebpf.Variable `ebpf:"unused_held"`
+	UnusedIncoming       *ebpf.Variable `ebpf:"unused_incoming"`
+	UnusedMonitor        *ebpf.Variable `ebpf:"unused_monitor"`
+	UnusedOwnAddress     *ebpf.Variable `ebpf:"unused_own_address"`
+	UnusedPortCounter    *ebpf.Variable `ebpf:"unused_port_counter"`
+	UnusedQuestion       *ebpf.Variable `ebpf:"unused_question"`
+	UnusedRing           *ebpf.Variable `ebpf:"unused_ring"`
+	UnusedSignal         *ebpf.Variable `ebpf:"unused_signal"`
+	UnusedStandbyState   *ebpf.Variable `ebpf:"unused_standby_state"`
+	UnusedStat           *ebpf.Variable `ebpf:"unused_stat"`
+	UnusedTranslation    *ebpf.Variable `ebpf:"unused_translation"`
+	UnusedTranslationKey *ebpf.Variable `ebpf:"unused_translation_key"`
+	UnusedVerdict        *ebpf.Variable `ebpf:"unused_verdict"`
+	Window               *ebpf.Variable `ebpf:"window"`
 }
 
 // bpfPrograms contains all programs after they have been loaded into the kernel.

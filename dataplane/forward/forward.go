@@ -13,7 +13,7 @@
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type monitor -type probe -type figures -type sequence -type jitter -type interval -type pid -type stream_kind -type drop -type port_counter -type direction -type link_counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key -type own_address bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type monitor -type probe -type figures -type sequence -type jitter -type interval -type pid -type stream_kind -type drop -type port_counter -type direction -type link_counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key -type own_address -type translation -type translation_key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
@@ -91,6 +91,7 @@ type Forwarder struct {
 	slow         Stats            // of the slow path
 	slowPorts    map[uint32]*port // as the map of that name has them
 	instances    instanceTable
+	translations translationTable
 }
 
 // A ProgramID is the kernel's number for an eBPF program.
@@ -159,6 +160,7 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[routeKey][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
 	f.gates = newGateTable(f.tables.gates, streams)
 	f.portCounters = portCounterTable{tables: &f.tables, outgrown: map[uint32][]portRun{}}
+	f.translations = translationTable{slots: f.loader.slots(m.Translations)}
 	f.monitors = monitorTable{pages: f.tables.monitors}
 	f.routes = routeTable{
 		Table: table.New[bpfRoute](routeKeys()), resize: newBell(), instances: &f.instances, counters: &f.portCounters, monitors: &f.monitors,
@@ -179,6 +181,9 @@ func (f *Forwarder) Send(ifindex int, to netip.Addr, packet []byte) error {
 // Run delivers signals, reclaims unused tables and serves the slow path until ctx ends.
 func (f *Forwarder) Run(ctx context.Context, signals chan<- Signal) error {
 	tasks, ctx := errgroup.WithContext(ctx)
+	f.mu.Lock()
+	f.translations.signals = signals
+	f.mu.Unlock()
 	deliver := func(s Signal) {
 		if s.Kind == oversize || s.Kind == partlyMerged {
 			f.Replay(s)

@@ -2,6 +2,7 @@ package forward
 
 import (
 	"net/netip"
+	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -27,6 +28,7 @@ func flagsOf(e *forwarding.Entry) (flags bpfFlag) {
 	set(bpfFlagFORWARD_SOURCES, e.Sources == forwarding.ForwardSources)
 	set(bpfFlagRESERVED, e.Reserved)
 	set(bpfFlagSTANDBY, len(e.Standby) > 0)
+	set(bpfFlagTRANSLATED, slices.Contains(e.Outgoing, engine.Translator))
 	return flags
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/dataplane/internal/elastic"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -49,6 +50,7 @@ type Signal struct {
 	repeats  bpfSegmentSet // those that the merge has dropped
 	sent     int           // how far its datagram has been forwarded
 	outbound bool
+	ifindex  uint32 // of the interface that the programs saw it on
 }
 
 func (f *Forwarder) readRing(ctx context.Context, ring *elastic.Ring, handle func(Signal)) error {
@@ -74,11 +76,20 @@ func (f *Forwarder) decodeSignal(b []byte) (Signal, bool) {
 	if err != nil || p == nil || p.in == nil || int(head.Length) > len(b)-n {
 		return Signal{}, false
 	}
-	return Signal{
+	s := Signal{
 		Kind: Kind(head.Kind), VRF: p.in.vrf, Interface: p.name, Channel: head.Channel.channel(),
 		Packet: slices.Clone(b[n:][:head.Length]), segment: int(head.Segment), repeats: head.Repeats,
-		sent: int(head.Sent), outbound: head.Outbound != 0,
-	}, true
+		sent: int(head.Sent), outbound: head.Outbound != 0, ifindex: head.Ifindex,
+	}
+	if head.Translated == 0 {
+		return s, true
+	}
+	inner := f.instances.byNumber[head.Channel.Instance]
+	if inner == nil {
+		return Signal{}, false
+	}
+	s.VRF, s.Interface = inner.vrf, engine.Translator
+	return s, true
 }
 
 // Packets returns the signal's packet as it would be on a wire. That is several if offloads

@@ -18,7 +18,9 @@ const muteTime = 2 * time.Second
 // of a packet that a merge has let through.
 func (f *Forwarder) Replay(s Signal) {
 	slow := slowPath{f}
-	slow.send(slow.route(s))
+	d := slow.route(s)
+	d.translated = s.Interface == engine.Translator
+	slow.send(d)
 }
 
 // The slowPath does for a packet in the daemon what the programs do for one in the kernel.
@@ -31,6 +33,10 @@ type delivery struct {
 	targets []target
 	// counted says that the programs have counted the copies that are too big.
 	counted bool
+	// translated says that their sender would not know them, and may be in another instance.
+	translated bool
+	// inner holds what translations have made of the packets.
+	inner []Signal
 }
 
 type target struct {
@@ -57,7 +63,7 @@ func (sp slowPath) route(s Signal) delivery {
 	c := f.VRF(s.VRF).key(s.Channel)
 	r, exists := sp.lookup(c)
 	if !exists {
-		sp.mute(c, s.Interface)
+		sp.mute(c, s.ifindex)
 		return delivery{}
 	}
 	// The programs have accepted the next two kinds already, by the route of that time.
@@ -142,15 +148,21 @@ func (sp slowPath) accept(c routeKey, r bpfRoute, packets []inet.Transit, ifinde
 		counter.count(now, p)
 		sp.f.asker.measure(now, r, p)
 	}
-	if r.Copies == 0 {
-		return delivery{}
+	d := delivery{channel: c, packets: packets}
+	links := r.Copies
+	if r.has(bpfFlagTRANSLATED) {
+		d.inner = sp.translate(c, r, packets)
+		links--
 	}
-	if packets[0].TTL <= 1 {
+	switch {
+	case links == 0:
+	case packets[0].TTL <= 1:
 		sp.f.slow.TTLExpired += uint64(len(packets))
 		sp.countDrop(r, fromNowhere, bpfDropDROP_TTL_EXPIRED, len(packets))
-		return delivery{}
+	default:
+		d.targets = sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })
 	}
-	return delivery{channel: c, packets: packets, targets: sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })}
+	return d
 }
 
 // targets also lets the programs count, police and mark what the slow path sends to each.
@@ -177,25 +189,32 @@ func (sp slowPath) checkRPF(s Signal, r bpfRoute) (accepted, bySecond bool) {
 	bySecond = cameBy(f.ports.byNumber[r.Second]) && r.has(bpfFlagACCEPT)
 	byIncoming := cameBy(f.ports.byNumber[r.Incoming]) || r.Incoming == fromLocal && s.outbound
 	byFurther := r.Accepts > 0 && slices.ContainsFunc(f.fanouts.byID[r.Accepted].ports, cameBy)
-	return bySecond || byIncoming || byFurther, bySecond
+	translated := s.Interface == engine.Translator && r.has(bpfFlagFORWARD_SOURCES)
+	return bySecond || byIncoming || byFurther || translated, bySecond
 }
 
 // mute uses up the source's budget of signals.
-func (sp slowPath) mute(c routeKey, name string) {
+func (sp slowPath) mute(c routeKey, ifindex uint32) {
 	f := sp.f
-	if p := f.ports.byName[name]; p != nil && c.in != nil {
-		f.slow.NoRoute++
-		key := bpfBudgetKey{Channel: keyOf(c), Ifindex: p.value.Ifindex, Kind: uint32(bpfKindDISCOVERY)}
+	if c.in == nil {
+		return
+	}
+	f.slow.NoRoute++
+	if ifindex != 0 {
+		key := bpfBudgetKey{Channel: keyOf(c), Ifindex: ifindex, Kind: uint32(bpfKindDISCOVERY)}
 		_ = f.objects.Budgets.Put(&key, &bpfBudget{Renewal: monotonic.FromNow(muteTime), Spent: math.MaxUint32}) // at worst it is reported again
 	}
 }
 
 // send must be called without the lock.
 func (sp slowPath) send(d delivery) {
+	for _, s := range d.inner {
+		sp.forwardInner(s)
+	}
 	for _, to := range d.targets {
 		var counts Stats
 		for _, packet := range d.packets {
-			sp.sendTransit(packet, d.channel.in, to.bpfPort, &counts)
+			sp.sendTransit(packet, &d, to.bpfPort, &counts)
 		}
 		if counts != (Stats{}) {
 			sp.countTrouble(d, to.number, &counts)
@@ -220,7 +239,7 @@ func (sp slowPath) countTrouble(d delivery, port uint16, counts *Stats) {
 	}
 }
 
-func (sp slowPath) sendTransit(packet inet.Transit, in *instance, to bpfPort, counts *Stats) {
+func (sp slowPath) sendTransit(packet inet.Transit, d *delivery, to bpfPort, counts *Stats) {
 	sender := sp.f.sender
 	pieces := packet.Forward(int(to.Mtu))
 	switch {
@@ -229,9 +248,9 @@ func (sp slowPath) sendTransit(packet inet.Transit, in *instance, to bpfPort, co
 	case len(pieces) == 0:
 		counts.TooBig++
 		// IPv4 allows no error about a multicast packet: RFC 1812 §4.3.2.7.
-		if packet.Family() == inet.IPv6 {
+		if packet.Family() == inet.IPv6 && !d.translated {
 			source, message := packet.PacketTooBig(int(to.Mtu))
-			sender.SendICMPv6Error(int(in.device.Load()), source, message)
+			sender.SendICMPv6Error(int(d.channel.in.device.Load()), source, message)
 		}
 	}
 	for _, piece := range pieces {

@@ -67,6 +67,10 @@ func (l Link) Trusts(sender netip.Addr, further []netip.Prefix) bool {
 // come out of Registers. No real one can have this name.
 const RegisterTunnel = "/register"
 
+// Translator stands for an interface in routes too. The outer channels of translations go out
+// by it, and the inner ones come in by it.
+const Translator = "/translation"
+
 // A Packet is a datagram to send on an interface, or, with none, to be routed.
 type Packet struct {
 	inet.Datagram

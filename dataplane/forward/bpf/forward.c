@@ -3,8 +3,8 @@
 // A packet that has a route is edited in place, cloned to each outgoing port,
 // and put back as it was. It then goes on to other tc programs and to local
 // sockets, like every other packet. The only ones dropped are the kernel's own
-// membership reports, where the daemon reports in its place, some of BFD's, and
-// the daemon's copies that are over a reservation's limit.
+// membership reports, where the daemon reports in its place, some of BFD's, the
+// daemon's copies that are over a reservation's limit, and the clones of translate.h.
 //
 // A chain of calls has 512 octets of stack. So what needs much of it, and merges nothing, is
 // not inlined. That also spares the verifier of Linux 6.1, which tells paths apart by what is
@@ -23,6 +23,7 @@
 #include "replicate.h"
 #include "signal.h"
 #include "standby.h"
+#include "translate.h"
 #include "treat.h"
 
 #define PASS TC_ACT_UNSPEC
@@ -147,7 +148,9 @@ static __always_inline void deliver(const struct packet *p, const struct route *
 	count_route(route->counter, p->segments, wire_octets(p), now);
 	if (route->monitor)
 		measure_packet(p, route->monitor - 1);
-	if (!route->copies)
+	if (route->flags & TRANSLATED)
+		translate(p, p->channel.instance, route);
+	if (route->copies == !!(route->flags & TRANSLATED))
 		return;
 	trim(p);
 	if (p->ttl <= 1) {
@@ -199,6 +202,7 @@ static __always_inline void forward(struct packet *p, enum header_verdict header
 		return;
 	bool by_second = is_port(route.second, skb);
 	if (!by_second && !is_port(route.incoming, skb) && !(p->outbound && route.incoming == FROM_LOCAL) &&
+	    !(p->translated && route.flags & FORWARD_SOURCES) &&
 	    !(route.accepts && arrival_in(p, route.accepted, route.accepts) != FROM_NOWHERE)) {
 		if (!p->outbound)
 			wrong_interface(p, &route);
@@ -275,6 +279,8 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network, bool fr
 			watch(&p);
 		return PASS;
 	}
+	if (header == ROUTABLE && translates_links && translate(&p, skb->ifindex, NULL))
+		return done(now);
 	forward(&p, header);
 	return done(now);
 }
@@ -314,34 +320,58 @@ static __always_inline bool is_own_socket(__u64 cookie)
 	return cookie == own_sockets[0] || cookie == own_sockets[1] || cookie == own_sockets[2];
 }
 
-// egress serves this machine's own senders and listeners. A tunnel is a sender too, whatever
+#define TO_FORWARD (TC_ACT_VALUE_MAX + 1) // no verdict yet
+
+// examine_outbound serves this machine's own senders and listeners. A tunnel is a sender too, whatever
 // socket its packets belong to. Our copies come by as well, with an ingress or with a stamp.
-static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum role now)
+static __always_inline int examine_outbound(struct packet *p, int *header, enum role now)
 {
-	count_link(skb, network, true);
+	struct __sk_buff *skb = p->skb;
+
+	count_link(skb, p->network, true);
 	if (skb->ingress_ifindex)
 		return PASS;
+	p->outbound = true;
+	*header = parse(p);
 
-	struct packet p = { .skb = skb, .network = network, .outbound = true };
-	int header = parse(&p);
-	bool from_daemon = is_own_socket(bpf_get_socket_cookie(skb)) && !(header == ROUTABLE && is_wrapped(&p));
+	bool from_daemon = is_own_socket(bpf_get_socket_cookie(skb)) && !(*header == ROUTABLE && is_wrapped(p));
 
-	if (header == NOT_MULTICAST) {
+	if (*header == NOT_MULTICAST) {
 		if (from_daemon)
-			stamp(&p);
-		int verdict = bfd_egress(&p, from_daemon);
+			stamp(p);
+		int verdict = bfd_egress(p, from_daemon);
 
 		return from_daemon && verdict != DROP ? done(now) : verdict;
 	}
 	if (from_daemon)
-		return stamp(&p) && header == ROUTABLE && !pass_slow_copy(&p) ? DROP : done(now);
+		return stamp(p) && *header == ROUTABLE && !pass_slow_copy(p) ? DROP : done(now);
 	if (now == WATCHING)
 		return PASS;
-	if (is_membership(&p))
-		return hold_report(&p) ? DROP : done(now);
-	if (stamp(&p))
-		forward(&p, header);
-	return done(now);
+	if (is_membership(p))
+		return hold_report(p) ? DROP : done(now);
+	return stamp(p) ? TO_FORWARD : done(now);
+}
+
+// egress forwards what this machine sends, and what it translates.
+static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum role now)
+{
+	struct packet p = { .skb = skb, .network = network };
+	int header, verdict = DROP;
+
+	if (has_note(skb, TO_TRANSLATE)) {
+		const struct errand *errand = take_errand(skb);
+
+		if (!errand) // it is for the earlier daemon's programs, if they are still there
+			return now == SETTLED ? DROP : PASS;
+		header = become_inner(&p, errand);
+	} else {
+		verdict = examine_outbound(&p, &header, now);
+		if (verdict != TO_FORWARD)
+			return verdict;
+		verdict = done(now);
+	}
+	forward(&p, header);
+	return verdict;
 }
 
 SEC("tc") int ethernet_ingress(struct __sk_buff *skb)

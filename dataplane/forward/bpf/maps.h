@@ -82,6 +82,7 @@ enum flag : __u16 {
 	SPARE_LEG = 4096,        // likewise, and this route only feeds it
 	BY_REGISTER = 8192,      // one of the two paths is the register tunnel
 	EMPTYING = 16384,        // it was ORDERED, and the daemon may still have some of its packets
+	TRANSLATED = 32768,      // the fanout has the translator, which is no interface
 };
 
 struct route {
@@ -208,7 +209,7 @@ struct signal {
 	__u16 segment; // the size of the datagrams that the packet stands for, or 0
 	__u16 sent;    // how far its datagram has been forwarded, in fragments
 	enum kind kind;
-	__u8 outbound;
+	__u8 outbound, translated;
 };
 
 // A budget limits the signals of one kind, for a channel on an interface.

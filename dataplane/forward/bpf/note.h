@@ -9,6 +9,7 @@ enum note {
 	FOR_LISTENERS = 0x6c737472, // to the ingress of an outgoing port
 	FROM_LINK = 0x6c696e6b,     // to the egress of a link with no header
 	FROM_SENDER = 0x73656e64,   // likewise, and a local program sent it
+	TO_TRANSLATE = 0x786c6174,  // to the egress of the link that it came by; see translate.h
 };
 
 static __always_inline long clone_with_note(struct __sk_buff *skb, __u32 ifindex, __u64 flags, enum note note)
@@ -23,9 +24,14 @@ static __always_inline long clone_with_note(struct __sk_buff *skb, __u32 ifindex
 	return err;
 }
 
+static __always_inline bool has_note(struct __sk_buff *skb, enum note note)
+{
+	return skb->cb[3] == NOTE_MAGIC && skb->cb[4] == note;
+}
+
 static __always_inline bool take_note(struct __sk_buff *skb, enum note note)
 {
-	if (skb->cb[3] != NOTE_MAGIC || skb->cb[4] != note)
+	if (!has_note(skb, note))
 		return false;
 	skb->cb[3] = 0;
 	return true;

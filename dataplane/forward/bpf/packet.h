@@ -33,7 +33,8 @@ struct packet {
 	__u8 ttl;
 	__u8 protocol;
 	bool ipv6;
-	bool outbound; // this machine sent it
+	bool outbound;   // this machine sent it
+	bool translated; // likewise, and it is not on its way out by the interface
 };
 
 static __always_inline void count_many(enum stat stat, __u32 packets)

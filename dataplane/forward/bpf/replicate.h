@@ -70,7 +70,7 @@ static long send_copy(__u32 n, struct walk *w)
 	__u32 number = nth_number(w, n);
 	struct port *port = find_port(number);
 
-	if (!port || port->ifindex == p->skb->ifindex)
+	if (!port || (port->ifindex == p->skb->ifindex && !p->translated))
 		return 0;
 	if (w->standby && holds_back(w->route, number, w->hash, p->segments))
 		return 0;

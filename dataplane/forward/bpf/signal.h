@@ -127,6 +127,7 @@ static __always_inline bool emit(const enum ring which, const struct packet *p, 
 	s->sent = p->sent;
 	s->kind = kind;
 	s->outbound = p->outbound;
+	s->translated = p->translated;
 	return submit_with_packet(s, s + 1, p->skb, p->network, length, room);
 }
 
