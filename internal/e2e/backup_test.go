@@ -173,6 +173,7 @@ func TestActiveBackupServerMovesBetweenTwoSwitches(t *testing.T) {
 	n.set("r1", backupPath+"config/revert-delay", "3600")
 	n.setSwitchPort("e0", "up")
 	n.awaitValue("r1", memberPath("e0", "status"), "BACKUP")
+	n.wantMatches("show lag", n.show("r1", "lag"), `e0 +BACKUP \(preferred, active in (1h|59m)`)
 	lost, before := x.losses(), viewers[0].Tally().Lost
 	n.restart("r1", syscall.SIGKILL)
 	allFlow("the restart")
@@ -214,6 +215,12 @@ func TestActiveBackupRouterAndProxyAreKnownToTheNewSwitch(t *testing.T) {
 				}
 			}
 		}
+		silent := n.sender("src", ssm(inet.IPv4).Next(), 100)
+		n.join("tv", silent, traffic.Named)
+		await(t, "why naming the member", true, func() bool {
+			out, _ := n.command("r1", coppice(t), "why", "--run-dir", n.Daemons["r1"].Dir, "--interval", "100ms", silent.Source.String(), silent.Group.String())
+			return strings.Contains(out, "lag0 is active-backup, and has used only e1 since")
+		})
 		querier := n.get("r1", on("MLD", "lag0", ""))
 		if strings.Contains(querier, "ffff:ffff") {
 			t.Error("the aggregate's own query is taken for a router's:", querier)

@@ -44,8 +44,10 @@ func NewMonitor() (*Monitor, error) {
 		unix.RTNLGRP_IPV4_NETCONF, unix.RTNLGRP_IPV6_NETCONF)
 }
 
-// NewLinkMonitor is [NewMonitor] for interfaces alone.
-func NewLinkMonitor() (*Monitor, error) { return subscribe(unix.RTNLGRP_LINK) }
+// NewLinkMonitor is [NewMonitor] for interfaces and their addresses alone.
+func NewLinkMonitor() (*Monitor, error) {
+	return subscribe(unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
+}
 
 func subscribe(to ...uint) (*Monitor, error) {
 	fd, err := unix.Socket(unix.AF_NETLINK, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.NETLINK_ROUTE)

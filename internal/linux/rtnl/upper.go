@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"github.com/vishvananda/netlink"
-	"golang.org/x/sys/unix"
 )
 
 // An Upper is an interface that sends its frames through another: a VLAN, a macvlan or an
@@ -52,9 +51,4 @@ func Uppers() (map[int][]Upper, error) {
 func ForwardsIPv6(name string) bool {
 	text, err := os.ReadFile("/proc/sys/net/ipv6/conf/" + name + "/forwarding")
 	return err == nil && strings.TrimSpace(string(text)) != "0"
-}
-
-// NewAddressMonitor is [NewMonitor] for interfaces and their addresses alone.
-func NewAddressMonitor() (*Monitor, error) {
-	return subscribe(unix.RTNLGRP_LINK, unix.RTNLGRP_IPV4_IFADDR, unix.RTNLGRP_IPV6_IFADDR)
 }

@@ -113,6 +113,7 @@ func (q *inquiry) explainArrivals() {
 		q.blame(Silent, "", "Nothing came while we looked. %s", last)
 	default:
 		q.blame(Silent, in, "Nothing came on %s while we looked. %s", in, last)
+		q.explainActiveBackup(in)
 	}
 }
 

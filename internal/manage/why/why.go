@@ -76,7 +76,7 @@ const (
 func Paths(c inet.Channel) []string {
 	group := fmt.Sprintf("[group=%v]", c.Group)
 	paths := append(show.InterfacePaths(),
-		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath,
+		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, activeBackupPath,
 		membershipOf(c)+"/interfaces/interface/membership-groups/group"+group)
 	return append(paths, RoutePaths(c, "state", "branches", "health")...)
 }

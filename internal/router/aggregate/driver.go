@@ -103,7 +103,7 @@ func (d *Driver) open() (err error) {
 	if err != nil {
 		return err
 	}
-	d.monitor, err = rtnl.NewAddressMonitor()
+	d.monitor, err = rtnl.NewLinkMonitor()
 	if err != nil {
 		return err
 	}

@@ -39,10 +39,10 @@ type Plane struct {
 	links      map[string]engine.Link
 	machine    Machine
 	outages    map[string]outage
-	reminders  map[string]*timer.Timer   // see return.go
-	clock      timer.Clock               // for those
-	announced  map[string]engine.Instant // see announce.go
-	memo       *pim.Memo                 // until the first Flush
+	reminders  map[string]*timer.Timer // see return.go
+	clock      timer.Clock             // for those
+	announced  map[string]*timer.Limit // see announce.go
+	memo       *pim.Memo               // until the first Flush
 
 	streams         streamTable
 	feeds           feedTable
@@ -64,7 +64,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	routing := routingKernel{shared, rib}
 	return &Plane{
 		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, reminders: map[string]*timer.Timer{},
-		announced: map[string]engine.Instant{},
+		announced: map[string]*timer.Limit{},
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
 		mrib: rib, feeds: newFeedTable(),

@@ -10,7 +10,7 @@ import (
 )
 
 // renderAggregation fills the container aggregation, which holds its configuration.
-func renderAggregation(n *tree.Node, a *aggregate.State, live bool) {
+func (s *Store) renderAggregation(n *tree.Node, a *aggregate.State, live bool) {
 	out := &gen.Interface_Aggregation{LagType: gen.Aggregation_LagType_LACP, LagSpeed: &a.Speed, Discarding: &a.DiscardWrong, LinkDigest: new(a.LinkDigest.String())}
 	if a.Static {
 		out.LagType = gen.Aggregation_LagType_STATIC
@@ -29,7 +29,7 @@ func renderAggregation(n *tree.Node, a *aggregate.State, live bool) {
 	}
 	if b := a.ActiveBackup; b != nil {
 		out.ActiveBackup = &gen.Interface_Aggregation_ActiveBackup{
-			ActiveMember: optional(b.Active), Failovers: &b.Failovers, Reverts: &b.Reverts,
+			ActiveMember: optional(b.Active), LastChange: s.wallTime(b.Since), RevertsAt: s.wallTime(b.RevertsAt), Failovers: &b.Failovers, Reverts: &b.Reverts,
 		}
 	}
 	n.Mirror()

@@ -126,7 +126,7 @@ func (s *Store) renderLink(n *tree.Node, name string, l *link, live bool) {
 		ethernet.Mirror()
 	}
 	if l.aggregate != nil {
-		renderAggregation(n.Make(tree.At("interfaces/interface/aggregation")[entry:]...), l.aggregate, live)
+		s.renderAggregation(n.Make(tree.At("interfaces/interface/aggregation")[entry:]...), l.aggregate, live)
 	}
 	if k := l.kernel; k != nil {
 		if k.Ethernet && !k.Loopback {
