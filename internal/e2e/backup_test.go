@@ -218,7 +218,7 @@ func TestActiveBackupRouterAndProxyAreKnownToTheNewSwitch(t *testing.T) {
 		silent := n.sender("src", ssm(inet.IPv4).Next(), 100)
 		n.join("tv", silent, traffic.Named)
 		await(t, "why naming the member", true, func() bool {
-			out, _ := n.command("r1", coppice(t), "why", "--run-dir", n.Daemons["r1"].Dir, "--interval", "100ms", silent.Source.String(), silent.Group.String())
+			out, _ := n.command("r1", coppice(t), "show", "why", "--run-dir", n.Daemons["r1"].Dir, "--interval", "100ms", silent.Source.String(), silent.Group.String())
 			return strings.Contains(out, "lag0 is active-backup, and has used only e1 since")
 		})
 		querier := n.get("r1", on("MLD", "lag0", ""))
