@@ -28,6 +28,8 @@ type Update struct {
 	// Discovery is nil if it is the same.
 	Discovery  *forwarding.Discovery
 	Interfaces []InterfaceChange
+	// Boundaries are by interface, which need not be there yet. They take effect before the entries.
+	Boundaries []engine.Change[string, forwarding.Boundary]
 	// Patience is that of the standbys, by interface.
 	Patience []engine.Change[string, forwarding.Patience]
 	// Reservations take effect before the entries, which may rely on them. Only the queues

@@ -11,7 +11,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// An installer is a back end that keeps the entries, streams and reservations of an update that
+// An installer is a back end that keeps the entries, boundaries, streams and reservations of an update that
 // failed, as when the kernel had no memory, and writes them again. The engines tell of each
 // change only once.
 type installer struct {
@@ -20,6 +20,7 @@ type installer struct {
 	vrf    string
 
 	entries      [inet.Families]unwritten[inet.Channel, forwarding.Entry]
+	boundaries   [inet.Families]unwritten[string, forwarding.Boundary]
 	streams      [inet.Families]unwritten[inet.Channel, forwarding.RedundantStream]
 	reservations [inet.Families]unwritten[dataplane.ReservationKey, dataplane.Reservation]
 }
@@ -31,6 +32,7 @@ type unwritten[K comparable, S any] map[K]*S
 func (i *installer) Apply(u dataplane.Update) error {
 	err := i.Backend.Apply(u)
 	i.entries[u.Family].note(u.Entries, err)
+	i.boundaries[u.Family].note(u.Boundaries, err)
 	i.streams[u.Family].note(u.Streams, err)
 	i.reservations[u.Family].note(u.Reservations, err)
 	if err != nil {
@@ -45,10 +47,11 @@ func (i *installer) retry() {
 	left := 0
 	for f := range inet.Families {
 		u := dataplane.Update{Family: f, Entries: i.entries[f].some(), Streams: i.streams[f].some(), Reservations: i.reservations[f].some()}
-		if len(u.Entries)+len(u.Streams)+len(u.Reservations) > 0 {
+		u.Boundaries = i.boundaries[f].some()
+		if len(u.Entries)+len(u.Boundaries)+len(u.Streams)+len(u.Reservations) > 0 {
 			failure = cmp.Or(failure, i.Apply(u))
 		}
-		left += len(i.entries[f]) + len(i.streams[f]) + len(i.reservations[f])
+		left += len(i.entries[f]) + len(i.boundaries[f]) + len(i.streams[f]) + len(i.reservations[f])
 	}
 	if failure == nil && left == 0 {
 		i.faults.Report(fault.InstallRoutes, i.vrf, nil)

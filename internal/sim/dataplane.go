@@ -48,6 +48,8 @@ type Dataplane struct {
 	streams   map[inet.Channel]*redundantStream // by either leg
 	window    func() time.Duration
 
+	boundaries boundaries
+
 	now            func() engine.Instant
 	patience       map[string]forwarding.Patience
 	standbys       map[inet.Channel]map[string]*standby
@@ -73,6 +75,8 @@ func newDataplane(f inet.Family, now func() engine.Instant, window func() time.D
 		patience:  map[string]forwarding.Patience{},
 		standbys:  map[inet.Channel]map[string]*standby{},
 		sightings: map[packetID]sighting{},
+
+		boundaries: boundaries{},
 	}
 }
 
@@ -84,6 +88,8 @@ func (d *Dataplane) Apply(u dataplane.Update) error {
 	for _, c := range u.Patience {
 		d.patience[c.Key] = *cmp.Or(c.State, new(forwarding.Patience))
 	}
+	d.boundaries.apply(u.Boundaries)
+	d.boundaries.apply(u.Boundaries)
 	d.setStreams(u.Streams)
 	record(d.Entries, u.Entries)
 	for _, c := range u.Entries {
@@ -111,6 +117,9 @@ func hasSecondPath(e *forwarding.Entry) bool { return e.Second != forwarding.Sec
 func (d *Dataplane) receive(in string, packet dataPacket, report func()) {
 	d.heard[in]++
 	d.looped = false
+	if !d.boundaries.letIn(in, packet) && !d.isAnotherRouters(in, packet) {
+		return
+	}
 	if _, entry := d.lookup(packet.channel); entry != nil {
 		if in != entry.Incoming && in != entry.Second.Interface && d.seeCopy(in, packet) {
 			return
@@ -198,7 +207,7 @@ func (d *Dataplane) replicate(e *forwarding.Entry, in string, packet dataPacket)
 		}
 	}
 	for _, out := range fanout {
-		if out != in && !d.holdsBack(out, packet) {
+		if out != in && !d.holdsBack(out, packet) && d.boundaries.letOut(out, packet) {
 			d.send(out, packet)
 		}
 	}

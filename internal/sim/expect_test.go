@@ -58,6 +58,8 @@ func (s *story) expect(what string, args []string) {
 			"neighbors": len(r.Routing[args[1]].Neighbors), "refused": int(r.Routing[args[1]].Drops[inet.DropLimit]),
 			"takeovers": int(r.Routing[args[1]].Takeovers), "priority": int(r.Routing[args[1]].DRPriority), "bfd-failures": bfdFailures(r),
 		}, args[2:])
+	case "stopped":
+		s.expectStopped(s.routers[args[0]], args[1], args[2:])
 	case "idle": // nothing is left, and only Hellos and queries go on
 		s.Reset()
 		s.Run(20 * time.Minute)
@@ -151,7 +153,7 @@ func (s *story) expectElected(role, link string, want netip.Addr) {
 var upstreamNames = map[pim.UpstreamState]string{
 	pim.NotJoined: "not-joined", pim.Joined: "joined", pim.Connected: "connected", pim.NoRoute: "no-route",
 	pim.NoInterface: "no-interface", pim.NoNeighbor: "no-neighbor", pim.NoRP: "no-rp", pim.AtRP: "at-rp",
-	pim.Flooded: "flooded", pim.Pruned: "pruned",
+	pim.Flooded: "flooded", pim.Pruned: "pruned", pim.AtBoundary: "at-boundary",
 }
 
 var (

@@ -47,6 +47,7 @@ type Router struct {
 	Requested    map[engine.GroupKey]*engine.Records
 	LHRs         map[pim.LHRKey]*pim.LHRState
 	Reservations map[pim.ReservationKey]*pim.ReservationState
+	Stops        map[string]*forwarding.Stops
 	OpenUsage    map[pim.LHRKey]bool // records that have begun and not ended
 
 	plane    *control.Plane // nil while it is stopped
@@ -240,6 +241,7 @@ func (r *Router) forget() {
 	r.Dataplane = newDataplane(r.Family, r.Now, window, func(out string, packet dataPacket) { r.port(out).sendData(packet) })
 	r.LHRs = map[pim.LHRKey]*pim.LHRState{}
 	r.Reservations = map[pim.ReservationKey]*pim.ReservationState{}
+	r.Stops = map[string]*forwarding.Stops{}
 	r.OpenUsage = map[pim.LHRKey]bool{}
 }
 
@@ -296,6 +298,7 @@ func (r *Router) flush() {
 	record(r.Groups, out.Groups)
 	record(r.Listening, out.Listening)
 	record(r.Requested, out.Requested)
+	record(r.Stops, out.Stops)
 	record(r.LHRs, out.LHRs)
 	record(r.Reservations, out.Reservations)
 	for _, u := range out.Usage {

@@ -98,6 +98,10 @@ func (s *story) do(words []string) {
 		if r := s.routers[args[0]]; r.Running() {
 			r.Start()
 		}
+	case "boundary":
+		s.setBoundary(s.routers[args[0]], args[1], args[2:])
+	case "filter":
+		s.setFilter(s.routers[args[0]], args[1], args[2], args[3:])
 	case "rp": // ROUTER...: a static RP on all routers, and anycast if there are several
 		s.staticRP(args)
 	case "bidir": // GROUP ROUTER|LINK: a static RP on all routers, and a phantom one on a link

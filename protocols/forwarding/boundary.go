@@ -136,3 +136,8 @@ type StoppedPackets struct {
 	// BelowThreshold counts the copies whose TTL was too low.
 	BelowThreshold uint64
 }
+
+// Add returns the sum of two counts.
+func (s StoppedPackets) Add(t StoppedPackets) StoppedPackets {
+	return StoppedPackets{In: s.In + t.In, Out: s.Out + t.Out, BelowThreshold: s.BelowThreshold + t.BelowThreshold}
+}

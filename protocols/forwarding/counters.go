@@ -8,7 +8,7 @@ import (
 // A Drop is a reason why a route's packet, or one copy of it, went no further.
 type Drop uint8
 
-// The reasons. The last three concern single copies.
+// The reasons. Those from TooBig on concern single copies.
 const (
 	// WrongInterface is a failed RPF check.
 	WrongInterface Drop = iota
@@ -22,10 +22,12 @@ const (
 	Policed
 	// SendFailed was refused by the interface or by its queue.
 	SendFailed
+	// AtBoundary was stopped by an interface's boundary. Only [PortCounters] have it.
+	AtBoundary
 )
 
 func (d Drop) String() string {
-	return [...]string{"wrong-interface", "looped", "ttl-expired", "too-big", "policed", "send-failed"}[d]
+	return [...]string{"wrong-interface", "looped", "ttl-expired", "too-big", "policed", "send-failed", "boundary"}[d]
 }
 
 // Drops counts by [Drop]. It has room for reasons to come.

@@ -51,10 +51,13 @@ type flow struct {
 }
 
 func (t *tib) receiveData(i *iface, c inet.Channel) {
-	if i.boundary().Stops(c, forwarding.Inbound) { // it was reported before the boundary changed
+	t.freshen(c)
+	if i.boundary().Stops(c, forwarding.Inbound) { // it may still be the cause of an Assert
+		if r := t.find(c); r != nil && !r.takesFrom(i) && !r.dormant() {
+			r.obtainOn(i).receiveData()
+		}
 		return
 	}
-	t.freshen(c)
 	if t.modeOf(c.Group) == Bidir {
 		t.admitFlow(inet.AnySource(c.Group), i, c.Source)
 		return

@@ -12,7 +12,7 @@ import (
 
 // Output installs the output of one flush.
 func Output(backend dataplane.Backend, f inet.Family, out *control.Output) error {
-	u := dataplane.Update{Family: f, Discovery: out.Discovery, Streams: out.Streams, Entries: out.Entries}
+	u := dataplane.Update{Family: f, Discovery: out.Discovery, Boundaries: out.Boundaries, Streams: out.Streams, Entries: out.Entries}
 	for _, c := range out.Listening {
 		on := c.State != nil && c.State.LocalListeners
 		u.Interfaces = append(u.Interfaces, dataplane.InterfaceChange{Interface: c.Key, Option: dataplane.DeliverLocally, On: on})
