@@ -30,6 +30,7 @@ func (i Instance) Apply(u dataplane.Update) error {
 	for _, c := range u.Patience {
 		errs = append(errs, f.setPatience(portOf{in, c.Key}, u.Family, c.State))
 	}
+	errs = append(errs, f.setBoundaries(in, u.Family, u.Boundaries))
 	errs = append(errs, f.reserve(in, u.Reservations))
 	errs = append(errs, f.setStreams(in, u.Streams))
 	errs = append(errs, f.setEntries(in, u.Entries))

@@ -18,6 +18,32 @@ type bpfBlock struct {
 	Words [16]uint64
 }
 
+type bpfBoundary struct {
+	_            structs.HostLayout
+	Table        uint32
+	TtlThreshold uint32
+}
+
+type bpfBoundaryCounter struct {
+	_              structs.HostLayout
+	In             uint64
+	Out            uint64
+	BelowThreshold uint64
+}
+
+type bpfBoundaryPrefix struct {
+	_       structs.HostLayout
+	Bits    uint32
+	Table   uint32
+	Address [16]uint8
+}
+
+type bpfBoundaryRules struct {
+	_        structs.HostLayout
+	Inbound  uint32
+	Outbound uint32
+}
+
 type bpfBudget struct {
 	_       structs.HostLayout
 	Renewal uint64
@@ -114,6 +140,7 @@ const (
 	bpfDropDROP_POLICED         bpfDrop = 4
 	bpfDropDROP_SEND_FAILED     bpfDrop = 5
 	bpfDropDROPS                bpfDrop = 6
+	bpfDropDROP_BOUNDARY        bpfDrop = 6
 )
 
 type bpfErrand struct {
@@ -783,76 +810,82 @@ type bpfWorkspace struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
-	bpfMapBlocks               = "blocks"
-	bpfMapBudgets              = "budgets"
-	bpfMapCounters             = "counters"
-	bpfMapErrands              = "errands"
-	bpfMapFanouts              = "fanouts"
-	bpfMapFanoutsSpill         = "fanouts_spill"
-	bpfMapFragmentNotes        = "fragment_notes"
-	bpfMapGates                = "gates"
-	bpfMapHosts                = "hosts"
-	bpfMapLastHeard            = "last_heard"
-	bpfMapLinkCounters         = "link_counters"
-	bpfMapLinkInstances        = "link_instances"
-	bpfMapLinkInstancesSpill   = "link_instances_spill"
-	bpfMapLocks                = "locks"
-	bpfMapMergeTables          = "merge_tables"
-	bpfMapMonitors             = "monitors"
-	bpfMapOwnAddresses         = "own_addresses"
-	bpfMapOwnAddressesSpill    = "own_addresses_spill"
-	bpfMapPeers                = "peers"
-	bpfMapPortCounters         = "port_counters"
-	bpfMapPorts                = "ports"
-	bpfMapRings                = "rings"
-	bpfMapRoutes               = "routes"
-	bpfMapRoutesSpill          = "routes_spill"
-	bpfMapShares               = "shares"
-	bpfMapSightings            = "sightings"
-	bpfMapSlowPorts            = "slow_ports"
-	bpfMapStandbys             = "standbys"
-	bpfMapStandbysSpill        = "standbys_spill"
-	bpfMapStats                = "stats"
-	bpfMapTether               = "tether"
-	bpfMapTranslations         = "translations"
-	bpfMapTreatments           = "treatments"
-	bpfMapTreatmentsSpill      = "treatments_spill"
-	bpfMapWorkspaces           = "workspaces"
-	bpfProgAsk                 = "ask"
-	bpfProgBareEgress          = "bare_egress"
-	bpfProgBareIngress         = "bare_ingress"
-	bpfProgEthernetEgress      = "ethernet_egress"
-	bpfProgEthernetIngress     = "ethernet_ingress"
-	bpfVarActing               = "acting"
-	bpfVarDiscoveries          = "discoveries"
-	bpfVarHasPeers             = "has_peers"
-	bpfVarHasVrfs              = "has_vrfs"
-	bpfVarHeartbeat            = "heartbeat"
-	bpfVarHoldsUntil           = "holds_until"
-	bpfVarLease                = "lease"
-	bpfVarMergeMasks           = "merge_masks"
-	bpfVarNewerTable           = "newer_table"
-	bpfVarOwnSockets           = "own_sockets"
-	bpfVarTethered             = "tethered"
-	bpfVarTranslatesLinks      = "translates_links"
-	bpfVarUnusedCounter        = "unused_counter"
-	bpfVarUnusedDirection      = "unused_direction"
-	bpfVarUnusedFlag           = "unused_flag"
-	bpfVarUnusedGate           = "unused_gate"
-	bpfVarUnusedHeld           = "unused_held"
-	bpfVarUnusedIncoming       = "unused_incoming"
-	bpfVarUnusedMonitor        = "unused_monitor"
-	bpfVarUnusedOwnAddress     = "unused_own_address"
-	bpfVarUnusedPortCounter    = "unused_port_counter"
-	bpfVarUnusedQuestion       = "unused_question"
-	bpfVarUnusedRing           = "unused_ring"
-	bpfVarUnusedSignal         = "unused_signal"
-	bpfVarUnusedStandbyState   = "unused_standby_state"
-	bpfVarUnusedStat           = "unused_stat"
-	bpfVarUnusedTranslation    = "unused_translation"
-	bpfVarUnusedTranslationKey = "unused_translation_key"
-	bpfVarUnusedVerdict        = "unused_verdict"
-	bpfVarWindow               = "window"
+	bpfMapBlocks                = "blocks"
+	bpfMapBoundaries            = "boundaries"
+	bpfMapBoundariesSpill       = "boundaries_spill"
+	bpfMapBoundaryCounters      = "boundary_counters"
+	bpfMapBoundaryCountersSpill = "boundary_counters_spill"
+	bpfMapBoundaryPrefixes      = "boundary_prefixes"
+	bpfMapBudgets               = "budgets"
+	bpfMapCounters              = "counters"
+	bpfMapErrands               = "errands"
+	bpfMapFanouts               = "fanouts"
+	bpfMapFanoutsSpill          = "fanouts_spill"
+	bpfMapFragmentNotes         = "fragment_notes"
+	bpfMapGates                 = "gates"
+	bpfMapHosts                 = "hosts"
+	bpfMapLastHeard             = "last_heard"
+	bpfMapLinkCounters          = "link_counters"
+	bpfMapLinkInstances         = "link_instances"
+	bpfMapLinkInstancesSpill    = "link_instances_spill"
+	bpfMapLocks                 = "locks"
+	bpfMapMergeTables           = "merge_tables"
+	bpfMapMonitors              = "monitors"
+	bpfMapOwnAddresses          = "own_addresses"
+	bpfMapOwnAddressesSpill     = "own_addresses_spill"
+	bpfMapPeers                 = "peers"
+	bpfMapPortCounters          = "port_counters"
+	bpfMapPorts                 = "ports"
+	bpfMapRings                 = "rings"
+	bpfMapRoutes                = "routes"
+	bpfMapRoutesSpill           = "routes_spill"
+	bpfMapShares                = "shares"
+	bpfMapSightings             = "sightings"
+	bpfMapSlowPorts             = "slow_ports"
+	bpfMapStandbys              = "standbys"
+	bpfMapStandbysSpill         = "standbys_spill"
+	bpfMapStats                 = "stats"
+	bpfMapTether                = "tether"
+	bpfMapTranslations          = "translations"
+	bpfMapTreatments            = "treatments"
+	bpfMapTreatmentsSpill       = "treatments_spill"
+	bpfMapWorkspaces            = "workspaces"
+	bpfProgAsk                  = "ask"
+	bpfProgBareEgress           = "bare_egress"
+	bpfProgBareIngress          = "bare_ingress"
+	bpfProgEthernetEgress       = "ethernet_egress"
+	bpfProgEthernetIngress      = "ethernet_ingress"
+	bpfVarActing                = "acting"
+	bpfVarDiscoveries           = "discoveries"
+	bpfVarHasBoundaries         = "has_boundaries"
+	bpfVarHasPeers              = "has_peers"
+	bpfVarHasVrfs               = "has_vrfs"
+	bpfVarHeartbeat             = "heartbeat"
+	bpfVarHoldsUntil            = "holds_until"
+	bpfVarLease                 = "lease"
+	bpfVarMergeMasks            = "merge_masks"
+	bpfVarNewerTable            = "newer_table"
+	bpfVarOwnSockets            = "own_sockets"
+	bpfVarTethered              = "tethered"
+	bpfVarTranslatesLinks       = "translates_links"
+	bpfVarUnusedCounter         = "unused_counter"
+	bpfVarUnusedDirection       = "unused_direction"
+	bpfVarUnusedFlag            = "unused_flag"
+	bpfVarUnusedGate            = "unused_gate"
+	bpfVarUnusedHeld            = "unused_held"
+	bpfVarUnusedIncoming        = "unused_incoming"
+	bpfVarUnusedMonitor         = "unused_monitor"
+	bpfVarUnusedOwnAddress      = "unused_own_address"
+	bpfVarUnusedPortCounter     = "unused_port_counter"
+	bpfVarUnusedQuestion        = "unused_question"
+	bpfVarUnusedRing            = "unused_ring"
+	bpfVarUnusedSignal          = "unused_signal"
+	bpfVarUnusedStandbyState    = "unused_standby_state"
+	bpfVarUnusedStat            = "unused_stat"
+	bpfVarUnusedTranslation     = "unused_translation"
+	bpfVarUnusedTranslationKey  = "unused_translation_key"
+	bpfVarUnusedVerdict         = "unused_verdict"
+	bpfVarWindow                = "window"
 )
 
 // loadBpf returns the embedded CollectionSpec for bpf.
@@ -908,41 +941,46 @@ type bpfProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type bpfMapSpecs struct {
-	Blocks             *ebpf.MapSpec `ebpf:"blocks"`
-	Budgets            *ebpf.MapSpec `ebpf:"budgets"`
-	Counters           *ebpf.MapSpec `ebpf:"counters"`
-	Errands            *ebpf.MapSpec `ebpf:"errands"`
-	Fanouts            *ebpf.MapSpec `ebpf:"fanouts"`
-	FanoutsSpill       *ebpf.MapSpec `ebpf:"fanouts_spill"`
-	FragmentNotes      *ebpf.MapSpec `ebpf:"fragment_notes"`
-	Gates              *ebpf.MapSpec `ebpf:"gates"`
-	Hosts              *ebpf.MapSpec `ebpf:"hosts"`
-	LastHeard          *ebpf.MapSpec `ebpf:"last_heard"`
-	LinkCounters       *ebpf.MapSpec `ebpf:"link_counters"`
-	LinkInstances      *ebpf.MapSpec `ebpf:"link_instances"`
-	LinkInstancesSpill *ebpf.MapSpec `ebpf:"link_instances_spill"`
-	Locks              *ebpf.MapSpec `ebpf:"locks"`
-	MergeTables        *ebpf.MapSpec `ebpf:"merge_tables"`
-	Monitors           *ebpf.MapSpec `ebpf:"monitors"`
-	OwnAddresses       *ebpf.MapSpec `ebpf:"own_addresses"`
-	OwnAddressesSpill  *ebpf.MapSpec `ebpf:"own_addresses_spill"`
-	Peers              *ebpf.MapSpec `ebpf:"peers"`
-	PortCounters       *ebpf.MapSpec `ebpf:"port_counters"`
-	Ports              *ebpf.MapSpec `ebpf:"ports"`
-	Rings              *ebpf.MapSpec `ebpf:"rings"`
-	Routes             *ebpf.MapSpec `ebpf:"routes"`
-	RoutesSpill        *ebpf.MapSpec `ebpf:"routes_spill"`
-	Shares             *ebpf.MapSpec `ebpf:"shares"`
-	Sightings          *ebpf.MapSpec `ebpf:"sightings"`
-	SlowPorts          *ebpf.MapSpec `ebpf:"slow_ports"`
-	Standbys           *ebpf.MapSpec `ebpf:"standbys"`
-	StandbysSpill      *ebpf.MapSpec `ebpf:"standbys_spill"`
-	Stats              *ebpf.MapSpec `ebpf:"stats"`
-	Tether             *ebpf.MapSpec `ebpf:"tether"`
-	Translations       *ebpf.MapSpec `ebpf:"translations"`
-	Treatments         *ebpf.MapSpec `ebpf:"treatments"`
-	TreatmentsSpill    *ebpf.MapSpec `ebpf:"treatments_spill"`
-	Workspaces         *ebpf.MapSpec `ebpf:"workspaces"`
+	Blocks                *ebpf.MapSpec `ebpf:"blocks"`
+	Boundaries            *ebpf.MapSpec `ebpf:"boundaries"`
+	BoundariesSpill       *ebpf.MapSpec `ebpf:"boundaries_spill"`
+	BoundaryCounters      *ebpf.MapSpec `ebpf:"boundary_counters"`
+	BoundaryCountersSpill *ebpf.MapSpec `ebpf:"boundary_counters_spill"`
+	BoundaryPrefixes      *ebpf.MapSpec `ebpf:"boundary_prefixes"`
+	Budgets               *ebpf.MapSpec `ebpf:"budgets"`
+	Counters              *ebpf.MapSpec `ebpf:"counters"`
+	Errands               *ebpf.MapSpec `ebpf:"errands"`
+	Fanouts               *ebpf.MapSpec `ebpf:"fanouts"`
+	FanoutsSpill          *ebpf.MapSpec `ebpf:"fanouts_spill"`
+	FragmentNotes         *ebpf.MapSpec `ebpf:"fragment_notes"`
+	Gates                 *ebpf.MapSpec `ebpf:"gates"`
+	Hosts                 *ebpf.MapSpec `ebpf:"hosts"`
+	LastHeard             *ebpf.MapSpec `ebpf:"last_heard"`
+	LinkCounters          *ebpf.MapSpec `ebpf:"link_counters"`
+	LinkInstances         *ebpf.MapSpec `ebpf:"link_instances"`
+	LinkInstancesSpill    *ebpf.MapSpec `ebpf:"link_instances_spill"`
+	Locks                 *ebpf.MapSpec `ebpf:"locks"`
+	MergeTables           *ebpf.MapSpec `ebpf:"merge_tables"`
+	Monitors              *ebpf.MapSpec `ebpf:"monitors"`
+	OwnAddresses          *ebpf.MapSpec `ebpf:"own_addresses"`
+	OwnAddressesSpill     *ebpf.MapSpec `ebpf:"own_addresses_spill"`
+	Peers                 *ebpf.MapSpec `ebpf:"peers"`
+	PortCounters          *ebpf.MapSpec `ebpf:"port_counters"`
+	Ports                 *ebpf.MapSpec `ebpf:"ports"`
+	Rings                 *ebpf.MapSpec `ebpf:"rings"`
+	Routes                *ebpf.MapSpec `ebpf:"routes"`
+	RoutesSpill           *ebpf.MapSpec `ebpf:"routes_spill"`
+	Shares                *ebpf.MapSpec `ebpf:"shares"`
+	Sightings             *ebpf.MapSpec `ebpf:"sightings"`
+	SlowPorts             *ebpf.MapSpec `ebpf:"slow_ports"`
+	Standbys              *ebpf.MapSpec `ebpf:"standbys"`
+	StandbysSpill         *ebpf.MapSpec `ebpf:"standbys_spill"`
+	Stats                 *ebpf.MapSpec `ebpf:"stats"`
+	Tether                *ebpf.MapSpec `ebpf:"tether"`
+	Translations          *ebpf.MapSpec `ebpf:"translations"`
+	Treatments            *ebpf.MapSpec `ebpf:"treatments"`
+	TreatmentsSpill       *ebpf.MapSpec `ebpf:"treatments_spill"`
+	Workspaces            *ebpf.MapSpec `ebpf:"workspaces"`
 }
 
 // bpfVariableSpecs contains global variables before they are loaded into the kernel.
@@ -951,6 +989,7 @@ type bpfMapSpecs struct {
 type bpfVariableSpecs struct {
 	Acting               *ebpf.VariableSpec `ebpf:"acting"`
 	Discoveries          *ebpf.VariableSpec `ebpf:"discoveries"`
+	HasBoundaries        *ebpf.VariableSpec `ebpf:"has_boundaries"`
 	HasPeers             *ebpf.VariableSpec `ebpf:"has_peers"`
 	HasVrfs              *ebpf.VariableSpec `ebpf:"has_vrfs"`
 	Heartbeat            *ebpf.VariableSpec `ebpf:"heartbeat"`
@@ -1001,46 +1040,56 @@ func (o *bpfObjects) Close() error {
 //
 // It can be passed to loadBpfObjects or ebpf.CollectionSpec.LoadAndAssign.
 type bpfMaps struct {
-	Blocks             *ebpf.Map `ebpf:"blocks"`
-	Budgets            *ebpf.Map `ebpf:"budgets"`
-	Counters           *ebpf.Map `ebpf:"counters"`
-	Errands            *ebpf.Map `ebpf:"errands"`
-	Fanouts            *ebpf.Map `ebpf:"fanouts"`
-	FanoutsSpill       *ebpf.Map `ebpf:"fanouts_spill"`
-	FragmentNotes      *ebpf.Map `ebpf:"fragment_notes"`
-	Gates              *ebpf.Map `ebpf:"gates"`
-	Hosts              *ebpf.Map `ebpf:"hosts"`
-	LastHeard          *ebpf.Map `ebpf:"last_heard"`
-	LinkCounters       *ebpf.Map `ebpf:"link_counters"`
-	LinkInstances      *ebpf.Map `ebpf:"link_instances"`
-	LinkInstancesSpill *ebpf.Map `ebpf:"link_instances_spill"`
-	Locks              *ebpf.Map `ebpf:"locks"`
-	MergeTables        *ebpf.Map `ebpf:"merge_tables"`
-	Monitors           *ebpf.Map `ebpf:"monitors"`
-	OwnAddresses       *ebpf.Map `ebpf:"own_addresses"`
-	OwnAddressesSpill  *ebpf.Map `ebpf:"own_addresses_spill"`
-	Peers              *ebpf.Map `ebpf:"peers"`
-	PortCounters       *ebpf.Map `ebpf:"port_counters"`
-	Ports              *ebpf.Map `ebpf:"ports"`
-	Rings              *ebpf.Map `ebpf:"rings"`
-	Routes             *ebpf.Map `ebpf:"routes"`
-	RoutesSpill        *ebpf.Map `ebpf:"routes_spill"`
-	Shares             *ebpf.Map `ebpf:"shares"`
-	Sightings          *ebpf.Map `ebpf:"sightings"`
-	SlowPorts          *ebpf.Map `ebpf:"slow_ports"`
-	Standbys           *ebpf.Map `ebpf:"standbys"`
-	StandbysSpill      *ebpf.Map `ebpf:"standbys_spill"`
-	Stats              *ebpf.Map `ebpf:"stats"`
-	Tether             *ebpf.Map `ebpf:"tether"`
-	Translations       *ebpf.Map `ebpf:"translations"`
-	Treatments         *ebpf.Map `ebpf:"treatments"`
-	TreatmentsSpill    *ebpf.Map `ebpf:"treatments_spill"`
-	Workspaces         *ebpf.Map `ebpf:"workspaces"`
+	Blocks                *ebpf.Map `ebpf:"blocks"`
+	Boundaries            *ebpf.Map `ebpf:"boundaries"`
+	BoundariesSpill       *ebpf.Map `ebpf:"boundaries_spill"`
+	BoundaryCounters      *ebpf.Map `ebpf:"boundary_counters"`
+	BoundaryCountersSpill *ebpf.Map `ebpf:"boundary_counters_spill"`
+	BoundaryPrefixes      *ebpf.Map `ebpf:"boundary_prefixes"`
+	Budgets               *ebpf.Map `ebpf:"budgets"`
+	Counters              *ebpf.Map `ebpf:"counters"`
+	Errands               *ebpf.Map `ebpf:"errands"`
+	Fanouts               *ebpf.Map `ebpf:"fanouts"`
+	FanoutsSpill          *ebpf.Map `ebpf:"fanouts_spill"`
+	FragmentNotes         *ebpf.Map `ebpf:"fragment_notes"`
+	Gates                 *ebpf.Map `ebpf:"gates"`
+	Hosts                 *ebpf.Map `ebpf:"hosts"`
+	LastHeard             *ebpf.Map `ebpf:"last_heard"`
+	LinkCounters          *ebpf.Map `ebpf:"link_counters"`
+	LinkInstances         *ebpf.Map `ebpf:"link_instances"`
+	LinkInstancesSpill    *ebpf.Map `ebpf:"link_instances_spill"`
+	Locks                 *ebpf.Map `ebpf:"locks"`
+	MergeTables           *ebpf.Map `ebpf:"merge_tables"`
+	Monitors              *ebpf.Map `ebpf:"monitors"`
+	OwnAddresses          *ebpf.Map `ebpf:"own_addresses"`
+	OwnAddressesSpill     *ebpf.Map `ebpf:"own_addresses_spill"`
+	Peers                 *ebpf.Map `ebpf:"peers"`
+	PortCounters          *ebpf.Map `ebpf:"port_counters"`
+	Ports                 *ebpf.Map `ebpf:"ports"`
+	Rings                 *ebpf.Map `ebpf:"rings"`
+	Routes                *ebpf.Map `ebpf:"routes"`
+	RoutesSpill           *ebpf.Map `ebpf:"routes_spill"`
+	Shares                *ebpf.Map `ebpf:"shares"`
+	Sightings             *ebpf.Map `ebpf:"sightings"`
+	SlowPorts             *ebpf.Map `ebpf:"slow_ports"`
+	Standbys              *ebpf.Map `ebpf:"standbys"`
+	StandbysSpill         *ebpf.Map `ebpf:"standbys_spill"`
+	Stats                 *ebpf.Map `ebpf:"stats"`
+	Tether                *ebpf.Map `ebpf:"tether"`
+	Translations          *ebpf.Map `ebpf:"translations"`
+	Treatments            *ebpf.Map `ebpf:"treatments"`
+	TreatmentsSpill       *ebpf.Map `ebpf:"treatments_spill"`
+	Workspaces            *ebpf.Map `ebpf:"workspaces"`
 }
 
 func (m *bpfMaps) Close() error {
 	return _BpfClose(
 		m.Blocks,
+		m.Boundaries,
+		m.BoundariesSpill,
+		m.BoundaryCounters,
+		m.BoundaryCountersSpill,
+		m.BoundaryPrefixes,
 		m.Budgets,
 		m.Counters,
 		m.Errands,
@@ -1084,6 +1133,7 @@ func (m *bpfMaps) Close() error {
 type bpfVariables struct {
 	Acting               *ebpf.Variable `ebpf:"acting"`
 	Discoveries          *ebpf.Variable `ebpf:"discoveries"`
+	HasBoundaries        *ebpf.Variable `ebpf:"has_boundaries"`
 	HasPeers             *ebpf.Variable `ebpf:"has_peers"`
 	HasVrfs              *ebpf.Variable `ebpf:"has_vrfs"`
 	Heartbeat            *ebpf.Variable `ebpf:"heartbeat"`

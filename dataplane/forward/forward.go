@@ -85,6 +85,7 @@ type Forwarder struct {
 	portCounters portCounterTable
 	monitors     monitorTable
 	standbys     standbyTable
+	boundaries   boundaryTable
 	patience     map[portOf][inet.Families]bpfPatience
 	lastHeard    *ebpf.Memory
 	treated      map[reservationKey]*port
@@ -158,6 +159,10 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 	f.ports = newPortTable(m.Ports, m.LinkCounters)
 	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports)
 	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[routeKey][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
+	f.boundaries = boundaryTable{
+		kernel: f.tables.boundaries, counters: f.tables.boundaryCounters, prefixes: m.BoundaryPrefixes, any: v.HasBoundaries,
+		byPort: map[boundaryKey]*boundary{},
+	}
 	f.gates = newGateTable(f.tables.gates, streams)
 	f.portCounters = portCounterTable{tables: &f.tables, outgrown: map[uint32][]portRun{}}
 	f.translations = translationTable{slots: f.loader.slots(m.Translations)}

@@ -14,13 +14,14 @@ type Gauges struct{ of Instance }
 // Gauges returns the instance's.
 func (i Instance) Gauges() Gauges { return Gauges{i} }
 
-var drops = [bpfDropDROPS]forwarding.Drop{
+var drops = [...]forwarding.Drop{
 	bpfDropDROP_WRONG_INTERFACE: forwarding.WrongInterface,
 	bpfDropDROP_LOOPED:          forwarding.Looped,
 	bpfDropDROP_TTL_EXPIRED:     forwarding.TTLExpired,
 	bpfDropDROP_TOO_BIG:         forwarding.TooBig,
 	bpfDropDROP_POLICED:         forwarding.Policed,
 	bpfDropDROP_SEND_FAILED:     forwarding.SendFailed,
+	bpfDropDROP_BOUNDARY:        forwarding.AtBoundary,
 }
 
 // RouteCounters returns those of a route, which are zero if there is none.
@@ -35,7 +36,7 @@ func (g Gauges) RouteCounters(c inet.Channel) (counters forwarding.RouteCounters
 	counter := f.tables.counters.At(r.Counter)
 	counters.Traffic = counter.traffic()
 	counters.LastPacket = engine.Instant(atomic.LoadUint64(&counter.Heard))
-	for cause, drop := range drops {
+	for cause, drop := range drops[:bpfDropDROPS] {
 		counters.Drops[drop] = atomic.LoadUint64(&counter.Drops[cause])
 	}
 	return counters

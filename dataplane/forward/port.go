@@ -139,7 +139,11 @@ func (f *Forwarder) SetPort(l dataplane.Link) error {
 		}
 	}
 	patience := f.patience[portOf{in, l.Name}]
-	return f.ports.write(p, bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners, Patience: patience})
+	value := bpfPort{Ifindex: uint32(l.Index), Mtu: uint32(l.MTU), Mac: l.MAC, Listeners: p.value.Listeners, Patience: patience}
+	if err := f.boundaries.follow(portOf{in, l.Name}, value.Ifindex); err != nil { // before any route can use the port
+		return fmt.Errorf("tell the dataplane of its boundary: %w", err)
+	}
+	return f.ports.write(p, value)
 }
 
 // addPort needs the lock, and lets go of it meanwhile. The programs must know an interface's
@@ -183,6 +187,7 @@ func (f *Forwarder) RemovePorts(names ...string) error {
 		if p := f.ports.byName[name]; p != nil && p.attachment != nil {
 			attached = append(attached, p.attachment)
 			indexes = append(indexes, p.value.Ifindex)
+			errs = append(errs, f.boundaries.follow(portOf{p.in, name}, 0))
 			p.attachment, p.in = nil, nil
 			errs = append(errs, f.hold(p, inet.IPv4, false), f.hold(p, inet.IPv6, false), f.ports.write(p, bpfPort{}))
 			f.ports.release(p)

@@ -69,7 +69,7 @@ func (sp slowPath) route(s Signal) delivery {
 	// The programs have accepted the next two kinds already, by the route of that time.
 	if s.Kind == oversize && len(packets) > 0 {
 		tooSmall := func(p *port) bool { return p.name != s.Interface && packets[0].Len() > int(p.value.Mtu) }
-		return delivery{channel: c, packets: packets, targets: sp.targets(c, r, tooSmall), counted: true}
+		return sp.screen(delivery{channel: c, packets: packets, targets: sp.targets(c, r, tooSmall), counted: true}, r)
 	}
 	var ifindex uint32
 	if p := f.ports.byName[s.Interface]; p != nil {
@@ -161,6 +161,7 @@ func (sp slowPath) accept(c routeKey, r bpfRoute, packets []inet.Transit, ifinde
 		sp.countDrop(r, fromNowhere, bpfDropDROP_TTL_EXPIRED, len(packets))
 	default:
 		d.targets = sp.targets(c, r, func(p *port) bool { return p.value.Ifindex != ifindex })
+		d = sp.screen(d, r)
 	}
 	return d
 }

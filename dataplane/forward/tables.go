@@ -16,6 +16,7 @@ const (
 	maxRoutes     = 1 << 20
 	maxChunks     = 1 << 18
 	maxTreatments = 1 << 18
+	maxBoundaries = 1 << 14 // by interface and family
 	maxAddresses  = 1 << 16
 )
 
@@ -47,6 +48,9 @@ type tables struct {
 	monitors      *elastic.Pages[bpfMonitor]
 	gates         *elastic.Pages[bpfGate]
 
+	boundaries       *elastic.Hash[bpfHostKey, bpfBoundary]
+	boundaryCounters *elastic.Hash[bpfHostKey, bpfBoundaryCounter]
+
 	sightings    *elastic.Slot
 	sightingsLen uint32
 
@@ -63,6 +67,8 @@ func (t *tables) open(m *bpfMaps, slots func(*ebpf.Map) elastic.Slots) error {
 	t.treatments = elastic.NewHash[bpfTreatmentKey, bpfTreatment](m.Treatments, slots(m.TreatmentsSpill), maxTreatments)
 	t.addresses = elastic.NewHash[bpfOwnAddress, uint8](m.OwnAddresses, slots(m.OwnAddressesSpill), maxAddresses)
 	t.linkInstances = elastic.NewHash[uint32, uint32](m.LinkInstances, slots(m.LinkInstancesSpill), m.Ports.MaxEntries())
+	t.boundaries = elastic.NewHash[bpfHostKey, bpfBoundary](m.Boundaries, slots(m.BoundariesSpill), maxBoundaries)
+	t.boundaryCounters = elastic.NewHash[bpfHostKey, bpfBoundaryCounter](m.BoundaryCounters, slots(m.BoundaryCountersSpill), maxBoundaries)
 	t.counters = elastic.NewPages[bpfCounter](slots(m.Counters))
 	t.gates = elastic.NewPages[bpfGate](slots(m.Gates))
 	t.ports = elastic.NewPages[bpfPortCounter](slots(m.PortCounters))
@@ -90,6 +96,8 @@ func (t *tables) trim() {
 	t.treatments.Trim()
 	t.addresses.Trim()
 	t.linkInstances.Trim()
+	t.boundaries.Trim()
+	t.boundaryCounters.Trim()
 	t.counters.Trim()
 	t.ports.Trim()
 	t.monitors.Trim()
@@ -118,6 +126,7 @@ func (t *tables) sizeRings(routes int, holding bool) {
 func (t *tables) close() error {
 	errs := []error{
 		t.routes.Close(), t.fanouts.Close(), t.standbys.Close(), t.treatments.Close(), t.addresses.Close(), t.linkInstances.Close(),
+		t.boundaries.Close(), t.boundaryCounters.Close(),
 		t.counters.Close(), t.ports.Close(), t.monitors.Close(), t.gates.Close(), t.sightings.Close(),
 	}
 	for _, ring := range t.rings {

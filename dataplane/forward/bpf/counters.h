@@ -91,7 +91,8 @@ __noinline int count_drop(__u32 route, __u32 outgoing, enum drop cause, __u32 pa
 	if (!counter)
 		return 0;
 	// A comparison would not do for Linux 6.1, which forgets it if the cause is put on the stack.
-	__sync_fetch_and_add(&counter->drops[cause & 7], packets);
+	if (cause != DROP_BOUNDARY)
+		__sync_fetch_and_add(&counter->drops[cause & 7], packets);
 
 	struct port_counter *port = outgoing < MAX_PORTS ? find_port_counter(counter, OUTGOING | outgoing) : NULL;
 

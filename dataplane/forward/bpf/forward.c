@@ -4,7 +4,8 @@
 // and put back as it was. It then goes on to other tc programs and to local
 // sockets, like every other packet. The only ones dropped are the kernel's own
 // membership reports, where the daemon reports in its place, some of BFD's, the
-// daemon's copies that are over a reservation's limit, and the clones of translate.h.
+// daemon's copies that are over a reservation's limit, the clones of translate.h, and
+// what a boundary stops.
 //
 // A chain of calls has 512 octets of stack. So what needs much of it, and merges nothing, is
 // not inlined. That also spares the verifier of Linux 6.1, which tells paths apart by what is
@@ -20,6 +21,7 @@
 #include "health.h"
 #include "loop.h"
 #include "note.h"
+#include "register.h"
 #include "replicate.h"
 #include "signal.h"
 #include "standby.h"
@@ -234,6 +236,23 @@ static __always_inline void forward(struct packet *p, enum header_verdict header
 		deliver_leg(p, &route, now);
 }
 
+// is_stopped tells whether a packet may not cross its own interface, and counts it if so.
+static __always_inline bool is_stopped(const struct packet *p, enum way way)
+{
+	return has_boundaries && stop_at_boundary(p->skb->ifindex, p->ipv6, &p->channel, way, p->segments);
+}
+
+// overhear takes a packet that may not come in. It may be another router's copy on a link
+// that we serve, of which Asserts and standbys must still know.
+static __always_inline void overhear(const struct packet *p)
+{
+	struct route route;
+
+	hear(p, bpf_ktime_get_coarse_ns());
+	if (find_route(p, &route) && !is_port(route.incoming, p->skb) && !is_port(route.second, p->skb))
+		wrong_interface(p, &route);
+}
+
 // watch lets a merge learn what the earlier daemon's programs let through.
 static __always_inline void watch(struct packet *p)
 {
@@ -272,12 +291,19 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network, bool fr
 
 	int header = parse(&p);
 
-	if (header == NOT_MULTICAST)
+	if (header == NOT_MULTICAST) {
+		if (has_boundaries && now != WATCHING)
+			confine_register(skb, network);
 		return bfd_ingress(&p);
+	}
 	if (now == WATCHING) {
 		if (header == ROUTABLE)
 			watch(&p);
 		return PASS;
+	}
+	if (header == ROUTABLE && is_stopped(&p, WAY_IN)) {
+		overhear(&p);
+		return DROP;
 	}
 	if (header == ROUTABLE && translates_links && translate(&p, skb->ifindex, NULL))
 		return done(now);
@@ -329,6 +355,8 @@ static __always_inline int examine_outbound(struct packet *p, int *header, enum 
 	struct __sk_buff *skb = p->skb;
 
 	count_link(skb, p->network, true);
+	if (has_boundaries && now != WATCHING && stop_register(skb, p->network, WAY_OUT))
+		return DROP;
 	if (skb->ingress_ifindex)
 		return PASS;
 	p->outbound = true;
@@ -343,6 +371,8 @@ static __always_inline int examine_outbound(struct packet *p, int *header, enum 
 
 		return from_daemon && verdict != DROP ? done(now) : verdict;
 	}
+	if (from_daemon && *header == ROUTABLE && is_stopped(p, WAY_OUT))
+		return DROP;
 	if (from_daemon)
 		return stamp(p) && *header == ROUTABLE && !pass_slow_copy(p) ? DROP : done(now);
 	if (now == WATCHING)
@@ -368,7 +398,7 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 		verdict = examine_outbound(&p, &header, now);
 		if (verdict != TO_FORWARD)
 			return verdict;
-		verdict = done(now);
+		verdict = header == ROUTABLE && is_stopped(&p, WAY_OUT) ? DROP : done(now);
 	}
 	forward(&p, header);
 	return verdict;

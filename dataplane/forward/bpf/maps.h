@@ -43,7 +43,7 @@ struct port {
 	struct patience patience[2]; // by family
 };
 
-// An interface on which the daemon speaks for the kernel's listeners.
+// An interface in one family, such as one on which the daemon speaks for the kernel's listeners.
 struct host_key {
 	__u32 ifindex;
 	__u32 family;
@@ -132,6 +132,7 @@ enum drop : __u8 {
 	DROP_POLICED,
 	DROP_SEND_FAILED,
 	DROPS,
+	DROP_BOUNDARY = DROPS, // only ports count this one, since a counter has no room left
 };
 
 // A counter is what the programs write about a route. A packet that is simply forwarded

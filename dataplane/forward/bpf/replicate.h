@@ -1,6 +1,7 @@
 // Ports, and sending a packet to each one of a fanout.
 #pragma once
 
+#include "boundary.h"
 #include "counters.h"
 #include "fingerprint.h"
 #include "note.h"
@@ -74,6 +75,10 @@ static long send_copy(__u32 n, struct walk *w)
 		return 0;
 	if (w->standby && holds_back(w->route, number, w->hash, p->segments))
 		return 0;
+	if (has_boundaries && stop_at_boundary(port->ifindex, p->ipv6, &p->channel, WAY_OUT + p->ttl, p->segments)) {
+		count_drop(w->route, number, DROP_BOUNDARY, p->segments);
+		return 0;
+	}
 	if (p->wire_length > port->mtu) {
 		w->too_big = true;
 		if (!may_be_fragmented(p))
