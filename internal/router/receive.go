@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/internal/shared/share"
+	autorpwire "github.com/coppice-net/coppice/protocols/autorp/wire"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership/host"
@@ -135,7 +136,7 @@ func (in *instance) deliver(now engine.Instant, name string, packet []byte) {
 	switch {
 	case err != nil:
 		warn(in.log, "bad IP header", logging.On(name), logging.Because(err))
-	case d.Protocol == inet.PIM || wire.Carries(d) || mrd.Carries(d):
+	case d.Protocol == inet.PIM || wire.Carries(d) || mrd.Carries(d) || autorpwire.Carries(d):
 		in.planes[d.Family()].Receive(now, name, d)
 	}
 }

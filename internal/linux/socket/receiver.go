@@ -88,6 +88,10 @@ func filter(class Class, f inet.Family) []bpf.Instruction {
 	const graft, graftAck = 0x26, 0x27
 	// So do the QoS failure messages that go hop by hop. They have the largest TTL, and a type that is a setting.
 	const v4TTL, v6HopLimit, firstFailure, lastFailure = 8, 7, 0x29, 0x2f
+	// Auto-RP is UDP to 224.0.1.39 and 224.0.1.40. It keeps its order with the Hellos, since it needs neighbours.
+	autoRP := []test{
+		is(v4Protocol, inet.UDP), {v4Destination, 224, 224}, {v4Destination + 1, 0, 0}, {v4Destination + 2, 1, 1}, {v4Destination + 3, 39, 40},
+	}
 	rules := map[Class][inet.Families][][]test{
 		Membership: {
 			{{is(v4Protocol, inet.IGMP)}},
@@ -98,6 +102,7 @@ func filter(class Class, f inet.Family) []bpf.Instruction {
 				{is(v4Protocol, inet.PIM), {v4Destination, 224, 239}},
 				{is(v4Protocol, inet.PIM), {v4Payload, graft, graftAck}},
 				{is(v4Protocol, inet.PIM), {v4TTL, 255, 255}, {v4Payload, firstFailure, lastFailure}},
+				autoRP,
 			},
 			{
 				{is(v6Next, inet.PIM), {v6Destination, 0xff, 0xff}},

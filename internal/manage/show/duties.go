@@ -102,7 +102,7 @@ func (l dutyList) addRPs(root *tree.Node) {
 		outranks := func(other RP) bool {
 			return other.Groups == rp.Groups && other.Priority != nil && rp.Priority != nil && *other.Priority < *rp.Priority
 		}
-		if own[rp.Address] && !shared[rp.Address] && !slices.ContainsFunc(rps, outranks) {
+		if own[rp.Address] && !rp.Negative && !shared[rp.Address] && !slices.ContainsFunc(rps, outranks) {
 			l.add(Rendezvous, "", rp.Groups.String())
 		}
 		if own[rp.BSR] {

@@ -18,6 +18,8 @@ type RP struct {
 	Priority      *uint8       `json:"priority,omitzero"`
 	BSR           netip.Addr   `json:"bsr,omitzero"`
 	Bidirectional bool         `json:"bidirectional"`
+	// Negative says that the groups have no RP. Address is then only that of the Auto-RP candidate that says so.
+	Negative bool `json:"negative,omitzero"`
 }
 
 // RPPaths returns what [RPs] needs.
@@ -29,7 +31,7 @@ func RPPaths() []string {
 func RPs(root *tree.Node) (rows []RP) {
 	global := Global(root)
 	for key, m := range global.RpMapping {
-		row := RP{Address: addr(key.Address), Origin: key.Origin.String(), Priority: m.Priority, Bidirectional: m.GetBidirectional()}
+		row := RP{Address: addr(key.Address), Origin: key.Origin.String(), Priority: m.Priority, Bidirectional: m.GetBidirectional(), Negative: m.GetNegative()}
 		row.Groups, _ = netip.ParsePrefix(key.Groups)
 		if key.Origin == gen.RpMapping_Origin_BSR {
 			row.BSR = addr(global.GetBsr().GetAddress())
@@ -51,7 +53,8 @@ func (r RP) Cells() []string {
 	if r.Priority != nil {
 		priority = strconv.Itoa(int(*r.Priority))
 	}
-	return []string{r.Groups.String(), r.Address.String(), r.Origin, priority, addrCell(r.BSR), Either(r.Bidirectional, "bidir", "sparse")}
+	mode := Either(r.Negative, "negative", Either(r.Bidirectional, "bidir", "sparse"))
+	return []string{r.Groups.String(), r.Address.String(), r.Origin, priority, addrCell(r.BSR), mode}
 }
 
 const forwardersPath = "PIM/global/designated-forwarders"

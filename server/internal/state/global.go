@@ -37,8 +37,11 @@ func (s *instance) addPIMGlobal() {
 			out := &gen.NetworkInstance_Protocol_Pim_Global_RpMapping{
 				Groups: new(m.Groups.String()), Address: addr(m.RP), Origin: k.origin(), Bidirectional: &m.Bidir,
 			}
-			if !m.Static {
+			if k.origin() == gen.RpMapping_Origin_BSR {
 				out.Priority = &m.Priority
+			}
+			if m.AutoRP {
+				out.Negative = &m.Negative
 			}
 			n.Write(out)
 		},
@@ -48,13 +51,19 @@ func (s *instance) addPIMGlobal() {
 // A mappingKey is a mapping with only its range, its RP and its origin.
 type mappingKey pim.Mapping
 
-func keyOf(m pim.Mapping) mappingKey { return mappingKey{Groups: m.Groups, RP: m.RP, Static: m.Static} }
+func keyOf(m pim.Mapping) mappingKey {
+	return mappingKey{Groups: m.Groups, RP: m.RP, Static: m.Static, AutoRP: m.AutoRP}
+}
 
 func (k mappingKey) origin() gen.E_RpMapping_Origin {
-	if k.Static {
+	switch {
+	case k.Static:
 		return gen.RpMapping_Origin_STATIC
+	case k.AutoRP:
+		return gen.RpMapping_Origin_AUTO_RP
+	default:
+		return gen.RpMapping_Origin_BSR
 	}
-	return gen.RpMapping_Origin_BSR
 }
 
 func (t *pimTables) setGlobal(f inet.Family, next *pim.GlobalState) {

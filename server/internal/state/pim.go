@@ -19,6 +19,7 @@ type pimTables struct {
 	interfaces [inet.Families]*rowTable[string, pim.InterfaceState]
 	routes     *rowTable[inet.Channel, route]
 	sources    *rowTable[netip.Addr, pim.SourceState]
+	autoRP     autoRPTables
 	mappings   *rowTable[mappingKey, pim.Mapping]
 	forwarders *rowTable[forwarderKey, forwarder]
 	totals     pimTotals
@@ -31,6 +32,7 @@ type pimTables struct {
 func (s *instance) addPIM() {
 	at := s.name.PIMPath()
 	s.addPIMGlobal()
+	s.addAutoRP()
 	for f, names := range [inet.Families]string{"interfaces/interface", "interfaces/interface/ipv6"} {
 		s.pim.interfaces[f] = add(s, rowTable[string, pim.InterfaceState]{
 			schema:  at.To(names).Schema(),
@@ -68,6 +70,7 @@ func (s *instance) addPIM() {
 }
 
 func (t *pimTables) publish(f inet.Family, out control.Output) {
+	t.autoRP.publish(out.AutoRP)
 	setRoutes(t, out.Routes, pimRoute)
 	setRoutes(t, out.ProxyRoutes, proxyRoute)
 	t.protection.publish()
