@@ -82,6 +82,9 @@ func decodeMembers(at Path, doc *Document) (children []*Node, err error) {
 	for pair := range slices.Chunk(doc.Content, 2) {
 		name, value := pair[0], pair[1]
 		s := at.Schema().Child(name.Value)
+		if s == nil && len(children) > 0 && children[len(children)-1].mayHaveLost(name, value) {
+			return nil, fault(at, name, errors.New("an unknown name follows the secret; put quotes round one that has a comma"))
+		}
 		if s == nil {
 			return nil, fault(at, name, at.Schema().unknown(name.Value))
 		}

@@ -56,17 +56,29 @@ func ParseFile(text []byte) (*Document, error) {
 	if err == nil {
 		return nil, &Error{Line: extra.Line, Err: errors.New("a second YAML document; there may be only one")}
 	}
+	return nil, yamlFailure(text, err)
+}
+
+// yamlFailure finds the line. It leaves out the name of an unknown anchor, since that may
+// be a secret which starts with an asterisk.
+func yamlFailure(text []byte, err error) *Error {
+	if m := unknownAnchor.FindStringSubmatch(err.Error()); m != nil {
+		before, _, _ := bytes.Cut(text, []byte("*"+m[1]))
+		line := 1 + bytes.Count(before, []byte("\n"))
+		return &Error{Line: line, Err: errors.New("bad YAML: this alias has an unknown anchor; put quotes round a value that starts with *")}
+	}
 	failure := &Error{Err: err}
 	if m := yamlError.FindStringSubmatch(err.Error()); m != nil {
 		failure.Line, _ = strconv.Atoi(m[1])
 		failure.Err = errors.New("bad YAML: " + m[2])
 	}
-	return nil, failure
+	return failure
 }
 
 var (
-	jsonStart = regexp.MustCompile(`^\s*\{\s*"`)
-	yamlError = regexp.MustCompile(`^yaml: line (\d+): (.*)`)
+	jsonStart     = regexp.MustCompile(`^\s*\{\s*"`)
+	yamlError     = regexp.MustCompile(`^yaml: line (\d+): (.*)`)
+	unknownAnchor = regexp.MustCompile(`unknown anchor '(.*)' referenced`)
 )
 
 // ParseJSON parses one JSON value.

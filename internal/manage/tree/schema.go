@@ -68,6 +68,7 @@ type Model struct {
 	Modules []Module
 
 	leafrefs []leafref
+	secrets  Selection
 }
 
 // Served returns the model that is built in.
@@ -105,6 +106,7 @@ func load(files fs.FS) (*Model, error) {
 	if err := m.Root.addChildren(top, nil, patternCache{}); err != nil {
 		return nil, err
 	}
+	m.secrets = findSecrets(m.Root)
 	return m, m.findLeafrefs()
 }
 

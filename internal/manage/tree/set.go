@@ -60,6 +60,9 @@ func (n *Node) Edited(request *gnmi.SetRequest) (*Node, error) {
 			return nil, err
 		}
 	}
+	if err := root.KeepSecrets(n); err != nil {
+		return nil, err
+	}
 	return root, root.Validate()
 }
 

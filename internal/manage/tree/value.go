@@ -123,6 +123,9 @@ func (t *Type) Names() []string { return slices.Sorted(maps.Keys(t.Choices)) }
 // Parse checks a value and returns its canonical form.
 func (t *Type) Parse(text string) (string, error) {
 	value, err := t.parse(text)
+	if err != nil && t.IsSecret() {
+		return "", fmt.Errorf("the secret %w", err)
+	}
 	if err != nil {
 		return "", fmt.Errorf("%q %w", brief(text), err)
 	}
