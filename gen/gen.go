@@ -7165,6 +7165,7 @@ type NetworkInstance_Multicast struct {
 	RpfRoute        map[string]*NetworkInstance_Multicast_RpfRoute                             `path:"rpf-routes/rpf-route" module:"coppice-rpf/coppice-rpf"`
 	RpfTable        *NetworkInstance_Multicast_RpfTable                                        `path:"rpf-table" module:"coppice-rpf"`
 	Stream          map[NetworkInstance_Multicast_Stream_Key]*NetworkInstance_Multicast_Stream `path:"redundant-streams/stream" module:"coppice-multicast/coppice-multicast"`
+	Translation     map[string]*NetworkInstance_Multicast_Translation                          `path:"translations/translation" module:"coppice-translation/coppice-translation"`
 }
 
 // IsYANGGoStruct ensures that NetworkInstance_Multicast implements the yang.GoStruct
@@ -7521,6 +7522,80 @@ func (t *NetworkInstance_Multicast) GetStream(Group string, Source string) *Netw
 	}
 
 	if lm, ok := t.Stream[key]; ok {
+		return lm
+	}
+	return nil
+}
+
+// NewTranslation creates a new entry in the Translation list of the
+// NetworkInstance_Multicast struct. The keys of the list are populated from the input
+// arguments.
+func (t *NetworkInstance_Multicast) NewTranslation(Name string) (*NetworkInstance_Multicast_Translation, error) {
+
+	// Initialise the list within the receiver struct if it has not already been
+	// created.
+	if t.Translation == nil {
+		t.Translation = make(map[string]*NetworkInstance_Multicast_Translation)
+	}
+
+	key := Name
+
+	// Ensure that this key has not already been used in the
+	// list. Keyed YANG lists do not allow duplicate keys to
+	// be created.
+	if _, ok := t.Translation[key]; ok {
+		return nil, fmt.Errorf("duplicate key %v for list Translation", key)
+	}
+
+	t.Translation[key] = &NetworkInstance_Multicast_Translation{
+		Name: &Name,
+	}
+
+	return t.Translation[key], nil
+}
+
+// GetOrCreateTranslationMap returns the list (map) from NetworkInstance_Multicast.
+//
+// It initializes the field if not already initialized.
+func (t *NetworkInstance_Multicast) GetOrCreateTranslationMap() map[string]*NetworkInstance_Multicast_Translation {
+	if t.Translation == nil {
+		t.Translation = make(map[string]*NetworkInstance_Multicast_Translation)
+	}
+	return t.Translation
+}
+
+// GetOrCreateTranslation retrieves the value with the specified keys from
+// the receiver NetworkInstance_Multicast. If the entry does not exist, then it is created.
+// It returns the existing or new list member.
+func (t *NetworkInstance_Multicast) GetOrCreateTranslation(Name string) *NetworkInstance_Multicast_Translation {
+
+	key := Name
+
+	if v, ok := t.Translation[key]; ok {
+		return v
+	}
+	// Panic if we receive an error, since we should have retrieved an existing
+	// list member. This allows chaining of GetOrCreate methods.
+	v, err := t.NewTranslation(Name)
+	if err != nil {
+		panic(fmt.Sprintf("GetOrCreateTranslation got unexpected error: %v", err))
+	}
+	return v
+}
+
+// GetTranslation retrieves the value with the specified key from
+// the Translation map field of NetworkInstance_Multicast. If the receiver is nil, or
+// the specified key is not present in the list, nil is returned such that Get*
+// methods may be safely chained.
+func (t *NetworkInstance_Multicast) GetTranslation(Name string) *NetworkInstance_Multicast_Translation {
+
+	if t == nil {
+		return nil
+	}
+
+	key := Name
+
+	if lm, ok := t.Translation[key]; ok {
 		return lm
 	}
 	return nil
@@ -10682,6 +10757,395 @@ func (t *NetworkInstance_Multicast_Stream_Counters_SpareLeg) ΛEnumTypeMap() map
 // of NetworkInstance_Multicast_Stream_Counters_SpareLeg.
 func (*NetworkInstance_Multicast_Stream_Counters_SpareLeg) ΛBelongingModule() string {
 	return "coppice-multicast"
+}
+
+// NetworkInstance_Multicast_Translation represents the /openconfig-network-instance/network-instances/network-instance/multicast/translations/translation YANG schema element.
+type NetworkInstance_Multicast_Translation struct {
+	Counters       *NetworkInstance_Multicast_Translation_Counters `path:"state/counters" module:"coppice-translation/coppice-translation"`
+	Dscp           *uint8                                          `path:"state/dscp" module:"coppice-translation/coppice-translation" shadow-path:"config/dscp" shadow-module:"coppice-translation/coppice-translation"`
+	FromInstance   *string                                         `path:"state/from-instance" module:"coppice-translation/coppice-translation" shadow-path:"config/from-instance" shadow-module:"coppice-translation/coppice-translation"`
+	InnerGroups    *string                                         `path:"state/inner-groups" module:"coppice-translation/coppice-translation" shadow-path:"config/inner-groups" shadow-module:"coppice-translation/coppice-translation"`
+	InnerPort      *uint16                                         `path:"state/inner-port" module:"coppice-translation/coppice-translation" shadow-path:"config/inner-port" shadow-module:"coppice-translation/coppice-translation"`
+	InnerSources   *string                                         `path:"state/inner-sources" module:"coppice-translation/coppice-translation" shadow-path:"config/inner-sources" shadow-module:"coppice-translation/coppice-translation"`
+	Interface      *string                                         `path:"state/interface" module:"coppice-translation/coppice-translation" shadow-path:"config/interface" shadow-module:"coppice-translation/coppice-translation"`
+	Name           *string                                         `path:"state/name|name" module:"coppice-translation/coppice-translation|coppice-translation" shadow-path:"config/name|name" shadow-module:"coppice-translation/coppice-translation|coppice-translation"`
+	OuterGroups    *string                                         `path:"state/outer-groups" module:"coppice-translation/coppice-translation" shadow-path:"config/outer-groups" shadow-module:"coppice-translation/coppice-translation"`
+	OuterPort      *uint16                                         `path:"state/outer-port" module:"coppice-translation/coppice-translation" shadow-path:"config/outer-port" shadow-module:"coppice-translation/coppice-translation"`
+	OuterSources   *string                                         `path:"state/outer-sources" module:"coppice-translation/coppice-translation" shadow-path:"config/outer-sources" shadow-module:"coppice-translation/coppice-translation"`
+	Static         *bool                                           `path:"state/static" module:"coppice-translation/coppice-translation" shadow-path:"config/static" shadow-module:"coppice-translation/coppice-translation"`
+	Ttl            *uint8                                          `path:"state/ttl" module:"coppice-translation/coppice-translation" shadow-path:"config/ttl" shadow-module:"coppice-translation/coppice-translation"`
+	WantedChannels *uint32                                         `path:"state/wanted-channels" module:"coppice-translation/coppice-translation"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Multicast_Translation implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Multicast_Translation) IsYANGGoStruct() {}
+
+// GetOrCreateCounters retrieves the value of the Counters field
+// or returns the existing field if it already exists.
+func (t *NetworkInstance_Multicast_Translation) GetOrCreateCounters() *NetworkInstance_Multicast_Translation_Counters {
+	if t.Counters != nil {
+		return t.Counters
+	}
+	t.Counters = &NetworkInstance_Multicast_Translation_Counters{}
+	return t.Counters
+}
+
+// GetCounters returns the value of the Counters struct pointer
+// from NetworkInstance_Multicast_Translation. If the receiver or the field Counters is nil, nil
+// is returned such that the Get* methods can be safely chained.
+func (t *NetworkInstance_Multicast_Translation) GetCounters() *NetworkInstance_Multicast_Translation_Counters {
+	if t != nil && t.Counters != nil {
+		return t.Counters
+	}
+	return nil
+}
+
+// GetDscp retrieves the value of the leaf Dscp from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Dscp is set, it can
+// safely use t.GetDscp() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Dscp == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetDscp() uint8 {
+	if t == nil || t.Dscp == nil {
+		return 0
+	}
+	return *t.Dscp
+}
+
+// GetFromInstance retrieves the value of the leaf FromInstance from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if FromInstance is set, it can
+// safely use t.GetFromInstance() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.FromInstance == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetFromInstance() string {
+	if t == nil || t.FromInstance == nil {
+		return ""
+	}
+	return *t.FromInstance
+}
+
+// GetInnerGroups retrieves the value of the leaf InnerGroups from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InnerGroups is set, it can
+// safely use t.GetInnerGroups() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InnerGroups == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetInnerGroups() string {
+	if t == nil || t.InnerGroups == nil {
+		return ""
+	}
+	return *t.InnerGroups
+}
+
+// GetInnerPort retrieves the value of the leaf InnerPort from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InnerPort is set, it can
+// safely use t.GetInnerPort() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InnerPort == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetInnerPort() uint16 {
+	if t == nil || t.InnerPort == nil {
+		return 0
+	}
+	return *t.InnerPort
+}
+
+// GetInnerSources retrieves the value of the leaf InnerSources from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if InnerSources is set, it can
+// safely use t.GetInnerSources() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.InnerSources == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetInnerSources() string {
+	if t == nil || t.InnerSources == nil {
+		return ""
+	}
+	return *t.InnerSources
+}
+
+// GetInterface retrieves the value of the leaf Interface from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Interface is set, it can
+// safely use t.GetInterface() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Interface == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetInterface() string {
+	if t == nil || t.Interface == nil {
+		return ""
+	}
+	return *t.Interface
+}
+
+// GetName retrieves the value of the leaf Name from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Name is set, it can
+// safely use t.GetName() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Name == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetName() string {
+	if t == nil || t.Name == nil {
+		return ""
+	}
+	return *t.Name
+}
+
+// GetOuterGroups retrieves the value of the leaf OuterGroups from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OuterGroups is set, it can
+// safely use t.GetOuterGroups() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OuterGroups == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetOuterGroups() string {
+	if t == nil || t.OuterGroups == nil {
+		return ""
+	}
+	return *t.OuterGroups
+}
+
+// GetOuterPort retrieves the value of the leaf OuterPort from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OuterPort is set, it can
+// safely use t.GetOuterPort() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OuterPort == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetOuterPort() uint16 {
+	if t == nil || t.OuterPort == nil {
+		return 0
+	}
+	return *t.OuterPort
+}
+
+// GetOuterSources retrieves the value of the leaf OuterSources from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if OuterSources is set, it can
+// safely use t.GetOuterSources() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.OuterSources == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetOuterSources() string {
+	if t == nil || t.OuterSources == nil {
+		return ""
+	}
+	return *t.OuterSources
+}
+
+// GetStatic retrieves the value of the leaf Static from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Static is set, it can
+// safely use t.GetStatic() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Static == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetStatic() bool {
+	if t == nil || t.Static == nil {
+		return false
+	}
+	return *t.Static
+}
+
+// GetTtl retrieves the value of the leaf Ttl from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Ttl is set, it can
+// safely use t.GetTtl() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Ttl == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetTtl() uint8 {
+	if t == nil || t.Ttl == nil {
+		return 0
+	}
+	return *t.Ttl
+}
+
+// GetWantedChannels retrieves the value of the leaf WantedChannels from the NetworkInstance_Multicast_Translation
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if WantedChannels is set, it can
+// safely use t.GetWantedChannels() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.WantedChannels == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation) GetWantedChannels() uint32 {
+	if t == nil || t.WantedChannels == nil {
+		return 0
+	}
+	return *t.WantedChannels
+}
+
+// ΛListKeyMap returns the keys of the NetworkInstance_Multicast_Translation struct, which is a YANG list entry.
+func (t *NetworkInstance_Multicast_Translation) ΛListKeyMap() (map[string]interface{}, error) {
+	if t.Name == nil {
+		return nil, fmt.Errorf("nil value for key Name")
+	}
+
+	return map[string]interface{}{
+		"name": *t.Name,
+	}, nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Translation) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Multicast_Translation"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Translation) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Multicast_Translation) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Multicast_Translation.
+func (*NetworkInstance_Multicast_Translation) ΛBelongingModule() string {
+	return "coppice-translation"
+}
+
+// NetworkInstance_Multicast_Translation_Counters represents the /openconfig-network-instance/network-instances/network-instance/multicast/translations/translation/state/counters YANG schema element.
+type NetworkInstance_Multicast_Translation_Counters struct {
+	Failed     *uint64 `path:"failed" module:"coppice-translation"`
+	LastPacket *uint64 `path:"last-packet" module:"coppice-translation"`
+	Octets     *uint64 `path:"octets" module:"coppice-translation"`
+	Packets    *uint64 `path:"packets" module:"coppice-translation"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Multicast_Translation_Counters implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Multicast_Translation_Counters) IsYANGGoStruct() {}
+
+// GetFailed retrieves the value of the leaf Failed from the NetworkInstance_Multicast_Translation_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Failed is set, it can
+// safely use t.GetFailed() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Failed == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation_Counters) GetFailed() uint64 {
+	if t == nil || t.Failed == nil {
+		return 0
+	}
+	return *t.Failed
+}
+
+// GetLastPacket retrieves the value of the leaf LastPacket from the NetworkInstance_Multicast_Translation_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if LastPacket is set, it can
+// safely use t.GetLastPacket() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.LastPacket == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation_Counters) GetLastPacket() uint64 {
+	if t == nil || t.LastPacket == nil {
+		return 0
+	}
+	return *t.LastPacket
+}
+
+// GetOctets retrieves the value of the leaf Octets from the NetworkInstance_Multicast_Translation_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Octets is set, it can
+// safely use t.GetOctets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Octets == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation_Counters) GetOctets() uint64 {
+	if t == nil || t.Octets == nil {
+		return 0
+	}
+	return *t.Octets
+}
+
+// GetPackets retrieves the value of the leaf Packets from the NetworkInstance_Multicast_Translation_Counters
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Packets is set, it can
+// safely use t.GetPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Packets == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Multicast_Translation_Counters) GetPackets() uint64 {
+	if t == nil || t.Packets == nil {
+		return 0
+	}
+	return *t.Packets
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Translation_Counters) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Multicast_Translation_Counters"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Multicast_Translation_Counters) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Multicast_Translation_Counters) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Multicast_Translation_Counters.
+func (*NetworkInstance_Multicast_Translation_Counters) ΛBelongingModule() string {
+	return "coppice-translation"
 }
 
 // NetworkInstance_Protocol represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol YANG schema element.
@@ -26323,6 +26787,7 @@ type NetworkInstance_Protocol_Pim_Global_Route struct {
 	RpfPrefix          *string                                                             `path:"state/rpf-prefix" module:"coppice-pim/coppice-rpf"`
 	Source             *string                                                             `path:"state/source|source" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"source" shadow-module:"coppice-pim"`
 	Switch             *NetworkInstance_Protocol_Pim_Global_Route_Switch                   `path:"state/switch" module:"coppice-pim/coppice-pim"`
+	Translation        *string                                                             `path:"state/translation" module:"coppice-pim/coppice-translation"`
 	Tree               E_Route_Tree                                                        `path:"state/tree" module:"coppice-pim/coppice-pim"`
 	UpstreamNeighbor   *string                                                             `path:"state/upstream-neighbor" module:"coppice-pim/coppice-pim"`
 	UpstreamState      E_Route_UpstreamState                                               `path:"state/upstream-state" module:"coppice-pim/coppice-pim"`
@@ -26819,6 +27284,22 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route) GetSource() string {
 		return ""
 	}
 	return *t.Source
+}
+
+// GetTranslation retrieves the value of the leaf Translation from the NetworkInstance_Protocol_Pim_Global_Route
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Translation is set, it can
+// safely use t.GetTranslation() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Translation == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) GetTranslation() string {
+	if t == nil || t.Translation == nil {
+		return ""
+	}
+	return *t.Translation
 }
 
 // GetTree retrieves the value of the leaf Tree from the NetworkInstance_Protocol_Pim_Global_Route

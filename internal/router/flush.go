@@ -49,6 +49,7 @@ func (l *loop) runSlice(now engine.Instant, in *instance) Report {
 		_ = install.Output(in.installer, f, out) // it reports a failure, and tries again
 		in.recorders[f].Write(out)
 		l.askForSessions(f, out.BFD)
+		l.lend(f, out.Loans)
 		for _, m := range out.Decapsulated {
 			first := forward.Signal{Kind: forward.NewFlow, VRF: in.vrf, Interface: engine.RegisterTunnel, Channel: m.Channel(), Packet: m.Packet}
 			in.replays = append(in.replays, first)

@@ -49,6 +49,7 @@ type Dataplane struct {
 	window    func() time.Duration
 
 	boundaries boundaries
+	translator translator
 
 	now            func() engine.Instant
 	patience       map[string]forwarding.Patience
@@ -88,7 +89,6 @@ func (d *Dataplane) Apply(u dataplane.Update) error {
 	for _, c := range u.Patience {
 		d.patience[c.Key] = *cmp.Or(c.State, new(forwarding.Patience))
 	}
-	d.boundaries.apply(u.Boundaries)
 	d.boundaries.apply(u.Boundaries)
 	d.setStreams(u.Streams)
 	record(d.Entries, u.Entries)
@@ -151,7 +151,7 @@ func reports(e *forwarding.Entry, in string) bool {
 	switch {
 	case in == e.Second.Interface:
 		return e.Second.Accept && (e.Second.Report || e.Report)
-	case in == e.Incoming, slices.Contains(e.Accepted, in):
+	case in == e.Incoming, takesTranslated(e, in), slices.Contains(e.Accepted, in):
 		return e.Report || e.Register
 	default: // another router forwards on an outgoing interface too
 		return e.Sources != forwarding.ForwardSources && slices.Contains(e.Outgoing, in)
@@ -196,6 +196,9 @@ func (d *Dataplane) deliver(key inet.Channel, e *forwarding.Entry, in string, pa
 }
 
 func (d *Dataplane) replicate(e *forwarding.Entry, in string, packet dataPacket) {
+	if slices.Contains(e.Outgoing, engine.Translator) {
+		d.translator.translate("", packet)
+	}
 	packet.ttl--
 	if packet.ttl == 0 {
 		return
@@ -207,7 +210,7 @@ func (d *Dataplane) replicate(e *forwarding.Entry, in string, packet dataPacket)
 		}
 	}
 	for _, out := range fanout {
-		if out != in && !d.holdsBack(out, packet) && d.boundaries.letOut(out, packet) {
+		if out != in && out != engine.Translator && !d.holdsBack(out, packet) && d.boundaries.letOut(out, packet) {
 			d.send(out, packet)
 		}
 	}

@@ -26,7 +26,7 @@ type merge struct {
 func (d *Dataplane) admit(e *forwarding.Entry, in string, packet dataPacket) bool {
 	bySecond := in == e.Second.Interface && e.Second.Accept
 	if !hasSecondPath(e) || in != e.Incoming && !bySecond {
-		return in == e.Incoming || slices.Contains(e.Accepted, in)
+		return in == e.Incoming || takesTranslated(e, in) || slices.Contains(e.Accepted, in)
 	}
 	m := d.merges[packet.channel]
 	if m == nil {

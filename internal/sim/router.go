@@ -153,6 +153,7 @@ func (r *Router) Start() {
 	config.AlwaysForward = maps.Clone(config.AlwaysForward)
 	config.BFD = maps.Clone(config.BFD)
 	config.Tracking = maps.Clone(config.Tracking)
+	r.Dataplane.translator.rules = config.PIM.Translations.All()
 	r.plane.Configure(r.Now(), config)
 	if memo != nil {
 		r.plane.Restore(r.Now(), memo)
@@ -285,6 +286,9 @@ func (r *Router) flush() {
 		panic(err)
 	}
 	r.recorder.Write(&out)
+	for _, loan := range out.Loans {
+		r.plane.Lend(loan)
+	}
 	for _, c := range out.Routes { // the two engines share one table
 		delete(r.ProxyRoutes, c.Key)
 	}
@@ -322,6 +326,9 @@ func (r *Router) flush() {
 	for _, m := range out.Decapsulated {
 		r.Dataplane.forward(engine.RegisterTunnel, parseData(m.Packet))
 	}
+	if len(out.Decapsulated) > 0 {
+		r.forwardTranslated()
+	}
 	r.clock.StartAt(&r.timer, max(r.Now(), r.plane.Deadline()), r.turn)
 }
 
@@ -347,7 +354,13 @@ func (r *Router) data(p *port, packet dataPacket) {
 	if p.fault == Blind {
 		return
 	}
-	in := p.link.Name
+	if !r.Dataplane.translator.translate(p.link.Name, packet) {
+		r.forward(p.link.Name, packet)
+	}
+	r.forwardTranslated()
+}
+
+func (r *Router) forward(in string, packet dataPacket) {
 	r.Dataplane.receive(in, packet, func() {
 		if r.plane != nil {
 			r.plane.Data(r.Now(), in, packet.channel)

@@ -143,6 +143,8 @@ func (s *story) do(words []string) {
 		s.links[args[1]].Mute[args[0]] = verb == "mute"
 	case "mtrace":
 		s.mtrace(args[0], args[1:])
+	case "translate", "untranslate":
+		s.translate(verb == "translate", s.routers[args[0]], args[1], args[2:])
 	case "run":
 		s.Run(s.duration(args[0]))
 	case "reset":
@@ -197,6 +199,8 @@ func (s *story) hostDoes(h *sim.Host, verb string, args []string) {
 		h.SetSocket(1, group, records)
 	case "sends":
 		h.Send(group)
+	case "pretends":
+		h.Pretend(group)
 	case "hushes":
 		h.StopSending(group)
 	case "includes", "excludes", "leaves":

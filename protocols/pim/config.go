@@ -48,6 +48,8 @@ type Config struct {
 	OrderedGroups []netip.Prefix
 	// Redundant streams have their spare legs joined for as long as their first are wanted.
 	Redundant []forwarding.RedundantStream
+	// Translations make channels whose source is this router.
+	Translations forwarding.Translations
 
 	DROption uint16 // the sticky DR's Hello option
 

@@ -57,7 +57,7 @@ func (s *survey) findOrigin() {
 		s.followSharedTree(rp)
 		return
 	}
-	root := t.roots.obtain(c.Source)
+	root := t.roots.obtainSource(c)
 	defer t.roots.release(root)
 	h := root.choose(c.Group, nil)
 	nearby := h.direct || root.path.Local

@@ -84,7 +84,7 @@ func (t *tib) wantsSource(i *iface, c inet.Channel) bool {
 		return false
 	}
 	path := t.roots.peek(c.Source, c.Group)
-	return path.local || path.hop.direct && path.hop.iface == i && path.attested
+	return path.local || t.config.Translations.Of(c) != nil || path.hop.direct && path.hop.iface == i && path.attested
 }
 
 // admitFlow is [tib.obtainFlow] for a data packet, which is counted if it is refused.

@@ -148,6 +148,7 @@ func (d *description) state(s *RouteState, entry *forwarding.Entry) {
 		s.Switch = SwitchState{Phase: shown.machine.Phase(), Interface: second.Interface, Neighbor: second.Addr}
 	}
 	s.Protection = d.protection()
+	s.describeTranslation(r)
 	if r.extension != nil {
 		s.LHRs = r.extension.lhrSummary
 	}

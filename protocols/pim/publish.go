@@ -144,6 +144,7 @@ func (s *RouteState) equal(t *RouteState) bool {
 	return s.Since == t.Since && s.Mode == t.Mode && s.RP == t.RP && s.SPTBit == t.SPTBit &&
 		s.Incoming == t.Incoming && s.Neighbor == t.Neighbor && slices.Equal(s.Accepted, t.Accepted) && s.Switch == t.Switch &&
 		s.Detour == t.Detour && s.Protection == t.Protection && s.Origin == t.Origin && slices.Equal(s.Reported, t.Reported) &&
+		s.Translation == t.Translation && s.NeedsOuter == t.NeedsOuter &&
 		s.Upstream == t.Upstream && s.Register == t.Register && slices.Equal(s.Downstream, t.Downstream) && s.LHRs.equal(t.LHRs)
 }
 

@@ -38,6 +38,7 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	e.followCandidacies()
 	e.followIdentity()
 	e.followGroupRanges(&old)
+	e.followTranslations(old.Translations)
 	e.followBoundaries(old.Boundaries)
 	e.followRegisterFilters(&old)
 	e.followLHRConfig(old.LHR)

@@ -102,7 +102,7 @@ func (t *tib) copyToAnycastPeers(rp netip.Addr, m wire.Register) {
 // which often belongs to the other network.
 func (f *flow) registerSource() netip.Addr {
 	r := f.route
-	if r.root.path.Local {
+	if r.root.path.Local && !r.root.translated {
 		return r.source()
 	}
 	if i := r.hop.iface; i != nil { // another timer of this instant may have moved it

@@ -97,6 +97,8 @@ func (r *route) review() {
 	previousHop, previousRoot := r.hop, r.root.addr
 	if r.wildcard {
 		r.followRP()
+	} else {
+		r.followTranslation()
 	}
 	for _, d := range r.downstream {
 		d.reviewPrunes()

@@ -42,6 +42,8 @@ type root struct {
 	joined, others slots.Set[*route]
 	wildcards      int
 
+	translated bool // see translation.go
+
 	published *SourceState
 	changed   bool
 }
@@ -58,14 +60,15 @@ func (e *exit) Slot() *slots.Slot { return &e.slot }
 
 // rootTable holds the roots that are in use.
 type rootTable struct {
-	tib     *tib
-	byAddr  map[netip.Addr]*root
-	exits   map[string]*slots.Set[*exit]
-	changed []*root
+	tib        *tib
+	byAddr     map[netip.Addr]*root
+	translated map[netip.Addr]*root
+	exits      map[string]*slots.Set[*exit]
+	changed    []*root
 }
 
 func newRootTable(t *tib) rootTable {
-	return rootTable{tib: t, byAddr: map[netip.Addr]*root{}, exits: map[string]*slots.Set[*exit]{}}
+	return rootTable{tib: t, byAddr: map[netip.Addr]*root{}, translated: map[netip.Addr]*root{}, exits: map[string]*slots.Set[*exit]{}}
 }
 
 // obtain returns a root, which is new if there was none. It must be given a route, or released.
@@ -83,6 +86,9 @@ func (t *rootTable) obtain(addr netip.Addr) *root {
 
 // release drops a root unless something uses it.
 func (t *rootTable) release(r *root) {
+	if r.len() == 0 && t.translated[r.addr] == r {
+		delete(t.translated, r.addr)
+	}
 	if r.len() > 0 || t.byAddr[r.addr] != r || t.tib.rpas.byAddr[r.addr] != nil || t.tib.reachability.roots[r.addr] != nil {
 		return
 	}
@@ -174,14 +180,21 @@ func (r *root) setOf(route *route) *slots.Set[*route] {
 // noteUpstream follows the upstream machine of one of the root's routes.
 func (r *root) noteUpstream(route *route) {
 	joined := !route.wildcard && route.upstream.Neighbors()[0] != nil
-	if (joined || route.amongJoined) && !r.changed {
-		r.changed = true
-		r.tib.roots.changed = append(r.tib.roots.changed, r)
+	if joined || route.amongJoined {
+		r.noteChange()
 	}
 	if joined != route.amongJoined {
 		r.setOf(route).Remove(route)
 		route.amongJoined = joined
 		r.setOf(route).Add(route)
+	}
+}
+
+// noteChange has the root published by the next flush.
+func (r *root) noteChange() {
+	if !r.changed {
+		r.changed = true
+		r.tib.roots.changed = append(r.tib.roots.changed, r)
 	}
 }
 

@@ -33,6 +33,10 @@ type RouteState struct {
 	Detour   Detour
 	// Origin is where the reverse path is known from.
 	Origin engine.Origin
+	// Translation names the rule that makes the channel, if any. NeedsOuter says that the
+	// driver is to bring the rule its packets.
+	Translation string
+	NeedsOuter  bool
 	// Reported holds the feeds on which the driver is to ask for the channel by IGMP or MLD, sorted.
 	Reported []string
 

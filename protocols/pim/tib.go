@@ -127,7 +127,7 @@ func (t *tib) obtain(c inet.Channel) *route {
 	if r.wildcard {
 		t.roots.obtain(t.rootOfGroup(c.Group)).add(r)
 	} else {
-		t.roots.obtain(c.Source).add(r)
+		t.roots.obtainSource(c).add(r)
 	}
 	if routes == nil {
 		routes = r.inline.group[:0]

@@ -27,6 +27,8 @@ type Config struct {
 	LiveLive []LivePolicy
 	// Redundant streams have their spare legs asked for, for as long as their first are wanted.
 	Redundant []forwarding.RedundantStream
+	// Translations make channels whose source is this router.
+	Translations forwarding.Translations
 }
 
 // A LivePolicy names groups that come by a second link too. That is the next best, unless Spare offers them.

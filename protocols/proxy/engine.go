@@ -100,7 +100,8 @@ func (e *Engine) SetConfig(now engine.Instant, config Config) {
 	e.served = config.Groups(e.family)
 	e.reviewOffer(fileLegs(config.Redundant))
 	sameLinks := reflect.DeepEqual(config.Upstreams, old.Upstreams) && reflect.DeepEqual(config.Downstreams, old.Downstreams)
-	if !sameLinks || !slices.Equal(config.OrderedGroups, old.OrderedGroups) {
+	sameRules := reflect.DeepEqual(config.Translations.All(), old.Translations.All())
+	if !sameLinks || !sameRules || !slices.Equal(config.OrderedGroups, old.OrderedGroups) {
 		e.sweepGroups()
 	}
 }

@@ -113,7 +113,7 @@ func (g *group) updateAnySource() {
 		g.anySource = nil
 		return
 	}
-	var state RouteState
+	state := RouteState{Translation: g.translationOf(channel.Source)}
 	state.Listeners, state.Outgoing = g.downstreamLinks(func(l linkRecords) bool { return l.HasExclude })
 	g.setUpstream(&state, e.otherSources())
 	sources := forwarding.ReportSources

@@ -47,8 +47,9 @@ type source struct {
 }
 
 type location struct {
-	place Place
-	link  string // of a source below
+	place       Place
+	link        string // of a source below
+	translation string // that makes a local one
 }
 
 // locate finds a source below us if a route leads there. The default route does
@@ -170,6 +171,9 @@ func (r *route) checkFlow() {
 func (r *route) update(served bool) bool {
 	g, e := r.group, r.group.engine
 	where := e.locate(r.source.path)
+	if rule := g.translationOf(r.source.addr); rule != "" {
+		where = location{place: Local, translation: rule}
+	}
 	named := addrset.Contains(g.wanted.Include, r.source.addr)
 	forwardedUnnamed := served && (g.wanted.HasExclude || where.place != Above)
 	if named || !forwardedUnnamed {
@@ -201,7 +205,7 @@ func (r *route) delete() {
 
 func (r *route) state(where location) RouteState {
 	g, e, source := r.group, r.group.engine, r.source.addr
-	s := RouteState{Incoming: where.link, Place: where.place}
+	s := RouteState{Incoming: where.link, Place: where.place, Translation: where.translation}
 	s.Listeners, s.Outgoing = g.downstreamLinks(func(l linkRecords) bool { return l.name != where.link && g.gets(l, source) })
 	if where.place == Above {
 		g.setUpstream(&s, single(source))
@@ -209,7 +213,7 @@ func (r *route) state(where location) RouteState {
 	}
 	// Of two proxies on one link, only its forwarder may send its sources up.
 	up := g.choose(netip.Prefix{}).incoming
-	if up != "" && (where.place == Local || e.forwardsOn(where.link)) {
+	if up != "" && where.translation == "" && (where.place == Local || e.forwardsOn(where.link)) {
 		s.Outgoing = append(s.Outgoing, up)
 		slices.Sort(s.Outgoing)
 	}

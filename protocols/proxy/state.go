@@ -18,6 +18,8 @@ type RouteState struct {
 	Phase  forwarding.Phase
 	// Origin is the multicast-only route that leads to the source by Incoming. It is zero if there is none.
 	Origin engine.Origin
+	// Translation names the rule that makes the channel, if any.
+	Translation string
 
 	Protection forwarding.Protection
 
@@ -29,7 +31,7 @@ type RouteState struct {
 
 func (s *RouteState) equal(t *RouteState) bool {
 	return s.Place == t.Place && s.Incoming == t.Incoming && s.Second == t.Second && s.Phase == t.Phase && s.Since == t.Since &&
-		s.Origin == t.Origin && s.Protection == t.Protection && slices.Equal(s.Listeners, t.Listeners) && slices.Equal(s.Outgoing, t.Outgoing)
+		s.Translation == t.Translation && s.Origin == t.Origin && s.Protection == t.Protection && slices.Equal(s.Listeners, t.Listeners) && slices.Equal(s.Outgoing, t.Outgoing)
 }
 
 // Place is where a source lies.

@@ -79,10 +79,14 @@ func (g *group) wantedUpstream() (requests []linkRecords) {
 			edit(&requests[at].Records)
 		}
 	}
-	for _, source := range g.wanted.Include {
+	wanted, translated := g.splitWanted()
+	if !translated.Empty() {
+		requests = append(requests, linkRecords{engine.Translator, translated})
+	}
+	for _, source := range wanted.Include {
 		ask(single(source), func(r *engine.Records) { r.Include = append(r.Include, source) })
 	}
-	if g.wanted.HasExclude {
+	if wanted.HasExclude {
 		exclude := func(r *engine.Records) { r.Exclude, r.HasExclude = g.wanted.Exclude, true }
 		for sources := range g.namedSources {
 			ask(sources, exclude)

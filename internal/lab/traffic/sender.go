@@ -66,6 +66,7 @@ type Sender struct {
 	// Spare, if set, sends each packet too, and is closed with this one.
 	Spare *Sender
 
+	original      *Sender // see [Sender.As]
 	conn          *net.UDPConn
 	sent, refused atomic.Uint64
 	refusal       atomic.Pointer[error]
@@ -181,7 +182,14 @@ func (s *Sender) putRTPHeader(payload []byte) {
 }
 
 // Sent returns the number of packets so far.
-func (s *Sender) Sent() uint64 { return s.sent.Load() }
+func (s *Sender) Sent() uint64 { return cmp.Or(s.original, s).sent.Load() }
+
+// As returns the stream as it is after a translation, to be joined. It cannot send.
+func (s *Sender) As(c inet.Channel, port uint16) *Sender {
+	translated := &Sender{Stream: s.Stream, original: s}
+	translated.Channel, translated.Port = c, port
+	return translated
+}
 
 // Refused returns how many packets the kernel refused to send, and its last error.
 func (s *Sender) Refused() (uint64, error) {

@@ -15,6 +15,9 @@ import (
 func (q *inquiry) isMissed() bool { return q.moved.packets == 0 && len(q.outgoing()) > 0 }
 
 func (q *inquiry) explainUpstream() {
+	if q.explainTranslation() {
+		return
+	}
 	r := q.route
 	if r.Tree == gen.Route_Tree_SHARED && r.UpstreamState == gen.Route_UpstreamState_NOT_JOINED && q.shared != nil && r != q.shared {
 		q.say("This router has no need to join the source's own tree. It is to come down the shared one.")

@@ -57,12 +57,13 @@ const (
 	Silent         Kind = "silent"
 
 	// What this router drops.
-	TTLExpired  Kind = "ttl-expired"
-	TooBig      Kind = "too-big"
-	Policed     Kind = "policed"
-	SendFailed  Kind = "send-failed"
-	Looped      Kind = "looped"
-	DaemonFault Kind = "daemon-fault"
+	TTLExpired     Kind = "ttl-expired"
+	TooBig         Kind = "too-big"
+	Policed        Kind = "policed"
+	SendFailed     Kind = "send-failed"
+	Looped         Kind = "looped"
+	DaemonFault    Kind = "daemon-fault"
+	Untranslatable Kind = "untranslatable"
 
 	// What is wrong with what comes.
 	Loss        Kind = "loss"
@@ -76,7 +77,7 @@ const (
 func Paths(c inet.Channel) []string {
 	group := fmt.Sprintf("[group=%v]", c.Group)
 	paths := append(show.InterfacePaths(),
-		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, activeBackupPath,
+		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.TranslationsPath, activeBackupPath,
 		membershipOf(c)+"/interfaces/interface/membership-groups/group"+group)
 	return append(paths, RoutePaths(c, "state", "branches", "health")...)
 }
@@ -115,6 +116,7 @@ func Explain(c inet.Channel, before, after *tree.Node) Explanation {
 	})
 	q.moved = movementOf(c, show.Global(before), show.Global(after))
 	q.findRoute()
+	q.explainTaken()
 	if q.route == nil {
 		q.explainNoRoute()
 		return q.Explanation

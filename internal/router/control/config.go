@@ -7,6 +7,7 @@ import (
 	"github.com/coppice-net/coppice/internal/router/mrib"
 	"github.com/coppice-net/coppice/protocols/autorp"
 	"github.com/coppice-net/coppice/protocols/bfd"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
@@ -32,7 +33,7 @@ type Config struct {
 
 	// Routing forwards on the interfaces of Membership and PIMInterfaces.
 	Routing bool
-	// The settings of merging and of redundant streams in PIM are the proxy's too.
+	// The settings of merging, of redundant streams and of translations in PIM are the proxy's too.
 	PIM           pim.Config
 	PIMInterfaces map[string]pim.InterfaceConfig
 	// A feed that wants reports is among both PIMInterfaces and Hosts. FeedChannels holds what
@@ -42,6 +43,8 @@ type Config struct {
 	RPFRoutes []mrib.Route
 	// AutoRP runs on PIMInterfaces. It exists only in IPv4.
 	AutoRP autorp.Config
+	// Lends says that some translation, of any instance, has routes here for its outer channels.
+	Lends bool
 	// RouterDiscovery is for every interface of Membership and PIMInterfaces. It is zero for none.
 	RouterDiscovery mrd.Config
 	// Boundaries are by interface. They apply to whichever protocols run there.
@@ -82,6 +85,10 @@ func (c Config) proxy() proxy.Config {
 	p := proxy.Config{
 		Upstreams: c.Upstreams, Downstreams: map[string]proxy.Downstream{},
 		MergeWindow: c.PIM.MergeWindow, MergeCapacity: c.PIM.MergeCapacity, OrderedGroups: c.PIM.OrderedGroups, Redundant: c.PIM.Redundant,
+		Translations: c.PIM.Translations,
+	}
+	if c.hasTranslator() {
+		p.Downstreams[engine.Translator] = proxy.Downstream{AlwaysForward: true}
 	}
 	for _, policy := range c.PIM.LiveLive {
 		p.LiveLive = append(p.LiveLive, proxy.LivePolicy{Groups: policy.Groups, Spare: policy.Spare.Interface})

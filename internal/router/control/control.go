@@ -46,6 +46,8 @@ type Plane struct {
 
 	streams         streamTable
 	feeds           feedTable
+	borrower        borrower
+	lender          lender
 	boundaries      boundaryTable
 	tracker         tracker
 	neighborhood    neighborhood
@@ -67,7 +69,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 		announced: map[string]*timer.Limit{},
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
-		mrib: rib, feeds: newFeedTable(),
+		mrib: rib, feeds: newFeedTable(), borrower: newBorrower(), lender: newLender(),
 		mrd: mrd.New(random), autoRP: autorp.New(shared),
 	}
 }
@@ -91,6 +93,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.config = config
 	p.deferred = nil
 	p.streams.configure(config.PIM.Redundant)
+	p.borrower.configure(config.PIM.Translations)
 	p.boundaries.configure(config.Boundaries)
 	p.feeds.configure(old.FeedChannels, config.FeedChannels)
 	if !slices.Equal(config.RPFRoutes, old.RPFRoutes) {
@@ -112,6 +115,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 		p.pim.SetConfig(now, last)
 		defer p.pim.Reset(now, config.PIM.Proxied)
 	}
+	p.applyTranslator(now, old)
 	for _, name := range config.Interfaces() {
 		p.apply(now, name)
 		if ownersChange {
@@ -245,6 +249,9 @@ func (p *Plane) Encapsulate(now engine.Instant, name string, packet []byte) {
 
 // Data tells of a data packet that the dataplane reported.
 func (p *Plane) Data(now engine.Instant, name string, c inet.Channel) {
+	if p.isStray(name, c) {
+		return
+	}
 	p.pim.Data(now, name, c)
 	p.proxy.Data(now, name, c)
 }
@@ -270,12 +277,12 @@ func (p *Plane) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 // Busy reports whether some large work is under way. Each turn of [Plane.Advance] and
 // [Plane.Flush] does a slice of it.
 func (p *Plane) Busy() bool {
-	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.mrib.Busy() || p.feeds.busy() || p.deferred != nil
+	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.mrib.Busy() || p.feeds.busy() || p.translating() || p.deferred != nil
 }
 
 // Deadline returns when [Plane.Advance] next has work to do. While the plane is busy, that is now or earlier.
 func (p *Plane) Deadline() engine.Instant {
-	if p.deferred != nil || p.membershipWaits || p.mrib.Busy() || p.feeds.busy() {
+	if p.deferred != nil || p.membershipWaits || p.mrib.Busy() || p.feeds.busy() || p.translating() {
 		return 0
 	}
 	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.autoRP.Deadline(), p.clock.Deadline(), p.outageDeadline())

@@ -17,10 +17,11 @@ import (
 	"github.com/coppice-net/coppice/protocols/pim"
 )
 
-// The host engine's sockets for feeds. Those of programs count up from 1.
+// The host engine's sockets for feeds and for translations. Those of programs count up from 1.
 const (
 	routesSocket host.Socket = math.MaxUint64 - iota
 	staticSocket
+	lenderSocket
 )
 
 // A feedSocket gathers channels into the records of one socket, on each feed.
@@ -81,13 +82,13 @@ func (s *feedSocket) add(name string, group netip.Addr) *feedGroup {
 }
 
 // flush passes on the groups that have changed.
-func (s *feedSocket) flush(now engine.Instant, to *host.Engine) {
+func (s *feedSocket) flush(listen func(name string, group netip.Addr, records engine.Records)) {
 	for _, key := range s.changed {
 		groups := s.groups[key.Interface]
 		g := groups.Get(key.Group)
 		g.changed = false
 		records := engine.Records{Include: slices.Clone(g.sources), HasExclude: g.anySource}
-		to.Listen(now, s.id, key.Interface, key.Group, records)
+		listen(key.Interface, key.Group, records)
 		if records.Empty() {
 			groups.Delete(key.Group)
 		}
@@ -153,8 +154,11 @@ func (t *feedTable) flush(now engine.Instant, routes []engine.Change[inet.Channe
 	if !t.busy() {
 		t.edits = nil
 	}
-	t.routes.flush(now, to)
-	t.static.flush(now, to)
+	for _, s := range []*feedSocket{&t.routes, &t.static} {
+		s.flush(func(name string, group netip.Addr, records engine.Records) {
+			to.Listen(now, s.id, name, group, records)
+		})
+	}
 }
 
 // followRoute takes a nil state for a route that is gone.

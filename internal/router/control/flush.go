@@ -30,24 +30,29 @@ type Output struct {
 	// BFD is for the engine of that name, which has a loop of its own.
 	BFD []engine.Change[string, bfd.Link]
 
+	// Loans are for the instances that have the outer channels of translations.
+	Loans []LoanChange
+
 	// For telemetry. A channel changes in Routes or in ProxyRoutes, never in both.
-	Groups      []engine.Change[engine.GroupKey, membership.GroupState]
-	Listening   []engine.Change[string, membership.InterfaceState]
-	Requested   []engine.Change[engine.GroupKey, engine.Records]
-	Hosting     []engine.Change[string, host.InterfaceState]
-	Routes      []engine.Change[inet.Channel, pim.RouteState]
-	ProxyRoutes []engine.Change[inet.Channel, proxy.RouteState]
-	Sources     []engine.Change[netip.Addr, pim.SourceState]
-	Routing     []engine.Change[string, pim.InterfaceState]
-	RPFRoutes   []engine.Change[netip.Prefix, mrib.RouteState]
-	AutoRP      AutoRPOutput
-	Tracking    []engine.Change[string, TrackingState]
-	Stops       []engine.Change[string, forwarding.Stops] // at the boundaries
-	Global      *pim.GlobalState                          // nil if it is the same
+	Groups       []engine.Change[engine.GroupKey, membership.GroupState]
+	Listening    []engine.Change[string, membership.InterfaceState]
+	Requested    []engine.Change[engine.GroupKey, engine.Records]
+	Hosting      []engine.Change[string, host.InterfaceState]
+	Routes       []engine.Change[inet.Channel, pim.RouteState]
+	ProxyRoutes  []engine.Change[inet.Channel, proxy.RouteState]
+	Sources      []engine.Change[netip.Addr, pim.SourceState]
+	Routing      []engine.Change[string, pim.InterfaceState]
+	RPFRoutes    []engine.Change[netip.Prefix, mrib.RouteState]
+	AutoRP       AutoRPOutput
+	Translations []engine.Change[string, TranslationState]
+	Tracking     []engine.Change[string, TrackingState]
+	Stops        []engine.Change[string, forwarding.Stops] // at the boundaries
+	Global       *pim.GlobalState                          // nil if it is the same
 
 	// For a restart. A channel changes in only one of these too.
 	RouteMemos []engine.Change[inet.Channel, pim.RouteMemo]
 	ProxyMemos []engine.Change[inet.Channel, proxy.RouteMemo]
+	LoanMemos  []engine.Change[Loan, LoanMemo]
 
 	pim.Extras
 }
@@ -58,6 +63,8 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	a := p.flushAutoRP(now)
 	m := p.membership.Flush()
 	p.membershipWaits = false
+	lent, loanMemos := p.flushLoans(now)
+	m.Interests = append(m.Interests, lent...)
 	for _, c := range m.Groups { // first, so that a request is judged before its stream flows
 		p.pim.SetNeeds(now, c.Key, c.State.Records().QoS)
 	}
@@ -79,7 +86,8 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		Listening:     m.Interfaces,
 		Routes:        r.Routes,
 		Sources:       r.Sources,
-		Routing:       r.Interfaces,
+		Routing:       withoutTranslator(r.Interfaces),
+		LoanMemos:     loanMemos,
 		Tracking:      p.tracker.flush(),
 		RPFRoutes:     p.mrib.Flush(),
 		Global:        r.Global,
@@ -93,7 +101,9 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	p.addAutoRPOutput(now, &out, a)
 	p.followNeighbors(now, &out)
 	p.feeds.flush(now, r.Routes, p.host)
+	p.borrower.followRoutes(r.Routes)
 	p.runProxy(now, &out)
+	p.borrower.flush(&out)
 	p.addProxyOutput(&out)
 	p.boundaries.flush(&out)
 	if !p.pim.Busy() && !p.proxy.Busy() {
@@ -136,7 +146,11 @@ func (p *Plane) flushProxy(now engine.Instant) {
 	out := p.proxy.Flush()
 	kept := &p.proxyOutput
 	for _, r := range out.Requests {
-		p.host.Listen(now, host.Proxy, r.Interface, r.Group, r.Records)
+		if r.Interface == engine.Translator {
+			p.borrower.followRequest(r)
+		} else {
+			p.host.Listen(now, host.Proxy, r.Interface, r.Group, r.Records)
+		}
 	}
 	kept.Entries = append(kept.Entries, out.Entries...)
 	kept.Routes = append(kept.Routes, out.Routes...)

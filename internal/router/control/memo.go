@@ -22,6 +22,7 @@ type Memo struct {
 	groups     table.Table[engine.GroupKey, *membership.GroupMemo]
 	hosts      map[string]host.InterfaceMemo
 	autoRP     map[string]autorp.Entry
+	loans      map[Loan]LoanMemo
 	pim        pim.Memo // but for its routes
 	routes     table.Table[inet.Channel, *pim.RouteMemo]
 
@@ -76,6 +77,8 @@ func (m *Memo) read(f inet.Family, key string, value []byte) error {
 		err = readShared(&m.lastGroup, &m.groups, engine.GroupKey{Group: k.addr(1, inet.IsRoutableGroup), Interface: k.word(2)}, value)
 	case "route":
 		err = readShared(&m.lastRoute, &m.routes, k.channel(), value)
+	case "loan":
+		err = read(&m.loans, Loan{k.channel(), k.word(3)}, value)
 	case "lhr":
 		err = read(&m.pim.LHRs, pim.LHRKey{Channel: k.channel(), LHR: k.addr(3, inet.IsRoutableSource)}, value)
 	}

@@ -54,6 +54,7 @@ func (r *Recorder) Write(out *Output) {
 	write(r, "group", out.Groups, appendGroupKey, (*membership.GroupState).Memo)
 	write(r, "route", out.RouteMemos, appendChannel, itself[pim.RouteMemo])
 	write(r, "route", out.ProxyMemos, appendChannel, itself[proxy.RouteMemo])
+	write(r, "loan", out.LoanMemos, appendLoan, itself[LoanMemo])
 	write(r, "lhr", out.LHRs, appendLHRKey, (*pim.LHRState).Memo)
 }
 

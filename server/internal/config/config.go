@@ -40,6 +40,7 @@ func Convert(root *tree.Node) (Settings, error) {
 	c.links()
 	c.acls()
 	c.instances()
+	c.connectTranslations()
 	c.aggregates()
 	c.daemon()
 	if fault, failed := errors.AsType[*tree.Error](c.err); failed {
@@ -62,8 +63,9 @@ type converter struct {
 	in       Instance
 	instance *instanceSettings
 
-	claims  map[string]string // the holder of each resource that cannot be shared
-	entries int               // in the aggregates' dataplane
+	allTranslations []translation
+	claims          map[string]string // the holder of each resource that cannot be shared
+	entries         int               // in the aggregates' dataplane
 }
 
 func (c *converter) isSet(at tree.Path) bool { return c.given.Find(at...) != nil }

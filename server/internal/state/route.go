@@ -126,7 +126,7 @@ func (s *instance) renderPIMRoute(r *pim.RouteState) *gen.NetworkInstance_Protoc
 		IncomingInterface: realInterface(r.Incoming), OutgoingInterfaces: r.Outgoing(),
 		UpstreamNeighbor: addr(r.Neighbor), UpstreamState: upstreamStates[r.Upstream],
 		Tree: gen.Route_Tree_SOURCE, RendezvousPoint: addr(r.RP), RegisterState: registerStates[r.Register],
-		Mode: modes[r.Mode], AcceptedInterfaces: r.Accepted,
+		Mode: modes[r.Mode], AcceptedInterfaces: r.Accepted, Translation: optional(r.Translation),
 	}
 	if r.Incoming == engine.RegisterTunnel {
 		out.Tree = gen.Route_Tree_REGISTER
@@ -162,6 +162,7 @@ func (s *instance) renderProxyRoute(r *proxy.RouteState) *gen.NetworkInstance_Pr
 		Created:           s.wallTime(r.Since),
 		IncomingInterface: optional(r.Incoming), OutgoingInterfaces: r.Outgoing,
 		UpstreamState: places[r.Place], Tree: gen.Route_Tree_SOURCE, Mode: gen.PimTypes_PIM_MODE_PIM_MODE_SPARSE,
+		Translation: optional(r.Translation),
 	}
 	if r.Place == proxy.Above && r.Incoming == "" {
 		out.UpstreamState = gen.Route_UpstreamState_NO_UPSTREAM
