@@ -70,7 +70,9 @@ func (p *Plane) flushAutoRP(now engine.Instant) autorp.Output {
 
 // addAutoRPOutput also tells Auto-RP of the neighbours in PIM's output.
 func (p *Plane) addAutoRPOutput(now engine.Instant, out *Output, a autorp.Output) {
-	out.Packets = append(out.Packets, a.Packets...)
+	if len(a.Packets) > 0 { // a candidate's farewell must come before PIM's goodbye, after which nobody would listen
+		out.Packets = append(a.Packets, out.Packets...)
+	}
 	out.PIMComplaints = append(out.PIMComplaints, a.Complaints...)
 	out.AutoRP = AutoRPOutput{Entries: a.Entries, Global: a.Global}
 	p.boundaries.count(a.Stops)
