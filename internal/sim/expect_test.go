@@ -32,6 +32,12 @@ func (s *story) expect(what string, args []string) {
 				s.failf("%s has %v", name, r.Global.BSR)
 			}
 		}
+	case "autorps":
+		s.expectAutoRPs(args[0], args[1:])
+	case "no-drops":
+		s.expectNoDrops(s.routers[args[0]], args[1])
+	case "flooded":
+		s.expectFlooded(s.links[args[0]], args[1:])
 	case "global": // ROUTER switches=N ...
 		g := s.routers[args[0]].Global
 		s.compare(map[string]int{"switches": int(g.Switches), "timeouts": int(g.SwitchTimeouts), "rps": len(g.Mappings)}, args[1:])

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	autorpwire "github.com/coppice-net/coppice/protocols/autorp/wire"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -226,7 +227,7 @@ func (p *port) sendControl(d inet.Datagram) {
 	if lost {
 		return
 	}
-	if d.Protocol != inet.UDP { // BFD's are too many to keep
+	if d.Protocol != inet.UDP || autorpwire.Carries(d) { // BFD's are too many to keep
 		p.link.Messages = append(p.link.Messages, Message{Datagram: d, From: from.Name, At: from.Now()})
 	}
 	packet := d.Marshal()

@@ -12,6 +12,7 @@ import (
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/router/install"
 	"github.com/coppice-net/coppice/internal/shared/timer"
+	autorpwire "github.com/coppice-net/coppice/protocols/autorp/wire"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -342,7 +343,7 @@ func record[K comparable, S any](table map[K]*S, changes []engine.Change[K, S]) 
 }
 
 func (r *Router) control(p *port, d inet.Datagram) {
-	if d.Protocol == inet.UDP {
+	if d.Protocol == inet.UDP && !autorpwire.Carries(d) {
 		r.detector.receive(p.link.Name, d)
 	} else if r.plane != nil {
 		r.plane.Receive(r.Now(), p.link.Name, d)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/sim"
+	autorpwire "github.com/coppice-net/coppice/protocols/autorp/wire"
 	"github.com/coppice-net/coppice/protocols/bfd"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
@@ -27,7 +28,8 @@ import (
 
 // TestScripts plays each story in testdata/stories, in both families and with a few
 // seeds. A story starts at a line "== title". Names of the form r1 are routers,
-// ssm1 and asm1 are groups, and others are hosts. "src/ssm1" is a channel.
+// ssm1 and asm1 are groups, and others are hosts. "src/ssm1" is a channel. The line
+// "ipv4-only" is for protocols that IPv6 lacks.
 func TestScripts(t *testing.T) {
 	files, _ := filepath.Glob("../../testdata/stories/*.txt")
 	if len(files) == 0 {
@@ -70,8 +72,12 @@ func play(t *testing.T, network *sim.Network, file string, lines []string, n int
 	for ; n < len(lines) && !strings.HasPrefix(lines[n], "== "); n++ {
 		line, _, _ := strings.Cut(lines[n], "#")
 		s.where = fmt.Sprintf("%s:%d: %v: %s", file, n+1, s.Family, line)
-		if words := strings.Fields(line); len(words) > 0 {
+		switch words := strings.Fields(line); {
+		case len(words) == 0:
+		case words[0] != "ipv4-only":
 			s.do(words)
+		case s.Family != inet.IPv4:
+			return
 		}
 	}
 }
@@ -106,6 +112,8 @@ func (s *story) do(words []string) {
 		s.staticRP(args)
 	case "bidir": // GROUP ROUTER|LINK: a static RP on all routers, and a phantom one on a link
 		s.bidirRP(args[0], args[1])
+	case "autorp":
+		s.autoRP(args[0], args[1:])
 	case "proxy": // ROUTER UPSTREAM..., after the links
 		s.routers[args[0]].Proxy(args[1:]...)
 	case "start", "stop", "crash", "kill", "power-off", "quit":
@@ -422,6 +430,8 @@ func (s *story) duration(text string) time.Duration {
 
 func (s *story) addr(name string) netip.Addr {
 	switch {
+	case name == "mappings":
+		return autorpwire.Mapping.Group()
 	case name == "*":
 		return s.Family.Zero()
 	case s.hosts[name] != nil:

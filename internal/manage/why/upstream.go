@@ -42,6 +42,7 @@ func (q *inquiry) explainUpstream() {
 	default:
 		q.say("%s.", soundUpstream(r, root))
 	}
+	q.explainAutoRP(r)
 	q.explainDetour(r)
 	if r.Tree == gen.Route_Tree_REGISTER {
 		q.say("Its packets are to come in Registers.")

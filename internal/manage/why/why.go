@@ -77,7 +77,7 @@ const (
 func Paths(c inet.Channel) []string {
 	group := fmt.Sprintf("[group=%v]", c.Group)
 	paths := append(show.InterfacePaths(),
-		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.TranslationsPath, activeBackupPath,
+		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.AutoRPPath, show.TranslationsPath, activeBackupPath,
 		membershipOf(c)+"/interfaces/interface/membership-groups/group"+group)
 	return append(paths, RoutePaths(c, "state", "branches", "health")...)
 }
@@ -115,6 +115,10 @@ func Explain(c inet.Channel, before, after *tree.Node) Explanation {
 		return c.Group.Is6() != (i.Protocol == "PIMv6" || strings.HasPrefix(i.Protocol, "MLD"))
 	})
 	q.moved = movementOf(c, show.Global(before), show.Global(after))
+	if q.isAutoRPsOwn() {
+		q.Summary = "has no route: it carries Auto-RP, whose messages the daemon floods"
+		return q.Explanation
+	}
 	q.findRoute()
 	q.explainTaken()
 	if q.route == nil {

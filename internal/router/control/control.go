@@ -70,7 +70,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
 		mrib: rib, feeds: newFeedTable(), borrower: newBorrower(), lender: newLender(),
-		mrd: mrd.New(random), autoRP: autorp.New(shared),
+		mrd: mrd.New(random), autoRP: autorp.New(routing),
 	}
 }
 
