@@ -57,6 +57,7 @@ linters:
           deny:
             - {pkg: github.com/coppice-net/coppice/protocols/drcp$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/bfd$, desc: this is an engine}
+            - {pkg: github.com/coppice-net/coppice/protocols/autorp$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/mrd$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/lacp$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/membership$, desc: this is an engine}
