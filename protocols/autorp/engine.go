@@ -11,6 +11,9 @@ import (
 	"github.com/coppice-net/coppice/protocols/engine"
 )
 
+// maxUpdates is how often in a second PIM is told of new mappings. It then goes through them all.
+const maxUpdates = 20
+
 // Engine is the state machine. See package engine for how to drive it.
 type Engine struct {
 	kernel engine.Kernel
@@ -22,6 +25,7 @@ type Engine struct {
 
 	candidate, agent        speaker
 	announcements, mappings cache
+	updates                 timer.Limit
 
 	out               Output
 	global, published GlobalState
@@ -130,7 +134,9 @@ func (e *Engine) finishEvent() {
 func (e *Engine) Flush() Output {
 	out := e.out
 	e.out = Output{}
-	out.MappingsChanged = e.mappings.takeChanged()
+	if e.mappings.changed && e.updates.Allow(&e.clock, maxUpdates) {
+		out.MappingsChanged = e.mappings.takeChanged()
+	}
 	out.Entries = e.announcements.flush(out.Entries)
 	out.Entries = e.mappings.flush(out.Entries)
 	if e.global != e.published {

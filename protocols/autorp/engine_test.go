@@ -106,6 +106,18 @@ func TestCachesAreBounded(t *testing.T) {
 	}
 }
 
+func TestAStormOfMappingsReachesPIMInFewSteps(t *testing.T) {
+	r := newRouter(t, listener)
+	for n := range 100 {
+		r.hearMapping("192.0.2.9", hold, "192.0.2.1"+manyRanges(n, 1))
+	}
+	early := len(r.told)
+	r.run(time.Second)
+	if early != 20 || len(r.told) != 100 {
+		t.Errorf("PIM had %d mappings at once, and %d after a second", early, len(r.told))
+	}
+}
+
 func TestCandidateRepeatsItselfAtGrowingGaps(t *testing.T) {
 	r := newRouter(t, candidate("239.0.0.0/8 !239.1.0.0/16"))
 	r.run(200 * time.Second)
