@@ -10,10 +10,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vishvananda/netlink"
+
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/testkit/bench"
 	"github.com/coppice-net/coppice/protocols/inet"
+	"github.com/coppice-net/coppice/protocols/membership/wire"
 )
 
 // BenchmarkFailover takes down the far end of the link that carries a stream. The
@@ -56,10 +60,12 @@ func BenchmarkActiveBackup(b *testing.B) {
 	for _, c := range []struct {
 		name, role, viewer string
 		floods             bool
+		others             int // channels that are reported first, and as many addresses
 	}{
-		{"a switch that floods", "routers: [r1]", "r1", true},
-		{"snooping, the kernel's listener", "routers: [r1]", "r1", false},
-		{"snooping, the proxy", "proxies: {r1: [lag0]}", "tv", false},
+		{"a switch that floods", "routers: [r1]", "r1", true, 0},
+		{"snooping, the kernel's listener", "routers: [r1]", "r1", false, 0},
+		{"snooping, the proxy", "proxies: {r1: [lag0]}", "tv", false, 0},
+		{"the proxy, with 1,000 channels and addresses", "proxies: {r1: [lag0]}", "tv", false, 1000},
 	} {
 		b.Run(c.name, func(b *testing.B) {
 			n := start(b, c.role+twoSwitches)
@@ -67,7 +73,11 @@ func BenchmarkActiveBackup(b *testing.B) {
 				n.unset("r1", "/network-instances")
 			}
 			n.onTwoSwitches().set("r1", backupPath+"config/revert-delay", "2") // the switch may take a second to forward
-			s := n.sender("src", ssm(inet.IPv4), 100)
+			n.inject("tv", "lan", reports(n.stranger("tv", inet.IPv4), n.addr("src", "lag0", inet.IPv4), wire.Allow, consecutive(ssm(inet.IPv4), c.others))...)
+			for _, addr := range consecutive(netip.MustParseAddr("198.18.0.1"), c.others) {
+				n.must(n.Nodes["r1"].Netlink.AddrAdd(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: "lag0"}}, &netlink.Addr{IPNet: rtnl.IPNet(netip.PrefixFrom(addr, 32))}))
+			}
+			s := n.sender("src", nthGroup(inet.IPv4, c.others), 100)
 			s.Rate = 10_000
 			s.Start(b.Context())
 			move := func(work, state, active string) {
