@@ -24,6 +24,7 @@ func (q *inquiry) explainDownstream() {
 	for _, name := range slices.Sorted(maps.Keys(q.route.Branch)) {
 		q.explainBranch(name, unserved)
 	}
+	q.explainOutboundBoundaries(unserved)
 	q.explainExclusions(unserved && len(q.Causes) == causes)
 	if unserved && len(q.Causes) == causes {
 		q.explainUnasked()
@@ -115,6 +116,9 @@ func (q *inquiry) explainDrops() {
 	var placed uint64
 	for _, name := range q.outgoing() {
 		b := m.branches[name]
+		if b.cause == gen.CoppiceHealth_Drop_BOUNDARY {
+			q.explainStoppedCopies(name, b.dropped)
+		}
 		if drop, dropped := copyDrops[b.cause]; dropped {
 			q.blame(drop.kind, name, "%d copies went out on %s, and %d did not: %s.", b.sent, name, b.dropped, drop.words)
 			placed += b.dropped

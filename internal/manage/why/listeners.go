@@ -18,6 +18,11 @@ func (q *inquiry) explainNoRoute() {
 		return
 	}
 	q.Summary = "is not forwarded: nobody has asked this router for it"
+	q.explainStoppedArrivals()
+	q.explainOutboundBoundaries(true)
+	if len(q.Causes) > 0 {
+		q.Summary = "is not forwarded: a boundary stops it"
+	}
 	q.explainExclusions(true)
 	if len(q.Causes) == 0 {
 		q.explainUnasked()

@@ -27,6 +27,9 @@ func (q *inquiry) explainUpstream() {
 	if r.Tree == gen.Route_Tree_SHARED {
 		root = "the RP " + r.GetRendezvousPoint()
 	}
+	if q.explainInboundBoundary() {
+		return
+	}
 	missed := q.isMissed()
 	switch r.UpstreamState {
 	case gen.Route_UpstreamState_NO_ROUTE:
@@ -62,14 +65,15 @@ func soundUpstream(r *route, root string) string {
 		atRP = "This router has the group's RP address, or is on its link"
 	}
 	return map[gen.E_Route_UpstreamState]string{
-		gen.Route_UpstreamState_JOINED:     fmt.Sprintf("This router has joined it at %s on %s, towards %s", r.GetUpstreamNeighbor(), in, root),
-		gen.Route_UpstreamState_NOT_JOINED: "This router has no need to join it",
-		gen.Route_UpstreamState_CONNECTED:  "The source is on " + in,
-		gen.Route_UpstreamState_LOCAL:      "The source is this machine",
-		gen.Route_UpstreamState_AT_RP:      atRP,
-		gen.Route_UpstreamState_FLOODED:    "The group is dense, so its sources come unasked",
-		gen.Route_UpstreamState_PRUNED:     "Nobody here needs it, so this router prunes it on " + in,
-		gen.Route_UpstreamState_PROXIED:    "This proxy has asked for it on " + in,
+		gen.Route_UpstreamState_JOINED:      fmt.Sprintf("This router has joined it at %s on %s, towards %s", r.GetUpstreamNeighbor(), in, root),
+		gen.Route_UpstreamState_NOT_JOINED:  "This router has no need to join it",
+		gen.Route_UpstreamState_CONNECTED:   "The source is on " + in,
+		gen.Route_UpstreamState_LOCAL:       "The source is this machine",
+		gen.Route_UpstreamState_AT_RP:       atRP,
+		gen.Route_UpstreamState_FLOODED:     "The group is dense, so its sources come unasked",
+		gen.Route_UpstreamState_PRUNED:      "Nobody here needs it, so this router prunes it on " + in,
+		gen.Route_UpstreamState_AT_BOUNDARY: fmt.Sprintf("The boundary on %s holds back the Join towards %s", in, root),
+		gen.Route_UpstreamState_PROXIED:     "This proxy has asked for it on " + in,
 	}[r.UpstreamState]
 }
 

@@ -46,6 +46,7 @@ const (
 	NotRouted      Kind = "not-routed"
 	OtherForwarder Kind = "other-forwarder"
 	Refused        Kind = "refused"
+	Boundary       Kind = "boundary"
 
 	// Why no packet comes.
 	NoRoute        Kind = "no-route"
@@ -77,7 +78,7 @@ const (
 func Paths(c inet.Channel) []string {
 	group := fmt.Sprintf("[group=%v]", c.Group)
 	paths := append(show.InterfacePaths(),
-		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.AutoRPPath, show.TranslationsPath, activeBackupPath,
+		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.BoundariesPath, show.AutoRPPath, show.TranslationsPath, activeBackupPath,
 		membershipOf(c)+"/interfaces/interface/membership-groups/group"+group)
 	return append(paths, RoutePaths(c, "state", "branches", "health")...)
 }

@@ -8,6 +8,7 @@ import (
 
 var copyDrops = [len(forwarding.Drops{})]gen.E_CoppiceHealth_Drop{
 	forwarding.TooBig: gen.CoppiceHealth_Drop_TOO_BIG, forwarding.Policed: gen.CoppiceHealth_Drop_POLICED, forwarding.SendFailed: gen.CoppiceHealth_Drop_SEND_FAILED,
+	forwarding.AtBoundary: gen.CoppiceHealth_Drop_BOUNDARY,
 }
 
 // renderCounters adds what the dataplane has counted to a route.

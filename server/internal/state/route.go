@@ -90,6 +90,7 @@ var (
 		pim.NoRoute: gen.Route_UpstreamState_NO_ROUTE, pim.NoInterface: gen.Route_UpstreamState_NO_INTERFACE,
 		pim.NoNeighbor: gen.Route_UpstreamState_NO_NEIGHBOR, pim.NoRP: gen.Route_UpstreamState_NO_RP,
 		pim.AtRP: gen.Route_UpstreamState_AT_RP, pim.Flooded: gen.Route_UpstreamState_FLOODED, pim.Pruned: gen.Route_UpstreamState_PRUNED,
+		pim.AtBoundary: gen.Route_UpstreamState_AT_BOUNDARY,
 	}
 	places = [...]gen.E_Route_UpstreamState{
 		proxy.Above: gen.Route_UpstreamState_PROXIED, proxy.Below: gen.Route_UpstreamState_CONNECTED, proxy.Local: gen.Route_UpstreamState_LOCAL,
