@@ -143,6 +143,9 @@ func (n *network) runExample(args []string) {
 		}
 	case "trace":
 		args[1+slices.Index(args, "--routers")] = n.Daemons["r1"].Socket()
+	case "mtrace":
+		n.runMtraceExample(args[1:])
+		return
 	case "web":
 		n.runWebExample(args)
 		return

@@ -34,6 +34,7 @@ type instance struct {
 	replays []forward.Signal // these wait for its next slice
 	streams streamWatch
 	events  eventLog
+	tracing tracing
 
 	// These belong to the [instanceTable].
 	queued  bool

@@ -26,6 +26,7 @@ type linkManager struct {
 	loop      *loop
 	forwarder *forward.Forwarder
 	unicast   *socketSet[*socket.Unicast]
+	mtrace    *mtraceDriver
 
 	routesChanged chan struct{}                // see followFallbacks
 	tables        atomic.Pointer[[]rtnl.Table] // likewise

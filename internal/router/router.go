@@ -42,6 +42,7 @@ type Report struct {
 	VRF      string // empty for the default instance
 	Families [inet.Families]control.Output
 	Streams  []engine.Change[inet.Channel, StreamStatus]
+	Mtrace   *MtraceState // nil if it is the same
 }
 
 // Options are what a router is given.
@@ -129,6 +130,8 @@ func New(o Options) (*Router, error) {
 	r.pimPolicer = newPolicer(o.Log, logging.PIM, r.loop.neighbors)
 	links.unicast = newUnicastSockets(o.Log, r.pimPolicer, r.inputs)
 	r.closers = append(r.closers, links.unicast)
+	links.mtrace = newMtraceDriver(r.loop, r.forwarder.Gauges())
+	r.closers = append(r.closers, links.mtrace)
 	if err := links.unicast.follow([]device{{}}); err != nil {
 		return nil, errors.Join(err, r.Close())
 	}
@@ -227,7 +230,7 @@ func (r *Router) Epoch() time.Time { return r.loop.epoch }
 
 // Flooded returns how many control packets were dropped for their rate.
 func (r *Router) Flooded() uint64 {
-	return r.reportPolicer.dropped.Load() + r.pimPolicer.dropped.Load()
+	return r.reportPolicer.dropped.Load() + r.pimPolicer.dropped.Load() + r.links.mtrace.policer.dropped.Load()
 }
 
 // Turns returns the measurements of the loop's turns.

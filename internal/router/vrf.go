@@ -86,6 +86,7 @@ func (m *linkManager) followVRFs() {
 	}
 	m.report(fault.InstallRoutes, "network instances", m.forwarder.SetVRFs(indexes))
 	m.report(fault.Listen, "PIM in the VRFs", m.unicast.follow(devices))
+	m.report(fault.Listen, "Mtrace2", m.mtrace.followConfig(m.config, devices))
 	m.followTables()
 }
 

@@ -61,11 +61,11 @@ func (c *TraceClient) Receive(deadline time.Time) (from netip.Addr, payload []by
 	return p.From, p.Payload, nil
 }
 
-// sendTrace sends to a next hop. A link loses what is too large for it.
+// sendTrace sends to a next hop. A link loses what is too large for it, or for RFC 8487 §3.
 func (p *port) sendTrace(next netip.Addr, ttl uint8, packet mtrace.Packet) {
-	const udpHeaderLen = 8
+	const udpHeaderLen, ipv6Limit = 8, 1280
 	size := inet.FamilyOf(next).HeaderLen(false) + udpHeaderLen + len(packet.Payload)
-	if size > p.link.MTU || ttl == 0 {
+	if size > p.link.MTU || next.Is6() && size > ipv6Limit || ttl == 0 {
 		return
 	}
 	p.broadcast(func(to *port) {

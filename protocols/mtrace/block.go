@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/mtrace/wire"
@@ -80,7 +81,7 @@ func (t *trace) describeChannel(b *wire.Block) {
 	}
 	// A proxy's upstream link is a matter of its settings, and not of unicast routing.
 	if len(c.Path.Hops) > 0 && (!c.Proxied || c.Origin == forwarding.FromLink) {
-		b.Unicast = cmp.Or(protocolByPreference[c.Path.Preference], wire.OtherProtocol)
+		b.Unicast = protocolOf(c.Path)
 	}
 	switch {
 	case c.Proxied:
@@ -90,6 +91,13 @@ func (t *trace) describeChannel(b *wire.Block) {
 	default:
 		b.Multicast = wire.PIMSparse
 	}
+}
+
+func protocolOf(path engine.Path) wire.UnicastProtocol {
+	if path.Origin.Kind == engine.StaticRoute || path.Origin.Kind == engine.ConnectedSources {
+		return wire.Static
+	}
+	return cmp.Or(protocolByPreference[path.Preference], wire.OtherProtocol)
 }
 
 // protocolByPreference knows a route's origin by its customary administrative distance.

@@ -111,6 +111,9 @@ func (s *survey) follow(root *root, h hop, r *route) {
 	}
 	course.Incoming = h.iface.link.Name
 	course.Origin = forwarding.FromUpstream
+	if origin := root.resolved.origin; origin.Kind == engine.ConnectedSources {
+		course.Path = engine.Path{Hops: []engine.Hop{{Interface: course.Incoming}}, Bits: origin.Prefix.Bits(), Origin: origin}
+	}
 	neighbor := h.neighbor
 	if r != nil {
 		neighbor = r.rpfNeighbor(h)

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"net/netip"
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
@@ -23,7 +24,7 @@ func (e *Engine) Course(c inet.Channel, outgoing string) forwarding.Course {
 	}
 	state := RouteState{Incoming: where.link}
 	if where.place == Above {
-		state.Incoming = selection{offer: e.offer}.link(c.Group, sources)
+		state.Incoming = e.linkFor(c, sources, course.Path)
 	}
 	if g := e.groups.Get(c.Group); g != nil {
 		g.describeCourse(c, where, &state, &course)
@@ -40,6 +41,15 @@ func (e *Engine) Course(c inet.Channel, outgoing string) forwarding.Course {
 		course.Delivery = forwarding.DeliveredByAnother
 	}
 	return course
+}
+
+// linkFor returns the upstream link that a channel would be asked for on.
+func (e *Engine) linkFor(c inet.Channel, sources netip.Prefix, path engine.Path) string {
+	s := selection{offer: e.offer}
+	if link := e.steeredLink(path); link != "" {
+		s.steering = s.steering.with(c.Source, link)
+	}
+	return s.link(c.Group, sources)
 }
 
 // describeCourse adds what the source's route says, or else the group's.
@@ -72,7 +82,7 @@ func (e *Engine) findOrigin(course *forwarding.Course, place Place) {
 		course.Origin = forwarding.FromMachine
 	case course.Incoming == "":
 		course.Origin = forwarding.FromNowhere
-	// A route with no gateway over PPP or a tunnel leads to a router all the same.
+	// A default route with no gateway, as over PPP, leads to a router all the same.
 	case at >= 0 && !course.Path.Hops[at].Gateway.IsValid() && (place == Below || !course.Path.Default):
 		course.Origin = forwarding.FromLink
 	default:

@@ -60,6 +60,9 @@ network-instances:
       multicast:
         router-discovery:
           config: {enabled: true, advertisement-interval: 10}
+        mtrace:
+          config: {enabled: true, clients: [192.0.2.0/24, "2001:db8::/32"], peers: [10.0.2.0/24], rate-limit: 20, prohibited-interfaces: [wan],
+                   gateway: true}
         redundant-streams:
           stream:
             - config: {group: 232.7.0.1, source: 10.0.1.4, spare-group: 232.7.1.1, spare-source: 10.0.1.41, spare-interface: studio,

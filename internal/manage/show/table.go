@@ -51,6 +51,7 @@ func Tables() []Table {
 			"INTERFACE", "NEIGHBOR", "PRIORITY", "DR", "AGE", "EXPIRES"),
 		table("bfd", "BFD sessions, and who runs them", Sessions, []string{SessionsPath},
 			"INTERFACE", "PEER", "STATE", "DIAGNOSTIC", "ROLE", "DETECTION", "FAILURES", "LAST"),
+		mtraceTable(),
 		table("tracks", "What each interface's DR priority follows", Tracks, []string{tracksPath},
 			"INTERFACE", "TRACK", "FOLLOWS", "STATUS", "DECREMENT"),
 		table("duties", "What would be lost if this router were switched off", Duties, DutyPaths(), DutyHeader()...),

@@ -91,6 +91,7 @@ func (c *converter) convertInstance(in Instance) router.Instance {
 	}
 	c.streams(model.GetMulticast())
 	c.monitoring(model.GetMulticast().GetMonitoring())
+	c.mtrace(model.GetMulticast().GetMtrace())
 	c.routerDiscovery(model.GetMulticast().GetRouterDiscovery())
 	c.config.Health[string(in)] = c.instance.Health
 	return c.instance.Instance

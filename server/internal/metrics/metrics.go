@@ -43,6 +43,7 @@ func branches() []branch {
 		{"pim_live_live", all.PIMPath().To("global/live-live/policies/policy", "*"), []string{"groups"}},
 		{"igmp", all.MembershipPath(inet.IPv4).To(each, "*"), perLink},
 		{"mld", all.MembershipPath(inet.IPv6).To(each, "*"), perLink},
+		{"mtrace", all.MulticastPath().To("mtrace"), nil},
 		{"lacp_member", tree.At("lacp/"+each+"/members/member", "*", "*"), []string{"aggregate", "member"}},
 	}
 }

@@ -40,6 +40,7 @@ type instance struct {
 	pim        pimTables
 	streams    *rowTable[inet.Channel, router.StreamStatus]
 	events     *rowTable[history.Key, history.Event]
+	mtrace     mtraceTable
 }
 
 func (s *instance) addTables() {
@@ -50,6 +51,7 @@ func (s *instance) addTables() {
 	s.addPIM()
 	s.addStreams()
 	s.addHistory()
+	s.addMtrace()
 }
 
 func (s *instance) register(t anyTable) {
@@ -59,6 +61,7 @@ func (s *instance) register(t anyTable) {
 
 func (s *instance) publish(report *router.Report) {
 	setAll(s.streams, report.Streams)
+	s.mtrace.publish(report.Mtrace)
 	for f, out := range report.Families {
 		setAll(s.membership[f].interfaces, out.Listening)
 		setAll(s.membership[f].groups, out.Groups)
@@ -71,6 +74,7 @@ func (s *instance) publish(report *router.Report) {
 // configure takes the whole configuration, with its defaults.
 func (s *instance) configure(root *tree.Node) {
 	s.pim.configure(root, s.name)
+	s.mtrace.configure(root)
 }
 
 // instance makes the tables at their first use, since the router publishes before its configuration is in force.

@@ -43,7 +43,7 @@ func Command() *cobra.Command {
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
-	root.AddCommand(runCommand(), checkCommand(), getCommand(), setCommand(), commitCommand(), watchCommand(), showCommand(), topCommand(), traceCommand(), webCommand(),
+	root.AddCommand(runCommand(), checkCommand(), getCommand(), setCommand(), commitCommand(), watchCommand(), showCommand(), topCommand(), traceCommand(), mtraceCommand(), webCommand(),
 		drainCommand(), undrainCommand(), userCommand(), certificateCommand(), recordsCommand(), stationCommand(), listenCommand(), sendCommand(), labCommand())
 	return root
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/manage/show"
 	"github.com/coppice-net/coppice/internal/manage/why"
+	"github.com/coppice-net/coppice/internal/mtrace"
 	"github.com/coppice-net/coppice/internal/released"
 	"github.com/coppice-net/coppice/internal/testkit"
 )
@@ -76,6 +77,8 @@ func TestReleasedJSON(t *testing.T) {
 	for command, output := range map[string]reflect.Type{
 		"lab":                   reflect.TypeFor[[]*lab.Result](),
 		"listen":                resultOf((*traffic.Meter).Readings),
+		"mtrace":                reflect.TypeFor[mtrace.Result](),
+		"show mtrace":           resultOf(show.Responders),
 		"show accounts":         resultOf(show.Accounts),
 		"show dataplane-faults": resultOf(show.DataplaneFaults),
 		"show bfd":              resultOf(show.Sessions),
