@@ -72,6 +72,7 @@ func (c *Client) Preview(ctx context.Context, edit Edit) (before, after *tree.No
 		before, err = tree.ParseConfig(text)
 	}
 	if err == nil {
+		before = before.WithSecrets("(unchanged)") // unlike what Get gives, this passes a check
 		after, err = before.Edited(request)
 	}
 	return before, after, err

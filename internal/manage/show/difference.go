@@ -32,6 +32,9 @@ func (d *difference) Delete(at tree.Path) {
 }
 
 func (d *difference) add(sign rune, at tree.Path, leaf *tree.Node) {
+	if leaf.Schema.Type.IsSecret() {
+		leaf = &tree.Node{Step: leaf.Step, Values: []string{tree.Hidden}}
+	}
 	if !leaf.Schema.IsKey() {
 		d.lines = append(d.lines, fmt.Sprintf("%c %s = %s", sign, Plain(client.Shorten(at.String())), leaf.JSON(tree.Plain)))
 	}

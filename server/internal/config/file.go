@@ -47,6 +47,9 @@ func Parse(text []byte) (*tree.Node, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := root.KeepSecrets(nil); err != nil {
+		return nil, err
+	}
 	if _, err := Convert(root); err != nil {
 		return nil, err
 	}

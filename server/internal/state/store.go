@@ -81,8 +81,9 @@ func setAll[K comparable, V any](t *rowTable[K, V], changes []engine.Change[K, V
 	}
 }
 
-// SetConfig takes in a configuration that is now in force.
+// SetConfig takes in a configuration that is now in force. The store never holds its secrets.
 func (s *Store) SetConfig(root *tree.Node) {
+	root = root.WithoutSecrets()
 	rest := root.Clone()
 	// The kernel and the daemon give the state of these, not a mirror.
 	rest.Delete(tree.Selection{tree.At("interfaces"), tree.At("lacp/interfaces"), tree.At("system")})
