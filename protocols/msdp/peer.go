@@ -111,7 +111,7 @@ func (p *peer) open() {
 
 // connectRetryExpires is E6. TCP MD5 drops what it cannot verify in silence, so a wrong password ends here too.
 func (p *peer) connectRetryExpires() {
-	p.state.LastError = "the peer does not answer; it may be unreachable, or have another password"
+	p.state.LastError = "the peer does not answer; it may be down or unreachable, or have another password"
 	p.open()
 }
 
