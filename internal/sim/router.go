@@ -38,6 +38,7 @@ type Router struct {
 	tracer    *control.Tracer // likewise
 
 	// The published state.
+	MSDP         Speaker
 	Global       *pim.GlobalState
 	Routes       map[inet.Channel]*pim.RouteState
 	ProxyRoutes  map[inet.Channel]*proxy.RouteState
@@ -196,6 +197,7 @@ func (r *Router) Crash() {
 
 // Kill stops the daemon alone. The next [Router.Start] goes on from its journal.
 func (r *Router) Kill() {
+	r.closeSockets()
 	r.plane = nil
 	r.orphaned = true
 	r.clock.Stop(&r.timer)
@@ -224,6 +226,7 @@ func (r *Router) Idle() bool {
 }
 
 func (r *Router) forget() {
+	r.MSDP = newSpeaker()
 	r.journal = map[string][]byte{}
 	r.recorder = control.NewRecorder(func(key, value []byte) {
 		r.journal[string(key)] = slices.Clone(value)
@@ -324,6 +327,7 @@ func (r *Router) flush() {
 		}
 	}
 	r.detector.setLinks(out.BFD)
+	r.servePeers(&out.MSDP)
 	for _, m := range out.Decapsulated {
 		r.Dataplane.forward(engine.RegisterTunnel, parseData(m.Packet))
 	}

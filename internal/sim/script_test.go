@@ -153,6 +153,8 @@ func (s *story) do(words []string) {
 		s.mtrace(args[0], args[1:])
 	case "translate", "untranslate":
 		s.translate(verb == "translate", s.routers[args[0]], args[1], args[2:])
+	case "msdp":
+		s.msdp(args[0], args[1:])
 	case "run":
 		s.Run(s.duration(args[0]))
 	case "reset":

@@ -13,6 +13,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
 	"github.com/coppice-net/coppice/protocols/mrd"
+	"github.com/coppice-net/coppice/protocols/msdp"
 	"github.com/coppice-net/coppice/protocols/mtrace"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
@@ -47,6 +48,8 @@ type Config struct {
 	Lends bool
 	// RouterDiscovery is for every interface of Membership and PIMInterfaces. It is zero for none.
 	RouterDiscovery mrd.Config
+	// MSDP exists only in IPv4. Its SSM ranges and boundaries are taken from here.
+	MSDP msdp.Config
 	// Boundaries are by interface. They apply to whichever protocols run there.
 	Boundaries map[string]forwarding.Boundary
 	// Mtrace is for the plane's [Tracer].

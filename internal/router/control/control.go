@@ -19,6 +19,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
 	"github.com/coppice-net/coppice/protocols/mrd"
+	"github.com/coppice-net/coppice/protocols/msdp"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
 	"github.com/coppice-net/coppice/protocols/qos"
@@ -34,6 +35,7 @@ type Plane struct {
 	proxy      *proxy.Engine
 	pim        *pim.Engine
 	mrd        *mrd.Engine
+	msdp       *msdp.Engine
 	autoRP     *autorp.Engine
 	config     Config
 	links      map[string]engine.Link
@@ -70,7 +72,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
 		mrib: rib, feeds: newFeedTable(), borrower: newBorrower(), lender: newLender(),
-		mrd: mrd.New(random), autoRP: autorp.New(routing),
+		mrd: mrd.New(random), msdp: msdp.New(routing), autoRP: autorp.New(routing),
 	}
 }
 
@@ -104,6 +106,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.membership.SetSSM(now, config.SSM)
 	p.proxy.SetConfig(now, proxying)
 	p.configureAutoRP(now, old)
+	p.configureMSDP(now)
 	if config.Routing {
 		p.pim.SetConfig(now, config.PIM)
 	} else {
@@ -277,7 +280,7 @@ func (p *Plane) SetPath(now engine.Instant, addr netip.Addr, path engine.Path) {
 // Busy reports whether some large work is under way. Each turn of [Plane.Advance] and
 // [Plane.Flush] does a slice of it.
 func (p *Plane) Busy() bool {
-	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.mrib.Busy() || p.feeds.busy() || p.translating() || p.deferred != nil
+	return p.membership.Busy() || p.host.Busy() || p.proxy.Busy() || p.pim.Busy() || p.msdp.Busy() || p.mrib.Busy() || p.feeds.busy() || p.translating() || p.deferred != nil
 }
 
 // Deadline returns when [Plane.Advance] next has work to do. While the plane is busy, that is now or earlier.
@@ -285,7 +288,8 @@ func (p *Plane) Deadline() engine.Instant {
 	if p.deferred != nil || p.membershipWaits || p.mrib.Busy() || p.feeds.busy() || p.translating() {
 		return 0
 	}
-	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.mrd.Deadline(), p.autoRP.Deadline(), p.clock.Deadline(), p.outageDeadline())
+	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.msdp.Deadline(),
+		p.mrd.Deadline(), p.autoRP.Deadline(), p.clock.Deadline(), p.outageDeadline())
 }
 
 // Advance runs the timers that are due.
@@ -300,6 +304,7 @@ func (p *Plane) Advance(now engine.Instant) {
 	p.host.Advance(now)
 	p.proxy.Advance(now)
 	p.pim.Advance(now)
+	p.msdp.Advance(now)
 	p.mrd.Advance(now)
 	p.autoRP.Advance(now)
 }

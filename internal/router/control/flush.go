@@ -10,6 +10,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/msdp"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/pim/wire"
 	"github.com/coppice-net/coppice/protocols/proxy"
@@ -26,6 +27,9 @@ type Output struct {
 	Boundaries   []engine.Change[string, forwarding.Boundary]
 	Discovery    *forwarding.Discovery // nil if it is the same
 	Decapsulated []wire.Register
+
+	// MSDP is for its driver, for telemetry and for a restart.
+	MSDP msdp.Output
 
 	// BFD is for the engine of that name, which has a loop of its own.
 	BFD []engine.Change[string, bfd.Link]
@@ -73,7 +77,9 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	} else {
 		p.pim.SetInterests(now, m.Interests)
 	}
+	peerings := p.flushMSDP(now)
 	r := p.pim.Flush()
+	p.tellMSDP(now, r.MSDP)
 	out := Output{
 		Packets:       append(r.Packets, m.Packets...),
 		Complaints:    m.Complaints,
@@ -82,6 +88,7 @@ func (p *Plane) Flush(now engine.Instant) Output {
 		Streams:       p.streams.flush(),
 		Discovery:     r.Discovery,
 		Decapsulated:  r.Decapsulated,
+		MSDP:          peerings,
 		Groups:        m.Groups,
 		Listening:     m.Interfaces,
 		Routes:        r.Routes,

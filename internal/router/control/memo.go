@@ -13,29 +13,33 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/msdp"
 	"github.com/coppice-net/coppice/protocols/pim"
 )
 
 // A Memo is the records of a [Recorder], read back.
 type Memo struct {
-	membership membership.Memo
-	groups     table.Table[engine.GroupKey, *membership.GroupMemo]
-	hosts      map[string]host.InterfaceMemo
-	autoRP     map[string]autorp.Entry
-	loans      map[Loan]LoanMemo
-	pim        pim.Memo // but for its routes
-	routes     table.Table[inet.Channel, *pim.RouteMemo]
+	membership  membership.Memo
+	groups      table.Table[engine.GroupKey, *membership.GroupMemo]
+	hosts       map[string]host.InterfaceMemo
+	autoRP      map[string]autorp.Entry
+	loans       map[Loan]LoanMemo
+	pim         pim.Memo // but for its routes
+	routes      table.Table[inet.Channel, *pim.RouteMemo]
+	sourceCache table.Table[inet.Channel, *msdp.EntryState]
 
 	// Records that follow each other are mostly alike, and can share one copy.
-	lastGroup recent[membership.GroupMemo]
-	lastRoute recent[pim.RouteMemo]
+	lastGroup  recent[membership.GroupMemo]
+	lastRoute  recent[pim.RouteMemo]
+	lastSource recent[msdp.EntryState]
 }
 
 // NewMemo returns one with no records.
 func NewMemo() *Memo {
 	return &Memo{
-		groups: table.New[*membership.GroupMemo](table.InterfaceGroupKeys()),
-		routes: table.New[*pim.RouteMemo](table.ChannelKeys()),
+		groups:      table.New[*membership.GroupMemo](table.InterfaceGroupKeys()),
+		routes:      table.New[*pim.RouteMemo](table.ChannelKeys()),
+		sourceCache: table.New[*msdp.EntryState](table.ChannelKeys()),
 	}
 }
 
@@ -79,6 +83,8 @@ func (m *Memo) read(f inet.Family, key string, value []byte) error {
 		err = readShared(&m.lastRoute, &m.routes, k.channel(), value)
 	case "loan":
 		err = read(&m.loans, Loan{k.channel(), k.word(3)}, value)
+	case "sa":
+		err = readShared(&m.lastSource, &m.sourceCache, k.channel(), value)
 	case "lhr":
 		err = read(&m.pim.LHRs, pim.LHRKey{Channel: k.channel(), LHR: k.addr(3, inet.IsRoutableSource)}, value)
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/membership"
 	"github.com/coppice-net/coppice/protocols/membership/host"
+	"github.com/coppice-net/coppice/protocols/msdp"
 	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
 )
@@ -55,6 +56,7 @@ func (r *Recorder) Write(out *Output) {
 	write(r, "route", out.RouteMemos, appendChannel, itself[pim.RouteMemo])
 	write(r, "route", out.ProxyMemos, appendChannel, itself[proxy.RouteMemo])
 	write(r, "loan", out.LoanMemos, appendLoan, itself[LoanMemo])
+	write(r, "sa", out.MSDP.Entries, appendChannel, itself[msdp.EntryState])
 	write(r, "lhr", out.LHRs, appendLHRKey, (*pim.LHRState).Memo)
 }
 

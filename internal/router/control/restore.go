@@ -18,6 +18,7 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 		p.host.Restore(now, name, m.hosts[name])
 	}
 	p.restoreAutoRP(now, m)
+	p.msdp.Restore(now, m.sourceCache.Ordered())
 	p.restoreLoans(now, m.loans)
 	// These are copies, so that the groups' records can be collected before the routes are built.
 	p.memo = new(m.pim)

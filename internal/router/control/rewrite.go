@@ -20,6 +20,7 @@ func (r *Recorder) Rewrite(p *Plane, step func() bool) (whole bool) {
 		rewriteNamed(r, "routing", r.routing, step) &&
 		rewriteNamed(r, "autorp", r.autoRP, step) &&
 		r.rewriteGroups(p, step) &&
+		r.rewriteSourceCache(p, step) &&
 		r.rewriteLoans(p, step) &&
 		r.rewriteRoutes(p, step) &&
 		r.rewriteProxyRoutes(p, step)
