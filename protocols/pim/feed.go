@@ -24,7 +24,7 @@ type feed struct {
 // The longest prefix decides, and then the first name.
 func (t *interfaceTable) connecting(source netip.Addr) (best *iface, match netip.Prefix) {
 	for _, i := range t.withSources {
-		if !i.link.Up() || i.removed {
+		if !i.link.Up() || i.removed || source.IsUnspecified() {
 			continue
 		}
 		for _, p := range i.settings.ConnectedSources {

@@ -78,7 +78,8 @@ func (t *rootTable) obtain(addr netip.Addr) *root {
 		r = &root{tib: t.tib, addr: addr}
 		t.byAddr[addr] = r
 		if !addr.IsUnspecified() {
-			r.setPath(t.tib.kernel.Track(addr))
+			r.path = t.tib.kernel.Track(addr)
+			r.resolve() // even with no path, since it may be a connected source
 		}
 	}
 	return r
