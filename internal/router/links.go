@@ -130,6 +130,7 @@ func (m *linkManager) readLinks() error {
 		}
 	}
 	m.followOwnAddresses()
+	m.followTranslations()
 	m.groups.follow(m.config, links, func(name string, err error) { m.report(fault.JoinGroups, name, err) })
 
 	unused := func(name string) bool {

@@ -43,6 +43,8 @@ func Tables() []Table {
 			"SEVERITY", "TYPE", "AGE", "TEXT"),
 		table("streams", "Redundant streams, with the figures of the first leg and the spare", Streams, []string{StreamsPath},
 			"SOURCE", "GROUP", "SPARE", "MODE", "RECEIVING", "ACTIVE", "FORWARDED", "LOST", "PACKETS", "MISSED", "SAVED", "SKEW"),
+		table("translations", "Rules that rewrite streams, or take them from another VRF", Translations, []string{TranslationsPath},
+			"NAME", "OUTER", "FROM", "INTERFACE", "INNER", "SETS", "WANTED", "PACKETS", "FAILED"),
 		table("rps", "Rendezvous points, and where they are known from", RPs, RPPaths(),
 			"GROUPS", "RP", "ORIGIN", "PRIORITY", "BSR", "MODE"),
 		table("forwarders", "Designated forwarders, for bidirectional RPs", Forwarders, []string{forwardersPath},

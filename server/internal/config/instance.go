@@ -90,6 +90,7 @@ func (c *converter) convertInstance(in Instance) router.Instance {
 		c.membership(f, model.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_IGMP, DefaultName).GetEnabled())
 	}
 	c.streams(model.GetMulticast())
+	c.translations(model.GetMulticast())
 	c.monitoring(model.GetMulticast().GetMonitoring())
 	c.mtrace(model.GetMulticast().GetMtrace())
 	c.routerDiscovery(model.GetMulticast().GetRouterDiscovery())

@@ -1,6 +1,7 @@
 package config_test
 
 import (
+	"path/filepath"
 	"reflect"
 	"slices"
 	"strconv"
@@ -17,7 +18,8 @@ func TestEverySettingChangesTheRouter(t *testing.T) {
 	inert := []string{"hostname", "acl-set[name][type]/config/description", "[sequence-id]/config/description", "network-instance[name]/config/description",
 		"[name]/config/type", "address[ip]/config/type", "interface-ref/config/interface", "interface-ref/config/subinterface"}
 	matters := map[*tree.Schema]bool{}
-	for _, name := range []string{everything, "../../../testdata/config/apart.yaml"} {
+	names, _ := filepath.Glob(filepath.Join(filepath.Dir(everything), "*.yaml"))
+	for _, name := range names {
 		file, err := config.ReadFile(name)
 		original := convert(t, file, err)
 		file.Tree.EachLeaf(nil, func(at tree.Path, leaf *tree.Node) {

@@ -260,3 +260,5 @@ func (s session) skipTo(want string) {
 }
 
 func (f *fixture) Instance(string) state.InstanceDataplane { return f }
+
+func (*fixture) Translated(string) forward.TranslationCounters { return forward.TranslationCounters{} }

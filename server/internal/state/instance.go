@@ -24,6 +24,7 @@ type InstanceDataplane interface {
 	Policed(c inet.Channel, name string) uint64
 	Reordered(c inet.Channel) (stats forward.ReorderStats, ordered bool)
 	Stream(first inet.Channel) forward.StreamState
+	Translated(name string) forward.TranslationCounters
 }
 
 // An instance holds the tables of one network instance. They are under the store's lock.
@@ -34,13 +35,14 @@ type instance struct {
 	dataplane InstanceDataplane
 	machine   Dataplane
 
-	tables     []anyTable
-	membership [inet.Families]membershipTables
-	host       [inet.Families]hostTables
-	pim        pimTables
-	streams    *rowTable[inet.Channel, router.StreamStatus]
-	events     *rowTable[history.Key, history.Event]
-	mtrace     mtraceTable
+	tables       []anyTable
+	membership   [inet.Families]membershipTables
+	host         [inet.Families]hostTables
+	pim          pimTables
+	streams      *rowTable[inet.Channel, router.StreamStatus]
+	translations translationTables
+	events       *rowTable[history.Key, history.Event]
+	mtrace       mtraceTable
 }
 
 func (s *instance) addTables() {
@@ -50,6 +52,7 @@ func (s *instance) addTables() {
 	}
 	s.addPIM()
 	s.addStreams()
+	s.addTranslations()
 	s.addHistory()
 	s.addMtrace()
 }
@@ -67,6 +70,7 @@ func (s *instance) publish(report *router.Report) {
 		setAll(s.membership[f].groups, out.Groups)
 		setAll(s.host[f].interfaces, out.Hosting)
 		setAll(s.host[f].memberships, out.Requested)
+		setAll(s.translations[f], out.Translations)
 		s.pim.publish(inet.Family(f), out)
 	}
 }
