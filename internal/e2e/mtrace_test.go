@@ -103,9 +103,13 @@ links:
 	}
 
 	eachFamily(func(n *network, f inet.Family, channel string) {
-		before := n.number("r1", routePath(streams[f].Channel, "state/counters/packets"))
-		r := n.traced("1"+whole[1:], "tv", "%s --interval 500ms --strict", channel)
-		n.checkTracedCounts(r, before, n.number("r1", routePath(streams[f].Channel, "state/counters/packets")))
+		var r mtrace.Result
+		await(n.t, "the figures", "", func() string { // a busy machine may stall a link for a whole interval
+			counter := routePath(streams[f].Channel, "state/counters/packets")
+			before := n.number("r1", counter)
+			r = n.traced("1"+whole[1:], "tv", "%s --interval 500ms --strict", channel)
+			return wrongFigures(r, before, n.number("r1", counter))
+		})
 		for at, want := range []netip.Addr{n.addr("r3", "lan", f), n.addr("r2", "edge", f), n.addr("r1", "core", f)} {
 			if r.Hops[at].Router != want {
 				n.t.Errorf("%v is not %v", r.Hops[at], want)
@@ -143,20 +147,21 @@ links:
 	}
 }
 
-// checkTracedCounts checks a trace whose last link loses 30%. The first router's own count was read before and after it.
-func (n *network) checkTracedCounts(r mtrace.Result, before, after int) {
-	n.t.Helper()
+// wrongFigures checks a trace whose last link loses 30%. The first router's own count was read before and after it.
+func wrongFigures(r mtrace.Result, before, after int) string {
 	last, first := r.Hops[0], r.Hops[2]
 	text, _ := json.Marshal(r)
 	switch {
 	case first.Rate == nil || last.LossPercent == nil || first.InputRate == nil || first.OutputRate == nil:
-		n.t.Errorf("figures are missing: %s", text)
+		return fmt.Sprintf("figures are missing: %s", text)
 	case int(*first.Packets) < before || int(*first.Packets) > after:
-		n.t.Errorf("the count is not from %d to %d: %s", before, after, text)
-	case *last.LossPercent < 15 || *last.LossPercent > 60 || *first.Rate == 0:
-		n.t.Errorf("the loss is wrong: %s", text)
+		return fmt.Sprintf("the count is not from %d to %d: %s", before, after, text)
+	case *last.LossPercent < 20 || *last.LossPercent > 40 || *first.Rate < 0.8*float64(rate) || *first.Rate > 1.2*float64(rate):
+		return fmt.Sprintf("the loss is wrong: %s", text)
 	case *first.InputPackets <= *first.Packets || *first.OutputRate < *first.Rate:
-		n.t.Errorf("the interfaces count less than one of their streams: %s", text)
+		return fmt.Sprintf("the interfaces count less than one of their streams: %s", text)
+	default:
+		return ""
 	}
 }
 

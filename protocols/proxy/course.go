@@ -22,6 +22,10 @@ func (e *Engine) Course(c inet.Channel, outgoing string) forwarding.Course {
 		where = e.locate(course.Path)
 		sources = single(c.Source)
 	}
+	if rule := e.config.Translations.Of(c); rule != nil && !c.IsAnySource() {
+		course.Path = engine.Path{Local: true}
+		where = location{place: Local, translation: rule.Name}
+	}
 	state := RouteState{Incoming: where.link}
 	if where.place == Above {
 		state.Incoming = e.linkFor(c, sources, course.Path)
