@@ -111,6 +111,7 @@ func TestWithFRR(t *testing.T) {
 	t.Run("RP", func(t *testing.T) { sparseModeWithFRR(t, "r2") })
 	t.Run("make before break", makeBeforeBreakWithFRR)
 	t.Run("proxy", proxyUnderFRR)
+	t.Run("MSDP", msdpWithFRR)
 	t.Run("standby", standbyBesideFRR)
 	t.Run("between routers with join attributes", attributesStopShortOfFRR)
 }

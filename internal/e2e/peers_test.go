@@ -221,6 +221,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.busyFailover()
 	n.busyStreams()
 	n.busyHealth()
+	n.busyMSDP()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")
 	n.endChain("r1", "wan")
 	await(t, "the leaves with no value", "", func() string {

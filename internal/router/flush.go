@@ -55,6 +55,7 @@ func (l *loop) runSlice(now engine.Instant, in *instance) Report {
 			in.replays = append(in.replays, first)
 		}
 	}
+	l.servePeers(in, &report.Families[inet.IPv4].MSDP)
 	return report
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/control"
+	"github.com/coppice-net/coppice/internal/router/peering"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -26,6 +27,7 @@ type instance struct {
 	installer *installer
 	paths     pathTracker
 	recorders recorders
+	peering   *peering.Driver
 
 	links      map[string]rtnl.Link
 	ports      ports
@@ -86,6 +88,7 @@ func (l *loop) newInstance(vrf string) *instance {
 		in.planes[f].ShareBudget(l.budget)
 		in.planes[f].ShareRoom(&l.room)
 	}
+	in.peering = l.newPeering(in)
 	return in
 }
 

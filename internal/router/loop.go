@@ -28,9 +28,11 @@ type loop struct {
 	environment
 
 	requests chan request
-	stopped  chan struct{}
-	phase    phase
-	publish  func(Report)
+	// lesserRequests come from the network, and so do not go before other events.
+	lesserRequests chan request
+	stopped        chan struct{}
+	phase          phase
+	publish        func(Report)
 
 	config    Config
 	vrfOf     map[string]string // by the configured interfaces
@@ -85,12 +87,13 @@ type forwarder interface {
 
 func newLoop(env environment) *loop {
 	l := &loop{
-		environment: env,
-		requests:    make(chan request),
-		stopped:     make(chan struct{}),
-		budget:      qos.Budget{},
-		sockets:     map[host.Socket]*instance{},
-		neighbors:   newNeighborTable(),
+		environment:    env,
+		requests:       make(chan request),
+		lesserRequests: make(chan request),
+		stopped:        make(chan struct{}),
+		budget:         qos.Budget{},
+		sockets:        map[host.Socket]*instance{},
+		neighbors:      newNeighborTable(),
 	}
 	l.instances.add(l.newInstance(""))
 	return l
@@ -105,10 +108,12 @@ type request struct {
 
 // do runs a job in the loop, and returns at the end of that turn. Its caller waits
 // meanwhile, so the job may use the caller's state too.
-func (l *loop) do(job func()) error {
+func (l *loop) do(job func()) error { return l.submit(l.requests, job) }
+
+func (l *loop) submit(queue chan<- request, job func()) error {
 	r := request{job, make(chan struct{})}
 	select {
-	case l.requests <- r:
+	case queue <- r:
 		<-r.done
 		return nil
 	case <-l.stopped:
@@ -151,6 +156,8 @@ func (l *loop) nextEvent(in inputs, deadline, renewal <-chan time.Time) request 
 	}
 	select {
 	case r := <-l.requests:
+		return r
+	case r := <-l.lesserRequests:
 		return r
 	case <-in.pim.Ready():
 	case <-in.reports.Ready():

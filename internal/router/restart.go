@@ -112,6 +112,7 @@ func (l *loop) stop(withdraw bool) {
 }
 
 func (l *loop) stopInstance(in *instance, withdraw bool) {
+	in.peering.Close()
 	now := l.now()
 	for f, plane := range in.planes {
 		plane.Configure(now, control.Config{})

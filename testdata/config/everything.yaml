@@ -105,6 +105,17 @@ network-instances:
                     candidate-rp: {config: {address: "fd00:2::1", priority: 4, multicast-groups: "ff08::/16", interval: 20, bidirectional: true}}
                 dense-mode: {config: {multicast-groups: "236.0.0.0/8 ff04::/16", state-refresh-interval: 30}}
                 register: {config: {filter-sources: 10.0.0.0/8, filter-routers: 10.0.0.0/16}}
+                msdp:
+                  config: {originator-id: 10.0.2.1, first-packet: false, cache-time: 300}
+                  peers:
+                    peer:
+                      - config:
+                          {address: 10.0.2.3, local-address: 10.0.2.1, enabled: true, password: only for tests, mesh-group: core, default-peer: true,
+                           static-rpf: 10.0.0.0/8, sa-limit: 1000, keepalive-interval: 20, hold-time: 70, connect-retry: 1}
+                        filter-in:
+                          config: {groups: 239.0.0.0/8, except-groups: 239.255.0.0/16, sources: 10.0.0.0/8, except-sources: 10.99.0.0/16, rps: 10.0.0.0/8}
+                        filter-out:
+                          config: {groups: 239.0.0.0/8, except-groups: 239.255.0.0/16, sources: 10.0.0.0/8, except-sources: 10.99.0.0/16, rps: 10.0.0.0/8}
                 spt-policies: {spt-policy: [config: {groups: 239.0.0.0/8, switch: THRESHOLD, threshold: 64}]}
                 make-before-break:
                   config:

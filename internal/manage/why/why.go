@@ -80,6 +80,7 @@ func Paths(c inet.Channel) []string {
 	paths := append(show.InterfacePaths(),
 		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.BoundariesPath, show.AutoRPPath, show.TranslationsPath, activeBackupPath,
 		membershipOf(c)+"/interfaces/interface/membership-groups/group"+group)
+	paths = append(paths, msdpPaths(c)...)
 	return append(paths, RoutePaths(c, "state", "branches", "health")...)
 }
 
@@ -124,9 +125,11 @@ func Explain(c inet.Channel, before, after *tree.Node) Explanation {
 	q.explainTaken()
 	if q.route == nil {
 		q.explainNoRoute()
+		q.explainMSDP()
 		return q.Explanation
 	}
 	q.explainUpstream()
+	q.explainMSDP()
 	q.explainArrivals()
 	q.explainDownstream()
 	q.explainDrops()

@@ -41,6 +41,7 @@ func branches() []branch {
 		{"pim_interface", all.PIMPath().To(each, "*"), perLink},
 		{"pim_track", all.PIMPath().To(each+"/tracks/track", "*", "*"), []string{"interface", "track"}},
 		{"pim_live_live", all.PIMPath().To("global/live-live/policies/policy", "*"), []string{"groups"}},
+		{"msdp_peer", all.MSDPPath().To("peers/peer", "*"), []string{"peer"}},
 		{"igmp", all.MembershipPath(inet.IPv4).To(each, "*"), perLink},
 		{"mld", all.MembershipPath(inet.IPv6).To(each, "*"), perLink},
 		{"mtrace", all.MulticastPath().To("mtrace"), nil},

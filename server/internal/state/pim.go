@@ -20,6 +20,7 @@ type pimTables struct {
 	routes     *rowTable[inet.Channel, route]
 	sources    *rowTable[netip.Addr, pim.SourceState]
 	autoRP     autoRPTables
+	msdp       msdpTables
 	mappings   *rowTable[mappingKey, pim.Mapping]
 	forwarders *rowTable[forwarderKey, forwarder]
 	totals     pimTotals
@@ -33,6 +34,7 @@ func (s *instance) addPIM() {
 	at := s.name.PIMPath()
 	s.addPIMGlobal()
 	s.addAutoRP()
+	s.addMSDP()
 	for f, names := range [inet.Families]string{"interfaces/interface", "interfaces/interface/ipv6"} {
 		s.pim.interfaces[f] = add(s, rowTable[string, pim.InterfaceState]{
 			schema:  at.To(names).Schema(),
@@ -48,11 +50,8 @@ func (s *instance) addPIM() {
 		compare: inet.Channel.Compare,
 		move:    table.ChannelKeys().Move,
 		path:    func(c inet.Channel) tree.Path { return at.To(routes, c.Group.String(), c.Source.String()) },
-		key: func(p tree.Path) inet.Channel {
-			keys := p[len(p)-1].Keys()
-			return inet.Channel{Group: parseAddr(keys[0]), Source: parseAddr(keys[1])}
-		},
-		render: func(n *tree.Node, c inet.Channel, r *route, live bool) { n.Write(s.route(c, r, live)) },
+		key:     channelAt,
+		render:  func(n *tree.Node, c inet.Channel, r *route, live bool) { n.Write(s.route(c, r, live)) },
 	})
 	s.pim.sources = add(s, rowTable[netip.Addr, pim.SourceState]{
 		schema:  at.To(sources).Schema(),
@@ -71,6 +70,7 @@ func (s *instance) addPIM() {
 
 func (t *pimTables) publish(f inet.Family, out control.Output) {
 	t.autoRP.publish(out.AutoRP)
+	t.msdp.publish(&out.MSDP)
 	setRoutes(t, out.Routes, pimRoute)
 	setRoutes(t, out.ProxyRoutes, proxyRoute)
 	t.protection.publish()

@@ -90,6 +90,8 @@ func TestReleasedJSON(t *testing.T) {
 		"show interfaces":       resultOf(show.Interfaces),
 		"show lag":              resultOf(show.Members),
 		"show lhrs":             resultOf(show.LHRs),
+		"show msdp":             resultOf(show.MSDPPeers),
+		"show sa-cache":         resultOf(show.ActiveSources),
 		"show neighbors":        resultOf(show.Neighbors),
 		"show portal":           resultOf(show.Portals),
 		"show requests":         resultOf(show.Requests),
