@@ -22,8 +22,8 @@ var codeBlock = regexp.MustCompile("(?s)```(\\w*) ?([^\n]*)\n(.*?)```")
 // nextPage, among the commands, puts the configuration back to that of a plain router.
 const nextPage = "\f"
 
-// examples writes out the files of the manual, and returns its commands and those of the help.
-func examples(t *testing.T) (commands []string) {
+// examples writes out the files of the manual into a folder, and returns its commands and those of the help.
+func examples(t *testing.T, dir string) (commands []string) {
 	t.Helper()
 	pages, _ := filepath.Glob(filepath.Join(testkit.Root(), "docs", "*.md"))
 	for _, page := range append(pages, filepath.Join(testkit.Root(), "README.md")) {
@@ -38,7 +38,7 @@ func examples(t *testing.T) (commands []string) {
 			case file == "":
 				t.Errorf("%s has a block that is neither commands nor a named file:\n%s", page, body)
 			default:
-				write(t, file, body)
+				write(t, filepath.Join(dir, file), body)
 			}
 		}
 		commands = append(commands, nextPage)
@@ -67,14 +67,33 @@ func helpSection(t *testing.T, heading string, command ...string) string {
 	return section
 }
 
-func TestEveryExampleRuns(t *testing.T) {
+// A manualReader runs the manual's commands on a network.
+type manualReader struct {
+	*network
+
+	dir string // with the manual's files
+	// program runs coppice in that folder, with a password. A test that did so itself could not be parallel.
+	program string
+}
+
+func newManualReader(t *testing.T) manualReader {
+	t.Helper()
 	n := startPlain(t, "routers: [r1]\nhosts: [src, tv]\nlinks: [{name: eth0, nodes: [src, r1]}, {name: eth1, nodes: [r1, tv]}]")
-	t.Chdir(t.TempDir())
-	t.Setenv("COPPICE_PASSWORD", "only for tests")
-	commands := examples(t)
+	dir := t.TempDir()
+	// Another process writes it, since a file that this one has open while it forks cannot be run for a moment.
+	const script = `printf '#!/bin/sh\ncd "%s" && COPPICE_PASSWORD="only for tests" exec "%s" "$@"\n' "$PWD" "$0" >coppice && chmod +x coppice`
+	run(t, dir, "sh", "-c", script, coppice(t))
+	n.Daemons["r1"].Binary = filepath.Join(dir, "coppice")
+	return manualReader{network: n, dir: dir, program: n.Daemons["r1"].Binary}
+}
+
+func TestEveryExampleRuns(t *testing.T) {
+	t.Parallel()
+	n := newManualReader(t)
+	commands := examples(t, n.dir)
 	n.runExample([]string{"certificate", "router", "--host", "localhost"})
 	for _, collector := range []string{"telegraf.conf", "gnmic.yaml"} { // neither is in Debian
-		text, err := os.ReadFile(collector)
+		text, err := os.ReadFile(filepath.Join(n.dir, collector))
 		n.must(err)
 		paths := regexp.MustCompile(`"(/[a-z]+[-/][^"]*)"`).FindAllSubmatch(text, -1)
 		for _, m := range paths {
@@ -84,7 +103,7 @@ func TestEveryExampleRuns(t *testing.T) {
 			t.Error(collector, "has no paths")
 		}
 	}
-	n.set("r1", "/", "@router.yaml")
+	n.set("r1", "/", "@"+filepath.Join(n.dir, "router.yaml"))
 	routing := n.config("r1")
 	for _, line := range commands {
 		if line == nextPage {
@@ -117,21 +136,23 @@ func (n *network) checkPath(text string) {
 }
 
 // runWebExample needs no router to answer.
-func (n *network) runWebExample(args []string) {
+func (n manualReader) runWebExample(args []string) {
 	if at := slices.Index(args, "--routers"); at >= 0 {
 		args[at+1] = n.Daemons["r1"].Socket()
 	}
 	if at := slices.Index(args, "--users"); at >= 0 {
 		args[at+1] = n.Daemons["r1"].Dir
 	}
-	p := n.launch("r1", n.process("%s", strings.Join(args, " ")))
+	p := n.process("%s", strings.Join(args, " "))
+	p.Dir, p.Env = n.dir, append(os.Environ(), "COPPICE_PASSWORD=only for tests")
+	n.launch("r1", p)
 	p.says(n.t, "Serving")
 	n.must(p.Process.Signal(syscall.SIGINT))
 	n.must(p.Wait())
 }
 
 // runExample points a command at the test's own daemon.
-func (n *network) runExample(args []string) {
+func (n manualReader) runExample(args []string) {
 	n.t.Helper()
 	switch args[0] {
 	case "run":
@@ -160,14 +181,14 @@ func (n *network) runExample(args []string) {
 		args = append(args, "--run-dir", n.Daemons["r1"].Dir)
 	}
 	if args[0] != "watch" {
-		if out, err := n.command("r1", coppice(n.t), args...); err != nil {
+		if out, err := n.command("r1", n.program, args...); err != nil {
 			n.t.Errorf("coppice %v: %v\n%s", args, err, out)
 		}
 		return
 	}
 	n.set("r1", on("IGMP", "eth1", "static-membership-groups/static-groups[static-group=232.2.2.2]/config/source"), "10.0.1.2",
 		on("IGMP", "eth1", "config/enabled"), "true")
-	command := exec.CommandContext(n.t.Context(), coppice(n.t), args...)
+	command := exec.CommandContext(n.t.Context(), n.program, args...)
 	out, err := command.StdoutPipe()
 	n.must(err)
 	n.must(command.Start())
