@@ -220,7 +220,7 @@ func (c *cache) recall(group netip.Addr) {
 		return sweep.Each(c.between(first, last), func(e *entry) {
 			c.review(e)
 			if e.peer != nil {
-				c.out.Sources = append(c.out.Sources, Source{Channel: e.key.channel()})
+				c.out.Sources = append(c.out.Sources, Source{Channel: e.key.channel(), Peer: e.peer.addr})
 			}
 		})
 	})
@@ -241,7 +241,7 @@ func (c *cache) review(e *entry) {
 	case e.peer.state.State == Disabled:
 		c.forgetPeer(e)
 	case !c.admits(e.peer, channel, e.learnt.RP):
-		c.out.Sources = append(c.out.Sources, Source{Channel: channel, Refused: true})
+		c.out.Sources = append(c.out.Sources, Source{Channel: channel, Peer: e.peer.addr, Refused: true})
 		c.forgetPeer(e)
 	}
 	switch {

@@ -147,7 +147,7 @@ func TestFiltersInAndOut(t *testing.T) {
 			x.sources = nil
 			x.edit(a, func(p *msdp.PeerConfig) { p.In = filter })
 			x.announce(a, a, ch)
-			if want := []msdp.Source{{Channel: ch, Refused: true}}; !reflect.DeepEqual(x.sources, want) || len(x.cache) > 0 {
+			if want := []msdp.Source{{Channel: ch, Peer: a, Refused: true}}; !reflect.DeepEqual(x.sources, want) || len(x.cache) > 0 {
 				t.Errorf("PIM was told %+v, and the cache is %v", x.sources, x.cache)
 			}
 			wantEqual(t, "drops", x.peers[a].Drops, msdp.Drops{Filtered: 1})
@@ -257,7 +257,7 @@ func TestRecallGivesOneGroupsSources(t *testing.T) {
 	var want []msdp.Source
 	for ch := channel(1); len(want) < 1000; ch.Source = ch.Source.Next() {
 		x.announce(a, a, ch)
-		want = append(want, msdp.Source{Channel: ch})
+		want = append(want, msdp.Source{Channel: ch, Peer: a})
 	}
 	x.announce(a, a, channel(0), channel(2))
 	x.originate(inet.Channel{Source: self, Group: channel(1).Group}, nil)

@@ -73,7 +73,7 @@ func (r receiver) receiveSourceActive(m wire.SourceActive) {
 
 	learnt := &EntryState{RP: m.RP, Peer: r.peer.addr, Rule: rule, Since: r.peer.clock.Now()}
 	for n, c := range m.Channels {
-		source := Source{Channel: c}
+		source := Source{Channel: c, Peer: r.peer.addr}
 		if n == len(m.Channels)-1 {
 			source.Packet = slices.Clone(packet)
 		}

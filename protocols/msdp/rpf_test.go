@@ -68,6 +68,7 @@ func TestTheOnlyPeerIsBelievedButForOurOwnAddress(t *testing.T) {
 	x.announce(a, self, channel(1))
 	wantEqual(t, "entries", len(x.cache), 1)
 	wantEqual(t, "the rule", x.cache[channel(0)].Rule, msdp.OnlyPeer)
+	x.wantTold() // nothing goes back where it came from
 }
 
 // §10.2.

@@ -40,6 +40,7 @@ type Write struct {
 type Source struct {
 	inet.Channel
 
+	Peer   netip.Addr
 	Packet []byte // one that came with it; optional
 	// Refused says that a filter now refuses the source, so that its stream is to end. When
 	// an entry merely expires nothing is said, and the stream goes on while it has packets.

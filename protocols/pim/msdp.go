@@ -42,8 +42,9 @@ type OwnSource struct {
 type RemoteSource struct {
 	inet.Channel
 
-	Packet  []byte // one that came with the announcement; optional
-	Refused bool   // a filter no longer admits it, so its stream is to end
+	Peer    netip.Addr // that it was heard from
+	Packet  []byte     // one that came with the announcement; optional
+	Refused bool       // a filter no longer admits it, so its stream is to end
 }
 
 // SetMSDP tells whether MSDP runs. While it does not, the engine has no [MSDPOutput].
@@ -51,6 +52,7 @@ func (e *Engine) SetMSDP(now engine.Instant, runs bool) {
 	e.clock.Tick(now)
 	if runs != e.tib.msdp.runs {
 		e.tib.msdp.runs = runs
+		clear(e.tib.msdp.shares)
 		e.tib.sweeps.anySourceGroups(e.family.AllGroups())
 		e.finishEvent()
 	}
@@ -76,13 +78,16 @@ func (e *Engine) ReceiveRemoteSource(now engine.Instant, s RemoteSource) {
 type sourceExchange struct {
 	tib  *tib
 	runs bool
-	// share is what the flows of remote sources count against, so that they cannot crowd out
-	// the sources that register.
-	share *iface
+	// shares are what the flows of remote sources count against, by peer. So a peer cannot
+	// crowd out the sources of another, nor those that register.
+	shares map[netip.Addr]*iface
 }
 
+// shareName is that of each share. No real interface can have it.
+const shareName = "/msdp"
+
 func newSourceExchange(t *tib) sourceExchange {
-	return sourceExchange{tib: t, share: newInterface("/msdp", t, nil)}
+	return sourceExchange{tib: t, shares: map[netip.Addr]*iface{}}
 }
 
 // exchanged is a flow's part of MSDP.
@@ -100,7 +105,10 @@ func (x *sourceExchange) join(s RemoteSource) {
 	if all := t.find(inet.AnySource(s.Group)); all == nil || !all.solicits {
 		return
 	}
-	r := t.obtainFlow(s.Channel, x.share)
+	if x.shares[s.Peer] == nil {
+		x.shares[s.Peer] = newInterface(shareName, t, nil)
+	}
+	r := t.obtainFlow(s.Channel, x.shares[s.Peer])
 	if r == nil {
 		t.out.global().Drops[inet.DropLimit]++
 		return
@@ -138,7 +146,9 @@ func isOwnSource(r *route) bool {
 
 // isForeign reports whether a route's flow is there only because another RP announced it.
 // A Null-Register would have an anycast peer take it for its own.
-func (x *sourceExchange) isForeign(r *route) bool { return r.flow.by == x.share && !isOwnSource(r) }
+func (x *sourceExchange) isForeign(r *route) bool {
+	return r.flow.by.link.Name == shareName && !isOwnSource(r)
+}
 
 // review puts out what has changed for MSDP about a route.
 func (x *sourceExchange) review(r *route) {
