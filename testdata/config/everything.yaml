@@ -94,6 +94,13 @@ network-instances:
                 bsr:
                   candidate-bsr: {config: {address: 10.0.1.1, priority: 3, hash-mask-length: 28, interval: 1}}
                   candidate-rp: {config: {address: 10.0.2.1, priority: 4, multicast-groups: 238.0.0.0/8, interval: 20, bidirectional: true}}
+                auto-rp:
+                  listener: {config: {enabled: true, filter-agents: 10.0.0.0/8}}
+                  candidate-rp:
+                    config: {address: 10.0.2.1, multicast-groups: 235.1.0.0/16, negative-groups: 235.1.1.0/24, interval: 20, hold-time: 70, scope: 8}
+                  mapping-agent:
+                    config: {address: 10.0.2.1, interval: 30, hold-time: 100, scope: 9}
+                    accepted-candidates: {accepted-candidate: [config: {addresses: 10.0.0.0/16, multicast-groups: 235.0.0.0/8}]}
                 ipv6:
                   config: {embedded-rp: false}
                   rendezvous-points:

@@ -47,6 +47,8 @@ func Tables() []Table {
 			"NAME", "OUTER", "FROM", "INTERFACE", "INNER", "SETS", "WANTED", "PACKETS", "FAILED"),
 		table("rps", "Rendezvous points, and where they are known from", RPs, RPPaths(),
 			"GROUPS", "RP", "ORIGIN", "PRIORITY", "BSR", "MODE"),
+		table("auto-rp", "What Auto-RP's agents have mapped, and what this one has heard from candidates", AutoRPs, []string{AutoRPPath},
+			"GROUPS", "RP", "KIND", "MODE", "AGENT", "HEARD ON", "EXPIRES"),
 		table("forwarders", "Designated forwarders, for bidirectional RPs", Forwarders, []string{forwardersPath},
 			"INTERFACE", "RP", "FORWARDER", "THIS ROUTER"),
 		table("neighbors", "PIM neighbours", Neighbors, []string{NeighborsPath},

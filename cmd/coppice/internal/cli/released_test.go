@@ -97,6 +97,7 @@ func TestReleasedJSON(t *testing.T) {
 		"show requests":         resultOf(show.Requests),
 		"show reservations":     resultOf(show.Reservations),
 		"show routes":           resultOf(show.Routes),
+		"show auto-rp":          resultOf(show.AutoRPs),
 		"show rps":              resultOf(show.RPs),
 		"show streams":          resultOf(show.Streams),
 		"show why":              resultOf(why.Explain),
