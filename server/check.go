@@ -15,3 +15,13 @@ func CheckFile(name string) error {
 	_, err := config.ReadFile(name)
 	return err
 }
+
+// InspectFile is [CheckFile], and also returns what is valid and yet likely to be a mistake,
+// such as a proxy with no boundary. Each warning names the file and the line.
+func InspectFile(name string) (warnings []error, err error) {
+	file, err := config.ReadFile(name)
+	if err != nil {
+		return nil, err
+	}
+	return file.Warnings(), nil
+}

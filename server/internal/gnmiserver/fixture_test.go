@@ -262,3 +262,5 @@ func (s session) skipTo(want string) {
 func (f *fixture) Instance(string) state.InstanceDataplane { return f }
 
 func (*fixture) Translated(string) forward.TranslationCounters { return forward.TranslationCounters{} }
+
+func (*fixture) Stopped(string) (none forwarding.StoppedPackets) { return none }

@@ -45,6 +45,7 @@ func branches() []branch {
 		{"igmp", all.MembershipPath(inet.IPv4).To(each, "*"), perLink},
 		{"mld", all.MembershipPath(inet.IPv6).To(each, "*"), perLink},
 		{"mtrace", all.MulticastPath().To("mtrace"), nil},
+		{"boundary", all.BoundaryPath("*"), perLink},
 		{"lacp_member", tree.At("lacp/"+each+"/members/member", "*", "*"), []string{"aggregate", "member"}},
 	}
 }

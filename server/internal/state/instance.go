@@ -24,6 +24,7 @@ type InstanceDataplane interface {
 	Policed(c inet.Channel, name string) uint64
 	Reordered(c inet.Channel) (stats forward.ReorderStats, ordered bool)
 	Stream(first inet.Channel) forward.StreamState
+	Stopped(name string) forwarding.StoppedPackets
 	Translated(name string) forward.TranslationCounters
 }
 
@@ -39,6 +40,7 @@ type instance struct {
 	membership   [inet.Families]membershipTables
 	host         [inet.Families]hostTables
 	pim          pimTables
+	boundaries   *rowTable[string, boundaryStops]
 	streams      *rowTable[inet.Channel, router.StreamStatus]
 	translations translationTables
 	events       *rowTable[history.Key, history.Event]
@@ -51,6 +53,7 @@ func (s *instance) addTables() {
 		s.addHost(f)
 	}
 	s.addPIM()
+	s.addBoundaries()
 	s.addStreams()
 	s.addTranslations()
 	s.addHistory()
@@ -71,6 +74,7 @@ func (s *instance) publish(report *router.Report) {
 		setAll(s.host[f].interfaces, out.Hosting)
 		setAll(s.host[f].memberships, out.Requested)
 		setAll(s.translations[f], out.Translations)
+		s.publishBoundaries(inet.Family(f), out.Stops)
 		s.pim.publish(inet.Family(f), out)
 	}
 }

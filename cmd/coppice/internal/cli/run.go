@@ -98,10 +98,14 @@ func checkCommand() *cobra.Command {
 		Example: "  coppice check router.yaml",
 		Args:    cobra.ExactArgs(1),
 		RunE: func(command *cobra.Command, args []string) error {
-			if err := server.CheckFile(args[0]); err != nil {
+			warnings, err := server.InspectFile(args[0])
+			if err != nil {
 				return err
 			}
-			_, err := fmt.Fprintln(command.OutOrStdout(), args[0], "is valid")
+			for _, warning := range warnings {
+				command.PrintErrln("warning:", warning)
+			}
+			_, err = fmt.Fprintln(command.OutOrStdout(), args[0], "is valid")
 			return err
 		},
 	}
