@@ -58,6 +58,13 @@ network-instances:
   network-instance:
     - config: {name: DEFAULT, type: DEFAULT_INSTANCE, description: main, router-id: 192.0.2.1}
       multicast:
+        boundaries:
+          boundary:
+            - config: {interface: wan, groups: [238.0.0.0/8], except-groups: [238.1.0.0/16], sources: [10.0.0.0/8], except-sources: [10.8.0.0/16],
+                       direction: OUT, ttl-threshold: 1}
+              rules:
+                rule:
+                  - config: {name: site, groups: ["ff08::/16"], except-groups: ["ff08:1::/32"], sources: ["fd00::/8"], except-sources: ["fd00:8::/32"], direction: IN}
         router-discovery:
           config: {enabled: true, advertisement-interval: 10}
         mtrace:

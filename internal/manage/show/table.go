@@ -45,6 +45,8 @@ func Tables() []Table {
 			"SOURCE", "GROUP", "SPARE", "MODE", "RECEIVING", "ACTIVE", "FORWARDED", "LOST", "PACKETS", "MISSED", "SAVED", "SKEW"),
 		table("translations", "Rules that rewrite streams, or take them from another VRF", Translations, []string{TranslationsPath},
 			"NAME", "OUTER", "FROM", "INTERFACE", "INNER", "SETS", "WANTED", "PACKETS", "FAILED"),
+		table("boundaries", "What may not cross each interface, and how much has been stopped (in/out)", Boundaries, []string{BoundariesPath},
+			"INTERFACE", "PACKETS", "REPORTS", "JOINS", "REGISTERS", "RP RANGES", "THRESHOLD", "LOW TTL", "STOPS"),
 		table("rps", "Rendezvous points, and where they are known from", RPs, RPPaths(),
 			"GROUPS", "RP", "ORIGIN", "PRIORITY", "BSR", "MODE"),
 		table("auto-rp", "What Auto-RP's agents have mapped, and what this one has heard from candidates", AutoRPs, []string{AutoRPPath},

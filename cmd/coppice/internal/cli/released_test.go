@@ -81,6 +81,7 @@ func TestReleasedJSON(t *testing.T) {
 		"show mtrace":           resultOf(show.Responders),
 		"show accounts":         resultOf(show.Accounts),
 		"show dataplane-faults": resultOf(show.DataplaneFaults),
+		"show boundaries":       resultOf(show.Boundaries),
 		"show bfd":              resultOf(show.Sessions),
 		"show duties":           resultOf(show.Duties),
 		"show tracks":           resultOf(show.Tracks),
