@@ -116,6 +116,7 @@ links:
 			}
 		}
 		n.mtraceSays(0, `(?s)^HOP +ROUTER .*\n3 .* PIM-SM +source +\d+ .*Reached the source at hop 3 .* TTL of 4`, "tv", "%s --interval 0", channel)
+		n.traced(whole, "r3", "%s", channel)
 		n.traced(whole, "r3", "%s -i lan", channel)
 		n.traced(whole, "r3", "%s --router %v", channel, n.addr("r3", "lan", f))
 		n.traced("1 hop-limit NO_ERROR", "tv", "%s --max-hops 1", channel)

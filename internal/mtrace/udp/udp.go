@@ -27,6 +27,7 @@ type Target struct {
 	// Router is the last-hop router. With none, Queries go to all the routers on Interface.
 	Router netip.Addr
 	// Interface is the receiver's. With none, it is the one that leads to Router, or else to the source.
+	// With neither, this machine is asked first, since it may be a router itself.
 	Interface string
 	// VRF is the device to bind to, if any, and VRFIndex is its index.
 	VRF      string
@@ -37,9 +38,16 @@ type Target struct {
 type Conn struct {
 	ctx  context.Context
 	conn *net.UDPConn
-	to   netip.AddrPort
-	via  []byte // the control message that names the interface
 	stop func() bool
+
+	destination
+	fallback *destination // for when the first has no responder; may be nil
+	query    []byte       // the latest
+}
+
+type destination struct {
+	to  netip.AddrPort
+	via []byte // the control message that names the interface
 }
 
 // Dial opens a socket for tracing a channel. It stops working when ctx ends.
@@ -54,9 +62,12 @@ func Dial(ctx context.Context, c inet.Channel, t Target) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	u := &Conn{ctx: ctx, conn: conn.(*net.UDPConn), to: netip.AddrPortFrom(t.Router.WithZone(""), wire.Port), via: socket.Via(f, index, local)}
-	if !t.Router.IsValid() {
-		u.to = netip.AddrPortFrom(responder.AllRouters(f), wire.Port)
+	u := &Conn{ctx: ctx, conn: conn.(*net.UDPConn)}
+	router := cmp.Or(t.Router.WithZone(""), responder.AllRouters(f))
+	u.destination = destination{netip.AddrPortFrom(router, wire.Port), socket.Via(f, index, local)}
+	if !t.Router.IsValid() && t.Interface == "" {
+		u.fallback = new(u.destination)
+		u.destination = destination{to: netip.AddrPortFrom(local, wire.Port)}
 	}
 	u.stop = context.AfterFunc(ctx, func() { _ = conn.Close() })
 	return u, nil
@@ -160,6 +171,7 @@ func (u *Conn) Addr() netip.AddrPort {
 
 // Send implements [mtrace.Network].
 func (u *Conn) Send(payload []byte) error {
+	u.query = payload
 	_, _, err := u.conn.WriteMsgUDPAddrPort(payload, u.via, u.to)
 	return u.explain(err)
 }
@@ -169,6 +181,14 @@ func (u *Conn) Receive(deadline time.Time) (from netip.Addr, payload []byte, err
 	payload = make([]byte, 1<<16)
 	_ = u.conn.SetReadDeadline(deadline) // it fails only as the read will
 	n, sender, err := u.conn.ReadFromUDPAddrPort(payload)
+	if errors.Is(err, unix.ECONNREFUSED) && u.fallback != nil {
+		u.destination = *u.fallback
+		u.fallback = nil
+		if err := u.Send(u.query); err != nil {
+			return from, nil, err
+		}
+		return u.Receive(deadline)
+	}
 	if err != nil {
 		return from, nil, u.explain(err)
 	}
