@@ -222,6 +222,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.busyFailover()
 	n.busyStreams()
 	n.busyHealth()
+	n.busyMtrace()
 	n.busyAutoRP()
 	n.busyMSDP()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")
