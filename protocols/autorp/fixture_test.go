@@ -176,7 +176,8 @@ func (r *router) wantSent(t wire.Type, links string, want ...string) {
 		got = append(got, text)
 	}
 	r.packets, r.times = nil, nil
-	if got = slices.Compact(got); !slices.Equal(got, want) {
+	got = slices.Compact(got)
+	if !slices.Equal(got, want) {
 		r.tb.Errorf("sent %q, want %q", got, want)
 	}
 }

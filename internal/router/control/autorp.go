@@ -32,63 +32,62 @@ func (c Config) speaksPIM(name string) bool {
 	return routed && !settings.Passive
 }
 
-// configureAutoRP withdraws from a role while there are still interfaces to say so on.
-func (p *Plane) configureAutoRP(now engine.Instant, old Config) {
-	config := p.config.autoRPInForce()
-	p.autoRP.SetConfig(now, config)
-	p.pim.SetAutoRP(now, config.Enabled())
+// An autoRPPart is the engine, with the steps that join it to PIM.
+type autoRPPart struct{ *autorp.Engine }
+
+// configure comes before the interfaces change, so that a role is given up while there are still some
+// to say so on. It reports whether Auto-RP has stopped, and so given its two groups back to PIM.
+func (a autoRPPart) configure(now engine.Instant, old, next Config, routing *pim.Engine) (stopped bool) {
+	config := next.autoRPInForce()
+	a.SetConfig(now, config)
+	routing.SetAutoRP(now, config.Enabled())
 	for name := range old.PIMInterfaces {
-		if !p.config.speaksPIM(name) {
-			p.autoRP.RemoveInterface(name)
+		if !next.speaksPIM(name) {
+			a.RemoveInterface(name)
 		}
 	}
-	if old.autoRPInForce().Enabled() && !config.Enabled() { // its groups are PIM's again
-		for _, name := range old.Interfaces() {
-			p.membership.Republish(now, name)
-		}
+	return old.autoRPInForce().Enabled() && !config.Enabled()
+}
+
+func (a autoRPPart) apply(now engine.Instant, config *Config, link engine.Link) {
+	if config.speaksPIM(link.Name) {
+		a.SetInterface(now, link, autorp.InterfaceConfig{Boundary: config.Boundaries[link.Name]})
 	}
 }
 
-func (p *Plane) applyAutoRP(now engine.Instant, name string) {
-	if p.config.speaksPIM(name) {
-		p.autoRP.SetInterface(now, p.linkForRouting(name), autorp.InterfaceConfig{Boundary: p.config.Boundaries[name]})
-	}
-}
-
-// flushAutoRP comes before PIM's flush, so that restored routes find their RPs.
-func (p *Plane) flushAutoRP(now engine.Instant) autorp.Output {
-	out := p.autoRP.Flush()
+// flushTo comes before PIM's flush, so that restored routes find their RPs.
+func (a autoRPPart) flushTo(now engine.Instant, routing *pim.Engine) autorp.Output {
+	out := a.Flush()
 	if out.MappingsChanged {
 		var mappings []pim.Mapping
-		for _, m := range p.autoRP.Mappings() {
+		for _, m := range a.Mappings() {
 			mappings = append(mappings, pim.Mapping{Groups: m.Groups, RP: m.RP, Negative: m.Negative})
 		}
-		p.pim.SetAutoRPMappings(now, mappings)
+		routing.SetAutoRPMappings(now, mappings)
 	}
 	return out
 }
 
-// addAutoRPOutput also tells Auto-RP of the neighbours in PIM's output.
-func (p *Plane) addAutoRPOutput(now engine.Instant, out *Output, a autorp.Output) {
-	if len(a.Packets) > 0 { // a candidate's farewell must come before PIM's goodbye, after which nobody would listen
-		out.Packets = append(a.Packets, out.Packets...)
+// addOutput also tells Auto-RP of the neighbours in PIM's output.
+func (a autoRPPart) addOutput(now engine.Instant, out *Output, own autorp.Output) {
+	if len(own.Packets) > 0 { // a candidate's farewell must come before PIM's goodbye, after which nobody would listen
+		out.Packets = slices.Concat(own.Packets, out.Packets)
 	}
-	out.PIMComplaints = append(out.PIMComplaints, a.Complaints...)
-	out.AutoRP = AutoRPOutput{Entries: a.Entries, Global: a.Global}
-	p.boundaries.count(a.Stops)
+	out.PIMComplaints = append(out.PIMComplaints, own.Complaints...)
+	out.AutoRP = AutoRPOutput{Entries: own.Entries, Global: own.Global}
 	for _, c := range out.Routing {
 		if c.State != nil {
-			p.autoRP.SetNeighbors(now, c.Key, len(c.State.Neighbors))
+			a.SetNeighbors(now, c.Key, len(c.State.Neighbors))
 		}
 	}
 }
 
-func (p *Plane) restoreAutoRP(now engine.Instant, m *Memo) {
+func (a autoRPPart) restore(now engine.Instant, records map[string]autorp.Entry) {
 	var entries []autorp.Entry
-	for _, key := range slices.Sorted(maps.Keys(m.autoRP)) {
-		entries = append(entries, m.autoRP[key])
+	for _, key := range slices.Sorted(maps.Keys(records)) {
+		entries = append(entries, records[key])
 	}
-	p.autoRP.Restore(now, entries)
+	a.Restore(now, entries)
 }
 
 // writeAutoRP records the entries that are new or gone. A refresh writes nothing.

@@ -36,7 +36,7 @@ type Plane struct {
 	pim        *pim.Engine
 	mrd        *mrd.Engine
 	msdp       *msdp.Engine
-	autoRP     *autorp.Engine
+	autoRP     autoRPPart
 	config     Config
 	links      map[string]engine.Link
 	machine    Machine
@@ -72,7 +72,7 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
 		mrib: rib, feeds: newFeedTable(), borrower: newBorrower(), lender: newLender(),
-		mrd: mrd.New(random), msdp: msdp.New(routing), autoRP: autorp.New(routing),
+		mrd: mrd.New(random), msdp: msdp.New(routing), autoRP: autoRPPart{autorp.New(routing)},
 	}
 }
 
@@ -105,7 +105,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.tracker.review(p.machine)
 	p.membership.SetSSM(now, config.SSM)
 	p.proxy.SetConfig(now, proxying)
-	p.configureAutoRP(now, old)
+	autoRPStopped := p.autoRP.configure(now, old, config, p.pim)
 	p.configureMSDP(now)
 	if config.Routing {
 		p.pim.SetConfig(now, config.PIM)
@@ -121,7 +121,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.applyTranslator(now, old)
 	for _, name := range config.Interfaces() {
 		p.apply(now, name)
-		if ownersChange {
+		if ownersChange || autoRPStopped {
 			p.membership.Republish(now, name)
 		}
 	}
@@ -169,7 +169,7 @@ func (p *Plane) Link(name string) engine.Link {
 }
 
 func (p *Plane) apply(now engine.Instant, name string) {
-	p.applyAutoRP(now, name)
+	p.autoRP.apply(now, &p.config, p.linkForRouting(name))
 	if p.config.advertises(name) {
 		p.mrd.SetInterface(now, p.asRouter(p.linkForRouting(name)), p.config.RouterDiscovery)
 	}

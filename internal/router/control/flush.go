@@ -64,7 +64,7 @@ type Output struct {
 // Flush passes the memberships to PIM and the proxy, and the proxy's requests to the
 // host. It returns the output of them all.
 func (p *Plane) Flush(now engine.Instant) Output {
-	a := p.flushAutoRP(now)
+	a := p.autoRP.flushTo(now, p.pim)
 	m := p.membership.Flush()
 	p.membershipWaits = false
 	lent, loanMemos := p.flushLoans(now)
@@ -105,7 +105,8 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	p.boundaries.count(m.Stops)
 	p.boundaries.count(r.Stops)
 	p.describeMembership(out.Listening)
-	p.addAutoRPOutput(now, &out, a)
+	p.autoRP.addOutput(now, &out, a)
+	p.boundaries.count(a.Stops)
 	p.followNeighbors(now, &out)
 	p.feeds.flush(now, r.Routes, p.host)
 	p.borrower.followRoutes(r.Routes)

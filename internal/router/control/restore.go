@@ -17,7 +17,7 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 	for _, name := range slices.Sorted(maps.Keys(m.hosts)) {
 		p.host.Restore(now, name, m.hosts[name])
 	}
-	p.restoreAutoRP(now, m)
+	p.autoRP.restore(now, m.autoRP)
 	p.msdp.Restore(now, m.sourceCache.Ordered())
 	p.restoreLoans(now, m.loans)
 	// These are copies, so that the groups' records can be collected before the routes are built.

@@ -15,12 +15,15 @@ import (
 // maxAcceptances bounds the work of judging one announced range.
 const maxAcceptances = 256
 
-func (c *converter) autoRP(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_AutoRp) autorp.Config {
+// An autoRPConverter converts the container auto-rp.
+type autoRPConverter struct{ *converter }
+
+func (c autoRPConverter) convert(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_AutoRp) autorp.Config {
 	return autorp.Config{
 		Listen:    model.GetListener().GetEnabled(),
 		Agents:    c.prefixes(at.To("listener/config/filter-agents"), inet.IPv4, model.GetListener().GetFilterAgents()),
-		Candidate: c.autoRPCandidate(at.To("candidate-rp/config"), model.GetCandidateRp()),
-		Agent:     c.autoRPAgent(at.To("mapping-agent"), model.GetMappingAgent()),
+		Candidate: c.candidate(at.To("candidate-rp/config"), model.GetCandidateRp()),
+		Agent:     c.agent(at.To("mapping-agent"), model.GetMappingAgent()),
 	}
 }
 
@@ -32,7 +35,7 @@ type originLeaves interface {
 	GetScope() uint8
 }
 
-func (c *converter) autoRPOrigin(at tree.Path, model originLeaves) autorp.Origin {
+func (c autoRPConverter) origin(at tree.Path, model originLeaves) autorp.Origin {
 	origin := autorp.Origin{Interval: seconds(model.GetInterval()), HoldTime: seconds(model.GetHoldTime()), Scope: model.GetScope()}
 	c.require(origin.HoldTime == 0 || origin.HoldTime > origin.Interval, at.To("hold-time"), "this must exceed the interval of %d s", model.GetInterval())
 	if model.GetAddress() != "" {
@@ -41,12 +44,12 @@ func (c *converter) autoRPOrigin(at tree.Path, model originLeaves) autorp.Origin
 	return origin
 }
 
-func (c *converter) autoRPCandidate(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_AutoRp_CandidateRp) autorp.Candidate {
-	candidate := autorp.Candidate{Origin: c.autoRPOrigin(at, model)}
-	positive := c.autoRPGroups(at.To("multicast-groups"), model.GetMulticastGroups())
+func (c autoRPConverter) candidate(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_AutoRp_CandidateRp) autorp.Candidate {
+	candidate := autorp.Candidate{Origin: c.origin(at, model)}
+	positive := c.ranges(at.To("multicast-groups"), model.GetMulticastGroups())
 	negative := c.prefixes(at.To("negative-groups"), inet.IPv4, model.GetNegativeGroups())
 	if len(negative) > 0 {
-		negative = c.autoRPGroups(at.To("negative-groups"), model.GetNegativeGroups())
+		negative = c.ranges(at.To("negative-groups"), model.GetNegativeGroups())
 	}
 	for _, groups := range positive {
 		candidate.Ranges = append(candidate.Ranges, wire.Range{Groups: groups})
@@ -62,15 +65,15 @@ func (c *converter) autoRPCandidate(at tree.Path, model *gen.NetworkInstance_Pro
 	return candidate
 }
 
-func (c *converter) autoRPAgent(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_AutoRp_MappingAgent) autorp.Agent {
+func (c autoRPConverter) agent(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Global_AutoRp_MappingAgent) autorp.Agent {
 	model = cmp.Or(model, &gen.NetworkInstance_Protocol_Pim_Global_AutoRp_MappingAgent{})
-	agent := autorp.Agent{Origin: c.autoRPOrigin(at.To("config"), model)}
+	agent := autorp.Agent{Origin: c.origin(at.To("config"), model)}
 	for text, rule := range sorted(model.AcceptedCandidate) {
 		at := at.To("accepted-candidates/accepted-candidate", text)
 		candidates := tree.PrefixOf(text).Masked()
 		c.require(candidates.Addr().Is4(), at, "Auto-RP exists only in IPv4")
 		c.require(len(agent.Accepted) < maxAcceptances, at, "there may be %d of these", maxAcceptances)
-		groups := c.autoRPGroups(at.To("config/multicast-groups"), rule.GetMulticastGroups())
+		groups := c.ranges(at.To("config/multicast-groups"), rule.GetMulticastGroups())
 		agent.Accepted = append(agent.Accepted, autorp.Acceptance{Candidates: candidates, Groups: groups})
 	}
 	if !agent.Addr.IsValid() {
@@ -79,8 +82,8 @@ func (c *converter) autoRPAgent(at tree.Path, model *gen.NetworkInstance_Protoco
 	return agent
 }
 
-// autoRPGroups returns some ranges, sorted and each once. No text means all groups.
-func (c *converter) autoRPGroups(at tree.Path, text string) []netip.Prefix {
+// ranges returns some ranges, sorted and each once. No text means all groups.
+func (c autoRPConverter) ranges(at tree.Path, text string) []netip.Prefix {
 	list := c.groups(at, inet.IPv4, text)
 	for _, p := range list {
 		c.require(p.Bits() >= inet.IPv4.AllGroups().Bits(), at, "%v is not a range of groups", p)

@@ -34,7 +34,7 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 		family.BFD = map[string]bfd.Timers{}
 		family.Tracking = map[string][]control.Track{}
 	}
-	c.instance.Families[inet.IPv4].AutoRP = c.autoRP(at.To("global/auto-rp"), global.GetAutoRp())
+	c.instance.Families[inet.IPv4].AutoRP = autoRPConverter{c}.convert(at.To("global/auto-rp"), global.GetAutoRp())
 	c.msdp(global.Msdp)
 	for name, i := range sorted(model.Interface) {
 		at := at.To("interfaces/interface", name)
