@@ -59,6 +59,7 @@ linters:
             - {pkg: github.com/coppice-net/coppice/protocols/bfd$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/autorp$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/mrd$, desc: this is an engine}
+            - {pkg: github.com/coppice-net/coppice/protocols/msdp$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/lacp$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/membership$, desc: this is an engine}
             - {pkg: github.com/coppice-net/coppice/protocols/membership/host$, desc: this is an engine}
