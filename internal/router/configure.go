@@ -31,6 +31,8 @@ type Config struct {
 // An Instance is the settings of one network instance.
 type Instance struct {
 	Families [inet.Families]control.Config
+	// RPFTable is consulted before the unicast routes. It is zero for none.
+	RPFTable rtnl.Table
 }
 
 // Of returns an instance by the name of its VRF, which is empty for the default one.

@@ -89,6 +89,7 @@ func (l *loop) newInstance(vrf string) *instance {
 		in.planes[f].ShareRoom(&l.room)
 	}
 	in.peering = l.newPeering(in)
+	l.giveRPFTable(in)
 	return in
 }
 

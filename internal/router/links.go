@@ -28,6 +28,7 @@ type linkManager struct {
 	unicast   *socketSet[*socket.Unicast]
 	mtrace    *mtraceDriver
 
+	rpf           *rpfTables
 	routesChanged chan struct{}                // see followFallbacks
 	tables        atomic.Pointer[[]rtnl.Table] // likewise
 	failed        atomic.Bool                  // some step is to be tried again; see repair.go
@@ -51,6 +52,7 @@ func newLinkManager(runDir string, log *logging.Log, faults *fault.Board) *linkM
 		warn(log, "the last daemon's notes are lost, so its changes to interfaces will stay", logging.Because(err))
 	}
 	m := &linkManager{log: log, faults: faults, groups: groupTable{}, owned: owned, attached: map[string]port{}, vrfs: map[string]bool{}, routesChanged: make(chan struct{}, 1)}
+	m.rpf = newRPFTables()
 	m.settings.Inherit(owned.Settings)
 	return m
 }
@@ -75,6 +77,7 @@ func (m *linkManager) followChanges(changes rtnl.Changes) {
 	}
 	m.invalidatePaths(changes)
 	m.expireFallbacks()
+	m.rpf.expire()
 }
 
 // invalidatePaths tells the loop of changed routes. It takes no lock, so that a Set does not hold it up.
@@ -183,6 +186,7 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 	merging := config.Families[inet.IPv4].PIM
 	m.logFailure(m.forwarder.SetMerge(forward.MergeSettings{Window: merging.MergeWindow, Capacity: merging.MergeCapacity, Reordering: config.Reordering}))
 	_ = m.readLinks() // a failure is reported, and tried again
+	m.configureRPFTables(config)
 	err = m.loop.do(func() {
 		applied = m.loop.configure(config, m.links, m.attached)
 		if m.stage == unconfigured {

@@ -44,6 +44,7 @@ type loop struct {
 	ports       ports                // of all instances
 	owners      map[int]*instance    // of the interfaces, by index
 	routeTables rtnl.RouteTables
+	rpfTables   map[string]rpfCopy // by VRF
 	// sockets holds where each local program listens, since its interface may move to another instance.
 	sockets map[host.Socket]*instance
 	// applying is closed when the work that a new configuration caused has ended. It is nil after that.
@@ -88,6 +89,7 @@ type forwarder interface {
 func newLoop(env environment) *loop {
 	l := &loop{
 		environment:    env,
+		rpfTables:      map[string]rpfCopy{},
 		requests:       make(chan request),
 		lesserRequests: make(chan request),
 		stopped:        make(chan struct{}),

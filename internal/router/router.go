@@ -42,6 +42,7 @@ type Report struct {
 	VRF      string // empty for the default instance
 	Families [inet.Families]control.Output
 	Streams  []engine.Change[inet.Channel, StreamStatus]
+	RPFTable []engine.Change[struct{}, RPFTableState]
 	Mtrace   *MtraceState // nil if it is the same
 }
 
@@ -189,6 +190,7 @@ func (r *Router) Run(ctx context.Context, publish func(Report)) error {
 	tasks.Go(func() error { return r.links.maintain(ctx) })
 	tasks.Go(func() error { return r.links.keepRepaired(ctx) })
 	tasks.Go(func() error { return r.links.followFallbacks(ctx) })
+	tasks.Go(func() error { return r.links.followRPFTables(ctx) })
 	tasks.Go(func() error { return r.checkpoint.run(ctx) })
 
 	// The aggregates carry the other protocols' last packets, and BFD has some to send, so they stop last.
