@@ -66,6 +66,8 @@ type converter struct {
 	allTranslations []translation
 	claims          map[string]string // the holder of each resource that cannot be shared
 	entries         int               // in the aggregates' dataplane
+
+	rangeChannels int // that the ranges of static groups stand for
 }
 
 func (c *converter) isSet(at tree.Path) bool { return c.given.Find(at...) != nil }

@@ -36,6 +36,7 @@ func (c *converter) membership(f inet.Family, enabled bool) {
 	family.Hosts = map[string]host.Config{}
 	family.Upstreams = map[string]proxy.Upstream{}
 	family.AlwaysForward = map[string]bool{}
+	c.hostOnFeeds(f)
 	for name, i := range sorted(model.Interface) {
 		at := at.To("interfaces/interface", name)
 		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Igmp_Interface_InterfaceRef{}).Interface)
@@ -76,31 +77,7 @@ func (c *converter) membershipInterface(at tree.Path, f inet.Family, i *gen.Netw
 	c.require(settings.OtherQuerierInterval == 0 || settings.OtherQuerierInterval > interval, at.To("config/other-querier-interval"),
 		"this must be longer than the query-interval of %v", interval)
 	for group, static := range sorted(i.StaticGroups) {
-		settings.Static = append(settings.Static, c.staticGroup(at.To("static-membership-groups/static-groups", group), f, static)...)
+		settings.Static = append(settings.Static, c.staticGroups(at.To("static-membership-groups/static-groups", group), f, static)...)
 	}
 	return settings
-}
-
-func (c *converter) staticGroup(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (channels []inet.Channel) {
-	group := addr(s.GetStaticGroup())
-	ssm := c.instance.Families[f].SSM
-	c.require(inet.IsRoutableGroup(group), at, "not a group that can be routed")
-	c.require(len(s.Sources) < membership.MaxSourcesPerGroup, at, "too many sources")
-	for _, text := range append(s.Sources, s.GetSource()) {
-		if source := addr(text); source.IsValid() {
-			c.require(inet.IsRoutableSource(source) && inet.FamilyOf(source) == f, at, "%v is not the address of an %v source", source, f)
-			channels = append(channels, inet.Channel{Source: source, Group: group})
-		}
-	}
-	if channels != nil {
-		return channels
-	}
-	for _, source := range ssm.MappedSources(group) {
-		channels = append(channels, inet.Channel{Source: source, Group: group})
-	}
-	if channels != nil {
-		return channels
-	}
-	c.require(!ssm.Ranges.Contains(group), at, "a group in the SSM range needs a source")
-	return []inet.Channel{inet.AnySource(group)}
 }

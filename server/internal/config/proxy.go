@@ -23,17 +23,19 @@ func (c *converter) role(at tree.Path, f inet.Family, i *gen.NetworkInstance_Pro
 		Sources:  c.prefixes(at.To("proxy/config/sources"), f, p.GetSources()),
 		Priority: p.GetPriority(),
 	}
-	_, routed := family.PIMInterfaces[name]
+	routing, routed := family.PIMInterfaces[name]
 	hosted := p.GetUpstream() || i.GetHost().GetEnabled()
 	c.require(!routed || !p.GetUpstream(), at.To("proxy/config/upstream"),
 		"%s cannot be both a proxy's upstream interface and a PIM interface for %v; disable one of the two", name, f)
 	c.require(p.GetUpstream() || p.GetGroups()+p.GetSources() == "", at.To("proxy/config"),
 		"groups and sources are for an upstream interface; listeners are limited by filter-prefixes and filter-sources")
-	c.require(!hosted || len(settings.Static) == 0, at.To("static-membership-groups"),
+	c.require(!hosted || routing.SendReports || len(settings.Static) == 0, at.To("static-membership-groups"),
 		"static groups belong on the interface that is to get them, and not on an upstream or host interface")
 
 	switch {
 	case !enabled:
+	case routing.SendReports:
+		c.feedRole(at, f, i, settings)
 	case hosted:
 		family.Hosts[name] = hostSettings(settings, p.GetRecordFormat())
 		if p.GetUpstream() {
