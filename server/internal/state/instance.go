@@ -40,6 +40,7 @@ type instance struct {
 	membership   [inet.Families]membershipTables
 	host         [inet.Families]hostTables
 	pim          pimTables
+	rpf          rpfTables
 	boundaries   *rowTable[string, boundaryStops]
 	streams      *rowTable[inet.Channel, router.StreamStatus]
 	translations translationTables
@@ -53,6 +54,7 @@ func (s *instance) addTables() {
 		s.addHost(f)
 	}
 	s.addPIM()
+	s.addRPF()
 	s.addBoundaries()
 	s.addStreams()
 	s.addTranslations()
@@ -67,6 +69,7 @@ func (s *instance) register(t anyTable) {
 
 func (s *instance) publish(report *router.Report) {
 	setAll(s.streams, report.Streams)
+	s.rpf.publish(report)
 	s.mtrace.publish(report.Mtrace)
 	for f, out := range report.Families {
 		setAll(s.membership[f].interfaces, out.Listening)

@@ -74,6 +74,7 @@ func (s *instance) route(c inet.Channel, r *route, live bool) *gen.NetworkInstan
 		out.Switch.Phase = gen.State_Phase_DEGRADED
 		out.Switch.SilentInterface = &silent
 	}
+	renderOrigin(r, out)
 	out.Group = addr(c.Group)
 	out.Source = addr(c.Source)
 	s.renderCounters(c, r, out, live)
