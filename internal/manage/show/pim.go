@@ -37,6 +37,10 @@ type Route struct {
 	SwitchPhase     string `json:"switch-phase,omitzero"`
 	SwitchInterface string `json:"switch-interface,omitzero"`
 	Protection      string `json:"protection,omitzero"`
+	// Where the reverse path is known from, and the feeds on which the route is reported.
+	RPFOrigin string   `json:"rpf-origin,omitzero"`
+	RPFPrefix string   `json:"rpf-prefix,omitzero"`
+	Reported  []string `json:"reported-interfaces,omitzero"`
 
 	LastPacket time.Time `json:"last-packet,omitzero"`
 	// Drops has the reasons that have a count.
@@ -51,6 +55,7 @@ func Routes(root *tree.Node) (rows []Route) {
 			State: enum(r.UpstreamState), Outgoing: list(r.OutgoingInterfaces), Mode: strings.TrimPrefix(enum(r.Mode), "PIM_MODE_"),
 			Tree: enum(r.Tree), SwitchPhase: enum(r.GetSwitch().GetPhase()), SwitchInterface: r.GetSwitch().GetInterface(),
 			Protection: enum(r.Protection), Packets: r.GetCounters().GetPackets(), Octets: r.GetCounters().GetOctets(), Created: wallTime(r.GetCreated()),
+			RPFOrigin: enum(r.RpfOrigin), RPFPrefix: r.GetRpfPrefix(), Reported: r.ReportedInterfaces,
 			LastPacket: wallTime(r.GetCounters().GetLastPacket()), Drops: dropsOf(r.GetDrops()),
 		})
 	}
@@ -82,7 +87,7 @@ func (r Route) Cells() []string {
 	return Channel{r.Source, r.Group}.cells(
 		r.Incoming, addrCell(r.Neighbor), r.State, List(r.Outgoing),
 		strconv.FormatUint(r.Packets, 10), strconv.FormatUint(r.Octets, 10), distance(r.Created),
-		r.Tree, strings.TrimSpace(second),
+		r.Tree, strings.TrimSpace(second), r.RPFOrigin,
 	)
 }
 
