@@ -30,7 +30,7 @@ func (q *inquiry) explainUpstream() {
 	if q.explainInboundBoundary() {
 		return
 	}
-	missed := q.isMissed()
+	missed := q.isMissed() && len(r.ReportedInterfaces) == 0 // a feed needs no way to an RP
 	switch r.UpstreamState {
 	case gen.Route_UpstreamState_NO_ROUTE:
 		q.blameIf(missed, NoRoute, "", "There is no unicast route to %s.", root)
@@ -46,6 +46,8 @@ func (q *inquiry) explainUpstream() {
 		q.say("%s.", soundUpstream(r, root))
 	}
 	q.explainAutoRP(r)
+	q.explainReversePath(r)
+	q.explainFeeds(r)
 	q.explainDetour(r)
 	if r.Tree == gen.Route_Tree_REGISTER {
 		q.say("Its packets are to come in Registers.")

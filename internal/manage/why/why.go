@@ -78,7 +78,7 @@ const (
 func Paths(c inet.Channel) []string {
 	group := fmt.Sprintf("[group=%v]", c.Group)
 	paths := append(show.InterfacePaths(),
-		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.BoundariesPath, show.AutoRPPath, show.TranslationsPath, activeBackupPath,
+		show.ReservationsPath+"/reservation"+group, show.StreamsPath+"/stream"+group, show.DataplaneFaultsPath, show.RPFRoutesPath, show.BoundariesPath, show.AutoRPPath, show.TranslationsPath, activeBackupPath,
 		membershipOf(c)+"/interfaces/interface/membership-groups/group"+group)
 	paths = append(paths, msdpPaths(c)...)
 	return append(paths, RoutePaths(c, "state", "branches", "health")...)
