@@ -64,6 +64,8 @@ type story struct {
 	routers map[string]*sim.Router
 	hosts   map[string]*sim.Host
 	links   map[string]*sim.Link
+
+	rpfTables map[*sim.Router]*sim.RPFTable
 }
 
 func play(t *testing.T, network *sim.Network, file string, lines []string, n int) {
@@ -155,6 +157,10 @@ func (s *story) do(words []string) {
 		s.translate(verb == "translate", s.routers[args[0]], args[1], args[2:])
 	case "msdp":
 		s.msdp(args[0], args[1:])
+	case "feed":
+		s.feed(s.routers[args[0]], args[1], args[2:])
+	case "rpf":
+		s.rpf(s.routers[args[0]], args[1], args[2:])
 	case "run":
 		s.Run(s.duration(args[0]))
 	case "reset":
