@@ -193,6 +193,7 @@ func TestYanglintAcceptsTheModelsAndTheData(t *testing.T) {
 	n.busyFailover()
 	n.busyStreams()
 	n.busyHealth()
+	n.busyFeeds()
 	n.busyAutoRP()
 	dir := filepath.Join(testkit.Root(), "yang")
 	own, _ := filepath.Glob(dir + "/*.yang")

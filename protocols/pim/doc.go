@@ -40,6 +40,8 @@
 //
 // The two legs of a redundant stream are routes that are joined together, and kept apart (legs.go).
 //
+// On a link to a network without PIM, reports take the place of Joins (feed.go).
+//
 // Against failures, a route may back up a LAN's forwarder (standby.go, handover.go), and a
 // root may leave the best unicast route (detour.go). Hellos tell the neighbours (status.go).
 package pim

@@ -97,6 +97,7 @@ func TestReleasedJSON(t *testing.T) {
 		"show portal":           resultOf(show.Portals),
 		"show requests":         resultOf(show.Requests),
 		"show reservations":     resultOf(show.Reservations),
+		"show rpf-routes":       resultOf(show.RPFRoutes),
 		"show routes":           resultOf(show.Routes),
 		"show auto-rp":          resultOf(show.AutoRPs),
 		"show rps":              resultOf(show.RPs),
