@@ -19,6 +19,10 @@ settings:
     PIM/global/rendezvous-points/rendezvous-point[address=10.0.3.2]/config/address: 10.0.3.2
   rp: *rp
   edge: *rp
+  gw1: &home
+    MCAST/boundaries/boundary[interface=access]/config/groups: [239.255.0.0/16]
+  gw2: *home
+  gw3: *home
 streams:
   s1: {from: s1, group: 239.1.1.1, rate: 100}
   s2: {from: s2, group: 239.1.1.1, rate: 100}
