@@ -175,7 +175,8 @@ func (n *network) checkMtraceHeaders(t *testing.T, link *tap) {
 		seen = append(seen, strings.Join([]string{f["ip.ttl"], f["ip.flags.df"], f["ipv6.hlim"], f["udp.dstport"], f["udp.length"]}, ","))
 	}
 	slices.Sort(seen)
-	if seen = slices.Compact(seen); !slices.Equal(seen, []string{",,255,33435,224", "255,1,,33435,132"}) { // a header and two blocks
+	seen = slices.Compact(seen)
+	if !slices.Equal(seen, []string{",,255,33435,224", "255,1,,33435,132"}) { // a header and two blocks
 		t.Errorf("tshark sees %q", seen)
 	}
 }
