@@ -56,6 +56,6 @@ func inHost(b *testing.B) bool {
 
 func TestOnDebiansKernel(t *testing.T) {
 	t.Parallel()
-	inGuest(t, "TestLinkWithNoEthernetHeader", "TestFirstPacketsOfANewSourceArrive", "TestPacketLargerThanTheMTU", "TestProgramsOnOneHostShareOneState",
+	inGuest(t, "TestTenantsWithTheSameAddressesStayApart", "TestLinkWithNoEthernetHeader", "TestFirstPacketsOfANewSourceArrive", "TestPacketLargerThanTheMTU", "TestProgramsOnOneHostShareOneState",
 		"TestMaximumBandwidthHoldsOneBranchAlone", "TestOddPackets", "TestStreamsCrossIPsecAndGRE", "TestALegMayComeInAnyForm", "TestHealthLooksIntoEachSegment")
 }

@@ -172,6 +172,7 @@ func TestALentChannelStaysJoinedAcrossARestartUntilItsLastBorrowerLeaves(t *test
 			}
 		})
 		l.tenants["v0"].report(wire.Block, channel(0))
+		l.tenants["v1"].report(wire.IsInclude, channel(0))
 		time.Sleep(time.Minute)
 		l.expect(1, 1)
 		l.tenants["v1"].report(wire.Block, channel(0))
