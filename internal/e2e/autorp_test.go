@@ -112,6 +112,7 @@ links: [[src, r1], [r1, r2], [r2, r3], [r3, tv]]
 	tv.leavesWhole()
 
 	// A candidate that resigns is replaced well within its hold time.
+	n.set("r3", autoRP+"listener/config/enabled", "true")
 	n.unset("r3", autoRP+"candidate-rp")
 	n.awaitAutoRPs("r2", "239.0.0.0/8 %v", spare)
 
@@ -123,6 +124,18 @@ links: [[src, r1], [r1, r2], [r2, r3], [r3, tv]]
 	n.set("r1", on("PIM", "src", "config/enabled"), "true")
 	n.sendUDP("src", n.addr("src", "src-r1", inet.IPv4), mappings, foreign)
 	n.awaitValue("r1", autoRP+"state/drops/not-neighbor", "1")
+
+	// A boundary ends what has come through it, and counts what it stops in both directions.
+	const boundary = "MCAST/boundaries/boundary[interface=r3]/"
+	n.awaitAutoRPs("r3", "239.0.0.0/8 %v", spare)
+	n.set("r2", boundary+"config/groups", `["238.0.0.0/7"]`)
+	n.awaitAutoRPs("r2", "239.0.0.0/8 %v", spare)
+	foreign[3] = 99 // a new hold time, so that it is no repeat
+	n.sendUDP("r3", n.addr("r3", "r2-r3", inet.IPv4), mappings, foreign)
+	n.awaitValue("r2", boundary+"state/counters/in-announcements", "1")
+	n.set("r1", autoRP+"candidate-rp/config/multicast-groups", "237.0.0.0/8 238.0.0.0/8 239.0.0.0/8")
+	n.awaitAutoRPs("r3", "237.0.0.0/8 %[1]v, 239.0.0.0/8 %[1]v", spare)
+	await(t, "ranges stopped on their way out", true, func() bool { return n.number("r2", boundary+"state/counters/out-announcements") > 0 })
 
 	sent := func(d inet.Datagram) bool { return wire.Carries(d) && d.TTL > 1 }
 	wantDissected(t, capture(t, append(near.matching(sent), far.matching(sent)...)),

@@ -7,9 +7,11 @@ import (
 	"strings"
 	"time"
 
+	"github.com/coppice-net/coppice/internal/router/mrib"
 	"github.com/coppice-net/coppice/internal/sim"
 	"github.com/coppice-net/coppice/protocols/autorp"
 	"github.com/coppice-net/coppice/protocols/autorp/wire"
+	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -49,6 +51,10 @@ func (s *story) setAutoRP(r *sim.Router, key, value string) {
 		c.Agent = autorp.Agent{Origin: origin}
 	case "scope": // of the agent
 		c.Agent.Scope = uint8(s.number(value))
+	case "reverse-path": // =LINK,ROUTER: a multicast-only route to a router on that link
+		link, to, _ := strings.Cut(value, ",")
+		hop := engine.Hop{Interface: link, Gateway: s.routers[to].Addr(link)}
+		r.Config.RPFRoutes = []mrib.Route{{Prefix: single(s.routers[to].Loopbacks[0]), NextHop: hop}}
 	case "accept":
 		c.Agent.Accepted = []autorp.Acceptance{{Candidates: single(s.routers[value].Loopbacks[0]), Groups: []netip.Prefix{s.Family.AllGroups()}}}
 	default:
