@@ -225,6 +225,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.busyStreams()
 	n.busyHealth()
 	n.busyMtrace()
+	n.busyTranslations()
 	n.busyAutoRP()
 	n.busyMSDP()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")

@@ -197,6 +197,8 @@ func TestAnInstanceWithNoVRFDeviceUsesNoInterface(t *testing.T) {
 	n.awaitDataplaneFaults("r2", "ATTACH spare, VRF_DEVICE red")
 	watching.says(t, `name=red.*/pim/global/state/neighbor-count = 0`)
 	n.wantMatches("the faults", n.show("r2", "dataplane-faults"), "it is not in the VRF red", "there is no VRF device red")
+	explained, _ := n.cli("r2", "show", "why", s.Source.String(), s.Group.String(), "--vrf", "red")
+	n.wantMatches("why", explained, "does not use spare: it is not in the VRF red")
 	n.wantMatches("the interfaces", n.show("r2", "interfaces", "--vrf", "red"), `^INTERFACE.*\n(spare .*\n)+$`)
 	await(t, "the alarm", true, func() bool {
 		return strings.Contains(n.show("r2", "alarms"), "in the VRF red, the interface spare is down")

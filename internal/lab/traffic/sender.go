@@ -15,6 +15,7 @@ import (
 	"net"
 	"net/netip"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"golang.org/x/net/ipv4"
@@ -86,7 +87,7 @@ func NewSender(s Stream, via string) (*Sender, error) {
 	if !s.Source.IsValid() || s.Source.Is4() != s.Group.Is4() {
 		return nil, fmt.Errorf("sending to %v on %s needs an %v address that can be routed", s.Group, via, inet.FamilyOf(s.Group))
 	}
-	conn, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(s.Source, 0)))
+	conn, err := bindOn(link, s.Source)
 	if err != nil {
 		return nil, err
 	}
@@ -105,6 +106,18 @@ func NewSender(s Stream, via string) (*Sender, error) {
 		return nil, errors.Join(err, conn.Close())
 	}
 	return &Sender{Stream: s, conn: conn}, nil
+}
+
+// bindOn binds to the interface first, since the address of one in a VRF is not found otherwise.
+func bindOn(link *net.Interface, source netip.Addr) (*net.UDPConn, error) {
+	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
+		var refusal error
+		err := raw.Control(func(fd uintptr) { refusal = unix.BindToDevice(int(fd), link.Name) })
+		return errors.Join(err, refusal)
+	}}
+	conn, err := config.ListenPacket(context.Background(), "udp", netip.AddrPortFrom(source, 0).String())
+	udp, _ := conn.(*net.UDPConn)
+	return udp, err
 }
 
 func firstAddr(link *net.Interface, group netip.Addr) netip.Addr {

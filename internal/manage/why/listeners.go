@@ -24,8 +24,19 @@ func (q *inquiry) explainNoRoute() {
 		q.Summary = "is not forwarded: a boundary stops it"
 	}
 	q.explainExclusions(true)
+	q.explainDetached()
 	if len(q.Causes) == 0 {
 		q.explainUnasked()
+	}
+}
+
+// explainDetached says why an interface that is up may not be in use, as when it is in another VRF.
+func (q *inquiry) explainDetached() {
+	for _, f := range show.DataplaneFaults(q.root) {
+		isOurs := slices.ContainsFunc(q.links, func(l show.Interface) bool { return l.Interface == f.Subject })
+		if f.Step == "ATTACH" && isOurs {
+			q.say("The router does not use %s: %s.", f.Subject, f.Cause)
+		}
 	}
 }
 
