@@ -113,14 +113,14 @@ func TestFloodedSourcesAreRegisteredPastAForeignDR(t *testing.T) {
 
 // busyFeeds gives r1 of [busy] the state of feeds and of multicast-only routes.
 func (n *network) busyFeeds() {
-	far := farSources(inet.IPv4)
 	n.ip("r1", "link add provider up type veth peer provider-end")
 	n.ip("r1", "link set provider-end up")
 	n.ip("r1", "address add 203.0.113.1/30 dev provider")
 	n.set("r1",
 		on("PIM", "provider", "config/enabled"), "true",
 		on("PIM", "provider", "feed/config"), `{"send-reports": true, "groups": "232.7.0.0/16"}`,
-		on("IGMP", "lan", "static-membership-groups/static-groups[static-group=232.7.7.7]/config/source"), far.Addr().Next().String(),
-		rpfRoute(far, "config"), `{"next-hop": "203.0.113.2", "interface": "provider"}`,
+		on("IGMP", "lan", "static-membership-groups/static-groups[static-group=232.7.7.7]/config"), `{"source": "198.51.100.1", "group-count": 2}`,
+		on("MLD", "lan", "static-membership-groups/static-groups[static-group=ff0e::777]/config/group-count"), "2",
+		rpfRoute(farSources(inet.IPv4), "config"), `{"next-hop": "203.0.113.2", "interface": "provider"}`,
 		rpfTable+"config/id", "77")
 }

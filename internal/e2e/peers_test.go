@@ -224,6 +224,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.busyFailover()
 	n.busyStreams()
 	n.busyHealth()
+	n.busyFeeds()
 	n.busyMtrace()
 	n.busyTranslations()
 	n.busyAutoRP()
