@@ -302,6 +302,7 @@ func FuzzReceive(f *testing.F) {
 		if got := x.peers[a].Entries; got != len(x.cache) || got > 8 {
 			t.Fatalf("it has %d of %d entries", got, len(x.cache))
 		}
+		x.remotes[a].silent = true // KeepAlives might complete a message that has begun
 		x.run(210 * time.Second)
 		wantEqual(t, "entries", len(x.cache), 0)
 	})

@@ -35,7 +35,7 @@ type Plane struct {
 	proxy      *proxy.Engine
 	pim        *pim.Engine
 	mrd        *mrd.Engine
-	msdp       *msdp.Engine
+	msdp       msdpPart
 	autoRP     autoRPPart
 	config     Config
 	links      map[string]engine.Link
@@ -66,13 +66,14 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	shared := sharedKernel{kernel, map[netip.Addr]trackedPath{}}
 	rib := mrib.New(f, shared)
 	routing := routingKernel{shared, rib}
+	router := pim.New(f, routing, random)
 	return &Plane{
 		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, reminders: map[string]*timer.Timer{},
 		announced: map[string]*timer.Limit{},
 		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
-		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: pim.New(f, routing, random),
+		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: router,
 		mrib: rib, feeds: newFeedTable(), borrower: newBorrower(), lender: newLender(),
-		mrd: mrd.New(random), msdp: msdp.New(routing), autoRP: autoRPPart{autorp.New(routing)},
+		mrd: mrd.New(random), msdp: msdpPart{msdp.New(routing), router}, autoRP: autoRPPart{autorp.New(routing)},
 	}
 }
 
@@ -106,7 +107,7 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 	p.membership.SetSSM(now, config.SSM)
 	p.proxy.SetConfig(now, proxying)
 	autoRPStopped := p.autoRP.configure(now, old, config, p.pim)
-	p.configureMSDP(now)
+	p.msdp.configure(now, &p.config)
 	if config.Routing {
 		p.pim.SetConfig(now, config.PIM)
 	} else {

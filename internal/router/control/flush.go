@@ -77,9 +77,9 @@ func (p *Plane) Flush(now engine.Instant) Output {
 	} else {
 		p.pim.SetInterests(now, m.Interests)
 	}
-	peerings := p.flushMSDP(now)
+	peerings := p.msdp.flush(now)
 	r := p.pim.Flush()
-	p.tellMSDP(now, r.MSDP)
+	p.msdp.follow(now, r.MSDP)
 	out := Output{
 		Packets:       append(r.Packets, m.Packets...),
 		Complaints:    m.Complaints,

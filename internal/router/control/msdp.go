@@ -8,41 +8,48 @@ import (
 	"github.com/coppice-net/coppice/protocols/pim"
 )
 
-// MSDP returns the engine, for the events of its connections. Its output is in the plane's.
-func (p *Plane) MSDP() *msdp.Engine { return p.msdp }
+// msdpPart is a plane's MSDP, with the PIM that it serves.
+type msdpPart struct {
+	*msdp.Engine
 
-// configureMSDP follows PIM's settings. Without routing there is no RP, and so no MSDP.
-func (p *Plane) configureMSDP(now engine.Instant) {
-	var config msdp.Config
-	if p.config.Routing && len(p.config.MSDP.Peers) > 0 {
-		config = p.config.MSDP
-		config.SSM = p.config.PIM.SSM
-		config.Boundaries = p.config.Boundaries
-	}
-	p.msdp.SetConfig(now, config)
-	p.pim.SetMSDP(now, len(config.Peers) > 0)
+	pim *pim.Engine
 }
 
-// flushMSDP comes before PIM's flush, so that a source is joined in the turn that brings it.
-func (p *Plane) flushMSDP(now engine.Instant) msdp.Output {
-	out := p.msdp.Flush()
+// MSDP returns the engine, for the events of its connections. Its output is in the plane's.
+func (p *Plane) MSDP() *msdp.Engine { return p.msdp.Engine }
+
+// configure follows PIM's settings. Without routing there is no RP, and so no MSDP.
+func (m msdpPart) configure(now engine.Instant, plane *Config) {
+	var config msdp.Config
+	if plane.Routing && len(plane.MSDP.Peers) > 0 {
+		config = plane.MSDP
+		config.SSM = plane.PIM.SSM
+		config.Boundaries = plane.Boundaries
+	}
+	m.SetConfig(now, config)
+	m.pim.SetMSDP(now, len(config.Peers) > 0)
+}
+
+// flush comes before PIM's flush, so that a source is joined in the turn that brings it.
+func (m msdpPart) flush(now engine.Instant) msdp.Output {
+	out := m.Flush()
 	for _, s := range out.Sources {
-		p.pim.ReceiveRemoteSource(now, pim.RemoteSource(s))
+		m.pim.ReceiveRemoteSource(now, pim.RemoteSource(s))
 	}
 	return out
 }
 
-// tellMSDP passes on PIM's output. That leaves MSDP busy, so the next turn comes at once.
-func (p *Plane) tellMSDP(now engine.Instant, out pim.MSDPOutput) {
+// follow takes PIM's output. That leaves MSDP busy, so the next turn comes at once.
+func (m msdpPart) follow(now engine.Instant, out pim.MSDPOutput) {
 	for _, s := range out.OwnSources {
 		if s.RP.IsValid() {
-			p.msdp.Originate(now, s.Channel, s.RP, s.Packet)
+			m.Originate(now, s.Channel, s.RP, s.Packet)
 		} else {
-			p.msdp.StopOriginating(now, s.Channel)
+			m.StopOriginating(now, s.Channel)
 		}
 	}
 	for _, group := range out.Wanted {
-		p.msdp.Recall(now, group)
+		m.Recall(now, group)
 	}
 }
 

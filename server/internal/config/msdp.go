@@ -18,7 +18,10 @@ const (
 // MSDPPath returns the path of the container msdp.
 func (i Instance) MSDPPath() tree.Path { return i.PIMPath().To("global/msdp") }
 
-func (c *converter) msdp(model *gen.NetworkInstance_Protocol_Pim_Global_Msdp) {
+// An msdpConverter converts the container msdp.
+type msdpConverter struct{ *converter }
+
+func (c msdpConverter) convert(model *gen.NetworkInstance_Protocol_Pim_Global_Msdp) {
 	if model == nil || len(model.Peer) == 0 {
 		return
 	}
@@ -27,7 +30,7 @@ func (c *converter) msdp(model *gen.NetworkInstance_Protocol_Pim_Global_Msdp) {
 	settings := msdp.Config{Peers: map[netip.Addr]msdp.PeerConfig{}, FirstPacket: model.GetFirstPacket(), CacheTime: seconds(model.GetCacheTime())}
 	for text, p := range sorted(model.Peer) {
 		at := at.To("peers/peer", text)
-		settings.Peers[c.router(at, inet.IPv4, text)] = c.msdpPeer(at, p)
+		settings.Peers[c.router(at, inet.IPv4, text)] = c.peer(at, p)
 	}
 	settings.Originator = lowestInMesh(settings.Peers)
 	if id := model.GetOriginatorId(); id != "" {
@@ -49,7 +52,7 @@ func lowestInMesh(peers map[netip.Addr]msdp.PeerConfig) (lowest netip.Addr) {
 	return lowest
 }
 
-func (c *converter) msdpPeer(peer tree.Path, p *gen.NetworkInstance_Protocol_Pim_Global_Msdp_Peer) msdp.PeerConfig {
+func (c msdpConverter) peer(peer tree.Path, p *gen.NetworkInstance_Protocol_Pim_Global_Msdp_Peer) msdp.PeerConfig {
 	at := peer.To("config")
 	c.require(p.LocalAddress != nil, at.To("local-address"), "this must be set")
 	c.require(p.GetLocalAddress() != p.GetAddress(), at.To("local-address"), "this is the peer's own address")
@@ -60,8 +63,8 @@ func (c *converter) msdpPeer(peer tree.Path, p *gen.NetworkInstance_Protocol_Pim
 		Password:     msdp.Password(p.GetPassword()),
 		MeshGroup:    p.GetMeshGroup(),
 		StaticRPF:    c.prefixes(at.To("static-rpf"), inet.IPv4, p.GetStaticRpf()),
-		In:           c.msdpFilter(peer.To("filter-in/config"), p.GetFilterIn()),
-		Out:          c.msdpFilter(peer.To("filter-out/config"), p.GetFilterOut()),
+		In:           c.filter(peer.To("filter-in/config"), p.GetFilterIn()),
+		Out:          c.filter(peer.To("filter-out/config"), p.GetFilterOut()),
 		MaxEntries:   int(p.GetSaLimit()),
 		KeepAlive:    seconds(p.GetKeepaliveInterval()),
 		HoldTime:     seconds(p.GetHoldTime()),
@@ -83,7 +86,7 @@ type msdpFilterModel interface {
 	GetRps() string
 }
 
-func (c *converter) msdpFilter(at tree.Path, model msdpFilterModel) msdp.Filter {
+func (c msdpConverter) filter(at tree.Path, model msdpFilterModel) msdp.Filter {
 	read := func(leaf, text string, ofGroups bool) []netip.Prefix {
 		list := c.prefixes(at.To(leaf), inet.IPv4, text)
 		for _, p := range list {

@@ -35,7 +35,7 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 		family.Tracking = map[string][]control.Track{}
 	}
 	c.instance.Families[inet.IPv4].AutoRP = autoRPConverter{c}.convert(at.To("global/auto-rp"), global.GetAutoRp())
-	c.msdp(global.Msdp)
+	msdpConverter{c}.convert(global.Msdp)
 	for name, i := range sorted(model.Interface) {
 		at := at.To("interfaces/interface", name)
 		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Pim_Interface_InterfaceRef{}).Interface)
