@@ -21,7 +21,7 @@ var errAtBoundary = errors.New("stopped at a boundary")
 func (i *iface) boundary() forwarding.Boundary { return i.tib.config.Boundaries[i.link.Name] }
 
 // barred reports whether the route's packets may not leave by the interface.
-func (d *downstream) barred() bool {
+func barred(d *downstream) bool {
 	return len(d.iface.tib.config.Boundaries) > 0 && d.iface.boundary().Stops(d.route.channel(), forwarding.Outbound)
 }
 
@@ -86,7 +86,7 @@ func (t *tib) sendRegister(from, to netip.Addr, m wire.Register) bool {
 
 // screenBootstrap takes out the ranges that may not cross. If one of them names the
 // message's scope zone, then none of it crosses (RFC 5059 §1.3).
-func (i *iface) screenBootstrap(m wire.Bootstrap, d forwarding.Direction) (screened wire.Bootstrap, crosses bool) {
+func screenBootstrap(i *iface, m wire.Bootstrap, d forwarding.Direction) (screened wire.Bootstrap, crosses bool) {
 	boundary := i.boundary()
 	if len(boundary.Rules) == 0 || len(m.Ranges) == 0 {
 		return m, true

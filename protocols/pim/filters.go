@@ -16,7 +16,7 @@ func (i *iface) followFilters(old *InterfaceConfig) {
 	next := &i.settings
 	offSubnetChanged := !slices.Equal(next.OffSubnet, old.OffSubnet)
 	if offSubnetChanged {
-		i.loseStrangers()
+		loseStrangers(i)
 	}
 	borderOpened := old.BSRBorder && !next.BSRBorder
 	if borderOpened || offSubnetChanged || !slices.Equal(next.Neighbors, old.Neighbors) ||
@@ -33,7 +33,7 @@ func (i *iface) followFilters(old *InterfaceConfig) {
 }
 
 // loseStrangers ends the neighbours that no longer belong on the link, as if they had said goodbye.
-func (i *iface) loseStrangers() {
+func loseStrangers(i *iface) {
 	for _, addr := range addrset.Keys(i.peers) {
 		if !i.belongsOnLink(addr, i.peers[addr].Hello) {
 			_ = i.hello.ReceiveHello(addr, wire.Hello{}) // a goodbye is never refused

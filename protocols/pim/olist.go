@@ -27,12 +27,12 @@ func (d *downstream) joined() bool { return d.join.State() != joinprune.NoInfo }
 func (d *downstream) pruned() bool { return d.rpt.Pruned() || d.prune.State() == dense.Pruned }
 
 // inherits reports whether the source may go to those who have asked for any.
-func (d *downstream) inherits() bool { return !d.barred() && !d.route.cutOff() }
+func inherits(d *downstream) bool { return !barred(d) && !d.route.cutOff() }
 
 // joinedAsAny is joins(*,G) (-) prunes(S,G,rpt).
 func (d *downstream) joinedAsAny() bool {
 	all := d.parent()
-	return all != nil && all.joined() && !d.pruned() && d.iface.settings.JoinSources.Admits(d.route.source()) && d.inherits()
+	return all != nil && all.joined() && !d.pruned() && d.iface.settings.JoinSources.Admits(d.route.source()) && inherits(d)
 }
 
 // flooded is pim_nbrs (-) prunes(S,G), of RFC 3973 §4.1.3.
@@ -42,13 +42,13 @@ func (d *downstream) flooded() bool {
 
 // included is local_receiver_include, of the route itself.
 func (d *downstream) included() bool {
-	return (d.want == engine.Wanted || d.sourceListeners) && !d.barred()
+	return (d.want == engine.Wanted || d.sourceListeners) && !barred(d)
 }
 
 // includedAsAny is local_receiver_include(*,G) (-) local_receiver_exclude(S,G).
 func (d *downstream) includedAsAny() bool {
 	all := d.parent()
-	return all != nil && all.want == engine.Wanted && d.want != engine.Unwanted && d.iface.settings.Sources.Admits(d.route.source()) && d.inherits()
+	return all != nil && all.want == engine.Wanted && d.want != engine.Unwanted && d.iface.settings.Sources.Admits(d.route.source()) && inherits(d)
 }
 
 func (d *downstream) hasListeners() bool { return d.included() || d.includedAsAny() }
@@ -68,7 +68,7 @@ func (d *downstream) requested() bool {
 	if d.route.mode == Bidir {
 		return (d.joined() || d.included()) && d.responsible() && !d.refused()
 	}
-	if (d.joined() && !d.joinsCutOffSource() || d.flooded() || d.included() && d.responsible()) && !d.refused() {
+	if (d.joined() && !joinsCutOffSource(d) || d.flooded() || d.included() && d.responsible()) && !d.refused() {
 		return true
 	}
 	// Beyond the RFC, the winner for an active source serves the listeners to any source too.

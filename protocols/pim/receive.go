@@ -156,7 +156,7 @@ func (p *peer) receiveBootstrap(m wire.Bootstrap) error {
 	if i.settings.BSRBorder {
 		return inet.DropFiltered
 	}
-	m, crosses := i.screenBootstrap(m, forwarding.Inbound)
+	m, crosses := screenBootstrap(i, m, forwarding.Inbound)
 	if !crosses {
 		return nil
 	}
@@ -190,7 +190,7 @@ func (i *iface) sendBootstrap(m wire.Bootstrap) {
 	if len(i.peers) == 0 || i.settings.BSRBorder {
 		return
 	}
-	m, crosses := i.screenBootstrap(m, forwarding.Outbound)
+	m, crosses := screenBootstrap(i, m, forwarding.Outbound)
 	if crosses {
 		for _, fragment := range m.Pack(i.link.MTU) {
 			i.send(fragment)

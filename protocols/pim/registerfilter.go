@@ -100,7 +100,7 @@ func (r *route) cutOff() bool { return r.flow != nil && r.flow.cutOff }
 
 // joinsCutOffSource reports whether the (S,G) Join is to be taken for that of a last hop which
 // learnt of the source from us. It would otherwise keep the stream going for ever.
-func (d *downstream) joinsCutOffSource() bool {
+func joinsCutOffSource(d *downstream) bool {
 	if !d.route.cutOff() {
 		return false
 	}

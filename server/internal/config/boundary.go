@@ -45,22 +45,22 @@ func (c *converter) boundaries(model *gen.NetworkInstance_Multicast) {
 		c.interfaceName(at, name)
 		c.claimInterface(at, name)
 		c.require(len(all) < maxBoundaries, at, "there may be %d boundaries", maxBoundaries)
-		all[name] = c.boundary(at, boundary)
+		all[name] = convertBoundary(c, at, boundary)
 	}
 	for f := range inet.Families {
 		c.instance.Families[f].Boundaries = all
 	}
 }
 
-func (c *converter) boundary(at tree.Path, model *gen.NetworkInstance_Multicast_Boundary) forwarding.Boundary {
+func convertBoundary(c *converter, at tree.Path, model *gen.NetworkInstance_Multicast_Boundary) forwarding.Boundary {
 	boundary := forwarding.Boundary{TTLThreshold: model.GetTtlThreshold()}
-	rule, prefixes := c.boundaryRule(at.To("config"), model)
+	rule, prefixes := convertRule(c, at.To("config"), model)
 	if prefixes > 0 {
 		boundary.Rules = append(boundary.Rules, rule)
 	}
 	for name, model := range sorted(model.Rule) {
 		at := at.To("rules/rule", name)
-		rule, named := c.boundaryRule(at.To("config"), model)
+		rule, named := convertRule(c, at.To("config"), model)
 		c.require(named > 0, at, "a rule needs some groups or sources")
 		boundary.Rules = append(boundary.Rules, rule)
 		prefixes += named
@@ -72,8 +72,8 @@ func (c *converter) boundary(at tree.Path, model *gen.NetworkInstance_Multicast_
 	return boundary
 }
 
-// boundaryRule also returns how many prefixes the rule names.
-func (c *converter) boundaryRule(at tree.Path, model ruleModel) (rule forwarding.BoundaryRule, prefixes int) {
+// convertRule also returns how many prefixes the rule names.
+func convertRule(c *converter, at tree.Path, model ruleModel) (rule forwarding.BoundaryRule, prefixes int) {
 	groups := forwarding.Selection{
 		Prefixes: c.groupRanges(at.To("groups"), model.GetGroups()),
 		Except:   c.groupRanges(at.To("except-groups"), model.GetExceptGroups()),
