@@ -94,6 +94,7 @@ func TestFloodedSourcesAreRegisteredPastAForeignDR(t *testing.T) {
 
 		n.set("r1", on("PIM", "wan", "config/connected-sources"), farSources(f).String())
 		n.set("r2", rpfRoute(farSources(f), "config/next-hop"), n.addr("r1", "r1-r2", f).String())
+		n.set("r2", "PIM/global/register/config/filter-routers", n.addr("r1", "r1-r2", f).String()) // and not its address on the feed
 		s := n.farStream(asm(f))
 		tv := n.join("tv", s, traffic.AnySource).flows()
 		n.awaitRoute("r2", s.Channel, "r1>tv JOINED")
@@ -115,12 +116,12 @@ func TestFloodedSourcesAreRegisteredPastAForeignDR(t *testing.T) {
 func (n *network) busyFeeds() {
 	n.ip("r1", "link add provider up type veth peer provider-end")
 	n.ip("r1", "link set provider-end up")
-	n.ip("r1", "address add 203.0.113.1/30 dev provider")
+	n.ip("r1", "address add 100.64.7.1/30 dev provider")
 	n.set("r1",
 		on("PIM", "provider", "config/enabled"), "true",
 		on("PIM", "provider", "feed/config"), `{"send-reports": true, "groups": "232.7.0.0/16"}`,
-		on("IGMP", "lan", "static-membership-groups/static-groups[static-group=232.7.7.7]/config"), `{"source": "198.51.100.1", "group-count": 2}`,
+		on("IGMP", "lan", "static-membership-groups/static-groups[static-group=232.7.7.7]/config"), `{"source": "100.65.0.1", "group-count": 2}`,
 		on("MLD", "lan", "static-membership-groups/static-groups[static-group=ff0e::777]/config/group-count"), "2",
-		rpfRoute(farSources(inet.IPv4), "config"), `{"next-hop": "203.0.113.2", "interface": "provider"}`,
+		rpfRoute(netip.MustParsePrefix("100.65.0.0/16"), "config"), `{"next-hop": "100.64.7.2", "interface": "provider", "preference": 5}`,
 		rpfTable+"config/id", "77")
 }
