@@ -11,8 +11,11 @@ import (
 	"github.com/coppice-net/coppice/protocols/pim"
 )
 
+// A feedConverter converts the links that want reports.
+type feedConverter struct{ *converter }
+
 // feed converts PIM's side of a link that wants reports.
-func (c *converter) feed(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Interface_Feed, settings *pim.InterfaceConfig) {
+func (c feedConverter) feed(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Interface_Feed, settings *pim.InterfaceConfig) {
 	settings.SendReports = model.GetSendReports()
 	settings.ReportedGroups = c.prefixes(at.To("groups"), eitherFamily, model.GetGroups())
 	for _, p := range settings.ReportedGroups {
@@ -21,7 +24,7 @@ func (c *converter) feed(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_I
 }
 
 // hostOnFeeds gives the host's role to each feed that wants reports. An entry in IGMP or MLD may refine that.
-func (c *converter) hostOnFeeds(f inet.Family) {
+func (c feedConverter) hostOnFeeds(f inet.Family) {
 	family := &c.instance.Families[f]
 	for name, settings := range family.PIMInterfaces {
 		if settings.SendReports {
@@ -33,7 +36,7 @@ func (c *converter) hostOnFeeds(f inet.Family) {
 }
 
 // feedRole takes a feed's entry in IGMP or MLD.
-func (c *converter) feedRole(at tree.Path, f inet.Family, i *gen.NetworkInstance_Protocol_Igmp_Interface, settings membership.Config) {
+func (c feedConverter) feedRole(at tree.Path, f inet.Family, i *gen.NetworkInstance_Protocol_Igmp_Interface, settings membership.Config) {
 	name, family := i.GetInterfaceId(), &c.instance.Families[f]
 	config := hostSettings(settings, i.GetProxy().GetRecordFormat())
 	if !c.isSet(at.To("proxy/config/record-format")) {

@@ -90,7 +90,7 @@ func (c *converter) convertInstance(in Instance) router.Instance {
 		c.membership(f, model.GetProtocol(gen.PolicyTypes_INSTALL_PROTOCOL_TYPE_IGMP, DefaultName).GetEnabled())
 	}
 	c.boundaries(model.GetMulticast())
-	c.reversePaths(model.GetMulticast())
+	rpfConverter{c}.reversePaths(model.GetMulticast())
 	c.streams(model.GetMulticast())
 	c.translations(model.GetMulticast())
 	c.monitoring(model.GetMulticast().GetMonitoring())

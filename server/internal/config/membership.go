@@ -36,7 +36,7 @@ func (c *converter) membership(f inet.Family, enabled bool) {
 	family.Hosts = map[string]host.Config{}
 	family.Upstreams = map[string]proxy.Upstream{}
 	family.AlwaysForward = map[string]bool{}
-	c.hostOnFeeds(f)
+	feedConverter{c}.hostOnFeeds(f)
 	for name, i := range sorted(model.Interface) {
 		at := at.To("interfaces/interface", name)
 		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Igmp_Interface_InterfaceRef{}).Interface)
@@ -77,7 +77,7 @@ func (c *converter) membershipInterface(at tree.Path, f inet.Family, i *gen.Netw
 	c.require(settings.OtherQuerierInterval == 0 || settings.OtherQuerierInterval > interval, at.To("config/other-querier-interval"),
 		"this must be longer than the query-interval of %v", interval)
 	for group, static := range sorted(i.StaticGroups) {
-		settings.Static = append(settings.Static, c.staticGroups(at.To("static-membership-groups/static-groups", group), f, static)...)
+		settings.Static = append(settings.Static, staticConverter{c}.staticGroups(at.To("static-membership-groups/static-groups", group), f, static)...)
 	}
 	return settings
 }

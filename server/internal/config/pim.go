@@ -40,7 +40,7 @@ func (c *converter) pim(protocol *gen.NetworkInstance_Protocol, routerID string)
 		at := at.To("interfaces/interface", name)
 		c.protocolInterface(at, name, cmp.Or(i.InterfaceRef, &gen.NetworkInstance_Protocol_Pim_Interface_InterfaceRef{}).Interface)
 		settings := c.pimInterface(at.To("config"), i)
-		c.feed(at.To("feed/config"), i.Feed, &settings)
+		feedConverter{c}.feed(at.To("feed/config"), i.Feed, &settings)
 		enabled := i.GetEnabled() && protocol.GetEnabled()
 		if enabled {
 			c.instance.Families[inet.IPv4].PIMInterfaces[name] = settings

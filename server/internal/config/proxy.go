@@ -35,7 +35,7 @@ func (c *converter) role(at tree.Path, f inet.Family, i *gen.NetworkInstance_Pro
 	switch {
 	case !enabled:
 	case routing.SendReports:
-		c.feedRole(at, f, i, settings)
+		feedConverter{c}.feedRole(at, f, i, settings)
 	case hosted:
 		family.Hosts[name] = hostSettings(settings, p.GetRecordFormat())
 		if p.GetUpstream() {

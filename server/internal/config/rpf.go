@@ -11,8 +11,10 @@ import (
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
-// reversePaths converts the multicast-only routes.
-func (c *converter) reversePaths(model *gen.NetworkInstance_Multicast) {
+// An rpfConverter converts the multicast-only routes.
+type rpfConverter struct{ *converter }
+
+func (c rpfConverter) reversePaths(model *gen.NetworkInstance_Multicast) {
 	if model == nil {
 		return
 	}
@@ -29,7 +31,7 @@ func (c *converter) reversePaths(model *gen.NetworkInstance_Multicast) {
 	}
 }
 
-func (c *converter) rpfRoute(at tree.Path, prefix netip.Prefix, r *gen.NetworkInstance_Multicast_RpfRoute) mrib.Route {
+func (c rpfConverter) rpfRoute(at tree.Path, prefix netip.Prefix, r *gen.NetworkInstance_Multicast_RpfRoute) mrib.Route {
 	c.require(!prefix.Addr().IsMulticast(), at, "a reverse path leads to sources, and this is a range of groups")
 
 	hop := engine.Hop{Interface: r.GetInterface(), Gateway: addr(r.GetNextHop())}

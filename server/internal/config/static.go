@@ -9,11 +9,14 @@ import (
 	"github.com/coppice-net/coppice/protocols/membership"
 )
 
+// A staticConverter converts static groups.
+type staticConverter struct{ *converter }
+
 // maxRangeChannels bounds what the ranges of static groups stand for, in the whole configuration.
 const maxRangeChannels = 250_000
 
 // staticGroups returns the channels of an entry, which may be a range of groups.
-func (c *converter) staticGroups(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (channels []inet.Channel) {
+func (c staticConverter) staticGroups(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (channels []inet.Channel) {
 	group, count := addr(s.GetStaticGroup()), int(s.GetGroupCount())
 	c.require(inet.IsRoutableGroup(group), at, "not a group that can be routed")
 	named := c.staticSources(at, f, s)
@@ -33,7 +36,7 @@ func (c *converter) staticGroups(at tree.Path, f inet.Family, s *gen.NetworkInst
 	return channels
 }
 
-func (c *converter) staticSources(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (sources []netip.Addr) {
+func (c staticConverter) staticSources(at tree.Path, f inet.Family, s *gen.NetworkInstance_Protocol_Igmp_Interface_StaticGroups) (sources []netip.Addr) {
 	c.require(len(s.Sources) < membership.MaxSourcesPerGroup, at, "too many sources")
 	for _, text := range append(s.Sources, s.GetSource()) {
 		if source := addr(text); source.IsValid() {
@@ -45,7 +48,7 @@ func (c *converter) staticSources(at tree.Path, f inet.Family, s *gen.NetworkIns
 }
 
 // sourcesForAny returns a group's mapped sources, or else the unspecified address.
-func (c *converter) sourcesForAny(at tree.Path, f inet.Family, group netip.Addr) []netip.Addr {
+func (c staticConverter) sourcesForAny(at tree.Path, f inet.Family, group netip.Addr) []netip.Addr {
 	ssm := c.instance.Families[f].SSM
 	if mapped := ssm.MappedSources(group); mapped != nil {
 		return mapped
@@ -55,7 +58,7 @@ func (c *converter) sourcesForAny(at tree.Path, f inet.Family, group netip.Addr)
 }
 
 // countInRange checks one group of a range.
-func (c *converter) countInRange(at tree.Path, group netip.Addr, sources int) {
+func (c staticConverter) countInRange(at tree.Path, group netip.Addr, sources int) {
 	c.rangeChannels += sources
 	if !inet.IsRoutableGroup(group) {
 		c.require(false, at.To("config/group-count"), "the range reaches %v, which is not a group that can be routed", group)
