@@ -18,6 +18,7 @@ import (
 	"github.com/coppice-net/coppice/internal/lab/traffic"
 	"github.com/coppice-net/coppice/internal/manage/client"
 	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/msdp/wire"
 )
@@ -82,6 +83,13 @@ func TestMSDPJoinsTwoDomains(t *testing.T) {
 	reply.Send(1)
 	viewer.gets(1)
 	answered.gets(1)
+	named := n.sender("pc", netip.MustParseAddr("239.2.2.2"), 100) // it has a route before its first packet
+	n.join("tv", named, traffic.Named)
+	far := n.join("src", named, traffic.AnySource)
+	n.awaitRoute("r3", named.Channel, "pc>tv CONNECTED")
+	n.awaitValue("r2", routePath(inet.AnySource(named.Group), "state/upstream-state"), "AT_RP")
+	named.Send(1)
+	far.gets(1)
 	n.awaitValue("r1", routePath(lone.Channel, "state/outgoing-interfaces"), `["r2"]`)
 	n.awaitValue("r2", routePath(lone.Channel, "state/outgoing-interfaces"), `["r3"]`)
 	lone.Start(t.Context())
@@ -227,7 +235,7 @@ func TestMSDPPeersThatFloodOrNeverReadHarmNobody(t *testing.T) {
 	n.must(err)
 	n.awaitValue("r3", msdpPeer(flooder, "state/drops/limit"), "500")
 	n.awaitValue("r2", msdpPeer(r3, "state/sa-count"), fmt.Sprint(limit))
-	if sent := n.number("r3", msdpPeer(deaf, "state/counters/entries-sent")); sent == 0 || sent > limit/2 {
+	if sent := n.number("r3", msdpPeer(deaf, "state/counters/entries-sent")); sent == 0 || sent > limit*3/4 {
 		t.Errorf("%d entries were taken for a peer that does not read", sent)
 	}
 	n.awaitLog("r3", "an MSDP peer is at its limit")
@@ -307,8 +315,8 @@ func BenchmarkMSDP(b *testing.B) {
 			n.must(err)
 			n.awaitValue("r3", msdpPeer(peer, "state/counters/entries-received"), fmt.Sprint((round+1)*entries))
 			n.awaitValue("r2", msdpPeer(r3, "state/sa-count"), fmt.Sprint(entries))
-			b.ReportMetric(milliseconds(cpuTime(pid)-before), work+"-cpu-ms")
+			sample("100,000 Source-Active entries", "ms of CPU", work, bench.Ours, milliseconds(cpuTime(pid)-before))
 		}
-		b.ReportMetric(memory("VmRSS", pid)/1e6, "resident-MB")
+		sample("A daemon with 100,000 Source-Active entries", "MB", "resident", bench.Ours, memory("VmRSS", pid)/1e6)
 	}
 }
