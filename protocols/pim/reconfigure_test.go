@@ -114,6 +114,17 @@ func edits() map[string]edit {
 			}),
 			stops("down"),
 		},
+		"Translations": {
+			sparse,
+			global(func(c *pim.Config) {
+				sources := netip.PrefixFrom(inGroup.Source, 32)
+				rule := forwarding.Translation{Name: "rule"}
+				rule.Inner.Sources, rule.Inner.Groups = sources, ourGroup
+				rule.Outer.Sources, rule.Outer.Groups = sources, netip.PrefixFrom(spareLeg.Group, 32)
+				c.Translations = forwarding.NewTranslations([]forwarding.Translation{rule})
+			}),
+			func(_ *testbed, r *pim.RouteState) bool { return r == nil || r.Translation == "rule" },
+		},
 		"Drained": {sparse, global(func(c *pim.Config) { c.Drained = true }), hasBackup(pim.HandingOver)},
 		"SkipUnreachableRPs": {
 			func(c *pim.Config) {

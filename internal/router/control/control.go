@@ -38,9 +38,8 @@ type Plane struct {
 	msdp       msdpPart
 	autoRP     autoRPPart
 	config     Config
-	links      map[string]engine.Link
+	links      linkTable
 	machine    Machine
-	outages    map[string]outage
 	reminders  map[string]*timer.Timer // see return.go
 	clock      timer.Clock             // for those
 	announced  map[string]*timer.Limit // see announce.go
@@ -68,9 +67,8 @@ func New(f inet.Family, kernel engine.Kernel, random *rand.Rand) *Plane {
 	routing := routingKernel{shared, rib}
 	router := pim.New(f, routing, random)
 	return &Plane{
-		family: f, kernel: shared, links: map[string]engine.Link{}, outages: map[string]outage{}, reminders: map[string]*timer.Timer{},
-		announced: map[string]*timer.Limit{},
-		tracker:   newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
+		family: f, kernel: shared, links: newLinkTable(f), reminders: map[string]*timer.Timer{}, announced: map[string]*timer.Limit{},
+		tracker: newTracker(shared), neighborhood: newNeighborhood(), boundaries: newBoundaryTable(),
 		membership: membership.New(f), host: host.New(f, random), proxy: proxy.New(f, routing), pim: router,
 		mrib: rib, feeds: newFeedTable(), borrower: newBorrower(), lender: newLender(),
 		mrd: mrd.New(random), msdp: msdpPart{msdp.New(routing), router}, autoRP: autoRPPart{autorp.New(routing)},
@@ -147,44 +145,38 @@ func (p *Plane) Configure(now engine.Instant, config Config) {
 
 // SetLink tells of a new or changed interface.
 func (p *Plane) SetLink(now engine.Instant, link engine.Link) {
-	wasUp := p.links[link.Name].Up()
-	p.followOutage(now, link)
-	p.links[link.Name] = link
+	wasUp := p.links.get(link.Name).Up()
+	p.links.set(now, link)
 	p.apply(now, link.Name)
 	p.followReturn(now, link, wasUp)
 }
 
 // RemoveLink tells that an interface is gone. Its settings wait for its return.
 func (p *Plane) RemoveLink(now engine.Instant, name string) {
-	delete(p.links, name)
-	delete(p.outages, name)
+	p.links.remove(name)
 	delete(p.announced, name)
 	p.apply(now, name)
 }
 
 // Link returns an interface as it was last set.
-func (p *Plane) Link(name string) engine.Link {
-	link := p.links[name]
-	link.Name = name
-	return link
-}
+func (p *Plane) Link(name string) engine.Link { return p.links.get(name) }
 
 func (p *Plane) apply(now engine.Instant, name string) {
-	p.autoRP.apply(now, &p.config, p.linkForRouting(name))
+	p.autoRP.apply(now, &p.config, p.links.forRouting(name))
 	if p.config.advertises(name) {
-		p.mrd.SetInterface(now, p.asRouter(p.linkForRouting(name)), p.config.RouterDiscovery)
+		p.mrd.SetInterface(now, p.asRouter(p.links.forRouting(name)), p.config.RouterDiscovery)
 	}
 	if settings, listened := p.config.Membership[name]; listened {
-		p.membership.SetInterface(now, p.asRouter(p.linkForListeners(name)), settings)
+		p.membership.SetInterface(now, p.asRouter(p.links.forListeners(name)), settings)
 		p.membership.SetReluctant(now, name, p.neighborhood.drained[name])
 	}
 	if settings, hosted := p.config.Hosts[name]; hosted {
-		p.host.SetInterface(now, p.asHost(p.linkForRouting(name)), settings)
+		p.host.SetInterface(now, p.links.asHost(p.links.forRouting(name)), settings)
 	}
 	if settings, routed := p.config.routed(name); routed {
 		p.neighborhood.stale[name] = true
 		p.tracker.lower(name, &settings)
-		needsInterests := p.pim.SetInterface(now, p.asRouter(p.linkForRouting(name)), settings)
+		needsInterests := p.pim.SetInterface(now, p.asRouter(p.links.forRouting(name)), settings)
 		if needsInterests {
 			p.membership.Republish(now, name)
 		}
@@ -290,7 +282,7 @@ func (p *Plane) Deadline() engine.Instant {
 		return 0
 	}
 	return min(p.membership.Deadline(), p.host.Deadline(), p.proxy.Deadline(), p.pim.Deadline(), p.msdp.Deadline(),
-		p.mrd.Deadline(), p.autoRP.Deadline(), p.clock.Deadline(), p.outageDeadline())
+		p.mrd.Deadline(), p.autoRP.Deadline(), p.clock.Deadline(), p.links.deadline())
 }
 
 // Advance runs the timers that are due.
@@ -298,7 +290,9 @@ func (p *Plane) Advance(now engine.Instant) {
 	if p.deferred != nil && p.transfer == nil {
 		p.Configure(now, *p.deferred)
 	}
-	p.expireOutages(now)
+	for _, name := range p.links.expire(now) {
+		p.apply(now, name)
+	}
 	p.mrib.Refresh(func(addr netip.Addr) { p.followReversePath(now, addr) })
 	p.clock.Advance(now)
 	p.membership.Advance(now)

@@ -47,7 +47,7 @@ func (r tracedRouter) Interface(name string) mtrace.Interface {
 	i := r.read(name)
 	i.Multicast = r.carriesMulticast(name)
 	if i.Multicast {
-		i.Link = p.asRouter(p.linkForRouting(name))
+		i.Link = p.asRouter(p.links.forRouting(name))
 	}
 	_, i.ProxyUpstream = p.config.Upstreams[name]
 	i.Routable = r.routableAddr(i.Link)
@@ -62,7 +62,7 @@ func (r tracedRouter) Interface(name string) mtrace.Interface {
 
 func (r tracedRouter) carriesMulticast(name string) bool {
 	config := &r.plane.config
-	_, attached := r.plane.links[name]
+	_, attached := r.plane.links.current[name]
 	_, listened := config.Membership[name]
 	_, routed := config.routed(name)
 	_, upstream := config.Upstreams[name]
@@ -92,8 +92,8 @@ func (r tracedRouter) Locate(a netip.Addr) mtrace.Place {
 	p := r.plane
 	place := mtrace.Place{Path: p.kernel.Track(a)}
 	p.kernel.Untrack(a)
-	for _, name := range slices.Sorted(maps.Keys(p.links)) {
-		if p.links[name].Owns(a) && r.carriesMulticast(name) {
+	for _, name := range slices.Sorted(maps.Keys(p.links.current)) {
+		if p.links.get(name).Owns(a) && r.carriesMulticast(name) {
 			place.Owner = name
 			break
 		}

@@ -148,6 +148,7 @@ func (t *tracker) flush() []engine.Change[string, TrackingState] {
 func (p *Plane) SetMachine(now engine.Instant, machine Machine) {
 	borrowed := p.loopback()
 	p.machine = machine
+	p.links.running = machine.Running
 	p.mrib.SetRunning(machine.Running)
 	if p.loopback() != borrowed {
 		p.followLoopback(now)

@@ -28,8 +28,11 @@ var (
 
 func interfaceAt(name string) tree.Path { return tree.At("interfaces/interface", name) }
 
+// An aggregateConverter converts the aggregates and their portals.
+type aggregateConverter struct{ *converter }
+
 // aggregates converts LACP and the portals. It must run after links and instance.
-func (c *converter) aggregates() {
+func (c aggregateConverter) aggregates() {
 	members := map[string][]string{}
 	for name, i := range sorted(c.root.Interface) {
 		at := interfaceAt(name).To("ethernet/config")
@@ -54,12 +57,12 @@ func (c *converter) aggregates() {
 }
 
 // reserve checks an interface whose frames all go to an aggregate.
-func (c *converter) reserve(at tree.Path, name, as string) {
+func (c aggregateConverter) reserve(at tree.Path, name, as string) {
 	c.require(len(c.config.Links[name].Addrs) == 0 && !c.config.Interfaces()[name], at,
 		"%s cannot have addresses, IGMP, MLD or PIM of its own; put them on the aggregate", as)
 }
 
-func (c *converter) aggregate(name string, a *gen.Interface_Aggregation, members []string) relay.Config {
+func (c aggregateConverter) aggregate(name string, a *gen.Interface_Aggregation, members []string) relay.Config {
 	at := interfaceAt(name).To("aggregation")
 	lacpAt := tree.At("lacp/interfaces/interface", name)
 	l := c.root.GetLacp().GetInterface(name)
@@ -97,7 +100,7 @@ func (c *converter) aggregate(name string, a *gen.Interface_Aggregation, members
 }
 
 // activeBackup must run after the rest of an aggregate has been converted.
-func (c *converter) activeBackup(name string, a *gen.Interface_Aggregation, config *relay.Config) {
+func (c aggregateConverter) activeBackup(name string, a *gen.Interface_Aggregation, config *relay.Config) {
 	at := interfaceAt(name).To("aggregation")
 	b := a.GetActiveBackup()
 	preferredAt := at.To("active-backup/config/preferred-member")
@@ -114,7 +117,7 @@ func (c *converter) activeBackup(name string, a *gen.Interface_Aggregation, conf
 	config.ActiveBackup = &relay.ActiveBackup{Preferred: b.GetPreferredMember(), RevertDelay: seconds(b.GetRevertDelay())}
 }
 
-func (c *converter) members(owner string, names []string, l *gen.Lacp_Interface, listed bool) map[string]lacp.Member {
+func (c aggregateConverter) members(owner string, names []string, l *gen.Lacp_Interface, listed bool) map[string]lacp.Member {
 	members := map[string]lacp.Member{}
 	for n, name := range names {
 		at := interfaceAt(name).To("ethernet/config")
@@ -138,7 +141,7 @@ func (c *converter) members(owner string, names []string, l *gen.Lacp_Interface,
 }
 
 // appendList takes the lists in the order of their first conversations.
-func (c *converter) appendList(lists lag.Lists, at tree.Path, first uint16, last *uint16, order []uint16) lag.Lists {
+func (c aggregateConverter) appendList(lists lag.Lists, at tree.Path, first uint16, last *uint16, order []uint16) lag.Lists {
 	c.require(len(order) > 0, at, "the list is empty")
 	c.require(len(order) <= 3*lag.MaxMembers, at, "a list may have %d entries", 3*lag.MaxMembers)
 	c.require(or(last, first) >= first, at.To("config/last"), "this is less than first")
@@ -148,7 +151,7 @@ func (c *converter) appendList(lists lag.Lists, at tree.Path, first uint16, last
 	return append(lists, lag.List{First: first, Last: or(last, first), Order: order})
 }
 
-func (c *converter) countEntries(at tree.Path, more int) {
+func (c aggregateConverter) countEntries(at tree.Path, more int) {
 	c.entries += more
 	c.require(c.entries <= bundle.MaxEntries, at, "the dataplane has room for %d entries: one for a service, and up to four for a tagged conversation", bundle.MaxEntries)
 }

@@ -40,8 +40,8 @@ func Convert(root *tree.Node) (Settings, error) {
 	c.links()
 	c.acls()
 	c.instances()
-	c.connectTranslations()
-	c.aggregates()
+	translationConverter{&c}.connectTranslations()
+	aggregateConverter{&c}.aggregates()
 	c.daemon()
 	if fault, failed := errors.AsType[*tree.Error](c.err); failed {
 		fault.Line = root.LineOf(fault.Path)

@@ -92,7 +92,7 @@ func (c *converter) convertInstance(in Instance) router.Instance {
 	c.boundaries(model.GetMulticast())
 	rpfConverter{c}.reversePaths(model.GetMulticast())
 	c.streams(model.GetMulticast())
-	c.translations(model.GetMulticast())
+	translationConverter{c}.translations(model.GetMulticast())
 	c.monitoring(model.GetMulticast().GetMonitoring())
 	c.mtrace(model.GetMulticast().GetMtrace())
 	c.routerDiscovery(model.GetMulticast().GetRouterDiscovery())

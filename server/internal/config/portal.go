@@ -19,7 +19,7 @@ var methods = map[gen.E_Ipp_SharingMethod]lag.Method{
 }
 
 // portal makes an aggregate one system of a portal.
-func (c *converter) portal(name string, p *gen.Interface_Aggregation_Portal, config *relay.Config) {
+func (c aggregateConverter) portal(name string, p *gen.Interface_Aggregation_Portal, config *relay.Config) {
 	config.Drained = c.root.GetDrain().GetEnabled()
 	at := interfaceAt(name).To("aggregation/portal")
 	l := &config.LACP
@@ -61,7 +61,7 @@ func (c *converter) portal(name string, p *gen.Interface_Aggregation_Portal, con
 	}
 }
 
-func (c *converter) ipp(at tree.Path, owner string, i *gen.Interface_Aggregation_Portal_Ipp, portal *drcp.Config) drcp.IPP {
+func (c aggregateConverter) ipp(at tree.Path, owner string, i *gen.Interface_Aggregation_Portal_Ipp, portal *drcp.Config) drcp.IPP {
 	link := i.GetInterface()
 	neighborAt := at.To("config/neighbor-system-number")
 	ipp := drcp.IPP{Neighbor: i.GetNeighborSystemNumber(), LoopBreak: i.GetLoopBreak(), Sharing: lag.Sharing{Method: methods[i.SharingMethod], ID: i.GetEncapsulationId()}}
@@ -101,7 +101,7 @@ func (c *converter) ipp(at tree.Path, owner string, i *gen.Interface_Aggregation
 	return ipp
 }
 
-func (c *converter) tags(ippAt tree.Path, owner string, i *gen.Interface_Aggregation_Portal_Ipp) (all []lag.Tags) {
+func (c aggregateConverter) tags(ippAt tree.Path, owner string, i *gen.Interface_Aggregation_Portal_Ipp) (all []lag.Tags) {
 	link := i.GetInterface()
 	for first, tag := range sorted(i.Tag) {
 		at := ippAt.To("tags/tag", fmt.Sprint(first))

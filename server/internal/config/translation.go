@@ -27,8 +27,11 @@ type translation struct {
 	at tree.Path
 }
 
-// translations converts an instance's rules. [converter.connectTranslations] checks them against all others.
-func (c *converter) translations(model *gen.NetworkInstance_Multicast) {
+// A translationConverter converts the translations.
+type translationConverter struct{ *converter }
+
+// translations converts an instance's rules. [translationConverter.connectTranslations] checks them against all others.
+func (c translationConverter) translations(model *gen.NetworkInstance_Multicast) {
 	var byFamily [inet.Families][]forwarding.Translation
 	for name, t := range sorted(cmp.Or(model, &gen.NetworkInstance_Multicast{}).Translation) {
 		at := c.in.TranslationsPath().To("translation", name).To("config")
@@ -46,7 +49,7 @@ func (c *converter) translations(model *gen.NetworkInstance_Multicast) {
 	}
 }
 
-func (c *converter) translation(at tree.Path, model *gen.NetworkInstance_Multicast_Translation) forwarding.Translation {
+func (c translationConverter) translation(at tree.Path, model *gen.NetworkInstance_Multicast_Translation) forwarding.Translation {
 	rule := forwarding.Translation{
 		Name: model.GetName(), OuterVRF: string(InstanceNamed(cmp.Or(model.GetFromInstance(), c.in.Key()))), Interface: model.GetInterface(), Static: model.GetStatic(),
 		OuterPort: model.GetOuterPort(), Port: model.GetInnerPort(), TTL: model.GetTtl(), DSCP: model.GetDscp(), SetsDSCP: model.Dscp != nil,
@@ -78,7 +81,7 @@ func (c *converter) translation(at tree.Path, model *gen.NetworkInstance_Multica
 	return rule
 }
 
-func (c *converter) translatedGroups(at tree.Path, text *string, unset netip.Prefix) netip.Prefix {
+func (c translationConverter) translatedGroups(at tree.Path, text *string, unset netip.Prefix) netip.Prefix {
 	if text == nil {
 		return unset
 	}
@@ -91,7 +94,7 @@ func (c *converter) translatedGroups(at tree.Path, text *string, unset netip.Pre
 // isOfOneScope keeps an IPv6 range from reaching into the groups of a link (RFC 4291 §2.7).
 func isOfOneScope(groups netip.Prefix) bool { return groups.Addr().Is4() || groups.Bits() >= 16 }
 
-func (c *converter) translatedSources(at tree.Path, f inet.Family, text *string, unset netip.Prefix) netip.Prefix {
+func (c translationConverter) translatedSources(at tree.Path, f inet.Family, text *string, unset netip.Prefix) netip.Prefix {
 	if text == nil {
 		return unset
 	}
@@ -101,7 +104,7 @@ func (c *converter) translatedSources(at tree.Path, f inet.Family, text *string,
 	return p
 }
 
-func (c *converter) onePrefix(at tree.Path, text string) netip.Prefix {
+func (c translationConverter) onePrefix(at tree.Path, text string) netip.Prefix {
 	p := tree.PrefixOf(text)
 	c.require(p.IsValid(), at, "%.60q is neither an address nor a prefix", text)
 	return p.Masked()

@@ -14,7 +14,7 @@ import (
 )
 
 // connectTranslations follows the conversion of all instances.
-func (c *converter) connectTranslations() {
+func (c translationConverter) connectTranslations() {
 	static := 0
 	for n := range c.allTranslations {
 		t := &c.allTranslations[n]
@@ -34,7 +34,7 @@ func (c *converter) connectTranslations() {
 }
 
 // connectTranslation checks that both instances can do their parts, and tells the outer one.
-func (c *converter) connectTranslation(t *translation) {
+func (c translationConverter) connectTranslation(t *translation) {
 	f := inet.FamilyOf(t.Outer.Groups.Addr())
 	outerName := Instance(t.OuterVRF).Key()
 	inner, _ := c.config.Of(string(t.in))
@@ -66,7 +66,7 @@ func routes(family control.Config, f inet.Family, group netip.Addr) bool {
 	return family.Routing || family.Proxied(f).Contains(group)
 }
 
-func (c *converter) checkOverlaps(t *translation, earlier []translation) {
+func (c translationConverter) checkOverlaps(t *translation, earlier []translation) {
 	layers := 1
 	for n := range earlier {
 		other := &earlier[n]
@@ -89,7 +89,7 @@ func (t *translation) feeds(next *translation) bool {
 }
 
 // chainDepth returns how many translations a packet may pass through, from the last of a chain on.
-func (c *converter) chainDepth(chain []*translation, known map[*translation]int) int {
+func (c translationConverter) chainDepth(chain []*translation, known map[*translation]int) int {
 	last := chain[len(chain)-1]
 	if depth, done := known[last]; done {
 		return depth

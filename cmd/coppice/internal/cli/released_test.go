@@ -101,6 +101,7 @@ func TestReleasedJSON(t *testing.T) {
 		"show routes":           resultOf(show.Routes),
 		"show auto-rp":          resultOf(show.AutoRPs),
 		"show rps":              resultOf(show.RPs),
+		"show translations":     resultOf(show.Translations),
 		"show streams":          resultOf(show.Streams),
 		"show why":              resultOf(why.Explain),
 		"show health":           resultOf(show.Healths),
