@@ -80,7 +80,7 @@ func (t *instanceTable) add(vrf string) error {
 	if t.byName[vrf] != nil {
 		return nil
 	}
-	number, _ := t.numbers.take()
+	number := t.numbers.take()
 	if number >= maxInstances {
 		t.numbers.next--
 		return fmt.Errorf("the dataplane is full at %d network instances", len(t.byName))

@@ -54,7 +54,7 @@ func (t *portTable) attached(key portOf) *port {
 func (t *portTable) acquire(name string) (*port, error) {
 	p := t.byName[name]
 	if p == nil {
-		number, _ := t.numbers.take()
+		number := t.numbers.take()
 		if number >= t.kernel.MaxEntries() {
 			t.numbers.next--
 			return nil, fmt.Errorf("the dataplane is full at %d interfaces", t.kernel.MaxEntries())
@@ -249,15 +249,15 @@ type numberPool struct {
 	free []uint32
 }
 
-func (p *numberPool) take() (number uint32, reused bool) {
+func (p *numberPool) take() uint32 {
 	const reserve = 64
 	if len(p.free) > reserve {
-		number = p.free[0]
+		number := p.free[0]
 		p.free = p.free[1:]
-		return number, true
+		return number
 	}
 	p.next++
-	return p.next - 1, false
+	return p.next - 1
 }
 
 func (p *numberPool) give(number uint32) { p.free = append(p.free, number) }

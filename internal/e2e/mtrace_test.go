@@ -151,7 +151,7 @@ links:
 // wrongFigures checks a trace whose last link loses 30%. The first router's own count was read before and after it.
 func wrongFigures(r mtrace.Result, before, after int) string {
 	last, first := r.Hops[0], r.Hops[2]
-	text, _ := json.Marshal(r)
+	text, _ := json.Marshal(r) //nolint:errchkjson // it was read from JSON
 	switch {
 	case first.Rate == nil || last.LossPercent == nil || first.InputRate == nil || first.OutputRate == nil:
 		return fmt.Sprintf("figures are missing: %s", text)

@@ -84,9 +84,11 @@ func TestAJoinForTheInnerChannelBringsTheOuterOneRewritten(t *testing.T) {
 
 		frames := wire.matching(func(d inet.Datagram) bool { return d.Dst == inner.Group })
 		fields := [][]string{{"ip.ttl", "ip.dsfield.dscp", "ip.checksum.status"}, {"ipv6.hlim", "ipv6.tclass.dscp", "ip.checksum.status"}}[f]
+		const good = "1"
 		datagrams := 0
 		for _, got := range testkit.Tshark(t, capture(t, frames), append(fields, "udp.dstport", "udp.checksum.status")...) {
-			if got[fields[0]] != "8" || got[fields[1]] != "34" || got[fields[2]] == "0" || got["udp.dstport"] != "" && (got["udp.dstport"] != "6000" || got["udp.checksum.status"] == "0") {
+			if got[fields[0]] != "8" || got[fields[1]] != "34" || got[fields[2]] != []string{good, ""}[f] ||
+				got["udp.dstport"] != "" && (got["udp.dstport"] != "6000" || got["udp.checksum.status"] != good) {
 				t.Fatalf("tshark says %v", got)
 			}
 			datagrams += min(len(got["udp.dstport"]), 1)
@@ -148,6 +150,32 @@ proxies: {home: [a]}
 	})
 }
 
+func TestABoundaryJudgesATranslatedStreamByItsAddressesOnThatLink(t *testing.T) {
+	bothFamilies(t, func(t *testing.T, f inet.Family) {
+		n := start(t, `
+routers: [r1, r2]
+hosts: [src, tv]
+links: [[src, r1], [r1, r2], [r2, tv]]
+`)
+		s := n.stream("src", ssm(f))
+		inner := inet.Channel{Source: s.Source, Group: ssm(f).Next()}
+		translated := s.As(inner, traffic.Port)
+		n.translate("r2", "rule", "outer-groups", s.Group, "inner-groups", inner.Group)
+		n.set("r2", boundaryOn("r1", "config/groups"), listOf(inner.Group), boundaryOn("tv", "config/groups"), listOf(s.Group))
+		n.join("tv", translated, traffic.Named).flows()
+
+		n.set("r2", boundaryOn("r1", "config/groups"), listOf(s.Group))
+		n.awaitRoute("r1", s.Channel, "none")
+		n.showsOfBoundary("r2", "Ask why of that channel", "why %v %v", inner.Source, inner.Group)
+		n.showsOfBoundary("r2", "boundary", "why %v %v", s.Source, s.Group)
+
+		n.unset("r2", "MCAST/boundaries")
+		n.join("tv", translated, traffic.Named).flows()
+		n.set("r2", boundaryOn("tv", "config/groups"), listOf(inner.Group))
+		n.awaitRoute("r1", s.Channel, "none")
+	})
+}
+
 // mentions reports whether an IGMP or MLD message has named a group.
 func (t *tap) mentions(group netip.Addr) bool {
 	return len(t.matching(func(d inet.Datagram) bool {
@@ -198,7 +226,7 @@ func TestASourceWithATTLOfOneIsRegisteredAndTranslatedFromItsFirstPacket(t *test
 
 func (n *network) busyTranslations() {
 	n.translate("r1", "busy", "outer-groups", "232.77.0.1", "outer-sources", "10.0.1.0/24", "from-instance", "DEFAULT", "interface", "studio",
-		"inner-groups", "232.77.1.1", "inner-sources", "10.77.0.1", "outer-port", traffic.Port, "inner-port", 6000, "ttl", 9, "dscp", 8)
+		"inner-groups", "232.77.1.1", "inner-sources", "10.77.0.1", "outer-port", traffic.Port, "inner-port", 6000, "ttl", 9, "dscp", 8, "static", true)
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=232.77.1.1]/config/source"), "10.77.0.1")
 	n.sender("src", netip.MustParseAddr("232.77.0.1"), 100).Send(1)
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -173,6 +174,8 @@ func TestTenantsWithTheSameAddressesStayApart(t *testing.T) {
 		}
 	}
 
+	n.edgeProtocolsStayApart(streams["blue"][0].Channel, streams["red"][1].Channel)
+
 	// An interface that the kernel moves is no longer its old instance's.
 	n.ip("r2", "link set blue-tv master red")
 	n.awaitDataplaneFaults("r2", "ATTACH blue-tv")
@@ -182,6 +185,34 @@ func TestTenantsWithTheSameAddressesStayApart(t *testing.T) {
 	n.awaitValue("r2", instancePath("blue"), "")
 	n.awaitDataplaneFaults("r2", "")
 	viewers["red"][0].flows().leavesWhole()
+}
+
+// edgeProtocolsStayApart gets an SSM channel that both tenants watch, and one that red's RP knows.
+func (n *network) edgeProtocolsStayApart(watched, registered inet.Channel) {
+	n.t.Helper()
+	r1, r2 := n.addr("r1", "red-wan", inet.IPv4), n.addr("r2", "red-wan", inet.IPv4)
+	for vrf, groups := range map[string]string{"red": "235.1.0.0/16", "blue": "235.2.0.0/16"} {
+		peering := func(local netip.Addr) string { return settingsOf("local-address", local, "password", vrf) }
+		n.setIn("r2", vrf, msdpPeer(r1, "config"), peering(r2),
+			autoRP+"mapping-agent/config/address", r2.String(), autoRP+"candidate-rp/config", settingsOf("address", r2, "multicast-groups", groups))
+		n.setIn("r1", vrf, msdpPeer(r2, "config"), peering(r1), autoRP+"listener/config/enabled", "true")
+	}
+	for vrf, groups := range map[string]string{"red": `235\.1`, "blue": `235\.2`} {
+		n.awaitValueIn("r1", vrf, msdpPeer(r2, "state/session-state"), "ESTABLISHED")
+		n.awaitValueIn("r1", vrf, cacheEntry(registered, "rp"), r2.String())
+		n.awaitShown("r1", `^GROUPS.*\n`+groups+`\.0\.0/16 .*\n$`, "auto-rp", "--vrf", vrf)
+	}
+
+	n.setIn("r2", "red", rpfRoute(netip.PrefixFrom(watched.Source, 32), "config/next-hop"), r1.String())
+	n.awaitValueIn("r2", "red", routePath(watched, "state/rpf-origin"), "RPF_ROUTE")
+	n.awaitValueIn("r2", "blue", routePath(watched, "state/rpf-origin"), "UNICAST")
+
+	forwarded := func(vrf string) bool {
+		return slices.ContainsFunc(n.routesIn("r1", vrf), func(r show.Route) bool { return r.Group == registered.Group && slices.Contains(r.Outgoing, vrf+"-wan") })
+	}
+	await(n.t, "blue's stream", true, func() bool { return forwarded("blue") })
+	n.setIn("r2", "blue", boundaryOn("blue-wan", "config/groups"), listOf(registered.Group))
+	await(n.t, "the streams behind blue's boundary", "false true", func() string { return fmt.Sprint(forwarded("blue"), forwarded("red")) })
 }
 
 func TestAnInstanceWithNoVRFDeviceUsesNoInterface(t *testing.T) {

@@ -150,7 +150,7 @@ func Frames(tb testing.TB, file string) (frames []Frame) {
 func Tshark(tb testing.TB, file string, fields ...string) (frames []map[string]string) {
 	tb.Helper()
 	Need(tb, "tshark")
-	args := []string{"-n", "-r", file, "-o", "ip.check_checksum:TRUE", "-T", "fields"}
+	args := []string{"-n", "-r", file, "-o", "ip.check_checksum:TRUE", "-o", "udp.check_checksum:TRUE", "-T", "fields"}
 	for _, field := range fields {
 		args = append(args, "-e", field)
 	}

@@ -62,7 +62,9 @@ func (p *Plane) Lend(change LoanChange) {
 func (p *Plane) ask(loan Loan, wanted bool) {
 	l := &p.lender
 	routed := loan.Interface == engine.Translator
-	wanted = wanted && !(routed && loan.IsAnySource() && p.config.SSM.Ranges.Contains(loan.Group))
+	if routed && loan.IsAnySource() && p.config.SSM.Ranges.Contains(loan.Group) {
+		wanted = false
+	}
 	l.socket.set(loan.Interface, loan.Channel, wanted)
 	if !routed {
 		return

@@ -10,8 +10,8 @@ import (
 // A peer may have a second of the loop's time at once, which is enough for a large cache,
 // and after that a tenth. Time is counted, and not octets, since messages differ so much in cost.
 const (
-	burstTime     = time.Second
-	timePerSecond = 100 * time.Millisecond
+	burstTime = time.Second
+	refill    = 100 * time.Millisecond // in each second
 	// maxCharge keeps a turn that something else has held up from silencing a peer for its hold time.
 	maxCharge = 20 * time.Millisecond
 )
@@ -20,7 +20,7 @@ const (
 type pace struct{ limiter *rate.Limiter }
 
 func newPace() pace {
-	return pace{rate.NewLimiter(rate.Limit(timePerSecond.Microseconds()), int(burstTime.Microseconds()))}
+	return pace{rate.NewLimiter(rate.Limit(refill.Microseconds()), int(burstTime.Microseconds()))}
 }
 
 // charge runs a job in the loop, and counts the rest of that turn as the peer's.
