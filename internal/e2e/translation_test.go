@@ -103,11 +103,14 @@ func TestAJoinForTheInnerChannelBringsTheOuterOneRewritten(t *testing.T) {
 		n.wantMatches("why", n.show("edge", "why", outer.Source.String(), outer.Group.String()), `is forwarded to /translation\.`)
 
 		n.replace("edge", syscall.SIGKILL, tv)
-		n.translate("edge", "other", "outer-groups", outer.Group, "inner-groups", inFamily(f, "232.8.8.8", "ff3e::8:8"), "ttl", 5)
+		// The stream has neither this rule's port nor the next one's source.
+		n.translate("edge", "other", "outer-groups", outer.Group, "inner-groups", inFamily(f, "232.8.8.8", "ff3e::8:8"), "ttl", 5, "outer-port", 1, "inner-port", 2)
+		n.translate("edge", "stranger", "outer-groups", outer.Group, "outer-sources", outer.Source.Next(), "inner-groups", inFamily(f, "232.7.7.7", "ff3e::7:7"))
 		second := n.join("tv", s.As(inet.Channel{Source: outer.Source, Group: inFamily(f, "232.8.8.8", "ff3e::8:8")}, traffic.Port), traffic.Named).flows()
 		tv.flows().leavesWhole()
 		second.flows().leavesWhole()
 		n.awaitRoute("far", outer, "none")
+		n.awaitValue("edge", translationPath("stranger")+"/state/counters/packets", "0")
 	})
 }
 

@@ -180,3 +180,29 @@ func TestALentChannelStaysJoinedAcrossARestartUntilItsLastBorrowerLeaves(t *test
 		l.expect(0, 0)
 	})
 }
+
+// By Linux's defaults, a raw socket in no VRF gets the packets of all.
+func TestARegisterThatTheDefaultInstanceOverhearsIsHandledOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := newLandlord(t, t.TempDir(), 1)
+		var answering []string
+		l.do(func() {
+			l.loop.sendUnicast = func(vrf string, _ inet.Datagram) error {
+				answering = append(answering, vrf)
+				return nil
+			}
+		})
+		l.start(false, func() {})
+		register := socket.Datagram{
+			Datagram: pimwire.EncodeTo(on("up", 1), on("up", 2), pimwire.NullRegister(channel(0))),
+			Ifindex:  l.tenants["v0"].index,
+		}
+		for _, vrf := range []string{"", "v0"} {
+			l.do(func() { l.loop.receiveUnicast(unicastPacket{register, device{vrf: vrf}}) })
+			synctest.Wait()
+		}
+		if !slices.Equal(answering, []string{"v0"}) {
+			t.Errorf("the Register-Stops came from %q", answering)
+		}
+	})
+}
