@@ -75,15 +75,6 @@ func (n *network) nft(node, format string, args ...any) {
 	}
 }
 
-func (n *network) show(node string, args ...string) string {
-	n.t.Helper()
-	out, err := n.command(node, coppice(n.t), append([]string{"show", "--run-dir", n.Daemons[node].Dir}, args...)...)
-	if err != nil {
-		n.t.Fatal("coppice show:", out)
-	}
-	return out
-}
-
 func (t *tap) lacpdus(from string) (pdus []wire.PDU) {
 	for _, f := range t.ofType(wire.EtherType) {
 		if m, _ := wire.Decode(f.Data[14:]); m != nil {

@@ -36,16 +36,6 @@ func (n *network) autoRPs(router string) string {
 	return strings.Join(rps, ", ")
 }
 
-// wantShown checks the words that coppice show prints.
-func (n *network) wantShown(router, command, format string, args ...any) {
-	n.t.Helper()
-	words := append(strings.Fields("show "+command), "--run-dir", n.Daemons[router].Dir)
-	out, _ := n.command(router, coppice(n.t), words...)
-	if want := fmt.Sprintf(format, args...); !strings.Contains(strings.Join(strings.Fields(out), " "), want) {
-		n.t.Errorf("show %s lacks %q:\n%s", command, want, out)
-	}
-}
-
 // sendUDP uses the node's own stack, which leaves the checksum to the link.
 func (n *network) sendUDP(node string, from netip.Addr, to netip.AddrPort, payload []byte) {
 	n.t.Helper()
@@ -90,19 +80,19 @@ links: [[src, r1], [r1, r2], [r2, r3], [r3, tv]]
 	n.wholeFromTheStart(n.sender("src", asm(inet.IPv4), 100), "r3", func() {})
 
 	// What the operator sees.
-	n.wantShown("r2", "rps", "239.9.0.0/16 %v AUTO_RP - - negative", rp)
-	n.wantShown("r1", "auto-rp", "239.0.0.0/8 %v mapping sparse %v (own)", rp, agent)
-	n.wantShown("r1", "auto-rp", "239.0.0.0/8 %v announcement sparse - r2", rp)
+	n.awaitWords("r2", fmt.Sprintf("239.9.0.0/16 %v AUTO_RP - - negative", rp), "rps")
+	n.awaitWords("r1", fmt.Sprintf("239.0.0.0/8 %v mapping sparse %v (own)", rp, agent), "auto-rp")
+	n.awaitWords("r1", fmt.Sprintf("239.0.0.0/8 %v announcement sparse - r2", rp), "auto-rp")
 	barred := n.sender("src", netip.MustParseAddr("239.9.0.1"), 100)
 	n.join("tv", barred, traffic.AnySource)
 	n.awaitValue("r3", routePath(inet.AnySource(barred.Group), "state/upstream-state"), "NO_RP")
-	n.wantShown("r3", "why * 239.9.0.1 --interval 100ms", "agent %v says that 239.9.0.0/16 has no RP", agent)
-	n.wantShown("r3", "why * 224.0.1.40 --interval 100ms", "it carries Auto-RP")
+	n.awaitWords("r3", fmt.Sprintf("agent %v says that 239.9.0.0/16 has no RP", agent), "why * 239.9.0.1 --interval 100ms")
+	n.awaitWords("r3", "it carries Auto-RP", "why * 224.0.1.40 --interval 100ms")
 
 	// Each router restarts under a stream, and has its mappings as soon as it answers.
 	s := n.stream("src", asm(inet.IPv4).Next())
 	tv := n.join("tv", s, traffic.AnySource).flows()
-	n.wantShown("r3", fmt.Sprintf("why * %v --interval 100ms", s.Group), "agent %v maps 239.0.0.0/8 to the RP %v", agent, rp)
+	n.awaitWords("r3", fmt.Sprintf("agent %v maps 239.0.0.0/8 to the RP %v", agent, rp), "why * %v --interval 100ms", s.Group)
 	for _, r := range n.Routers {
 		n.replace(r, syscall.SIGKILL, tv)
 		if got := n.autoRPs(r); got != fmt.Sprintf(learnt, rp) {

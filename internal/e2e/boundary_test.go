@@ -25,19 +25,6 @@ func (n *network) awaitStopped(router, link, counter string) {
 	await(n.t, counter+" on "+link, true, func() bool { return n.number(router, boundaryOn(link, "state/counters/"+counter)) > 0 })
 }
 
-// showsOfBoundary waits for `coppice show` to print something.
-func (n *network) showsOfBoundary(router, want, format string, args ...any) {
-	n.t.Helper()
-	words := append(strings.Fields("show "+fmt.Sprintf(format, args...)), "--run-dir", n.Daemons[router].Dir)
-	await(n.t, fmt.Sprint(words), want, func() string {
-		out, _ := n.command(router, coppice(n.t), words...)
-		if strings.Contains(out, want) {
-			return want
-		}
-		return out
-	})
-}
-
 func TestBoundaryKeepsAHomesGroupsFromTheProvider(t *testing.T) {
 	bothFamilies(t, func(t *testing.T, f inet.Family) {
 		n, own := start(t, home), asm(f).Next()
@@ -49,8 +36,8 @@ func TestBoundaryKeepsAHomesGroupsFromTheProvider(t *testing.T) {
 		n.join("a", ssdp, traffic.AnySource).flows()
 		n.awaitStopped("gw", "wan", "out-packets")
 		n.awaitStopped("gw", "wan", "out-reports")
-		n.showsOfBoundary("gw", "did not go out on wan, whose boundary stops them", "why %v %v", ssdp.Source, own)
-		n.showsOfBoundary("gw", fmt.Sprintf("BOTH: %v/", own), "boundaries")
+		n.awaitWords("gw", "did not go out on wan, whose boundary stops them", "why %v %v", ssdp.Source, own)
+		n.awaitWords("gw", fmt.Sprintf("BOTH: %v/", own), "boundaries")
 		local := n.stream("gw", own) // a program on the proxy itself sends on wan
 		wan.silent(local)
 		n.restart("gw", syscall.SIGKILL)
@@ -94,12 +81,12 @@ func TestBoundariesAndFiltersEndAndResumeRunningStreams(t *testing.T) {
 		n.set("r2", boundaryOn("rp", "config/groups"), listOf(s.Group))
 		far.silent(s)
 		n.awaitRoute("r1", s.Channel, "none")
-		n.showsOfBoundary("r2", "The boundary on rp would not let it out.", "why %v %v", s.Source, s.Group)
+		n.awaitWords("r2", "The boundary on rp would not let it out.", "why %v %v", s.Source, s.Group)
 		n.unset("r2", "MCAST/boundaries")
 		tv.flows()
 		n.set("r2", boundaryOn("r1", "config/groups"), listOf(s.Group))
 		n.awaitRoute("r2", s.Channel, "r1>rp AT_BOUNDARY")
-		n.showsOfBoundary("r2", "(!) The boundary on r1 does not let it in.", "why %v %v", s.Source, s.Group)
+		n.awaitWords("r2", "(!) The boundary on r1 does not let it in.", "why %v %v", s.Source, s.Group)
 		n.unset("r2", "MCAST/boundaries")
 		tv.flows()
 

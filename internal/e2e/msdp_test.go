@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 	"syscall"
@@ -55,17 +54,6 @@ func (n *network) peerRPs() (r2, r3 netip.Addr) {
 	n.set("r3", msdpPeer(r2, "config/local-address"), r3.String())
 	n.awaitValue("r2", msdpPeer(r3, "state/session-state"), "ESTABLISHED")
 	return r2, r3
-}
-
-func (n *network) awaitShown(router, pattern string, args ...string) {
-	n.t.Helper()
-	await(n.t, fmt.Sprint("show ", args), pattern, func() string {
-		out := n.show(router, args...)
-		if regexp.MustCompile(pattern).MatchString(out) {
-			return pattern
-		}
-		return out
-	})
 }
 
 func TestMSDPJoinsTwoDomains(t *testing.T) {

@@ -169,8 +169,8 @@ links: [[src, r1], [r1, r2], [r2, tv]]
 
 		n.set("r2", boundaryOn("r1", "config/groups"), listOf(s.Group))
 		n.awaitRoute("r1", s.Channel, "none")
-		n.showsOfBoundary("r2", "Ask why of that channel", "why %v %v", inner.Source, inner.Group)
-		n.showsOfBoundary("r2", "boundary", "why %v %v", s.Source, s.Group)
+		n.awaitWords("r2", "Ask why of that channel", "why %v %v", inner.Source, inner.Group)
+		n.awaitWords("r2", "boundary", "why %v %v", s.Source, s.Group)
 
 		n.unset("r2", "MCAST/boundaries")
 		n.join("tv", translated, traffic.Named).flows()

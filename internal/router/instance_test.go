@@ -131,9 +131,11 @@ func TestEachOfManyInstancesHasItsOwnRoutesAndTimers(t *testing.T) {
 		<-applied
 		synctest.Wait()
 		l.expectEntries("v2", "map[]")
-		if l.loop.instances.byName["v2"] != nil || len(l.tenants["v3"].entries) != 2 {
-			t.Errorf("the instances are %v", slices.Collect(maps.Keys(l.loop.instances.byName)))
-		}
+		l.do(func() {
+			if l.loop.instances.byName["v2"] != nil || len(l.tenants["v3"].entries) != 2 {
+				t.Errorf("the instances are %v", slices.Collect(maps.Keys(l.loop.instances.byName)))
+			}
+		})
 
 		time.Sleep(10 * time.Minute) // nobody answers the queries
 		synctest.Wait()
