@@ -51,10 +51,12 @@ type bpfBudget struct {
 }
 
 type bpfBudgetKey struct {
-	_       structs.HostLayout
-	Channel bpfChannel
-	Ifindex uint32
-	Kind    uint32
+	_        structs.HostLayout
+	Source   [16]uint8
+	Group    [16]uint8
+	Ifindex  uint32
+	Instance uint16
+	Kind     uint16
 }
 
 type bpfChannel struct {

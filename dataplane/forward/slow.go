@@ -202,7 +202,8 @@ func (sp slowPath) mute(c routeKey, ifindex uint32) {
 	}
 	f.slow.NoRoute++
 	if ifindex != 0 {
-		key := bpfBudgetKey{Channel: keyOf(c), Ifindex: ifindex, Kind: uint32(bpfKindDISCOVERY)}
+		channel := keyOf(c)
+		key := bpfBudgetKey{Source: channel.Source, Group: channel.Group, Ifindex: ifindex, Instance: uint16(channel.Instance), Kind: uint16(bpfKindDISCOVERY)}
 		_ = f.objects.Budgets.Put(&key, &bpfBudget{Renewal: monotonic.FromNow(muteTime), Spent: math.MaxUint32}) // at worst it is reported again
 	}
 }

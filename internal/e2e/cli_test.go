@@ -26,7 +26,7 @@ func TestCommandsPrintAndExitAsDocumented(t *testing.T) {
 		want   string
 	}{
 		{"show groups", 0, `\ntv +232.1.1.1 +10.0.1.3 +no +3 +10.0.3.4 +\d+s\n`},
-		{"show routes", 0, `\n10.0.1.3 +232.1.1.1 +r1 +10.0.2.1 +JOINED +tv +[1-9]\d+ +[1-9]\d+ +\d+s +SOURCE +-\n`},
+		{"show routes", 0, `\n10.0.1.3 +232.1.1.1 +r1 +10.0.2.1 +JOINED +tv +[1-9]\d+ +[1-9]\d+ +\d+s +SOURCE +- +UNICAST\n`},
 		{"show routes --json", 0, `"outgoing-interfaces": \[\s+"tv"\s+\]`},
 		{"show neighbours", 0, `\nr1 +10.0.2.1 +1 +no .*\nr1 +fe80::1 +1 +no `},
 		{"show interfaces", 0, `(?s)\nlater +PIM +missing .*\ntv +IGMP +up +10.0.3.2 +10.0.3.2 +1 +-\n`},

@@ -213,11 +213,12 @@ struct signal {
 	__u8 outbound, translated;
 };
 
-// A budget limits the signals of one kind, for a channel on an interface.
+// A budget limits the signals of one kind, for a channel on an interface. The key is tight, since
+// the table is allocated in advance.
 struct budget_key {
-	struct channel channel;
+	__u8 source[16], group[16];
 	__u32 ifindex;
-	__u32 kind;
+	__u16 instance, kind;
 };
 
 struct budget {

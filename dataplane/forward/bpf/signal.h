@@ -49,10 +49,11 @@ __noinline int spend_budget(const struct channel *channel, __u32 ifindex, __u32 
 	if (!channel || !share)
 		return false;
 
-	struct budget_key key = { *channel, ifindex, kind };
+	struct budget_key key = { .ifindex = ifindex, .instance = channel->instance, .kind = kind };
 
-	if (kind == NEW_FLOW) // the sources of a group have one budget
-		__builtin_memset(key.channel.source, 0, sizeof(key.channel.source));
+	__builtin_memcpy(key.group, channel->group, sizeof(key.group));
+	if (kind != NEW_FLOW) // the sources of a group have one budget for that
+		__builtin_memcpy(key.source, channel->source, sizeof(key.source));
 
 	__u64 now = bpf_ktime_get_coarse_ns();
 	struct budget *budget = bpf_map_lookup_elem(&budgets, &key);
