@@ -103,12 +103,12 @@ func (n *network) awaitValueIn(router, vrf, path, want string) {
 	n.awaitValue(router, text, want)
 }
 
-// It needs the kernel's VRF device, so TestOnDebiansKernel runs it.
+// It needs the kernel's VRF device, so TestOnDebiansKernel runs it. It has the guest's CPU to
+// itself, since a restart beside other tests can outlast the dataplane's hold time.
 func TestTenantsWithTheSameAddressesStayApart(t *testing.T) {
 	if os.Getenv(guestBinary) == "" {
 		return
 	}
-	t.Parallel()
 	n := start(t, tenants, "--metrics", metricsAddress)
 	n.unset("r1", "/network-instances")
 	n.unset("r2", "/network-instances")

@@ -386,7 +386,8 @@ static __always_inline int examine_outbound(struct packet *p, int *header, enum 
 static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum role now)
 {
 	struct packet p = { .skb = skb, .network = network };
-	int header, verdict = DROP;
+	volatile __s8 verdict = DROP; // in a register, each value would be a path for the verifier
+	int header;
 
 	if (has_note(skb, TO_TRANSLATE)) {
 		const struct errand *errand = take_errand(skb);
@@ -395,11 +396,13 @@ static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum rol
 			return now == SETTLED ? DROP : PASS;
 		header = become_inner(&p, errand);
 	} else {
-		verdict = examine_outbound(&p, &header, now);
-		if (verdict != TO_FORWARD)
-			return verdict;
+		int early_verdict = examine_outbound(&p, &header, now);
+
+		if (early_verdict != TO_FORWARD)
+			return early_verdict;
 		verdict = header == ROUTABLE && is_stopped(&p, WAY_OUT) ? DROP : done(now);
 	}
+	blur((struct packet_fields *)&p.channel);
 	forward(&p, header);
 	return verdict;
 }

@@ -229,6 +229,19 @@ static __always_inline __u32 bare_network(struct __sk_buff *skb)
 	return first == ip ? 0 : ETH_HLEN;
 }
 
+// These are all of a struct packet but its skb.
+struct packet_fields {
+	__u8 octets[sizeof(struct packet) - sizeof(struct __sk_buff *)];
+};
+
+// blur does nothing. But it is global, so the verifier forgets what it knew of the fields. That
+// of Linux 6.1 then checks what follows once, and not for each way in which they were filled.
+__noinline int blur(struct packet_fields *fields)
+{
+	asm volatile("" : : "r"(fields) : "memory");
+	return 0;
+}
+
 // family returns an index whose bounds the verifier can see.
 static __always_inline __u64 family(const struct packet *p)
 {
