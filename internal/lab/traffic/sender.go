@@ -15,7 +15,6 @@ import (
 	"net"
 	"net/netip"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"golang.org/x/net/ipv4"
@@ -23,6 +22,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/internal/health/meter"
+	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -110,11 +110,7 @@ func NewSender(s Stream, via string) (*Sender, error) {
 
 // bindOn binds to the interface first, since the address of one in a VRF is not found otherwise.
 func bindOn(link *net.Interface, source netip.Addr) (*net.UDPConn, error) {
-	config := net.ListenConfig{Control: func(_, _ string, raw syscall.RawConn) error {
-		var refusal error
-		err := raw.Control(func(fd uintptr) { refusal = unix.BindToDevice(int(fd), link.Name) })
-		return errors.Join(err, refusal)
-	}}
+	config := net.ListenConfig{Control: socket.Preparing(func(fd int) error { return unix.BindToDevice(fd, link.Name) })}
 	conn, err := config.ListenPacket(context.Background(), "udp", netip.AddrPortFrom(source, 0).String())
 	udp, _ := conn.(*net.UDPConn)
 	return udp, err
@@ -131,13 +127,7 @@ func firstAddr(link *net.Interface, group netip.Addr) netip.Addr {
 }
 
 func setOption(conn *net.UDPConn, level, option, value int) error {
-	raw, err := conn.SyscallConn()
-	if err != nil {
-		return err
-	}
-	var refusal error
-	err = raw.Control(func(fd uintptr) { refusal = unix.SetsockoptInt(int(fd), level, option, value) })
-	return errors.Join(err, refusal)
+	return socket.Control(conn, func(fd int) error { return unix.SetsockoptInt(fd, level, option, value) })
 }
 
 // Start sends at the stream's rate until [Sender.Close]. The context that it returns ends

@@ -2,7 +2,6 @@ package socket
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -51,15 +50,9 @@ func (s *Frames) Run(ctx context.Context, frames chan<- Frame) error {
 
 // Send never waits.
 func (s *Frames) Send(f Frame) error {
-	conn, err := s.socket.SyscallConn()
-	if err != nil {
-		return err
-	}
 	to := &unix.SockaddrLinklayer{Ifindex: f.Ifindex, Protocol: networkOrder(s.etherType), Halen: uint8(len(f.Peer))}
 	copy(to.Addr[:], f.Peer[:])
-	var refusal error
-	err = conn.Control(func(fd uintptr) { refusal = unix.Sendto(int(fd), f.Payload, 0, to) })
-	return errors.Join(err, refusal)
+	return Control(s.socket, func(fd int) error { return unix.Sendto(fd, f.Payload, 0, to) })
 }
 
 // Close closes the socket.

@@ -6,10 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -18,7 +16,7 @@ import (
 // Mtrace is the UDP sockets of an Mtrace2 responder. They join no group, and hear those that
 // [Groups] has joined. Unlike a packet socket, they are behind the machine's firewall.
 type Mtrace struct {
-	sockets [inet.Families]*os.File // nil if the kernel lacks the family
+	sockets pair
 }
 
 // An MtraceDatagram is a UDP payload as it was received.
@@ -40,23 +38,11 @@ func NewMtrace(port uint16, vrf int) (*Mtrace, error) {
 	return m, nil
 }
 
-type option struct{ level, name, value int }
-
-func setOptions(fd int, options ...option) error {
-	for _, o := range options {
-		if err := unix.SetsockoptInt(fd, o.level, o.name, o.value); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
 func (m *Mtrace) open(f inet.Family, port uint16, vrf int) error {
-	fd, err := unix.Socket([inet.Families]int{unix.AF_INET, unix.AF_INET6}[f], unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
+	fd, err := m.sockets.open(f, unix.SOCK_DGRAM, 0, "Mtrace2 socket")
 	if err != nil {
 		return err
 	}
-	m.sockets[f] = os.NewFile(uintptr(fd), "Mtrace2 socket")
 	expedite(fd)
 	options := [inet.Families][]option{
 		{{unix.IPPROTO_IP, unix.IP_PKTINFO, 1}, {unix.IPPROTO_IP, unix.IP_RECVTTL, 1}, {unix.IPPROTO_IP, unix.IP_MULTICAST_LOOP, 0}},
@@ -87,54 +73,19 @@ func PrepareForMtrace(fd int, f inet.Family, vrf int) error {
 	return setOptions(fd, option{unix.IPPROTO_IPV6, unix.IPV6_UNICAST_HOPS, ttl}, option{unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_HOPS, ttl})
 }
 
-func sockaddr(a netip.AddrPort) unix.Sockaddr {
-	if a.Addr().Is4() {
-		return &unix.SockaddrInet4{Addr: a.Addr().As4(), Port: int(a.Port())}
-	}
-	return &unix.SockaddrInet6{Addr: a.Addr().As16(), Port: int(a.Port())}
-}
-
-// Via returns the control message that sends by an interface and from an address. Either may be zero.
-func Via(f inet.Family, ifindex int, from netip.Addr) []byte {
-	if !from.IsValid() {
-		from = f.Zero()
-	}
-	if f == inet.IPv4 {
-		return unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex), Spec_dst: from.As4()})
-	}
-	return unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(ifindex), Addr: from.As16()})
-}
-
 // Send sends by an interface, or by the routes if its index is zero. It does not block.
 func (m *Mtrace) Send(ifindex int, from netip.Addr, to netip.AddrPort, payload []byte) error {
-	f := inet.FamilyOf(to.Addr())
-	conn, err := m.sockets[f].SyscallConn()
-	if err != nil {
-		return err
-	}
-	var refusal error
-	err = conn.Control(func(fd uintptr) { refusal = unix.Sendmsg(int(fd), payload, Via(f, ifindex, from), sockaddr(to), 0) })
-	return errors.Join(err, refusal)
+	return m.sockets.send(ifindex, from, to, payload)
 }
 
 // Run delivers datagrams until ctx ends. It calls deliver from several goroutines.
 func (m *Mtrace) Run(ctx context.Context, admit Gate, deliver func(MtraceDatagram)) error {
-	tasks, ctx := errgroup.WithContext(ctx)
-	for _, socket := range m.sockets {
-		if socket == nil {
-			continue
+	return m.sockets.read(ctx, func(message Message) {
+		if d := message.udp(); d.To.IsValid() && admit(d.Ifindex, d.From) {
+			d.Payload = slices.Clone(message.Data)
+			deliver(d)
 		}
-		tasks.Go(func() error {
-			return Read(ctx, socket, maxPacket, func(message Message) error {
-				if d := message.udp(); d.To.IsValid() && admit(d.Ifindex, d.From) {
-					d.Payload = slices.Clone(message.Data)
-					deliver(d)
-				}
-				return nil
-			})
-		})
-	}
-	return tasks.Wait()
+	})
 }
 
 // udp returns what the kernel says of a datagram. It is zero if the read failed.
@@ -159,12 +110,4 @@ func (m Message) udp() (d MtraceDatagram) {
 }
 
 // Close closes the sockets.
-func (m *Mtrace) Close() error {
-	var errs []error
-	for _, socket := range m.sockets {
-		if socket != nil {
-			errs = append(errs, socket.Close())
-		}
-	}
-	return errors.Join(errs...)
-}
+func (m *Mtrace) Close() error { return m.sockets.close() }

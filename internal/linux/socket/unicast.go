@@ -5,10 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"os"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -18,7 +16,7 @@ import (
 // raw ones, so that the kernel routes, fragments and reassembles: a Register is
 // larger than the packet in it.
 type Unicast struct {
-	sockets [inet.Families]*os.File // nil if the kernel lacks the family
+	sockets pair
 }
 
 // A Datagram is one that a [Unicast] has received.
@@ -31,23 +29,19 @@ type Datagram struct {
 // NewUnicast opens the sockets. See [BindToVRF] for the index.
 func NewUnicast(vrf int) (*Unicast, error) {
 	u := &Unicast{}
-	for f, domain := range [inet.Families]int{unix.AF_INET, unix.AF_INET6} {
-		fd, err := unix.Socket(domain, unix.SOCK_RAW|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, unix.IPPROTO_PIM)
-		if errors.Is(err, unix.EAFNOSUPPORT) {
-			continue
-		}
-		if err == nil {
-			u.sockets[f] = os.NewFile(uintptr(fd), "PIM socket")
-			err = prepareUnicast(fd, inet.Family(f), vrf)
-		}
-		if err != nil {
+	for f := range inet.Families {
+		if err := u.open(f, vrf); err != nil && !errors.Is(err, unix.EAFNOSUPPORT) {
 			return nil, errors.Join(fmt.Errorf("open a PIM socket: %w", err), u.Close())
 		}
 	}
 	return u, nil
 }
 
-func prepareUnicast(fd int, f inet.Family, vrf int) error {
+func (u *Unicast) open(f inet.Family, vrf int) error {
+	fd, err := u.sockets.open(f, unix.SOCK_RAW, unix.IPPROTO_PIM, "PIM socket")
+	if err != nil {
+		return err
+	}
 	ExpectBursts(fd)
 	enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
 	if f == inet.IPv6 {
@@ -62,43 +56,16 @@ func prepareUnicast(fd int, f inet.Family, vrf int) error {
 
 // Send routes a datagram whose source is one of our addresses. It does not block.
 func (u *Unicast) Send(d inet.Datagram) error {
-	conn, err := u.sockets[d.Family()].SyscallConn()
-	if err != nil {
-		return err
-	}
-	var from []byte
-	var to unix.Sockaddr
-	if d.Dst.Is4() {
-		from = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: d.Src.As4()})
-		to = &unix.SockaddrInet4{Addr: d.Dst.As4()}
-	} else {
-		from = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: d.Src.As16()})
-		to = &unix.SockaddrInet6{Addr: d.Dst.As16()}
-	}
-	var refusal error
-	err = conn.Control(func(fd uintptr) { refusal = unix.Sendmsg(int(fd), d.Payload, from, to, 0) })
-	return errors.Join(err, refusal)
+	return u.sockets.send(0, d.Src, netip.AddrPortFrom(d.Dst, 0), d.Payload)
 }
 
 // Run delivers datagrams until ctx ends.
 func (u *Unicast) Run(ctx context.Context, deliver func(Datagram)) error {
-	tasks, ctx := errgroup.WithContext(ctx)
-	for _, socket := range u.sockets {
-		if socket == nil {
-			continue
+	return u.sockets.read(ctx, func(m Message) {
+		if d, ok := m.datagram(); ok && !d.Dst.IsMulticast() {
+			deliver(d)
 		}
-		tasks.Go(func() error {
-			// A read fails only to report an ICMP error for something that we sent.
-			return Read(ctx, socket, maxPacket, func(m Message) error {
-				d, ok := m.datagram()
-				if ok && !d.Dst.IsMulticast() {
-					deliver(d)
-				}
-				return nil
-			})
-		})
-	}
-	return tasks.Wait()
+	})
 }
 
 // datagram rebuilds the header that an IPv6 socket leaves out.
@@ -114,12 +81,4 @@ func (m Message) datagram() (Datagram, bool) {
 }
 
 // Close closes the sockets.
-func (u *Unicast) Close() error {
-	var errs []error
-	for _, socket := range u.sockets {
-		if socket != nil {
-			errs = append(errs, socket.Close())
-		}
-	}
-	return errors.Join(errs...)
-}
+func (u *Unicast) Close() error { return u.sockets.close() }

@@ -75,17 +75,13 @@ func Dial(ctx context.Context, c inet.Channel, t Target) (*Conn, error) {
 
 // prepare also has the kernel tell of an ICMP error, by which a router says that it has no responder (§5.7).
 func (t Target) prepare(f inet.Family) func(_, _ string, conn syscall.RawConn) error {
-	return func(_, _ string, conn syscall.RawConn) error {
-		var refusal error
-		err := conn.Control(func(fd uintptr) {
-			level, option := unix.IPPROTO_IP, unix.IP_RECVERR
-			if f == inet.IPv6 {
-				level, option = unix.IPPROTO_IPV6, unix.IPV6_RECVERR
-			}
-			refusal = errors.Join(socket.PrepareForMtrace(int(fd), f, t.VRFIndex), unix.SetsockoptInt(int(fd), level, option, 1))
-		})
-		return errors.Join(err, refusal)
+	level, option := unix.IPPROTO_IP, unix.IP_RECVERR
+	if f == inet.IPv6 {
+		level, option = unix.IPPROTO_IPV6, unix.IPV6_RECVERR
 	}
+	return socket.Preparing(func(fd int) error {
+		return errors.Join(socket.PrepareForMtrace(fd, f, t.VRFIndex), unix.SetsockoptInt(fd, level, option, 1))
+	})
 }
 
 // start returns the client's address, and the interface to send by. That is zero if the routes decide.

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"syscall"
 
 	"golang.org/x/sys/unix"
 
@@ -42,7 +41,7 @@ func (o socketOptions) dial(ctx context.Context, c msdp.Connection, to netip.Add
 	dialer := net.Dialer{
 		LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(c.Local, 0)),
 		KeepAlive: -1, // MSDP has its own
-		Control:   control(func(fd int) error { return errors.Join(o.set(fd), setPassword(fd, to, c.Password)) }),
+		Control:   socket.Preparing(func(fd int) error { return errors.Join(o.set(fd), setPassword(fd, to, c.Password)) }),
 	}
 	dialer.SetMultipathTCP(false) // it has no MD5
 	return dialer.DialContext(ctx, "tcp4", netip.AddrPortFrom(to, o.port).String())
@@ -50,7 +49,7 @@ func (o socketOptions) dial(ctx context.Context, c msdp.Connection, to netip.Add
 
 // listen does not block. Its connections inherit its options and their peers' passwords.
 func (o socketOptions) listen(local netip.Addr, callers map[netip.Addr]caller) (net.Listener, error) {
-	config := net.ListenConfig{KeepAlive: -1, Control: control(func(fd int) error {
+	config := net.ListenConfig{KeepAlive: -1, Control: socket.Preparing(func(fd int) error {
 		errs := []error{o.set(fd)}
 		for addr, c := range callers {
 			errs = append(errs, setPassword(fd, addr, c.password))
@@ -59,14 +58,6 @@ func (o socketOptions) listen(local netip.Addr, callers map[netip.Addr]caller) (
 	})}
 	config.SetMultipathTCP(false)
 	return config.Listen(context.Background(), "tcp4", netip.AddrPortFrom(local, o.port).String())
-}
-
-func control(prepare func(fd int) error) func(network, address string, raw syscall.RawConn) error {
-	return func(_, _ string, raw syscall.RawConn) error {
-		var err error
-		failure := raw.Control(func(fd uintptr) { err = prepare(int(fd)) })
-		return errors.Join(failure, err)
-	}
 }
 
 func (o socketOptions) set(fd int) error {
