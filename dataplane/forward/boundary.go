@@ -190,7 +190,7 @@ func compileRules(rules []forwarding.BoundaryRule, family inet.Family, table uin
 	}
 	entries := map[bpfBoundaryPrefix]bpfBoundaryRules{}
 	for offset, selections := range [][]forwarding.Selection{groups, sources} {
-		named := []netip.Prefix{netip.PrefixFrom(family.Zero(), 0)}
+		named := []netip.Prefix{family.AllAddresses()}
 		for _, s := range selections {
 			named = slices.Concat(named, s.Prefixes, s.Except)
 		}
@@ -204,9 +204,8 @@ func compileRules(rules []forwarding.BoundaryRule, family inet.Family, table uin
 }
 
 func rulesSelecting(p netip.Prefix, rules []forwarding.BoundaryRule, selections []forwarding.Selection) (bits bpfBoundaryRules) {
-	holds := func(outer netip.Prefix) bool { return outer.Bits() <= p.Bits() && outer.Contains(p.Addr()) }
 	for n, s := range selections {
-		if len(s.Prefixes) > 0 && !slices.ContainsFunc(s.Prefixes, holds) || slices.ContainsFunc(s.Except, holds) {
+		if len(s.Prefixes) > 0 && !inet.AnyCovers(s.Prefixes, p) || inet.AnyCovers(s.Except, p) {
 			continue
 		}
 		if rules[n].Direction.Includes(forwarding.Inbound) {

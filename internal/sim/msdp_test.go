@@ -74,7 +74,7 @@ func (s *story) setPeer(router, peer string, settings []string) {
 		case "password":
 			p.Password = msdp.Password(value)
 		case "refuses":
-			p.In.DeniedSources = []netip.Prefix{single(s.addr(value))}
+			p.In.Sources.Except = []netip.Prefix{single(s.addr(value))}
 		case "accepts-all":
 			p.In = msdp.Filter{}
 		default:

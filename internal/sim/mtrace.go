@@ -7,6 +7,7 @@ import (
 
 	client "github.com/coppice-net/coppice/internal/mtrace"
 	"github.com/coppice-net/coppice/protocols/inet"
+	membershipwire "github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/mtrace"
 	"github.com/coppice-net/coppice/protocols/mtrace/wire"
 )
@@ -25,7 +26,7 @@ type TraceClient struct {
 // TraceClient opens the host's socket. It asks a router's address, or with none all routers on its link.
 func (h *Host) TraceClient(router netip.Addr) *TraceClient {
 	if !router.IsValid() {
-		router = mtrace.AllRouters(h.Family)
+		router = membershipwire.AllRouters(h.Family)
 	}
 	h.tracing = &TraceClient{host: h, router: router}
 	return h.tracing

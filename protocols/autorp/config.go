@@ -62,14 +62,9 @@ type Acceptance struct {
 }
 
 func (a Agent) accepts(candidate netip.Addr, groups netip.Prefix) bool {
-	holds := func(outer netip.Prefix) bool { return within(groups, outer) }
 	return len(a.Accepted) == 0 || slices.ContainsFunc(a.Accepted, func(rule Acceptance) bool {
-		return rule.Candidates.Contains(candidate) && slices.ContainsFunc(rule.Groups, holds)
+		return rule.Candidates.Contains(candidate) && inet.AnyCovers(rule.Groups, groups)
 	})
-}
-
-func within(inner, outer netip.Prefix) bool {
-	return outer.Bits() <= inner.Bits() && outer.Contains(inner.Addr())
 }
 
 // InterfaceConfig holds the settings of one interface.

@@ -61,7 +61,7 @@ func (e *Engine) learn(name string, sender netip.Addr, m wire.Message) {
 // store puts an entry in the cache of its type. Its error is an [inet.Drop].
 func (e *Engine) store(entry Entry) error {
 	switch {
-	case !isRouter(entry.Sender), !isRouter(entry.RP), !within(entry.Groups, inet.IPv4.AllGroups()):
+	case !isRouter(entry.Sender), !isRouter(entry.RP), !inet.Covers(inet.IPv4.AllGroups(), entry.Groups):
 		return inet.DropBadAddress
 	case entry.Type == wire.Announcement:
 		return e.storeAnnouncement(entry)

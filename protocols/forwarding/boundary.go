@@ -56,8 +56,7 @@ func (s Selection) Contains(a netip.Addr) bool {
 
 // covers reports whether a range lies within one of the prefixes, and has no exception.
 func (s Selection) covers(r netip.Prefix) bool {
-	holds := func(p netip.Prefix) bool { return p.Bits() <= r.Bits() && p.Contains(r.Addr()) }
-	return (len(s.Prefixes) == 0 || slices.ContainsFunc(s.Prefixes, holds)) && !slices.ContainsFunc(s.Except, r.Overlaps)
+	return (len(s.Prefixes) == 0 || inet.AnyCovers(s.Prefixes, r)) && !slices.ContainsFunc(s.Except, r.Overlaps)
 }
 
 func (s Selection) equal(t Selection) bool {
@@ -81,7 +80,7 @@ func (b Boundary) Stops(c inet.Channel, d Direction) bool {
 // StopsRange reports whether one rule stops all sources of all the groups in a range. The
 // announcement of an RP for such a range is stopped, in the direction in which it travels.
 func (b Boundary) StopsRange(groups netip.Prefix, d Direction) bool {
-	allSources := netip.PrefixFrom(inet.FamilyOf(groups.Addr()).Zero(), 0)
+	allSources := inet.FamilyOf(groups.Addr()).AllAddresses()
 	return slices.ContainsFunc(b.Rules, func(r BoundaryRule) bool {
 		return r.Direction.Includes(d) && r.Groups.covers(groups) && r.Sources.covers(allSources)
 	})

@@ -54,6 +54,9 @@ func (f Family) AllGroups() netip.Prefix {
 	return netip.MustParsePrefix([Families]string{"224.0.0.0/4", "ff00::/8"}[f])
 }
 
+// AllAddresses returns the prefix of length zero.
+func (f Family) AllAddresses() netip.Prefix { return netip.PrefixFrom(f.Zero(), 0) }
+
 // Traffic counts packets, and their length from the IP header on.
 type Traffic struct {
 	Packets, Octets uint64
@@ -136,6 +139,16 @@ func SSMRanges(f Family) Ranges {
 		rs = append(rs, Range{Prefix: netip.PrefixFrom(netip.AddrFrom16([16]byte{0xff, 0x30 | scope}), 32)})
 	}
 	return rs
+}
+
+// Covers reports whether a prefix contains all of another.
+func Covers(outer, inner netip.Prefix) bool {
+	return outer.Bits() <= inner.Bits() && outer.Contains(inner.Addr())
+}
+
+// AnyCovers reports whether some prefix contains all of another.
+func AnyCovers(prefixes []netip.Prefix, inner netip.Prefix) bool {
+	return slices.ContainsFunc(prefixes, func(p netip.Prefix) bool { return Covers(p, inner) })
 }
 
 // AnyContains reports whether some prefix contains an address.

@@ -130,11 +130,11 @@ func TestEachPeerHasItsOwnLimit(t *testing.T) {
 func TestFiltersInAndOut(t *testing.T) {
 	ch := channel(1)
 	for name, filter := range map[string]msdp.Filter{
-		"groups":         {Groups: prefixes("239.9.0.0/16")},
-		"sources":        {Sources: prefixes("10.0.0.0/8")},
+		"groups":         {Groups: forwarding.Selection{Prefixes: prefixes("239.9.0.0/16")}},
+		"sources":        {Sources: forwarding.Selection{Prefixes: prefixes("10.0.0.0/8")}},
 		"RPs":            {RPs: prefixes("10.0.0.0/8")},
-		"denied groups":  {Groups: prefixes("239.0.0.0/8"), DeniedGroups: prefixes("239.0.0.1/32")},
-		"denied sources": {DeniedSources: prefixes("198.51.100.0/24")},
+		"denied groups":  {Groups: forwarding.Selection{Prefixes: prefixes("239.0.0.0/8"), Except: prefixes("239.0.0.1/32")}},
+		"denied sources": {Sources: forwarding.Selection{Except: prefixes("198.51.100.0/24")}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			x := established(t, a, b, c)
@@ -279,7 +279,7 @@ func TestRestoreKeepsWhatTheSettingsStillAllow(t *testing.T) {
 	}
 
 	x := newBench(t, a, c)
-	x.edit(a, func(p *msdp.PeerConfig) { p.In.DeniedGroups = prefixes("239.0.0.2/32") })
+	x.edit(a, func(p *msdp.PeerConfig) { p.In.Groups.Except = prefixes("239.0.0.2/32") })
 	x.Restore(x.now, old.Entries())
 	x.connect(c)
 	if got := x.take(c); !slices.Equal(got, channels(0, 2)) || *x.cache[channel(0)] != *old.cache[channel(0)] {

@@ -64,12 +64,10 @@ func (p Password) GoString() string { return p.String() }
 
 // A Filter judges the entries of Source-Actives. The zero Filter admits all.
 type Filter struct {
-	Groups, Sources, RPs inet.AllowList
-	// These are refused even if the lists above admit them.
-	DeniedGroups, DeniedSources []netip.Prefix
+	Groups, Sources forwarding.Selection
+	RPs             inet.AllowList
 }
 
 func (f *Filter) admits(c inet.Channel, rp netip.Addr) bool {
-	denied := inet.AnyContains(f.DeniedGroups, c.Group) || inet.AnyContains(f.DeniedSources, c.Source)
-	return !denied && f.Groups.Admits(c.Group) && f.Sources.Admits(c.Source) && f.RPs.Admits(rp)
+	return f.Groups.Contains(c.Group) && f.Sources.Contains(c.Source) && f.RPs.Admits(rp)
 }

@@ -2,22 +2,14 @@ package mtrace
 
 import (
 	"cmp"
-	"net/netip"
 	"slices"
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
+	membershipwire "github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/mtrace/wire"
 )
-
-// AllRouters returns the group for a message whose router is not known (§4.3.1, §5.1.1).
-func AllRouters(f inet.Family) netip.Addr {
-	if f == inet.IPv4 {
-		return netip.AddrFrom4([4]byte{224, 0, 0, 2})
-	}
-	return netip.IPv6LinkLocalAllRouters()
-}
 
 // block fills in this router's Standard Response Block, by steps 1 to 11 of §4.2.2.
 func (t *trace) block() wire.Block {
@@ -53,7 +45,7 @@ func (t *trace) describeIncoming(b *wire.Block) {
 	b.Input = wire.NoCount
 	switch t.course.Origin {
 	case forwarding.FromUpstream:
-		b.Upstream = cmp.Or(t.course.Upstream, AllRouters(t.responder.family))
+		b.Upstream = cmp.Or(t.course.Upstream, membershipwire.AllRouters(t.responder.family)) // §4.3.1
 		b.Input = t.incoming.Received
 	case forwarding.FromLink:
 		b.Input = t.incoming.Received

@@ -7,6 +7,7 @@ import (
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
+	membershipwire "github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/mtrace"
 	"github.com/coppice-net/coppice/protocols/mtrace/wire"
 )
@@ -29,7 +30,7 @@ func Example() {
 	client := netip.MustParseAddrPort("10.0.3.2:50000")
 	query := wire.Header{Hops: 255, Source: netip.MustParseAddr("10.0.1.2"), Group: netip.MustParseAddr("232.1.1.1"), Client: client}
 	packets, _ := mtrace.New(inet.IPv4, lost{}).Receive(0, mtrace.Config{Enabled: true, Rate: 50}, mtrace.Arrival{
-		Interface: "lan", From: client.Addr(), To: mtrace.AllRouters(inet.IPv4), Payload: wire.Encode(wire.Message{Type: wire.Query, Header: query}),
+		Interface: "lan", From: client.Addr(), To: membershipwire.AllRouters(inet.IPv4), Payload: wire.Encode(wire.Message{Type: wire.Query, Header: query}),
 	})
 	reply, _ := wire.Decode(inet.IPv4, packets[0].Payload)
 	fmt.Println(packets[0].To, reply.Blocks[0].Code)

@@ -27,7 +27,7 @@ func match(list inet.AllowList, p netip.Prefix) int {
 	}
 	longest := -1
 	for _, offered := range list {
-		if offered.Bits() <= p.Bits() && offered.Contains(p.Addr()) {
+		if inet.Covers(offered, p) {
 			longest = max(longest, offered.Bits())
 		}
 	}
@@ -65,7 +65,7 @@ func (all candidates) best(group netip.Addr, sources netip.Prefix) (name string)
 }
 
 // otherSources stands for those that no link names.
-func (e *Engine) otherSources() netip.Prefix { return netip.PrefixFrom(e.family.Zero(), 0) }
+func (e *Engine) otherSources() netip.Prefix { return e.family.AllAddresses() }
 
 // wantedUpstream asks for each named source on its own link, and for the rest on every
 // link that some source would come by.

@@ -30,12 +30,8 @@ func mtraceTable() Table {
 
 // Responders returns the one of the tree's network instance.
 func Responders(root *tree.Node) []Responder {
-	var all gen.Root
-	root.Read(&all)
-	var m *gen.NetworkInstance_Multicast_Mtrace
-	for _, instance := range all.NetworkInstance {
-		m = instance.GetMulticast().GetMtrace()
-	}
+	var m gen.NetworkInstance_Multicast_Mtrace
+	Find(root, "MCAST/mtrace").Read(&m)
 	c, d := m.GetCounters(), m.GetDrops()
 	drops := map[string]uint64{
 		"malformed": d.GetMalformed(), "unsupported": d.GetUnsupported(), "bad-address": d.GetBadAddress(), "client": d.GetClient(),

@@ -3,7 +3,6 @@ package why
 import (
 	"cmp"
 	"fmt"
-	"net/netip"
 	"slices"
 
 	"github.com/coppice-net/coppice/internal/manage/show"
@@ -24,7 +23,7 @@ func findTranslation(root *tree.Node, name string) (t show.Translation, found bo
 // scopesOf returns a rule with just its addresses, which the daemon has checked.
 func scopesOf(t show.Translation, f inet.Family) *forwarding.Translation {
 	scope := func(sources, groups string) forwarding.Scope {
-		all := netip.PrefixFrom(f.Zero(), 0).String()
+		all := f.AllAddresses().String()
 		return forwarding.Scope{Groups: tree.PrefixOf(groups).Masked(), Sources: tree.PrefixOf(cmp.Or(sources, all)).Masked()}
 	}
 	return &forwarding.Translation{Outer: scope(t.OuterSources, t.OuterGroups), Inner: scope(t.InnerSources, t.InnerGroups)}

@@ -18,7 +18,7 @@ import (
 	"github.com/coppice-net/coppice/internal/linux/socket"
 	"github.com/coppice-net/coppice/internal/mtrace"
 	"github.com/coppice-net/coppice/protocols/inet"
-	responder "github.com/coppice-net/coppice/protocols/mtrace"
+	membershipwire "github.com/coppice-net/coppice/protocols/membership/wire"
 	"github.com/coppice-net/coppice/protocols/mtrace/wire"
 )
 
@@ -63,7 +63,7 @@ func Dial(ctx context.Context, c inet.Channel, t Target) (*Conn, error) {
 		return nil, err
 	}
 	u := &Conn{ctx: ctx, conn: conn.(*net.UDPConn)}
-	router := cmp.Or(t.Router.WithZone(""), responder.AllRouters(f))
+	router := cmp.Or(t.Router.WithZone(""), membershipwire.AllRouters(f))
 	u.destination = destination{netip.AddrPortFrom(router, wire.Port), socket.Via(f, index, local)}
 	if !t.Router.IsValid() && t.Interface == "" {
 		u.fallback = new(u.destination)

@@ -125,10 +125,7 @@ func (b *borrower) countRecords(rules forwarding.Translations, group netip.Addr,
 func (b *borrower) countLoan(l borrowedLoan, n int) {
 	before := b.users[l]
 	after := before + n
-	b.users[l] = after
-	if after == 0 {
-		delete(b.users, l)
-	}
+	store(b.users, l, after, after != 0)
 	if before == 0 || after == 0 {
 		b.pending = append(b.pending, LoanChange{VRF: l.vrf, Loan: l.Loan, Wanted: after > 0})
 	}
@@ -157,10 +154,7 @@ func (b *borrower) followRoutes(routes []engine.Change[inet.Channel, pim.RouteSt
 func (b *borrower) followRequest(r proxy.Request) {
 	b.countRecords(b.rules, r.Group, r.Records, 1)
 	b.countRecords(b.rules, r.Group, b.byProxy[r.Group], -1)
-	b.byProxy[r.Group] = r.Records
-	if r.Records.Empty() {
-		delete(b.byProxy, r.Group)
-	}
+	store(b.byProxy, r.Group, r.Records, !r.Records.Empty())
 }
 
 func (b *borrower) busy() bool { return len(b.pending) > 0 }

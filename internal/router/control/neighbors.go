@@ -61,7 +61,7 @@ func (p *Plane) followNeighbors(now engine.Instant, out *Output) {
 	clear(n.stale)
 }
 
-func store[V any](m map[string]V, key string, value V, exists bool) {
+func store[K comparable, V any](m map[K]V, key K, value V, exists bool) {
 	if exists {
 		m[key] = value
 	} else {

@@ -24,7 +24,7 @@ type staleRanges struct {
 func (s *staleRanges) add(prefix netip.Prefix) {
 	f := inet.FamilyOf(prefix.Addr())
 	switch {
-	case s.queued[prefix], s.queued[everything(f)]:
+	case s.queued[prefix], s.queued[f.AllAddresses()]:
 	case len(s.waiting) == maxStaleRanges:
 		s.addAll(f)
 	default:
@@ -36,10 +36,8 @@ func (s *staleRanges) add(prefix netip.Prefix) {
 func (s *staleRanges) addAll(f inet.Family) {
 	s.waiting = nil
 	clear(s.queued)
-	s.add(everything(f))
+	s.add(f.AllAddresses())
 }
-
-func everything(f inet.Family) netip.Prefix { return netip.PrefixFrom(f.Zero(), 0) }
 
 // Busy reports whether [RIB.Refresh] has work to do.
 func (r *RIB) Busy() bool { return len(r.stale.waiting) > 0 || r.stale.next != nil }

@@ -56,18 +56,12 @@ type SourceActive struct {
 func (m SourceActive) Append(stream []byte) []byte {
 	length := sourceActiveLen + entryLen*len(m.Channels) + len(m.Trailer)
 	stream = octets.Append16(append(stream, typeSourceActive), uint16(length))
-	stream = appendAddr(append(stream, uint8(len(m.Channels))), m.RP)
+	stream = inet.AppendAddrs(append(stream, uint8(len(m.Channels))), m.RP)
 	for _, c := range m.Channels {
 		stream = octets.Append32(stream, sourcePrefixLen)
-		stream = appendAddr(stream, c.Group)
-		stream = appendAddr(stream, c.Source)
+		stream = inet.AppendAddrs(stream, c.Group, c.Source)
 	}
 	return append(stream, m.Trailer...)
-}
-
-func appendAddr(stream []byte, a netip.Addr) []byte {
-	address := a.As4()
-	return append(stream, address[:]...)
 }
 
 // Packet returns the encapsulated data packet. It is nil unless the trailer starts with a

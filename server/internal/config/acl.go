@@ -33,7 +33,7 @@ func (c *converter) aclEntry(at tree.Path, f inet.Family, e *gen.Acl_AclSet_AclE
 	c.require(action != 0, at.To("actions/config/forwarding-action"), "this must be set")
 	c.require(f == inet.IPv4 && e.Ipv6 == nil || f == inet.IPv6 && e.Ipv4 == nil, at, "the entry is not of its set's family")
 
-	r := inet.Range{Prefix: netip.PrefixFrom(f.Zero(), 0), Except: action != gen.Acl_FORWARDING_ACTION_ACCEPT}
+	r := inet.Range{Prefix: f.AllAddresses(), Except: action != gen.Acl_FORWARDING_ACTION_ACCEPT}
 	v4 := e.GetIpv4()
 	v6 := e.GetIpv6()
 	for _, text := range []string{v4.GetDestinationAddress(), v4.GetSourceAddress(), v6.GetDestinationAddress(), v6.GetSourceAddress()} {

@@ -17,10 +17,7 @@ type feedConverter struct{ *converter }
 // feed converts PIM's side of a link that wants reports.
 func (c feedConverter) feed(at tree.Path, model *gen.NetworkInstance_Protocol_Pim_Interface_Feed, settings *pim.InterfaceConfig) {
 	settings.SendReports = model.GetSendReports()
-	settings.ReportedGroups = c.prefixes(at.To("groups"), eitherFamily, model.GetGroups())
-	for _, p := range settings.ReportedGroups {
-		c.require(p.Addr().IsMulticast(), at.To("groups"), "%v is not a range of groups", p)
-	}
+	settings.ReportedGroups = c.groupPrefixes(at.To("groups"), eitherFamily, model.GetGroups())
 }
 
 // hostOnFeeds gives the host's role to each feed that wants reports. An entry in IGMP or MLD may refine that.

@@ -45,11 +45,7 @@ func (c *converter) monitoring(model *gen.NetworkInstance_Multicast_Monitoring) 
 }
 
 func (c *converter) groupRanges(at tree.Path, texts []string) []netip.Prefix {
-	ranges := c.prefixes(at, eitherFamily, strings.Join(texts, " "))
-	for _, p := range ranges {
-		c.require(p.Addr().IsMulticast(), at, "%v is not a range of groups", p)
-	}
-	return ranges
+	return c.groupPrefixes(at, eitherFamily, strings.Join(texts, " "))
 }
 
 func (c *converter) profile(at tree.Path, model *gen.NetworkInstance_Multicast_Monitoring_Channel, general health.Profile) *health.Profile {

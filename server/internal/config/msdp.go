@@ -5,6 +5,7 @@ import (
 
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/manage/tree"
+	"github.com/coppice-net/coppice/protocols/forwarding"
 	"github.com/coppice-net/coppice/protocols/inet"
 	"github.com/coppice-net/coppice/protocols/msdp"
 )
@@ -71,7 +72,7 @@ func (c msdpConverter) peer(peer tree.Path, p *gen.NetworkInstance_Protocol_Pim_
 		ConnectRetry: seconds(p.GetConnectRetry()),
 	}
 	if p.GetDefaultPeer() {
-		settings.StaticRPF = append(settings.StaticRPF, netip.PrefixFrom(inet.IPv4.Zero(), 0))
+		settings.StaticRPF = append(settings.StaticRPF, inet.IPv4.AllAddresses())
 	}
 	c.require(settings.HoldTime > settings.KeepAlive, at.To("hold-time"), "this must be longer than the keepalive-interval of %v", settings.KeepAlive)
 	return settings
@@ -87,19 +88,17 @@ type msdpFilterModel interface {
 }
 
 func (c msdpConverter) filter(at tree.Path, model msdpFilterModel) msdp.Filter {
-	read := func(leaf, text string, ofGroups bool) []netip.Prefix {
+	groups := func(leaf, text string) []netip.Prefix { return c.groupPrefixes(at.To(leaf), inet.IPv4, text) }
+	unicast := func(leaf, text string) []netip.Prefix {
 		list := c.prefixes(at.To(leaf), inet.IPv4, text)
 		for _, p := range list {
-			c.require(!ofGroups || p.Addr().IsMulticast(), at.To(leaf), "%v is not a range of groups", p)
-			c.require(ofGroups || !p.Addr().IsMulticast(), at.To(leaf), "%v is a range of groups", p)
+			c.require(!p.Addr().IsMulticast(), at.To(leaf), "%v is a range of groups", p)
 		}
 		return list
 	}
 	return msdp.Filter{
-		Groups:        read("groups", model.GetGroups(), true),
-		DeniedGroups:  read("except-groups", model.GetExceptGroups(), true),
-		Sources:       read("sources", model.GetSources(), false),
-		DeniedSources: read("except-sources", model.GetExceptSources(), false),
-		RPs:           read("rps", model.GetRps(), false),
+		Groups:  forwarding.Selection{Prefixes: groups("groups", model.GetGroups()), Except: groups("except-groups", model.GetExceptGroups())},
+		Sources: forwarding.Selection{Prefixes: unicast("sources", model.GetSources()), Except: unicast("except-sources", model.GetExceptSources())},
+		RPs:     unicast("rps", model.GetRps()),
 	}
 }

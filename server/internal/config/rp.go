@@ -57,11 +57,18 @@ func (c *converter) router(at tree.Path, f inet.Family, text string) netip.Addr 
 	return a
 }
 
-func (c *converter) groups(at tree.Path, f inet.Family, text string) []netip.Prefix {
+// groupPrefixes is [converter.prefixes] for ranges of groups.
+func (c *converter) groupPrefixes(at tree.Path, f inet.Family, text string) []netip.Prefix {
 	list := c.prefixes(at, f, text)
 	for _, p := range list {
 		c.require(p.Addr().IsMulticast(), at, "%v is not a range of groups", p)
 	}
+	return list
+}
+
+// groups takes no text for all groups.
+func (c *converter) groups(at tree.Path, f inet.Family, text string) []netip.Prefix {
+	list := c.groupPrefixes(at, f, text)
 	if len(list) == 0 {
 		return []netip.Prefix{f.AllGroups()}
 	}

@@ -60,7 +60,7 @@ func (c translationConverter) translation(at tree.Path, model *gen.NetworkInstan
 		return rule
 	}
 	f := inet.FamilyOf(rule.Outer.Groups.Addr())
-	rule.Outer.Sources = c.translatedSources(at.To("outer-sources"), f, model.OuterSources, netip.PrefixFrom(f.Zero(), 0))
+	rule.Outer.Sources = c.translatedSources(at.To("outer-sources"), f, model.OuterSources, f.AllAddresses())
 	rule.Inner.Groups = c.translatedGroups(at.To("inner-groups"), model.InnerGroups, rule.Outer.Groups)
 	rule.Inner.Sources = c.translatedSources(at.To("inner-sources"), f, model.InnerSources, rule.Outer.Sources)
 
