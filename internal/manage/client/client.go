@@ -24,6 +24,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
 
+	"github.com/coppice-net/coppice/internal/manage/gnmiwire"
 	"github.com/coppice-net/coppice/internal/manage/transport"
 	"github.com/coppice-net/coppice/internal/manage/tree"
 )
@@ -120,11 +121,11 @@ func (c *Client) explain(err error) error {
 }
 
 // Subscribe hands each response to handle, until the stream or ctx ends or
-// handle fails.
+// handle fails. Paths share their elements, which handle must not change.
 func (c *Client) Subscribe(ctx context.Context, list *gnmi.SubscriptionList, handle func(*gnmi.SubscribeResponse) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	stream, err := c.GNMI.Subscribe(ctx)
+	stream, err := c.GNMI.Subscribe(ctx, gnmiwire.SharedElems())
 	if err != nil {
 		return c.explain(err)
 	}

@@ -73,6 +73,26 @@ func TestApplyingADiffGivesTheNextTree(t *testing.T) {
 	})
 }
 
+func TestApplyWithPathsThatShareElements(t *testing.T) {
+	a, b := gnmiPath(t, linkA+"/config/mtu").GetElem(), gnmiPath(t, linkB+"/config/description").GetElem()
+	update := func(value string, elems ...*gnmi.PathElem) *gnmi.Update {
+		return &gnmi.Update{Path: &gnmi.Path{Elem: elems}, Val: &gnmi.TypedValue{Value: &gnmi.TypedValue_StringVal{StringVal: value}}}
+	}
+	n := &gnmi.Notification{
+		Prefix: &gnmi.Path{Elem: a[:1]},
+		Delete: []*gnmi.Path{{Elem: a[1:]}, {Elem: a[1:2]}},
+		Update: []*gnmi.Update{update("x", a[1], a[2], b[3]), update("y", b[1], a[2], b[3]), update("1300", b[1], a[2], a[3]), update("1400", a[1:]...)},
+	}
+	root := config(t, twoLinks)
+	testkit.Must(t, root.Apply(n))
+	wantLines(t, diff(tree.All(), config(t, twoLinks), root).lines,
+		"+ "+linkA+"/config/description [x]", "+ "+linkA+"/config/mtu [1400]", "- "+linkA+"/config/name",
+		"+ "+linkB+"/config/description [y]", "+ "+linkB+"/config/mtu [1300]")
+
+	n.Update = append(n.Update, update("1", b[1], a[3]))
+	wantError(t, root.Apply(n), `"mtu" is not in Coppice's models`)
+}
+
 // A setRequest has paths as text, and values as JSON.
 type setRequest struct {
 	delete          string

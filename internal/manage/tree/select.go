@@ -109,6 +109,7 @@ func (n *Node) children() []*Node {
 
 // diffChildren walks two sorted lists of children side by side.
 func (s Selection) diffChildren(olds, nexts []*Node, at Path, d Differ) {
+	at = slices.Grow(at, 1) // or each child would copy it
 	for len(olds)+len(nexts) > 0 {
 		var old, next *Node
 		var step Step

@@ -71,12 +71,12 @@ func (n *Node) write(from reflect.Value) {
 			n.Make(f.path...).Values = []string{format(v)}
 		case s.Kind == LeafList:
 			leaf := n.Make(f.path...)
-			for _, item := range v.Seq2() {
-				leaf.Values = append(leaf.Values, format(item))
+			for i := range v.Len() {
+				leaf.Values = append(leaf.Values, format(v.Index(i)))
 			}
 		default: // the nested lists of state all have one key
-			for key, entry := range v.Seq2() {
-				n.Make(f.path[:len(f.path)-1]...).Make(Step{Schema: s, Key: format(key)}).write(entry.Elem())
+			for entry := v.MapRange(); entry.Next(); {
+				n.Make(f.path[:len(f.path)-1]...).Make(Step{Schema: s, Key: format(entry.Key())}).write(entry.Value().Elem())
 			}
 		}
 	}

@@ -48,22 +48,16 @@ func DocumentOf(v *gnmi.TypedValue) (*Document, error) {
 
 // Apply brings a copy of a server's tree up to date with a notification.
 func (n *Node) Apply(notification *gnmi.Notification) error {
-	resolve := func(p *gnmi.Path) (Path, error) {
-		patterns, err := Expand(slices.Concat(notification.GetPrefix().GetElem(), p.GetElem()))
-		if err != nil {
-			return nil, err
-		}
-		return patterns[0], nil
-	}
+	var paths resolver
 	for _, deleted := range notification.GetDelete() {
-		path, err := resolve(deleted)
+		path, err := paths.resolve(notification.GetPrefix(), deleted)
 		if err != nil {
 			return err
 		}
 		n.Delete(Selection{path})
 	}
 	for _, update := range notification.GetUpdate() {
-		path, err := resolve(update.GetPath())
+		path, err := paths.resolve(notification.GetPrefix(), update.GetPath())
 		if err != nil {
 			return err
 		}
@@ -80,6 +74,33 @@ func (n *Node) Apply(notification *gnmi.Notification) error {
 		}
 	}
 	return nil
+}
+
+// A resolver finds the nodes that the paths of a notification name. Checking keys is costly, so
+// it starts where a path leaves the one before, as far as the two share the very same elements.
+type resolver struct {
+	elems []*gnmi.PathElem
+	steps Path // one for each of those
+}
+
+// resolve returns a path that is valid until the next call.
+func (r *resolver) resolve(prefix, path *gnmi.Path) (Path, error) {
+	elems := slices.Concat(prefix.GetElem(), path.GetElem())
+	same := 0
+	for same < min(len(elems), len(r.elems)) && elems[same] == r.elems[same] {
+		same++
+	}
+	r.elems = r.elems[:same]
+	r.steps = r.steps[:same]
+	for _, elem := range elems[same:] {
+		patterns, err := r.steps.expand(elem)
+		if err != nil {
+			return nil, err
+		}
+		r.elems = append(r.elems, elem)
+		r.steps = patterns[0]
+	}
+	return r.steps, nil
 }
 
 // OfType returns a filter for the leaves that a Get of some type asks for.
