@@ -1472,6 +1472,8 @@ func (*Bfd_Interface_Peer_Async) ΛBelongingModule() string {
 type Dataplane struct {
 	ControlPacketRate *uint32                                  `path:"state/control-packet-rate" module:"coppice-dataplane/coppice-dataplane" shadow-path:"config/control-packet-rate" shadow-module:"coppice-dataplane/coppice-dataplane"`
 	Counters          *Dataplane_Counters                      `path:"state/counters" module:"coppice-dataplane/coppice-dataplane"`
+	FastPath          *bool                                    `path:"state/fast-path" module:"coppice-dataplane/coppice-dataplane" shadow-path:"config/fast-path" shadow-module:"coppice-dataplane/coppice-dataplane"`
+	FastPathMode      E_Dataplane_FastPathMode                 `path:"state/fast-path-mode" module:"coppice-dataplane/coppice-dataplane" shadow-path:"config/fast-path-mode" shadow-module:"coppice-dataplane/coppice-dataplane"`
 	Fault             map[Dataplane_Fault_Key]*Dataplane_Fault `path:"faults/fault" module:"coppice-dataplane/coppice-dataplane"`
 	HoldTime          *uint16                                  `path:"state/hold-time" module:"coppice-dataplane/coppice-dataplane" shadow-path:"config/hold-time" shadow-module:"coppice-dataplane/coppice-dataplane"`
 	Hook              E_Dataplane_Hook                         `path:"state/hook" module:"coppice-dataplane/coppice-dataplane"`
@@ -1619,6 +1621,38 @@ func (t *Dataplane) GetControlPacketRate() uint32 {
 		return 50000
 	}
 	return *t.ControlPacketRate
+}
+
+// GetFastPath retrieves the value of the leaf FastPath from the Dataplane
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if FastPath is set, it can
+// safely use t.GetFastPath() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.FastPath == nil' before retrieving the leaf's value.
+func (t *Dataplane) GetFastPath() bool {
+	if t == nil || t.FastPath == nil {
+		return false
+	}
+	return *t.FastPath
+}
+
+// GetFastPathMode retrieves the value of the leaf FastPathMode from the Dataplane
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if FastPathMode is set, it can
+// safely use t.GetFastPathMode() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.FastPathMode == nil' before retrieving the leaf's value.
+func (t *Dataplane) GetFastPathMode() E_Dataplane_FastPathMode {
+	if t == nil || t.FastPathMode == 0 {
+		return Dataplane_FastPathMode_AUTO
+	}
+	return t.FastPathMode
 }
 
 // GetHoldTime retrieves the value of the leaf HoldTime from the Dataplane
@@ -2133,6 +2167,7 @@ type Interface struct {
 	Description  *string                            `path:"state/description" module:"openconfig-interfaces/openconfig-interfaces" shadow-path:"config/description" shadow-module:"openconfig-interfaces/openconfig-interfaces"`
 	Enabled      *bool                              `path:"state/enabled" module:"openconfig-interfaces/openconfig-interfaces" shadow-path:"config/enabled" shadow-module:"openconfig-interfaces/openconfig-interfaces"`
 	Ethernet     *Interface_Ethernet                `path:"ethernet" module:"openconfig-if-ethernet"`
+	FastPath     *Interface_FastPath                `path:"state/fast-path" module:"openconfig-interfaces/coppice-fast-path"`
 	Ifindex      *uint32                            `path:"state/ifindex" module:"openconfig-interfaces/openconfig-interfaces"`
 	LastChange   *uint64                            `path:"state/last-change" module:"openconfig-interfaces/openconfig-interfaces"`
 	Logical      *bool                              `path:"state/logical" module:"openconfig-interfaces/openconfig-interfaces"`
@@ -2252,6 +2287,16 @@ func (t *Interface) GetOrCreateEthernet() *Interface_Ethernet {
 	return t.Ethernet
 }
 
+// GetOrCreateFastPath retrieves the value of the FastPath field
+// or returns the existing field if it already exists.
+func (t *Interface) GetOrCreateFastPath() *Interface_FastPath {
+	if t.FastPath != nil {
+		return t.FastPath
+	}
+	t.FastPath = &Interface_FastPath{}
+	return t.FastPath
+}
+
 // GetAggregation returns the value of the Aggregation struct pointer
 // from Interface. If the receiver or the field Aggregation is nil, nil
 // is returned such that the Get* methods can be safely chained.
@@ -2278,6 +2323,16 @@ func (t *Interface) GetCounters() *Interface_Counters {
 func (t *Interface) GetEthernet() *Interface_Ethernet {
 	if t != nil && t.Ethernet != nil {
 		return t.Ethernet
+	}
+	return nil
+}
+
+// GetFastPath returns the value of the FastPath struct pointer
+// from Interface. If the receiver or the field FastPath is nil, nil
+// is returned such that the Get* methods can be safely chained.
+func (t *Interface) GetFastPath() *Interface_FastPath {
+	if t != nil && t.FastPath != nil {
+		return t.FastPath
 	}
 	return nil
 }
@@ -5204,6 +5259,106 @@ func (t *Interface_Ethernet) ΛEnumTypeMap() map[string][]reflect.Type { return 
 // of Interface_Ethernet.
 func (*Interface_Ethernet) ΛBelongingModule() string {
 	return "openconfig-if-ethernet"
+}
+
+// Interface_FastPath represents the /openconfig-interfaces/interfaces/interface/state/fast-path YANG schema element.
+type Interface_FastPath struct {
+	Cause   *string                  `path:"cause" module:"coppice-fast-path"`
+	Mode    E_CoppiceFastPath_Mode   `path:"mode" module:"coppice-fast-path"`
+	Packets *uint64                  `path:"packets" module:"coppice-fast-path"`
+	Reason  E_CoppiceFastPath_Reason `path:"reason" module:"coppice-fast-path"`
+}
+
+// IsYANGGoStruct ensures that Interface_FastPath implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*Interface_FastPath) IsYANGGoStruct() {}
+
+// GetCause retrieves the value of the leaf Cause from the Interface_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Cause is set, it can
+// safely use t.GetCause() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Cause == nil' before retrieving the leaf's value.
+func (t *Interface_FastPath) GetCause() string {
+	if t == nil || t.Cause == nil {
+		return ""
+	}
+	return *t.Cause
+}
+
+// GetMode retrieves the value of the leaf Mode from the Interface_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Mode is set, it can
+// safely use t.GetMode() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Mode == nil' before retrieving the leaf's value.
+func (t *Interface_FastPath) GetMode() E_CoppiceFastPath_Mode {
+	if t == nil || t.Mode == 0 {
+		return 0
+	}
+	return t.Mode
+}
+
+// GetPackets retrieves the value of the leaf Packets from the Interface_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Packets is set, it can
+// safely use t.GetPackets() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Packets == nil' before retrieving the leaf's value.
+func (t *Interface_FastPath) GetPackets() uint64 {
+	if t == nil || t.Packets == nil {
+		return 0
+	}
+	return *t.Packets
+}
+
+// GetReason retrieves the value of the leaf Reason from the Interface_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Reason is set, it can
+// safely use t.GetReason() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Reason == nil' before retrieving the leaf's value.
+func (t *Interface_FastPath) GetReason() E_CoppiceFastPath_Reason {
+	if t == nil || t.Reason == 0 {
+		return 0
+	}
+	return t.Reason
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_FastPath) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["Interface_FastPath"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *Interface_FastPath) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *Interface_FastPath) ΛEnumTypeMap() map[string][]reflect.Type { return ΛEnumTypes }
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of Interface_FastPath.
+func (*Interface_FastPath) ΛBelongingModule() string {
+	return "coppice-fast-path"
 }
 
 // Interface_Subinterface represents the /openconfig-interfaces/interfaces/interface/subinterfaces/subinterface YANG schema element.
@@ -26771,6 +26926,7 @@ type NetworkInstance_Protocol_Pim_Global_Route struct {
 	Created            *uint64                                                             `path:"state/created" module:"coppice-pim/coppice-pim"`
 	Detour             *NetworkInstance_Protocol_Pim_Global_Route_Detour                   `path:"state/detour" module:"coppice-pim/coppice-pim"`
 	Drops              *NetworkInstance_Protocol_Pim_Global_Route_Drops                    `path:"state/drops" module:"coppice-pim/coppice-pim"`
+	FastPath           *NetworkInstance_Protocol_Pim_Global_Route_FastPath                 `path:"state/fast-path" module:"coppice-pim/coppice-fast-path"`
 	Group              *string                                                             `path:"state/group|group" module:"coppice-pim/coppice-pim|coppice-pim" shadow-path:"group" shadow-module:"coppice-pim"`
 	Health             *NetworkInstance_Protocol_Pim_Global_Route_Health                   `path:"health" module:"coppice-pim"`
 	IncomingInterface  *string                                                             `path:"state/incoming-interface" module:"coppice-pim/coppice-pim"`
@@ -26976,6 +27132,16 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route) GetOrCreateDrops() *NetworkI
 	return t.Drops
 }
 
+// GetOrCreateFastPath retrieves the value of the FastPath field
+// or returns the existing field if it already exists.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) GetOrCreateFastPath() *NetworkInstance_Protocol_Pim_Global_Route_FastPath {
+	if t.FastPath != nil {
+		return t.FastPath
+	}
+	t.FastPath = &NetworkInstance_Protocol_Pim_Global_Route_FastPath{}
+	return t.FastPath
+}
+
 // GetOrCreateHealth retrieves the value of the Health field
 // or returns the existing field if it already exists.
 func (t *NetworkInstance_Protocol_Pim_Global_Route) GetOrCreateHealth() *NetworkInstance_Protocol_Pim_Global_Route_Health {
@@ -27022,6 +27188,16 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route) GetDetour() *NetworkInstance
 func (t *NetworkInstance_Protocol_Pim_Global_Route) GetDrops() *NetworkInstance_Protocol_Pim_Global_Route_Drops {
 	if t != nil && t.Drops != nil {
 		return t.Drops
+	}
+	return nil
+}
+
+// GetFastPath returns the value of the FastPath struct pointer
+// from NetworkInstance_Protocol_Pim_Global_Route. If the receiver or the field FastPath is nil, nil
+// is returned such that the Get* methods can be safely chained.
+func (t *NetworkInstance_Protocol_Pim_Global_Route) GetFastPath() *NetworkInstance_Protocol_Pim_Global_Route_FastPath {
+	if t != nil && t.FastPath != nil {
+		return t.FastPath
 	}
 	return nil
 }
@@ -28016,6 +28192,108 @@ func (t *NetworkInstance_Protocol_Pim_Global_Route_Drops) ΛEnumTypeMap() map[st
 // of NetworkInstance_Protocol_Pim_Global_Route_Drops.
 func (*NetworkInstance_Protocol_Pim_Global_Route_Drops) ΛBelongingModule() string {
 	return "coppice-pim"
+}
+
+// NetworkInstance_Protocol_Pim_Global_Route_FastPath represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/fast-path YANG schema element.
+type NetworkInstance_Protocol_Pim_Global_Route_FastPath struct {
+	Declined  *uint32                  `path:"declined" module:"coppice-fast-path"`
+	Interface *string                  `path:"interface" module:"coppice-fast-path"`
+	Path      E_CoppiceFastPath_Path   `path:"path" module:"coppice-fast-path"`
+	Reason    E_CoppiceFastPath_Reason `path:"reason" module:"coppice-fast-path"`
+}
+
+// IsYANGGoStruct ensures that NetworkInstance_Protocol_Pim_Global_Route_FastPath implements the yang.GoStruct
+// interface. This allows functions that need to handle this struct to
+// identify it as being generated by ygen.
+func (*NetworkInstance_Protocol_Pim_Global_Route_FastPath) IsYANGGoStruct() {}
+
+// GetDeclined retrieves the value of the leaf Declined from the NetworkInstance_Protocol_Pim_Global_Route_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Declined is set, it can
+// safely use t.GetDeclined() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Declined == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_FastPath) GetDeclined() uint32 {
+	if t == nil || t.Declined == nil {
+		return 0
+	}
+	return *t.Declined
+}
+
+// GetInterface retrieves the value of the leaf Interface from the NetworkInstance_Protocol_Pim_Global_Route_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Interface is set, it can
+// safely use t.GetInterface() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Interface == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_FastPath) GetInterface() string {
+	if t == nil || t.Interface == nil {
+		return ""
+	}
+	return *t.Interface
+}
+
+// GetPath retrieves the value of the leaf Path from the NetworkInstance_Protocol_Pim_Global_Route_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Path is set, it can
+// safely use t.GetPath() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Path == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_FastPath) GetPath() E_CoppiceFastPath_Path {
+	if t == nil || t.Path == 0 {
+		return 0
+	}
+	return t.Path
+}
+
+// GetReason retrieves the value of the leaf Reason from the NetworkInstance_Protocol_Pim_Global_Route_FastPath
+// struct. If the field is unset but has a default value in the YANG schema,
+// then the default value will be returned.
+// Caution should be exercised whilst using this method since when without a
+// default value, it will return the Go zero value if the field is explicitly
+// unset. If the caller explicitly does not care if Reason is set, it can
+// safely use t.GetReason() to retrieve the value. In the case that the
+// caller has different actions based on whether the leaf is set or unset, it
+// should use 'if t.Reason == nil' before retrieving the leaf's value.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_FastPath) GetReason() E_CoppiceFastPath_Reason {
+	if t == nil || t.Reason == 0 {
+		return 0
+	}
+	return t.Reason
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_FastPath) ΛValidate(opts ...ygot.ValidationOption) error {
+	if err := ytypes.Validate(lazySchema()["NetworkInstance_Protocol_Pim_Global_Route_FastPath"], t, opts...); err != nil {
+		return err
+	}
+	return nil
+}
+
+// Validate validates s against the YANG schema corresponding to its type.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_FastPath) Validate(opts ...ygot.ValidationOption) error {
+	return t.ΛValidate(opts...)
+}
+
+// ΛEnumTypeMap returns a map, keyed by YANG schema path, of the enumerated types
+// that are included in the generated code.
+func (t *NetworkInstance_Protocol_Pim_Global_Route_FastPath) ΛEnumTypeMap() map[string][]reflect.Type {
+	return ΛEnumTypes
+}
+
+// ΛBelongingModule returns the name of the module that defines the namespace
+// of NetworkInstance_Protocol_Pim_Global_Route_FastPath.
+func (*NetworkInstance_Protocol_Pim_Global_Route_FastPath) ΛBelongingModule() string {
+	return "coppice-fast-path"
 }
 
 // NetworkInstance_Protocol_Pim_Global_Route_Health represents the /openconfig-network-instance/network-instances/network-instance/protocols/protocol/pim/global/routes/route/health YANG schema element.
@@ -33850,6 +34128,131 @@ const (
 	CoppiceBoundary_Direction_OUT E_CoppiceBoundary_Direction = 3
 )
 
+// E_CoppiceFastPath_Mode is a derived int64 type which is used to represent
+// the enumerated node CoppiceFastPath_Mode. An additional value named
+// CoppiceFastPath_Mode_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_CoppiceFastPath_Mode int64
+
+// IsYANGGoEnum ensures that CoppiceFastPath_Mode implements the yang.GoEnum
+// interface. This ensures that CoppiceFastPath_Mode can be identified as a
+// mapped type for a YANG enumeration.
+func (E_CoppiceFastPath_Mode) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  CoppiceFastPath_Mode.
+func (E_CoppiceFastPath_Mode) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_CoppiceFastPath_Mode.
+func (e E_CoppiceFastPath_Mode) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_CoppiceFastPath_Mode")
+}
+
+const (
+	// CoppiceFastPath_Mode_UNSET corresponds to the value UNSET of CoppiceFastPath_Mode
+	CoppiceFastPath_Mode_UNSET E_CoppiceFastPath_Mode = 0
+	// CoppiceFastPath_Mode_NATIVE corresponds to the value NATIVE of CoppiceFastPath_Mode
+	CoppiceFastPath_Mode_NATIVE E_CoppiceFastPath_Mode = 1
+	// CoppiceFastPath_Mode_GENERIC corresponds to the value GENERIC of CoppiceFastPath_Mode
+	CoppiceFastPath_Mode_GENERIC E_CoppiceFastPath_Mode = 2
+	// CoppiceFastPath_Mode_TC corresponds to the value TC of CoppiceFastPath_Mode
+	CoppiceFastPath_Mode_TC E_CoppiceFastPath_Mode = 3
+)
+
+// E_CoppiceFastPath_Path is a derived int64 type which is used to represent
+// the enumerated node CoppiceFastPath_Path. An additional value named
+// CoppiceFastPath_Path_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_CoppiceFastPath_Path int64
+
+// IsYANGGoEnum ensures that CoppiceFastPath_Path implements the yang.GoEnum
+// interface. This ensures that CoppiceFastPath_Path can be identified as a
+// mapped type for a YANG enumeration.
+func (E_CoppiceFastPath_Path) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  CoppiceFastPath_Path.
+func (E_CoppiceFastPath_Path) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_CoppiceFastPath_Path.
+func (e E_CoppiceFastPath_Path) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_CoppiceFastPath_Path")
+}
+
+const (
+	// CoppiceFastPath_Path_UNSET corresponds to the value UNSET of CoppiceFastPath_Path
+	CoppiceFastPath_Path_UNSET E_CoppiceFastPath_Path = 0
+	// CoppiceFastPath_Path_XDP corresponds to the value XDP of CoppiceFastPath_Path
+	CoppiceFastPath_Path_XDP E_CoppiceFastPath_Path = 1
+	// CoppiceFastPath_Path_TC corresponds to the value TC of CoppiceFastPath_Path
+	CoppiceFastPath_Path_TC E_CoppiceFastPath_Path = 2
+)
+
+// E_CoppiceFastPath_Reason is a derived int64 type which is used to represent
+// the enumerated node CoppiceFastPath_Reason. An additional value named
+// CoppiceFastPath_Reason_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_CoppiceFastPath_Reason int64
+
+// IsYANGGoEnum ensures that CoppiceFastPath_Reason implements the yang.GoEnum
+// interface. This ensures that CoppiceFastPath_Reason can be identified as a
+// mapped type for a YANG enumeration.
+func (E_CoppiceFastPath_Reason) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  CoppiceFastPath_Reason.
+func (E_CoppiceFastPath_Reason) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_CoppiceFastPath_Reason.
+func (e E_CoppiceFastPath_Reason) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_CoppiceFastPath_Reason")
+}
+
+const (
+	// CoppiceFastPath_Reason_UNSET corresponds to the value UNSET of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_UNSET E_CoppiceFastPath_Reason = 0
+	// CoppiceFastPath_Reason_PENDING corresponds to the value PENDING of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_PENDING E_CoppiceFastPath_Reason = 1
+	// CoppiceFastPath_Reason_SHARED_TREE corresponds to the value SHARED_TREE of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_SHARED_TREE E_CoppiceFastPath_Reason = 2
+	// CoppiceFastPath_Reason_NO_COPIES corresponds to the value NO_COPIES of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_NO_COPIES E_CoppiceFastPath_Reason = 3
+	// CoppiceFastPath_Reason_NOT_FROM_LINK corresponds to the value NOT_FROM_LINK of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_NOT_FROM_LINK E_CoppiceFastPath_Reason = 4
+	// CoppiceFastPath_Reason_REGISTERING corresponds to the value REGISTERING of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_REGISTERING E_CoppiceFastPath_Reason = 5
+	// CoppiceFastPath_Reason_RESERVED corresponds to the value RESERVED of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_RESERVED E_CoppiceFastPath_Reason = 6
+	// CoppiceFastPath_Reason_TRANSLATED corresponds to the value TRANSLATED of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_TRANSLATED E_CoppiceFastPath_Reason = 7
+	// CoppiceFastPath_Reason_KEEPS_ORDER corresponds to the value KEEPS_ORDER of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_KEEPS_ORDER E_CoppiceFastPath_Reason = 8
+	// CoppiceFastPath_Reason_SPARE_LEG_FORWARDED corresponds to the value SPARE_LEG_FORWARDED of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_SPARE_LEG_FORWARDED E_CoppiceFastPath_Reason = 9
+	// CoppiceFastPath_Reason_LOCAL_LISTENER corresponds to the value LOCAL_LISTENER of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_LOCAL_LISTENER E_CoppiceFastPath_Reason = 10
+	// CoppiceFastPath_Reason_HAIRPIN corresponds to the value HAIRPIN of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_HAIRPIN E_CoppiceFastPath_Reason = 11
+	// CoppiceFastPath_Reason_LINK_KIND corresponds to the value LINK_KIND of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_LINK_KIND E_CoppiceFastPath_Reason = 12
+	// CoppiceFastPath_Reason_LINK_DOWN corresponds to the value LINK_DOWN of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_LINK_DOWN E_CoppiceFastPath_Reason = 13
+	// CoppiceFastPath_Reason_FOREIGN_PROGRAM corresponds to the value FOREIGN_PROGRAM of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_FOREIGN_PROGRAM E_CoppiceFastPath_Reason = 14
+	// CoppiceFastPath_Reason_ATTACH_FAILED corresponds to the value ATTACH_FAILED of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_ATTACH_FAILED E_CoppiceFastPath_Reason = 15
+	// CoppiceFastPath_Reason_STACKED_LINKS corresponds to the value STACKED_LINKS of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_STACKED_LINKS E_CoppiceFastPath_Reason = 16
+	// CoppiceFastPath_Reason_QUEUES corresponds to the value QUEUES of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_QUEUES E_CoppiceFastPath_Reason = 17
+	// CoppiceFastPath_Reason_SMALLER_MTU corresponds to the value SMALLER_MTU of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_SMALLER_MTU E_CoppiceFastPath_Reason = 18
+	// CoppiceFastPath_Reason_DRIVER_REFUSES corresponds to the value DRIVER_REFUSES of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_DRIVER_REFUSES E_CoppiceFastPath_Reason = 19
+	// CoppiceFastPath_Reason_DIFFERENT_MAC corresponds to the value DIFFERENT_MAC of CoppiceFastPath_Reason
+	CoppiceFastPath_Reason_DIFFERENT_MAC E_CoppiceFastPath_Reason = 20
+)
+
 // E_CoppiceHealth_Drop is a derived int64 type which is used to represent
 // the enumerated node CoppiceHealth_Drop. An additional value named
 // CoppiceHealth_Drop_UNSET is added to the enumeration which is used as
@@ -34085,6 +34488,35 @@ const (
 	CoppiceTypes_Tree_ROUTER_POLICY E_CoppiceTypes_Tree = 2
 	// CoppiceTypes_Tree_SHARED_TREE corresponds to the value SHARED_TREE of CoppiceTypes_Tree
 	CoppiceTypes_Tree_SHARED_TREE E_CoppiceTypes_Tree = 3
+)
+
+// E_Dataplane_FastPathMode is a derived int64 type which is used to represent
+// the enumerated node Dataplane_FastPathMode. An additional value named
+// Dataplane_FastPathMode_UNSET is added to the enumeration which is used as
+// the nil value, indicating that the enumeration was not explicitly set by
+// the program importing the generated structures.
+type E_Dataplane_FastPathMode int64
+
+// IsYANGGoEnum ensures that Dataplane_FastPathMode implements the yang.GoEnum
+// interface. This ensures that Dataplane_FastPathMode can be identified as a
+// mapped type for a YANG enumeration.
+func (E_Dataplane_FastPathMode) IsYANGGoEnum() {}
+
+// ΛMap returns the value lookup map associated with  Dataplane_FastPathMode.
+func (E_Dataplane_FastPathMode) ΛMap() map[string]map[int64]ygot.EnumDefinition { return ΛEnum }
+
+// String returns a logging-friendly string for E_Dataplane_FastPathMode.
+func (e E_Dataplane_FastPathMode) String() string {
+	return ygot.EnumLogString(e, int64(e), "E_Dataplane_FastPathMode")
+}
+
+const (
+	// Dataplane_FastPathMode_UNSET corresponds to the value UNSET of Dataplane_FastPathMode
+	Dataplane_FastPathMode_UNSET E_Dataplane_FastPathMode = 0
+	// Dataplane_FastPathMode_AUTO corresponds to the value AUTO of Dataplane_FastPathMode
+	Dataplane_FastPathMode_AUTO E_Dataplane_FastPathMode = 1
+	// Dataplane_FastPathMode_GENERIC corresponds to the value GENERIC of Dataplane_FastPathMode
+	Dataplane_FastPathMode_GENERIC E_Dataplane_FastPathMode = 2
 )
 
 // E_Dataplane_Hook is a derived int64 type which is used to represent
@@ -35748,6 +36180,37 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		2: {Name: "IN"},
 		3: {Name: "OUT"},
 	},
+	"E_CoppiceFastPath_Mode": {
+		1: {Name: "NATIVE"},
+		2: {Name: "GENERIC"},
+		3: {Name: "TC"},
+	},
+	"E_CoppiceFastPath_Path": {
+		1: {Name: "XDP"},
+		2: {Name: "TC"},
+	},
+	"E_CoppiceFastPath_Reason": {
+		1:  {Name: "PENDING"},
+		2:  {Name: "SHARED_TREE"},
+		3:  {Name: "NO_COPIES"},
+		4:  {Name: "NOT_FROM_LINK"},
+		5:  {Name: "REGISTERING"},
+		6:  {Name: "RESERVED"},
+		7:  {Name: "TRANSLATED"},
+		8:  {Name: "KEEPS_ORDER"},
+		9:  {Name: "SPARE_LEG_FORWARDED"},
+		10: {Name: "LOCAL_LISTENER"},
+		11: {Name: "HAIRPIN"},
+		12: {Name: "LINK_KIND"},
+		13: {Name: "LINK_DOWN"},
+		14: {Name: "FOREIGN_PROGRAM"},
+		15: {Name: "ATTACH_FAILED"},
+		16: {Name: "STACKED_LINKS"},
+		17: {Name: "QUEUES"},
+		18: {Name: "SMALLER_MTU"},
+		19: {Name: "DRIVER_REFUSES"},
+		20: {Name: "DIFFERENT_MAC"},
+	},
 	"E_CoppiceHealth_Drop": {
 		1: {Name: "TOO_BIG"},
 		2: {Name: "POLICED"},
@@ -35792,6 +36255,10 @@ var ΛEnum = map[string]map[int64]ygot.EnumDefinition{
 		1: {Name: "SHORTEST_PATH"},
 		2: {Name: "ROUTER_POLICY"},
 		3: {Name: "SHARED_TREE"},
+	},
+	"E_Dataplane_FastPathMode": {
+		1: {Name: "AUTO"},
+		2: {Name: "GENERIC"},
 	},
 	"E_Dataplane_Hook": {
 		1: {Name: "TCX"},
@@ -36129,8 +36596,14 @@ func initΛEnumTypes() {
 		"/bfd/interfaces/interface/peers/peer/state/subscribed-protocols": []reflect.Type{
 			reflect.TypeOf((E_PolicyTypes_INSTALL_PROTOCOL_TYPE)(0)),
 		},
+		"/dataplane/config/fast-path-mode": []reflect.Type{
+			reflect.TypeOf((E_Dataplane_FastPathMode)(0)),
+		},
 		"/dataplane/faults/fault/state/step": []reflect.Type{
 			reflect.TypeOf((E_Fault_Step)(0)),
+		},
+		"/dataplane/state/fast-path-mode": []reflect.Type{
+			reflect.TypeOf((E_Dataplane_FastPathMode)(0)),
 		},
 		"/dataplane/state/hook": []reflect.Type{
 			reflect.TypeOf((E_Dataplane_Hook)(0)),
@@ -36182,6 +36655,12 @@ func initΛEnumTypes() {
 		},
 		"/interfaces/interface/state/admin-status": []reflect.Type{
 			reflect.TypeOf((E_Interface_AdminStatus)(0)),
+		},
+		"/interfaces/interface/state/fast-path/mode": []reflect.Type{
+			reflect.TypeOf((E_CoppiceFastPath_Mode)(0)),
+		},
+		"/interfaces/interface/state/fast-path/reason": []reflect.Type{
+			reflect.TypeOf((E_CoppiceFastPath_Reason)(0)),
 		},
 		"/interfaces/interface/state/oper-status": []reflect.Type{
 			reflect.TypeOf((E_Interface_OperStatus)(0)),
@@ -36398,6 +36877,12 @@ func initΛEnumTypes() {
 		},
 		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/detour/reason": []reflect.Type{
 			reflect.TypeOf((E_State_Reason)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/fast-path/path": []reflect.Type{
+			reflect.TypeOf((E_CoppiceFastPath_Path)(0)),
+		},
+		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/fast-path/reason": []reflect.Type{
+			reflect.TypeOf((E_CoppiceFastPath_Reason)(0)),
 		},
 		"/network-instances/network-instance/protocols/protocol/pim/global/routes/route/state/mode": []reflect.Type{
 			reflect.TypeOf((E_PimTypes_PIM_MODE)(0)),

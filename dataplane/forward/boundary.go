@@ -66,7 +66,17 @@ func (f *Forwarder) setBoundaries(in *instance, family inet.Family, changes []en
 			errs = append(errs, fmt.Errorf("the boundary of %s: %w", c.Key, err))
 		}
 	}
+	for _, c := range changes {
+		if p := f.ports.attached(portOf{in, c.Key}); p != nil {
+			f.ports.changed(p)
+		}
+	}
 	return errors.Join(append(errs, t.any.Set(len(t.byPort) > 0))...)
+}
+
+// hasAny reports whether a port has a boundary in either family.
+func (t *boundaryTable) hasAny(port portOf) bool {
+	return t.byPort[boundaryKey{port, inet.IPv4}] != nil || t.byPort[boundaryKey{port, inet.IPv6}] != nil
 }
 
 // set leaves the boundary as it was if it fails. The programs follow at the next attach.

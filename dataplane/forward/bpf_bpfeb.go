@@ -114,7 +114,7 @@ type bpfCounter struct {
 	Incoming uint32
 	Drops    [6]uint64
 	Paths    bpfPaths
-	_        [4]byte
+	Declined uint32
 }
 
 type bpfDirection uint16
@@ -356,9 +356,10 @@ const (
 )
 
 type bpfLinkCounter struct {
-	_   structs.HostLayout
-	In  uint64
-	Out uint64
+	_    structs.HostLayout
+	In   uint64
+	Out  uint64
+	Fast uint64
 }
 
 type bpfLock struct {

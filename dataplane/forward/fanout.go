@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/coppice-net/coppice/dataplane/internal/elastic"
+	"github.com/coppice-net/coppice/dataplane/internal/fast"
 )
 
 const chunkPorts = len(bpfChunk{}.Ports)
@@ -19,9 +20,18 @@ type fanout struct {
 	users int
 }
 
+func (f *fanout) numbers() []uint16 {
+	numbers := make([]uint16, len(f.ports))
+	for n, p := range f.ports {
+		numbers[n] = p.number
+	}
+	return numbers
+}
+
 type fanoutTable struct {
 	kernel *elastic.Hash[bpfChunkKey, bpfChunk]
 	ports  *portTable
+	fast   *fast.Path
 	byKey  map[string]*fanout
 	byID   map[uint32]*fanout // none has the ID zero
 	lastID uint32
@@ -30,8 +40,8 @@ type fanoutTable struct {
 	unused, expiring []*fanout
 }
 
-func newFanoutTable(kernel *elastic.Hash[bpfChunkKey, bpfChunk], ports *portTable) fanoutTable {
-	return fanoutTable{kernel: kernel, ports: ports, byKey: map[string]*fanout{}, byID: map[uint32]*fanout{}}
+func newFanoutTable(kernel *elastic.Hash[bpfChunkKey, bpfChunk], ports *portTable, path *fast.Path) fanoutTable {
+	return fanoutTable{kernel: kernel, ports: ports, fast: path, byKey: map[string]*fanout{}, byID: map[uint32]*fanout{}}
 }
 
 func (t *fanoutTable) acquire(names []string) (id uint32, err error) {
@@ -48,6 +58,7 @@ func (t *fanoutTable) acquire(names []string) (id uint32, err error) {
 	}
 	t.byKey[key] = fan
 	t.byID[fan.id] = fan
+	t.fast.AddFanout(fan.id, fan.numbers())
 	return fan.id, nil
 }
 
@@ -89,6 +100,7 @@ func (t *fanoutTable) sweep() error {
 		for index := 0; index*chunkPorts < len(fan.ports); index++ {
 			errs = append(errs, t.kernel.Delete(bpfChunkKey{Fanout: fan.id, Index: uint32(index)}))
 		}
+		t.fast.RemoveFanout(fan.id)
 		t.ports.release(fan.ports...)
 	}
 	t.expiring = t.unused

@@ -8,6 +8,8 @@
 // running, and renew the lease before it ends. The programs outlive the process for that
 // long, so that the next one can take over without losing a packet.
 //
+// The programs run on tc. [FastPath] moves to XDP the routes that can do without it.
+//
 // The forwarder itself is the default network instance. [Forwarder.SetVRFs] adds others.
 //
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
@@ -29,6 +31,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/coppice-net/coppice/dataplane"
+	"github.com/coppice-net/coppice/dataplane/internal/fast"
 	"github.com/coppice-net/coppice/dataplane/internal/queue"
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/linux/socket"
@@ -59,6 +62,7 @@ type Forwarder struct {
 	hook   Hook
 	asker  asker
 	tether []*os.File
+	fast   *fast.Path
 
 	records   recordTable
 	sequencer sequencer
@@ -137,7 +141,7 @@ func New(o Options) (*Forwarder, error) {
 	if err := f.load(); err != nil {
 		return nil, errors.Join(err, sender.Close())
 	}
-	if err := errors.Join(f.openTables(o.Streams), f.chooseHook(), f.beat()); err != nil {
+	if err := errors.Join(f.openTables(o.Streams), f.chooseHook(), beat(&f.objects.bpfVariables)); err != nil {
 		return nil, errors.Join(err, f.Close())
 	}
 	return f, nil
@@ -147,6 +151,7 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 	m, v := &f.objects.bpfMaps, &f.objects.bpfVariables
 	f.asker = asker{f.objects.Ask}
 	f.tether = tie(m, v)
+	f.fast = fast.New(f.loader.shared)
 	f.records = recordTable{
 		slots: f.loader.slots(m.MergeTables), masks: v.MergeMasks, slot: v.NewerTable, wake: newBell(),
 		recorded: func() uint64 { return sumOf(m.Stats, bpfStatRECORD_TICKS) },
@@ -156,8 +161,8 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 	opening.Go(func() error { return f.tables.open(m, f.loader.slots) })
 	failure := opening.Wait()
 
-	f.ports = newPortTable(m.Ports, m.LinkCounters)
-	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports)
+	f.ports = newPortTable(m.Ports, m.LinkCounters, func(p *port) { describeToFastPath(f.fast, p, &f.boundaries) })
+	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports, f.fast)
 	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[routeKey][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
 	f.boundaries = boundaryTable{
 		kernel: f.tables.boundaries, counters: f.tables.boundaryCounters, prefixes: m.BoundaryPrefixes, any: v.HasBoundaries,
@@ -194,6 +199,9 @@ func (f *Forwarder) Run(ctx context.Context, signals chan<- Signal) error {
 			f.Replay(s)
 			return
 		}
+		if s.Kind == LocalReport || s.Kind == HeldReport {
+			f.fast.GroupsChanged()
+		}
 		select {
 		case signals <- s:
 		case <-ctx.Done():
@@ -215,7 +223,7 @@ func (f *Forwarder) maintain(ctx context.Context) error {
 			return nil
 		case <-f.routes.resize:
 		case <-tick:
-			if err := errors.Join(f.beat(), f.sweep()); err != nil {
+			if err := errors.Join(beat(&f.objects.bpfVariables), f.sweep()); err != nil {
 				return err
 			}
 		}
@@ -226,7 +234,7 @@ func (f *Forwarder) maintain(ctx context.Context) error {
 	}
 }
 
-func (f *Forwarder) beat() error { return f.objects.Heartbeat.Set(monotonic.FromNow(heartbeat)) }
+func beat(v *bpfVariables) error { return v.Heartbeat.Set(monotonic.FromNow(heartbeat)) }
 
 func (f *Forwarder) sweep() error {
 	f.mu.Lock()

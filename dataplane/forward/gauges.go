@@ -74,7 +74,11 @@ func (g Gauges) readPortCounter(c inet.Channel, name string, direction func(uint
 }
 
 // LinkCounters count the multicast frames of an interface, whatever becomes of them.
-type LinkCounters struct{ In, Out uint64 }
+type LinkCounters struct {
+	In, Out uint64
+	// Fast is the part of In that the fast path has taken.
+	Fast uint64
+}
 
 // LinkCounters returns those of a port. They start when the programs are attached.
 func (g Gauges) LinkCounters(ifindex int) (total LinkCounters, counted bool) {
@@ -84,6 +88,9 @@ func (g Gauges) LinkCounters(ifindex int) (total LinkCounters, counted bool) {
 	for _, c := range perCPU {
 		total.In += c.In
 		total.Out += c.Out
+		total.Fast += c.Fast
 	}
+	number, _ := f.FastPath().numberAt(ifindex)
+	total.Out += f.fast.Sent(number)
 	return total, err == nil
 }

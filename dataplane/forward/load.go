@@ -116,7 +116,7 @@ func (l *loader) programs(link dataplane.Link) (tc.Programs, error) {
 
 // Close releases the programs. They stay wherever they are still attached.
 func (f *Forwarder) Close() error {
-	errs := []error{f.objects.Heartbeat.Set(uint64(0)), f.objects.Ask.Close(), f.sender.Close(), f.tables.close(), f.records.close()}
+	errs := []error{f.objects.Heartbeat.Set(uint64(0)), f.fast.Close(), f.objects.Ask.Close(), f.sender.Close(), f.tables.close(), f.records.close()}
 	for _, end := range f.tether {
 		errs = append(errs, end.Close())
 	}

@@ -36,10 +36,14 @@ type portTable struct {
 	byNumber map[uint16]*port
 	byIndex  map[uint32]*port
 	numbers  numberPool
+	changed  func(*port)
 }
 
-func newPortTable(kernel, counters *ebpf.Map) portTable {
-	return portTable{kernel: kernel, counters: counters, byName: map[string]*port{}, byNumber: map[uint16]*port{}, byIndex: map[uint32]*port{}}
+func newPortTable(kernel, counters *ebpf.Map, changed func(*port)) portTable {
+	return portTable{
+		kernel: kernel, counters: counters, changed: changed,
+		byName: map[string]*port{}, byNumber: map[uint16]*port{}, byIndex: map[uint32]*port{},
+	}
 }
 
 // attached returns nil unless the port is attached in that instance.
@@ -103,6 +107,7 @@ func (t *portTable) write(p *port, value bpfPort) error {
 		err = t.reindex(p, value.Ifindex)
 	}
 	p.value = value
+	t.changed(p)
 	return errors.Join(err, t.kernel.Put(uint32(p.number), &value))
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/internal/tc"
+	"github.com/coppice-net/coppice/dataplane/internal/xdp"
 	"github.com/coppice-net/coppice/internal/linux/monotonic"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 )
@@ -17,6 +18,9 @@ import (
 // free to change the layout. It attaches its own programs in front of the old ones, where
 // they only watch until their tables are complete. One write to a variable then has them
 // forward, and hide from the old programs every packet that they have handled.
+//
+// An interface has only one XDP program, so ours replaces the old one first. While it only watches,
+// it passes every packet to tc, where the old programs forward with the same tables as before.
 
 // findPredecessors adds those on the interfaces to some programs of earlier daemons. It
 // reports whether there are any, or filters that need no ID to be found.
@@ -43,17 +47,18 @@ func (f *Forwarder) Inherits() bool { return f.inherits }
 // has come from another network namespace may still have some.
 func ClearLink(l dataplane.Link) error {
 	marks, err := rtnl.Marks(l.Index)
-	return errors.Join(err, tc.Detach(tc.LeftoverTCX(l.Index, tc.Marked(marks...), 0)))
+	return errors.Join(err, xdp.Clear(l.Index), tc.Detach(tc.LeftoverTCX(l.Index, tc.Marked(marks...), 0)))
 }
 
 // TakeOver starts to forward, and detaches the earlier programs from some interfaces.
 // Call [Forwarder.Settle] once no packet can be on its way to those.
 func (f *Forwarder) TakeOver(links map[string]dataplane.Link) error {
+	inCharge := f.fast.TakeCharge(f.inherits)
 	if !f.inherits {
-		return f.objects.Acting.Set(bpfRoleSETTLED)
+		return errors.Join(inCharge, f.objects.Acting.Set(bpfRoleSETTLED))
 	}
 	f.watch()
-	errs := []error{f.objects.Acting.Set(bpfRoleSOLE)}
+	errs := []error{inCharge, f.objects.Acting.Set(bpfRoleSOLE)}
 	var old []*tc.Attachment
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -122,6 +127,7 @@ func (f *Forwarder) Renew(holdTime time.Duration) error {
 
 // Detach takes the programs out of the kernel.
 func (f *Forwarder) Detach() error {
+	err := f.fast.SetMode(dataplane.FastPathOff)
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var attached []*tc.Attachment
@@ -129,5 +135,5 @@ func (f *Forwarder) Detach() error {
 		attached = append(attached, p.attachment)
 		p.attachment = nil
 	}
-	return tc.Detach(attached...)
+	return errors.Join(err, tc.Detach(attached...))
 }

@@ -57,5 +57,6 @@ func inHost(b *testing.B) bool {
 func TestOnDebiansKernel(t *testing.T) {
 	t.Parallel()
 	inGuest(t, "TestTenantsWithTheSameAddressesStayApart", "TestLinkWithNoEthernetHeader", "TestFirstPacketsOfANewSourceArrive", "TestPacketLargerThanTheMTU", "TestProgramsOnOneHostShareOneState",
-		"TestMaximumBandwidthHoldsOneBranchAlone", "TestOddPackets", "TestStreamsCrossIPsecAndGRE", "TestALegMayComeInAnyForm", "TestHealthLooksIntoEachSegment")
+		"TestMaximumBandwidthHoldsOneBranchAlone", "TestOddPackets", "TestStreamsCrossIPsecAndGRE", "TestALegMayComeInAnyForm", "TestHealthLooksIntoEachSegment",
+		"TestFastPathServesVLANsOfOneParent")
 }

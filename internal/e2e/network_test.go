@@ -83,6 +83,10 @@ func startWith(tb testing.TB, topology string, o lab.Options) *network {
 	if o.Binary == "" {
 		o.Binary = watchedCoppice(tb)
 	}
+	mode := xdpModeOf(tb)
+	if mode != noXDP {
+		mode.suit(parsed, &o)
+	}
 	l, err := lab.Start(tb.Context(), parsed, o)
 	testkit.Must(tb, err)
 	tb.Cleanup(func() {
@@ -94,7 +98,11 @@ func startWith(tb testing.TB, topology string, o lab.Options) *network {
 		}
 		testkit.Must(tb, l.Close())
 	})
-	return &network{Lab: l, t: tb, frrPIDs: map[string][]int{}}
+	n := &network{Lab: l, t: tb, frrPIDs: map[string][]int{}}
+	if mode != noXDP {
+		n.useFastPath(mode)
+	}
+	return n
 }
 
 func bothFamilies(t *testing.T, test func(t *testing.T, f inet.Family)) {

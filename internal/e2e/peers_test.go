@@ -229,6 +229,7 @@ func TestEveryLeafIsServed(t *testing.T) {
 	n.busyTranslations()
 	n.busyAutoRP()
 	n.busyMSDP()
+	n.busyFastPath()
 	n.set("r1", on("IGMP", "lan", "static-membership-groups/static-groups[static-group=237.1.1.1]"), "{}")
 	n.endChain("r1", "wan")
 	await(t, "the leaves with no value", "", func() string {

@@ -24,6 +24,8 @@ type Options struct {
 	Keep   bool     // [Lab.Keep] will be called
 	// Foreign routers get no daemon: the caller runs something else there.
 	Foreign []string
+	// Prepare, if set, gets the network before any daemon starts.
+	Prepare func(*Network) error
 }
 
 // A Lab is a network with a daemon on each router.
@@ -42,7 +44,12 @@ func Start(ctx context.Context, t *Topology, o Options) (*Lab, error) {
 		return nil, err
 	}
 	l := &Lab{Network: network, Daemons: map[string]*Daemon{}}
-	l.Dir, err = os.MkdirTemp("", "coppice-lab")
+	if o.Prepare != nil {
+		err = o.Prepare(network)
+	}
+	if err == nil {
+		l.Dir, err = os.MkdirTemp("", "coppice-lab")
+	}
 	if err != nil {
 		return nil, errors.Join(err, network.Close())
 	}

@@ -27,13 +27,21 @@ func (r Release) Path(names ...string) string {
 	return filepath.Join(testkit.Root(), "testdata", "released", r.Name, filepath.Join(names...))
 }
 
+// All returns every release.
+func All(tb testing.TB) (all []Release) {
+	tb.Helper()
+	for _, file := range glob(tb, Release{Name: "*"}.Path("commit")) {
+		commit, err := os.ReadFile(file)
+		testkit.Must(tb, err)
+		all = append(all, Release{Name: filepath.Base(filepath.Dir(file)), Commit: strings.TrimSpace(string(commit))})
+	}
+	return all
+}
+
 // Each runs a subtest for every release.
 func Each(t *testing.T, test func(*testing.T, Release)) {
 	t.Helper()
-	for _, file := range glob(t, Release{Name: "*"}.Path("commit")) {
-		commit, err := os.ReadFile(file)
-		testkit.Must(t, err)
-		r := Release{Name: filepath.Base(filepath.Dir(file)), Commit: strings.TrimSpace(string(commit))}
+	for _, r := range All(t) {
 		t.Run(r.Name, func(t *testing.T) { test(t, r) })
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
@@ -22,6 +23,7 @@ type Config struct {
 	Queues     map[string]forward.Capacity
 	// Reordering limits the packets that wait for their order.
 	Reordering forward.Reordering
+	FastPath   dataplane.FastPathMode
 	// HoldTime is how long the dataplane goes on with no daemon.
 	HoldTime time.Duration
 	// ControlRate bounds the control packets that each interface brings in a second.

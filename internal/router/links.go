@@ -33,17 +33,18 @@ type linkManager struct {
 	tables        atomic.Pointer[[]rtnl.Table] // likewise
 	failed        atomic.Bool                  // some step is to be tried again; see repair.go
 
-	mu       sync.Mutex // the methods that do not take it need it held
-	config   Config
-	settings rtnl.Settings
-	links    map[string]rtnl.Link
-	attached map[string]port
-	vrfs     map[string]bool // those of the configuration, and those that are still withdrawing
-	groups   groupTable
-	owned    *ownedState
-	programs []forward.ProgramID // this daemon's
-	stage    stage
-	tookOver time.Time
+	mu          sync.Mutex // the methods that do not take it need it held
+	config      Config
+	settings    rtnl.Settings
+	links       map[string]rtnl.Link
+	attached    map[string]port
+	vrfs        map[string]bool // those of the configuration, and those that are still withdrawing
+	groups      groupTable
+	offFastPath map[string]bool // the ports that have been logged as such
+	owned       *ownedState
+	programs    []forward.ProgramID // this daemon's
+	stage       stage
+	tookOver    time.Time
 }
 
 func newLinkManager(runDir string, log *logging.Log, faults *fault.Board) *linkManager {
@@ -53,6 +54,7 @@ func newLinkManager(runDir string, log *logging.Log, faults *fault.Board) *linkM
 	}
 	m := &linkManager{log: log, faults: faults, groups: groupTable{}, owned: owned, attached: map[string]port{}, vrfs: map[string]bool{}, routesChanged: make(chan struct{}, 1)}
 	m.rpf = newRPFTables()
+	m.offFastPath = map[string]bool{}
 	m.settings.Inherit(owned.Settings)
 	return m
 }
@@ -178,6 +180,7 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 		m.followQueues()
 		m.detach(func(name string) bool { return before[name].index == 0 })
 		m.keepVRFs(vrfs)
+		m.logFailure(m.forwarder.FastPath().SetMode(m.config.FastPath))
 		m.updateLoop()
 		return nil, err
 	}
@@ -186,6 +189,7 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 	merging := config.Families[inet.IPv4].PIM
 	m.logFailure(m.forwarder.SetMerge(forward.MergeSettings{Window: merging.MergeWindow, Capacity: merging.MergeCapacity, Reordering: config.Reordering}))
 	_ = m.readLinks() // a failure is reported, and tried again
+	m.logFailure(m.forwarder.FastPath().SetMode(config.FastPath))
 	m.configureRPFTables(config)
 	err = m.loop.do(func() {
 		applied = m.loop.configure(config, m.links, m.attached)
@@ -198,6 +202,9 @@ func (m *linkManager) configure(config Config, commit func() error, accepted fun
 
 // prepare takes the steps of a new configuration that can fail.
 func (m *linkManager) prepare(config Config, commit func() error) error {
+	if err := m.forwarder.FastPath().Check(config.FastPath); err != nil {
+		return err
+	}
 	m.addVRFs(config)
 	vrfOf := config.ports()
 	for _, name := range slices.Sorted(maps.Keys(vrfOf)) {
@@ -266,6 +273,7 @@ func (m *linkManager) detach(test func(name string) bool) {
 		}
 		names = append(names, name)
 		delete(m.attached, name)
+		delete(m.offFastPath, name)
 		if m.stage != unconfigured || !m.owned.inherited { // a start that fails leaves the last daemon's work alone
 			m.logFailure(m.owned.restoreAllMulticast(p.index))
 		}

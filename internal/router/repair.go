@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/shared/fault"
@@ -102,7 +103,21 @@ func (m *linkManager) repairPort(name string) (took time.Duration) {
 		shadow = errors.New(check.InFront + " sees incoming packets first")
 	}
 	m.faults.Report(fault.Shadowed, name, shadow)
+	m.logFastPath(name)
 	return time.Since(began)
+}
+
+// logFastPath tells once of a port that cannot have the XDP program. That is no fault, since tc forwards.
+func (m *linkManager) logFastPath(name string) {
+	link, _ := m.forwarder.FastPath().Link(m.attached[name].index)
+	cause := link.Cause
+	if link.Obstacle == dataplane.ForeignProgram {
+		cause = errors.New("it has someone else's XDP program")
+	}
+	if cause != nil && !m.offFastPath[name] {
+		m.log.Write(logging.Dataplane, slog.LevelWarn, "an interface stays off the fast path", logging.On(name), logging.Because(cause))
+	}
+	m.offFastPath[name] = cause != nil
 }
 
 // clearNewcomers looks at the marks of the interfaces that have just appeared. One that

@@ -253,6 +253,6 @@ network-instances:
 drain:
   config: {enabled: false}
 dataplane:
-  config: {hold-time: 45, control-packet-rate: 5000}
+  config: {hold-time: 45, control-packet-rate: 5000, fast-path: true, fast-path-mode: GENERIC}
 logging:
   config: {membership: ERROR, pim: WARNING, aggregates: DEBUG, dataplane: ERROR, management: WARNING}

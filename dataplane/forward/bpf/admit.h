@@ -36,9 +36,9 @@ static __noinline struct workspace *prepare_merge(const struct packet *p, const 
 		.copy = { .side = side, .now = bpf_ktime_get_ns() >> TICK_SHIFT },
 		.channel = p->channel,
 		.gate = route->gate,
-		.ifindex = p->skb->ifindex,
+		.ifindex = p->ifindex,
 		.length = p->length,
-		.segment = p->skb->gso_size,
+		.segment = segment_size(p->frame),
 	};
 	return w;
 }
@@ -56,15 +56,15 @@ static __always_inline enum verdict admit(struct packet *p, const struct route *
 	if (!w)
 		return REPEAT;
 	if (route->flags & EMPTYING)
-		return hold_behind(p->skb, &w->held, p->network, w->datagrams.identity) ? DEFERRED : FIRST;
+		return hold_behind(p->frame, &w->held, p->network, w->datagrams.identity) ? DEFERRED : FIRST;
 	if (route->flags & ORDERED) {
-		enum verdict verdict = merge_in_order(p->skb, route, &w->datagrams, &w->held, p->network);
+		enum verdict verdict = merge_in_order(p->frame, route, &w->datagrams, &w->held, p->network);
 
 		if (verdict != MIXED)
 			return verdict;
 	}
 
-	enum verdict verdict = merge_datagrams(p->skb, route, &w->datagrams, &w->held);
+	enum verdict verdict = merge_datagrams(p->frame, route, &w->datagrams, &w->held);
 
 	p->repeats = w->held.repeats;
 	p->sent = verdict == OVERLAP ? w->held.copy.sent : 0;
@@ -76,7 +76,7 @@ static __always_inline enum verdict admit_leg(const struct packet *p, const stru
 {
 	struct workspace *w = prepare_merge(p, route, route->flags & SPARE_LEG);
 
-	return w ? merge_legs(p->skb, &w->datagrams, &w->held, p->network, &w->numbered) : REPEAT;
+	return w ? merge_legs(p->frame, &w->datagrams, &w->held, p->network, &w->numbered) : REPEAT;
 }
 
 static __always_inline bool goes_on(enum verdict verdict)
@@ -92,11 +92,11 @@ static __noinline struct disguise *put_on_disguise(struct packet *p, __u32 gate)
 	if (!w)
 		return NULL;
 	w->disguise = (struct disguise){ .own.channel = p->channel, .network = p->network, .udp = find_udp(p), .ipv6 = p->ipv6 };
-	if (!choose_disguise(p->skb, gate, &w->disguise))
+	if (!choose_disguise(p->frame, gate, &w->disguise))
 		return NULL;
-	swap_guise(p->skb, &w->disguise);
+	swap_guise(p->frame, &w->disguise);
 	p->channel = w->disguise.own.channel;
 	if (!p->ipv6)
-		bpf_skb_load_bytes(p->skb, p->network + offsetof(struct iphdr, check), &p->checksum, sizeof(p->checksum));
+		load_bytes(p->frame, p->network + offsetof(struct iphdr, check), &p->checksum, sizeof(p->checksum));
 	return &w->disguise;
 }

@@ -54,9 +54,9 @@ volatile bool has_peers;
 // parse_bfd puts the peer's address in the channel's source, whichever way the packet goes.
 static __always_inline bool parse_bfd(struct packet *p, struct datagram *d)
 {
-	struct __sk_buff *skb = p->skb;
+	struct __sk_buff *skb = p->frame;
 
-	if (!has_peers || belongs_to_vlan(p))
+	if (!has_peers || belongs_to_vlan(p->frame, p->outbound))
 		return false;
 	if (skb->protocol == bpf_htons(ETH_P_IP)) {
 		struct iphdr ip;
@@ -86,7 +86,7 @@ static __always_inline bool parse_bfd(struct packet *p, struct datagram *d)
 
 static __always_inline struct peer *find_peer(const struct packet *p)
 {
-	struct peer_key key = { .ifindex = p->skb->ifindex };
+	struct peer_key key = { .ifindex = p->ifindex };
 
 	__builtin_memcpy(key.address, p->channel.source, sizeof(key.address));
 	return bpf_map_lookup_elem(&peers, &key);
@@ -116,7 +116,7 @@ static __always_inline long swap(struct __sk_buff *skb, __u32 offset, const __u3
 // reflect turns the peer's packet into ours.
 static __always_inline int reflect(const struct packet *p, struct datagram *received, const struct peer *peer)
 {
-	struct __sk_buff *skb = p->skb;
+	struct __sk_buff *skb = p->frame;
 	struct datagram answer = { .udp = received->udp };
 	__u32 udp = p->network + p->header;
 
@@ -143,7 +143,7 @@ static __noinline int bfd_ingress(struct packet *p)
 	struct datagram d;
 	struct peer *peer = parse_bfd(p, &d) ? find_peer(p) : NULL;
 
-	if (!peer || p->skb->pkt_type != PACKET_HOST)
+	if (!peer || p->frame->pkt_type != PACKET_HOST)
 		return TC_ACT_UNSPEC;
 	hand_over(p, BFD_RECEIVED);
 

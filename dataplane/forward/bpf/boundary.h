@@ -34,9 +34,6 @@ SPILLING_HASH(boundary_counters, struct host_key, struct boundary_counter, 64);
 // A trie takes memory only for its entries.
 MAP(boundary_prefixes, BPF_MAP_TYPE_LPM_TRIE, struct boundary_prefix, struct boundary_rules, 1 << 24, BPF_F_NO_PREALLOC);
 
-// This spares a router with no boundary every lookup.
-volatile bool has_boundaries;
-
 // The way in which a packet is to cross. A copy that is forwarded has to pass the threshold
 // too, so its way is WAY_OUT plus the TTL that it came with.
 enum way : __u32 {

@@ -71,22 +71,22 @@ static __always_inline void check_continuity(struct monitor *m, const struct ts_
 }
 
 // read_headers spares a whole batch the helper, if the kernel has it in one piece.
-static __always_inline void read_headers(struct __sk_buff *skb, __u64 start, __u32 length, struct ts_header *headers)
+static __always_inline void read_headers(frame_t *frame, __u64 start, __u32 length, struct ts_header *headers)
 {
 	const __u32 batch = TS_BATCH * TS_PACKET, near = 0x3fff; // the verifier wants a bound
-	const __u8 *data = (void *)(long)skb->data + (start & near);
+	const __u8 *data = (void *)(long)frame->data + (start & near);
 
-	if (start <= near && length >= batch && data + batch <= (const __u8 *)(long)skb->data_end) {
+	if (start <= near && length >= batch && data + batch <= (const __u8 *)(long)frame->data_end) {
 		for (int n = 0; n < TS_BATCH; n++)
 			*(__u64 *)&headers[n] = *(const __u64 *)(data + n * TS_PACKET);
 		return;
 	}
 	for (__u32 n = 0; n < TS_BATCH && (n + 1) * TS_PACKET <= length; n++)
-		bpf_skb_load_bytes(skb, start + n * TS_PACKET, &headers[n], sizeof(headers[n]));
+		load_bytes(frame, start + n * TS_PACKET, &headers[n], sizeof(headers[n]));
 }
 
 // check_batch checks the first few packets of some media. A piece of one is out of sync.
-__noinline int check_batch(struct __sk_buff *skb, __u32 monitor, __u32 start, __u32 end)
+__noinline int check_batch(frame_t *frame, __u32 monitor, __u32 start, __u32 end)
 {
 	struct monitor *m = find_monitor(monitor);
 	struct lock *lock = lock_for(monitor);
@@ -95,7 +95,7 @@ __noinline int check_batch(struct __sk_buff *skb, __u32 monitor, __u32 start, __
 
 	if (!m || !lock)
 		return 0;
-	read_headers(skb, start, length, headers);
+	read_headers(frame, start, length, headers);
 
 	bpf_spin_lock(&lock->spin);
 	for (__u32 n = 0; n < TS_BATCH && n * TS_PACKET < length; n++) {
@@ -108,10 +108,10 @@ __noinline int check_batch(struct __sk_buff *skb, __u32 monitor, __u32 start, __
 	return 0;
 }
 
-static __always_inline void check_media(struct __sk_buff *skb, __u32 monitor, const struct reading *r)
+static __always_inline void check_media(frame_t *frame, __u32 monitor, const struct reading *r)
 {
 	__u32 start = r->start, end = r->end;
 
 	for (int n = 0; n < MAX_TS_BATCHES && start < end; n++, start += TS_BATCH * TS_PACKET)
-		check_batch(skb, monitor, start, end);
+		check_batch(frame, monitor, start, end);
 }

@@ -30,6 +30,7 @@ PAGED_ARRAY(port_counters, struct port_counter, MAX_PORT_COUNTERS, PORT_COUNTER_
 
 struct link_counter {
 	__u64 in, out;
+	__u64 fast; // the part of in that the fast path has taken
 };
 
 // By interface index.
@@ -56,12 +57,17 @@ __noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u64 now)
 	return 0;
 }
 
+static __always_inline __u32 table_size(__u32 table)
+{
+	return 1 << table % (1 << ORDER_BITS) >> 1;
+}
+
 static __always_inline struct port_counter *find_port_counter(const struct counter *counter, __u32 key)
 {
 	__u32 table = *(const volatile __u32 *)(key & INCOMING ? &counter->incoming : &counter->outgoing); // the daemon may move it
-	__u32 mask = (1 << table % (1 << ORDER_BITS) >> 1) - 1;
+	__u32 mask = table_size(table) - 1;
 
-	for (__u32 n = 0; table && n < PORT_PROBES; n++) {
+	for (__u32 n = 0; table && n <= mask && n < PORT_PROBES; n++) {
 		struct port_counter *found = lookup_paged(&port_counters, PORT_COUNTER_PAGE, (table >> ORDER_BITS) + ((key + n) & mask));
 
 		if (found && found->key == key)
@@ -70,16 +76,20 @@ static __always_inline struct port_counter *find_port_counter(const struct count
 	return NULL;
 }
 
+static __always_inline void count_in_port(struct port_counter *port, __u32 packets, __u32 octets, __u64 now)
+{
+	port->heard = now;
+	__sync_fetch_and_add(&port->packets, packets);
+	__sync_fetch_and_add(&port->octets, octets);
+}
+
 __noinline int count_port(__u32 route, __u32 key, __u32 packets, __u32 octets)
 {
 	struct counter *counter = find_counter(route);
 	struct port_counter *port = counter ? find_port_counter(counter, key) : NULL;
 
-	if (!port)
-		return 0;
-	port->heard = key & INCOMING ? bpf_ktime_get_coarse_ns() : counter->heard;
-	__sync_fetch_and_add(&port->packets, packets);
-	__sync_fetch_and_add(&port->octets, octets);
+	if (port)
+		count_in_port(port, packets, octets, key & INCOMING ? bpf_ktime_get_coarse_ns() : counter->heard);
 	return 0;
 }
 
@@ -100,33 +110,6 @@ __noinline int count_drop(__u32 route, __u32 outgoing, enum drop cause, __u32 pa
 		port->cause = cause;
 		__sync_fetch_and_add(&port->dropped, packets);
 	}
-	return 0;
-}
-
-// is_multicast_frame goes by the link's own addresses, if it has any.
-static __always_inline bool is_multicast_frame(struct __sk_buff *skb, bool framed)
-{
-	__u8 first;
-
-	if (framed)
-		return !bpf_skb_load_bytes(skb, 0, &first, 1) && first & 1 && first != 0xff;
-	if (skb->protocol == bpf_htons(ETH_P_IP))
-		return !bpf_skb_load_bytes_relative(skb, offsetof(struct iphdr, daddr), &first, 1, BPF_HDR_START_NET) && first >> 4 == 0xe;
-	return skb->protocol == bpf_htons(ETH_P_IPV6) &&
-	       !bpf_skb_load_bytes_relative(skb, offsetof(struct ipv6hdr, daddr), &first, 1, BPF_HDR_START_NET) && first == 0xff;
-}
-
-// count_link counts a frame that comes in or goes out, if it is multicast.
-__noinline int count_link(struct __sk_buff *skb, bool framed, bool out)
-{
-	__u32 ifindex = skb->ifindex;
-	struct link_counter *link = is_multicast_frame(skb, framed) ? bpf_map_lookup_elem(&link_counters, &ifindex) : NULL;
-	__u32 packets = skb->gso_segs ?: 1;
-
-	if (link && out)
-		link->out += packets;
-	else if (link)
-		link->in += packets;
 	return 0;
 }
 

@@ -33,7 +33,7 @@ static __always_inline __u32 find_udp(const struct packet *p)
 	} fragment;
 
 	if (p->ipv6 && protocol == IPPROTO_FRAGMENT) {
-		if (bpf_skb_load_bytes(p->skb, start, &fragment, sizeof(fragment)) || bpf_ntohs(fragment.offset) >> 3)
+		if (load_bytes(p->frame, start, &fragment, sizeof(fragment)) || bpf_ntohs(fragment.offset) >> 3)
 			return 0;
 		protocol = fragment.next;
 		start += sizeof(fragment);
@@ -44,7 +44,7 @@ static __always_inline __u32 find_udp(const struct packet *p)
 }
 
 // choose_disguise keeps a port's distance from the main flow's, for RTCP and the like.
-__noinline int choose_disguise(struct __sk_buff *skb, __u32 gate, struct disguise *d)
+__noinline int choose_disguise(frame_t *frame, __u32 gate, struct disguise *d)
 {
 	const struct gate *g = find_gate(gate);
 
@@ -53,10 +53,10 @@ __noinline int choose_disguise(struct __sk_buff *skb, __u32 gate, struct disguis
 
 	const struct leg *first = &g->stream.legs[0], *spare = &g->stream.legs[1];
 
-	if (d->udp && bpf_skb_load_bytes(skb, d->udp, &d->own.source_port, 2 * sizeof(__be16)))
+	if (d->udp && load_bytes(frame, d->udp, &d->own.source_port, 2 * sizeof(__be16)))
 		return false;
 	d->has_ssrc = d->udp && g->stream.mode == RTP_MERGE && first->era == spare->era && first->ssrc != spare->ssrc &&
-		      !bpf_skb_load_bytes(skb, d->udp + SSRC_OFFSET, &d->own.ssrc, sizeof(__be32)) && d->own.ssrc == spare->ssrc;
+		      !load_bytes(frame, d->udp + SSRC_OFFSET, &d->own.ssrc, sizeof(__be32)) && d->own.ssrc == spare->ssrc;
 	d->other = d->own;
 	d->other.channel = g->stream.first;
 	if (first->port && spare->port)
@@ -69,7 +69,7 @@ __noinline int choose_disguise(struct __sk_buff *skb, __u32 gate, struct disguis
 }
 
 // swap_guise gives the packet the other guise, so a second call undoes the first.
-__noinline int swap_guise(struct __sk_buff *skb, struct disguise *d)
+__noinline int swap_guise(frame_t *frame, struct disguise *d)
 {
 	if (!d)
 		return 0;
@@ -79,21 +79,18 @@ __noinline int swap_guise(struct __sk_buff *skb, struct disguise *d)
 	__u32 rest = bpf_csum_diff((__be32 *)&from->source_port, 8, (__be32 *)&to->source_port, 8, 0);
 
 	if (d->ipv6) {
-		bpf_skb_store_bytes(skb, d->network + offsetof(struct ipv6hdr, saddr), &to->channel, ADDRESSES_LEN, BPF_F_RECOMPUTE_CSUM);
+		store_bytes(frame, d->network + offsetof(struct ipv6hdr, saddr), &to->channel, ADDRESSES_LEN, BPF_F_RECOMPUTE_CSUM);
 	} else {
-		bpf_skb_store_bytes(skb, d->network + offsetof(struct iphdr, saddr), &to->channel.source[12], 4, 0);
-		bpf_skb_store_bytes(skb, d->network + offsetof(struct iphdr, daddr), &to->channel.group[12], 4, 0);
-		bpf_l3_csum_replace(skb, d->network + offsetof(struct iphdr, check), 0, addresses, 0);
+		store_bytes(frame, d->network + offsetof(struct iphdr, saddr), &to->channel.source[12], 4, 0);
+		store_bytes(frame, d->network + offsetof(struct iphdr, daddr), &to->channel.group[12], 4, 0);
+		adjust_ip_checksum(frame, d->network + offsetof(struct iphdr, check), addresses);
 	}
 	if (d->udp) {
-		__u32 check = d->udp + offsetof(struct udphdr, check);
-
-		bpf_l4_csum_replace(skb, check, 0, addresses, BPF_F_PSEUDO_HDR | BPF_F_MARK_MANGLED_0);
-		bpf_l4_csum_replace(skb, check, 0, rest, BPF_F_MARK_MANGLED_0);
-		bpf_skb_store_bytes(skb, d->udp, &to->source_port, 2 * sizeof(__be16), 0);
+		adjust_udp_checksum(frame, d->udp + offsetof(struct udphdr, check), addresses, rest);
+		store_bytes(frame, d->udp, &to->source_port, 2 * sizeof(__be16), 0);
 	}
 	if (d->has_ssrc)
-		bpf_skb_store_bytes(skb, d->udp + SSRC_OFFSET, &to->ssrc, sizeof(to->ssrc), 0);
+		store_bytes(frame, d->udp + SSRC_OFFSET, &to->ssrc, sizeof(to->ssrc), 0);
 
 	__u32 *a = (__u32 *)from, *b = (__u32 *)to;
 

@@ -20,7 +20,7 @@ struct block {
 MAP(blocks, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, struct block, 1, 0);
 
 struct digest {
-	struct __sk_buff *skb;
+	frame_t *frame;
 	struct block *block;
 	__u64 hash;
 	__u32 start, length;
@@ -38,9 +38,14 @@ static __always_inline __u64 finish_hash(__u64 hash)
 	return mix(mix(hash, 0), 0);
 }
 
-static long digest_block(__u32 n, struct digest *d)
+static __always_inline struct block *own_block(void)
 {
-	__u64 *words = d->block->words;
+	return bpf_map_lookup_elem(&blocks, &(__u32){ 0 });
+}
+
+// load_block fills up the last one with zeros.
+static __always_inline long load_block(struct digest *d, __u32 n)
+{
 	__u64 last = d->length - n * BLOCK - 1;
 
 	if (last >= BLOCK)
@@ -48,9 +53,15 @@ static long digest_block(__u32 n, struct digest *d)
 	else
 		*d->block = (struct block){};
 	barrier_var(last);
-	if (bpf_skb_load_bytes(d->skb, d->start + n * BLOCK, words, (last & (BLOCK - 1)) + 1))
+	return load_bytes(d->frame, d->start + n * BLOCK, d->block->words, (last & (BLOCK - 1)) + 1);
+}
+
+static long digest_block(__u32 n, struct digest *d)
+{
+	if (load_block(d, n))
 		return 1;
 
+	const __u64 *words = d->block->words;
 	__u64 hash = d->hash;
 
 	for (int i = 0; i < BLOCK / 8; i++)
@@ -60,10 +71,9 @@ static long digest_block(__u32 n, struct digest *d)
 }
 
 // hash_octets goes on with a hash. It is global, so that the verifier checks it once.
-__noinline __u64 hash_octets(struct __sk_buff *skb, __u64 hash, __u32 start, __u32 length)
+__noinline __u64 hash_octets(frame_t *frame, __u64 hash, __u32 start, __u32 length)
 {
-	__u32 only = 0;
-	struct digest d = { skb, bpf_map_lookup_elem(&blocks, &only), hash, start, length };
+	struct digest d = { frame, own_block(), hash, start, length };
 
 	if (!d.block)
 		return hash;
@@ -89,7 +99,7 @@ static __always_inline struct datagrams datagrams_of(const struct packet *p)
 	struct udphdr udp;
 
 	if (p->protocol == IPPROTO_UDP && !(d.identity & FRAGMENT_OFFSET_MASK) && d.start + sizeof(udp) <= d.end &&
-	    !bpf_skb_load_bytes(p->skb, d.start, &udp, sizeof(udp))) {
+	    !load_bytes(p->frame, d.start, &udp, sizeof(udp))) {
 		__builtin_memcpy(&d.ports, &udp, sizeof(d.ports));
 		d.whole = bpf_ntohs(udp.len) - sizeof(udp);
 		d.header = sizeof(udp);
@@ -114,7 +124,7 @@ static __always_inline __u32 length_of(const struct datagrams *d, __u32 n)
 }
 
 // fingerprint covers the nth datagram's identification, its length, and so much of its payload.
-static __always_inline __u64 fingerprint(struct __sk_buff *skb, const struct datagrams *d, __u64 seed, __u32 n, __u32 at_most)
+static __always_inline __u64 fingerprint(frame_t *frame, const struct datagrams *d, __u64 seed, __u32 n, __u32 at_most)
 {
 	__u32 length = length_of(d, n), identity = d->identity + (n << 16);
 
@@ -122,12 +132,12 @@ static __always_inline __u64 fingerprint(struct __sk_buff *skb, const struct dat
 	if (identity >> 16 < MAX_SEGMENTS)
 		identity &= 0xffff;
 	seed = mix(mix(seed, d->ports), (__u64)identity << 32 | length);
-	return hash_octets(skb, seed, d->start + n * d->size, length < at_most ? length : at_most);
+	return hash_octets(frame, seed, d->start + n * d->size, length < at_most ? length : at_most);
 }
 
 // prefix_fingerprint is the same for a whole datagram and for its first fragment. It relies
 // on the identification, which is unique if a datagram may be fragmented (RFC 6864 §4.3).
-static __always_inline __u64 prefix_fingerprint(struct __sk_buff *skb, const struct datagrams *d, __u64 seed, __u32 n)
+static __always_inline __u64 prefix_fingerprint(frame_t *frame, const struct datagrams *d, __u64 seed, __u32 n)
 {
 	__u32 length = length_of(d, n), prefix = length < FRAGMENT_PREFIX ? length : FRAGMENT_PREFIX;
 	__u16 identification = (d->identity >> 16) + n;
@@ -139,7 +149,7 @@ static __always_inline __u64 prefix_fingerprint(struct __sk_buff *skb, const str
 	else if (d->identity & MORE_FRAGMENTS)
 		length = d->whole;
 	seed = mix(mix(seed, d->ports), (__u64)identification << 48 | length);
-	return hash_octets(skb, seed, d->start + n * d->size, prefix);
+	return hash_octets(frame, seed, d->start + n * d->size, prefix);
 }
 
 // may_have_fragments reports whether the other path may bring the nth datagram in pieces. A low
@@ -156,5 +166,5 @@ static __always_inline __u64 hash_start(const struct packet *p, __u64 seed)
 {
 	struct datagrams d = datagrams_of(p);
 
-	return fingerprint(p->skb, &d, seed, 0, BLOCK);
+	return fingerprint(p->frame, &d, seed, 0, BLOCK);
 }

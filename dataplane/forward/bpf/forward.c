@@ -19,10 +19,12 @@
 #include "bfd.h"
 #include "counters.h"
 #include "health.h"
+#include "link.h"
 #include "loop.h"
 #include "note.h"
 #include "register.h"
 #include "replicate.h"
+#include "route.h"
 #include "signal.h"
 #include "standby.h"
 #include "translate.h"
@@ -41,12 +43,6 @@ static __always_inline bool discover(const struct packet *p)
 	if (wanted == NO_SOURCES || (wanted == OUTSIDE_SSM && is_ssm(p)))
 		return false;
 	return may_signal(p, DISCOVERY, 256, 100 * MILLISECOND);
-}
-
-static __noinline void report_arrival(const struct packet *p)
-{
-	if (may_signal(p, ARRIVAL, 1, 50 * MILLISECOND))
-		emit(SIGNALS, p, ARRIVAL, 0, 0);
 }
 
 // claims_our_address holds for a packet that IPv4 takes for a martian. A channel with a route
@@ -79,7 +75,7 @@ static __noinline bool handle_miss(const struct packet *p, struct route *route)
 	}
 	bool report = listened ? may_signal(p, NEW_FLOW, 256, 100 * MILLISECOND) : discover(p);
 
-	if (listened && route->flags & FORWARD_AND_REPORT && !p->outbound && is_port(route->incoming, p->skb)) {
+	if (listened && route->flags & FORWARD_AND_REPORT && !p->outbound && is_port(route->incoming, p->ifindex)) {
 		if (report)
 			report_arrival(p);
 		return true;
@@ -112,7 +108,7 @@ static __noinline bool stop_loop(const struct packet *p, const struct route *rou
 	const __u64 *source = (const __u64 *)p->channel.source;
 	__u64 seed = mix(mix(mix(route->counter, (__u64)route->accepted << 32 | route->incoming), source[0]), source[1]);
 
-	if (!has_looped(hash_start(p, seed), p->skb->ifindex, p->ttl))
+	if (!has_looped(hash_start(p, seed), p->ifindex, p->ttl))
 		return false;
 	count_many(LOOPED, p->segments);
 	count_drop(route->counter, FROM_NOWHERE, DROP_LOOPED, p->segments);
@@ -121,35 +117,10 @@ static __noinline bool stop_loop(const struct packet *p, const struct route *rou
 	return true;
 }
 
-// hear notes that the interface brings multicast. It writes once in a tick of the clock,
-// so CPUs seldom contend. Interfaces whose indexes are MAX_PORTS apart share a place.
-static __always_inline void hear(const struct packet *p, __u64 now)
-{
-	__u32 place = p->skb->ifindex % MAX_PORTS * 2 + p->ipv6;
-	__u64 *last = bpf_map_lookup_elem(&last_heard, &place);
-
-	if (last && *last != now)
-		*last = now;
-}
-
-// find_route copies the route, which an update may free while we use it.
-static __noinline bool find_route(const struct packet *p, struct route *route)
-{
-	const struct route *found = lookup_spilling(routes, &p->channel);
-
-	if (found)
-		*route = *found;
-	return found;
-}
-
 // deliver sends a packet that its route has accepted.
 static __always_inline void deliver(const struct packet *p, const struct route *route, __u64 now)
 {
-	if (route->monitor)
-		fetch_monitor(route->monitor - 1, route->counter);
-	count_route(route->counter, p->segments, wire_octets(p), now);
-	if (route->monitor)
-		measure_packet(p, route->monitor - 1);
+	account(p, route, now);
 	if (route->flags & TRANSLATED)
 		translate(p, p->channel.instance, route);
 	if (route->copies == !!(route->flags & TRANSLATED))
@@ -160,7 +131,7 @@ static __always_inline void deliver(const struct packet *p, const struct route *
 		count_drop(route->counter, FROM_NOWHERE, DROP_TTL_EXPIRED, p->segments);
 	} else if (p->network) {
 		replicate(p, route);
-	} else if (clone_with_note(p->skb, p->skb->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0) {
+	} else if (clone_with_note(p->frame, p->ifindex, 0, p->outbound ? FROM_SENDER : FROM_LINK) < 0) {
 		// The link has no Ethernet header. One can be added but not taken off again, so a
 		// clone goes to bare_egress for that. A positive result is only our own drop there.
 		count_failure(p, route->counter, FROM_NOWHERE);
@@ -184,13 +155,12 @@ static __always_inline void deliver_leg(struct packet *p, struct route *route, _
 	if (verdict == IN_TURN)
 		end_turn(gate);
 	if (disguise)
-		swap_guise(p->skb, disguise);
+		swap_guise(p->frame, disguise);
 }
 
 // forward takes a packet that parse has given a verdict.
 static __always_inline void forward(struct packet *p, enum header_verdict header)
 {
-	struct __sk_buff *skb = p->skb;
 	struct route route;
 	__u64 now = bpf_ktime_get_coarse_ns();
 
@@ -202,21 +172,19 @@ static __always_inline void forward(struct packet *p, enum header_verdict header
 		hear(p, now);
 	if (!find_route(p, &route) && !handle_miss(p, &route))
 		return;
-	bool by_second = is_port(route.second, skb);
-	if (!by_second && !is_port(route.incoming, skb) && !(p->outbound && route.incoming == FROM_LOCAL) &&
+	bool by_second = is_port(route.second, p->ifindex);
+	if (!by_second && !is_port(route.incoming, p->ifindex) && !(p->outbound && route.incoming == FROM_LOCAL) &&
 	    !(p->translated && route.flags & FORWARD_SOURCES) &&
 	    !(route.accepts && arrival_in(p, route.accepted, route.accepts) != FROM_NOWHERE)) {
 		if (!p->outbound)
 			wrong_interface(p, &route);
 		return;
 	}
-	if (route.second != FROM_NOWHERE)
-		count_port(route.counter, INCOMING | (by_second ? route.second : route.incoming), p->segments, wire_octets(p));
-	if (by_second && !(route.flags & ACCEPT))
+	if (!accept_path(p, &route, by_second))
 		return;
 	if (route.flags & FORWARD_SOURCES && stop_loop(p, &route))
 		return;
-	if (route.flags & REPORT || (by_second && route.flags & REPORT_SECOND))
+	if (is_reported(&route, by_second))
 		report_arrival(p);
 
 	enum verdict verdict = needs_admitting(&route) ? admit(p, &route, by_second) : FIRST;
@@ -225,8 +193,7 @@ static __always_inline void forward(struct packet *p, enum header_verdict header
 		return;
 	if (route.flags & REGISTER)
 		punt(STREAMS, p, TO_REGISTER);
-	// Only the daemon can cut a packet. If it cannot have this one, repeats are better than losses.
-	if ((verdict == MIXED || verdict == OVERLAP) && now <= heartbeat && punt(STREAMS, p, PARTLY_MERGED))
+	if (leave_cutting_to_daemon(p, verdict, now))
 		return;
 	if (!(route.flags & FIRST_LEG))
 		deliver(p, &route, now);
@@ -239,7 +206,7 @@ static __always_inline void forward(struct packet *p, enum header_verdict header
 // is_stopped tells whether a packet may not cross its own interface, and counts it if so.
 static __always_inline bool is_stopped(const struct packet *p, enum way way)
 {
-	return has_boundaries && stop_at_boundary(p->skb->ifindex, p->ipv6, &p->channel, way, p->segments);
+	return has_boundaries && stop_at_boundary(p->ifindex, p->ipv6, &p->channel, way, p->segments);
 }
 
 // overhear takes a packet that may not come in. It may be another router's copy on a link
@@ -249,7 +216,7 @@ static __always_inline void overhear(const struct packet *p)
 	struct route route;
 
 	hear(p, bpf_ktime_get_coarse_ns());
-	if (find_route(p, &route) && !is_port(route.incoming, p->skb) && !is_port(route.second, p->skb))
+	if (find_route(p, &route) && !is_port(route.incoming, p->ifindex) && !is_port(route.second, p->ifindex))
 		wrong_interface(p, &route);
 }
 
@@ -260,8 +227,8 @@ static __always_inline void watch(struct packet *p)
 
 	if (!find_route(p, &route))
 		return;
-	bool by_second = is_port(route.second, p->skb);
-	if (by_second ? !(route.flags & ACCEPT) : !is_port(route.incoming, p->skb))
+	bool by_second = is_port(route.second, p->ifindex);
+	if (by_second ? !(route.flags & ACCEPT) : !is_port(route.incoming, p->ifindex))
 		return;
 
 	enum verdict verdict = needs_admitting(&route) ? admit(p, &route, by_second) : FIRST;
@@ -280,7 +247,7 @@ static __always_inline int done(enum role now)
 
 static __always_inline int ingress(struct __sk_buff *skb, __u32 network, bool framed)
 {
-	struct packet p = { .skb = skb, .network = network };
+	struct packet p = { .frame = skb, .ifindex = skb->ifindex, .network = network };
 	enum role now = acting;
 
 	if (now != WATCHING && take_note(skb, FOR_LISTENERS))
@@ -314,7 +281,7 @@ static __always_inline int ingress(struct __sk_buff *skb, __u32 network, bool fr
 // hold_report keeps a report off the link only if a live daemon is sure to get it.
 static __noinline bool hold_report(const struct packet *p)
 {
-	struct host_key key = { p->skb->ifindex, p->ipv6 };
+	struct host_key key = { p->ifindex, p->ipv6 };
 	bool held = bpf_map_lookup_elem(&hosts, &key) && is_v3_report(p) && bpf_ktime_get_coarse_ns() <= heartbeat;
 
 	return punt(SIGNALS, p, held ? HELD_REPORT : LOCAL_REPORT) && held;
@@ -327,9 +294,9 @@ MAP(slow_ports, BPF_MAP_TYPE_ARRAY, __u32, __u32, MAX_PORTS, 0);
 // pass_slow_copy treats and counts a copy that the daemon sends, and reports whether it may go.
 static __noinline bool pass_slow_copy(const struct packet *p)
 {
-	__u32 place = p->skb->ifindex % MAX_PORTS;
+	__u32 place = p->ifindex % MAX_PORTS;
 	const __u32 *found = bpf_map_lookup_elem(&slow_ports, &place);
-	__u32 number = found && is_port(*found, p->skb) ? *found : FROM_NOWHERE;
+	__u32 number = found && is_port(*found, p->ifindex) ? *found : FROM_NOWHERE;
 	struct channel group = any_source(p);
 	const struct route *route = lookup_spilling(routes, &p->channel) ?: lookup_spilling(routes, &group);
 	bool passes = treat_slow(p, number);
@@ -352,7 +319,7 @@ static __always_inline bool is_own_socket(__u64 cookie)
 // socket its packets belong to. Our copies come by as well, with an ingress or with a stamp.
 static __always_inline int examine_outbound(struct packet *p, int *header, enum role now)
 {
-	struct __sk_buff *skb = p->skb;
+	struct __sk_buff *skb = p->frame;
 
 	count_link(skb, p->network, true);
 	if (has_boundaries && now != WATCHING && stop_register(skb, p->network, WAY_OUT))
@@ -385,7 +352,7 @@ static __always_inline int examine_outbound(struct packet *p, int *header, enum 
 // egress forwards what this machine sends, and what it translates.
 static __always_inline int egress(struct __sk_buff *skb, __u32 network, enum role now)
 {
-	struct packet p = { .skb = skb, .network = network };
+	struct packet p = { .frame = skb, .ifindex = skb->ifindex, .network = network };
 	volatile __s8 verdict = DROP; // in a register, each value would be a path for the verifier
 	int header;
 
@@ -430,7 +397,7 @@ SEC("tc") int bare_egress(struct __sk_buff *skb)
 	if (now == WATCHING || (!outbound && !take_note(skb, FROM_LINK)))
 		return egress(skb, 0, now);
 
-	struct packet p = { .skb = skb, .network = ETH_HLEN, .outbound = outbound };
+	struct packet p = { .frame = skb, .ifindex = skb->ifindex, .network = ETH_HLEN, .outbound = outbound };
 	struct route route;
 
 	if (bpf_skb_change_head(skb, ETH_HLEN, 0))

@@ -90,9 +90,6 @@ PAGED_ARRAY(gates, struct gate, MAX_GATES, GATE_PAGE);
 // The daemon keeps a socket here, which the kernel takes out when the process ends.
 MAP(tether, BPF_MAP_TYPE_SOCKMAP, __u32, __u64, 1, 0);
 
-volatile bool tethered;
-volatile __u64 holds_until; // the daemon moves this on while it is taking packets
-
 // A held packet is followed in its ring by the IP packet.
 struct held {
 	struct copy copy;
@@ -129,34 +126,34 @@ __noinline int daemon_holds(void)
 	return true;
 }
 
-static __always_inline bool hold_in(void *ring, struct __sk_buff *skb, const struct held *head, __u32 network, const __u32 room)
+static __always_inline bool hold_in(void *ring, frame_t *frame, const struct held *head, __u32 network, const __u32 room)
 {
 	struct held *h = bpf_ringbuf_reserve(ring, sizeof(*h) + room, 0);
 
 	if (!h)
 		return false;
 	*h = *head;
-	return submit_with_packet(h, h + 1, skb, network, head->length, room);
+	return submit_with_packet(h, h + 1, frame, network, head->length, room);
 }
 
-static __always_inline bool hold_sized(void *ring, struct __sk_buff *skb, const struct held *head, __u32 network)
+static __always_inline bool hold_sized(void *ring, frame_t *frame, const struct held *head, __u32 network)
 {
 	if (head->length <= 256)
-		return hold_in(ring, skb, head, network, 256);
+		return hold_in(ring, frame, head, network, 256);
 	if (head->length <= 1536)
-		return hold_in(ring, skb, head, network, 1536);
+		return hold_in(ring, frame, head, network, 1536);
 	if (head->length <= 9216)
-		return hold_in(ring, skb, head, network, 9216);
-	return hold_in(ring, skb, head, network, 65600);
+		return hold_in(ring, frame, head, network, 9216);
+	return hold_in(ring, frame, head, network, 65600);
 }
 
 // hold reports whether the daemon will have a packet.
-__noinline int hold(struct __sk_buff *skb, const struct held *head, __u32 network)
+__noinline int hold(frame_t *frame, const struct held *head, __u32 network)
 {
 	struct gate *g = head ? find_gate(head->gate) : NULL;
 	void *ring = map_in(&rings, HELD);
 
-	if (!g || !ring || !daemon_holds() || !hold_sized(ring, skb, head, network))
+	if (!g || !ring || !daemon_holds() || !hold_sized(ring, frame, head, network))
 		return false;
 	__sync_fetch_and_add(&g->handed, 1);
 	return true;
@@ -166,7 +163,7 @@ __noinline int hold(struct __sk_buff *skb, const struct held *head, __u32 networ
 #define FRAGMENTS_ROOM (192 << 10)
 
 // hold_unjudged hands over all of a datagram's fragments or none, since the daemon can send only whole ones.
-__noinline int hold_unjudged(struct __sk_buff *skb, const struct held *head, __u32 network, __u32 identity)
+__noinline int hold_unjudged(frame_t *frame, const struct held *head, __u32 network, __u32 identity)
 {
 	struct gate *g = head ? find_gate(head->gate) : NULL;
 	void *ring = map_in(&rings, HELD);
@@ -174,13 +171,13 @@ __noinline int hold_unjudged(struct __sk_buff *skb, const struct held *head, __u
 	if (!g || !ring)
 		return false;
 	if (!is_fragment(identity))
-		return hold(skb, head, network);
+		return hold(frame, head, network);
 
 	bool *refused = head->copy.side ? &g->refused[1] : &g->refused[0];
 
 	if (!(identity & FRAGMENT_OFFSET_MASK))
 		*refused = bpf_ringbuf_query(ring, BPF_RB_AVAIL_DATA) + FRAGMENTS_ROOM > bpf_ringbuf_query(ring, BPF_RB_RING_SIZE);
-	return !*refused && hold(skb, head, network);
+	return !*refused && hold(frame, head, network);
 }
 
 static __always_inline __u64 turn_of(const struct gate *g)

@@ -179,26 +179,26 @@ __noinline int judge_number(__u32 monitor, const struct reading *r)
 }
 
 // measure takes a reading that has its time, its ports and the bounds of its payload.
-__noinline int measure(struct __sk_buff *skb, __u32 monitor, struct reading *r)
+__noinline int measure(frame_t *frame, __u32 monitor, struct reading *r)
 {
 	if (!r)
 		return 0;
 	r->irregular = r->has_media = r->breaks_media = false;
 	if (r->port)
-		read_payload(skb, monitor, r);
+		read_payload(frame, monitor, r);
 	judge_reading(monitor, r);
 	if (r->irregular)
 		judge_number(monitor, r);
 	if (r->breaks_media)
 		forget_pids(monitor);
 	if (r->has_media)
-		check_media(skb, monitor, r);
+		check_media(frame, monitor, r);
 	return 0;
 }
 
 // A health walk visits a packet's datagrams.
 struct health_walk {
-	struct __sk_buff *skb;
+	frame_t *frame;
 	struct workspace *w;
 	__u32 monitor;
 };
@@ -214,7 +214,7 @@ static long measure_nth(__u32 n, struct health_walk *walk)
 	r->start = d->start + n * d->size;
 	r->end = r->start + length_of(d, n);
 	r->partial = is_fragment(d->identity);
-	measure(walk->skb, walk->monitor, r);
+	measure(walk->frame, walk->monitor, r);
 	return 0;
 }
 
@@ -243,5 +243,5 @@ static __noinline void measure_packet(const struct packet *p, __u32 monitor)
 		return;
 	w->datagrams = datagrams_of(p);
 	w->reading.now = bpf_ktime_get_ns();
-	bpf_loop(count_of(&w->datagrams), measure_nth, &(struct health_walk){ p->skb, w, monitor }, 0);
+	bpf_loop(count_of(&w->datagrams), measure_nth, &(struct health_walk){ p->frame, w, monitor }, 0);
 }

@@ -4,10 +4,11 @@
 #include <linux/if_ether.h>
 
 #include "elastic.h"
+#include "frame.h"
+#include "variables.h"
 
 #define MAX_PORTS 8192
 #define MAX_ROUTES (1 << 20)
-#define MAX_INSTANCES 4096 // their numbers are not used again at once
 #define CHUNK_PORTS 16
 #define COUNTER_PAGE 4096
 
@@ -147,6 +148,7 @@ struct counter {
 	__u32 incoming;
 	__u64 drops[DROPS];
 	struct paths paths;
+	__u32 declined; // packets that the fast path has left to tc, although it has the route
 } __attribute__((aligned(64)));
 
 struct treatment_key {
@@ -226,13 +228,6 @@ struct budget {
 	__u64 spent;
 };
 
-// Which new sources to report although nobody has asked for them.
-enum discovery : __u8 {
-	NO_SOURCES,
-	OUTSIDE_SSM,
-	ALL_SOURCES,
-};
-
 enum stat : __u32 {
 	NO_ROUTE,
 	RPF_FAILED,
@@ -277,25 +272,6 @@ enum ring : __u32 {
 };
 
 SLOTS(rings, RINGS, BPF_MAP_TYPE_RINGBUF, 0, 0, 1 << 16, 0);
-
-// Forwarding stops at this monotonic time, unless the daemon moves it on.
-volatile __u64 lease;
-// Until this time the daemon is taken to be alive, so the kernel's reports are held back.
-volatile __u64 heartbeat;
-
-// The programs start out in front of an earlier daemon's: see takeover.go.
-enum role : __u8 {
-	WATCHING, // the earlier programs forward, and ours only feed the merge
-	SOLE,     // ours forward, and pass multicast to no further program
-	SETTLED,  // the earlier programs are gone
-};
-
-volatile enum role acting;
-
-volatile __u32 window; // in ticks
-volatile enum discovery discoveries[MAX_INSTANCES][2];
-// This spares a router with no VRF the lookup in link_instances.
-volatile bool has_vrfs;
 
 // The cookies of the daemon's sockets, whose packets are already routed.
 volatile const __u64 own_sockets[3];

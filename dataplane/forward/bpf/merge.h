@@ -138,7 +138,7 @@ static __always_inline bool sees_fragments(const struct route *route, __u32 iden
 }
 
 // describe_copy fills in the nth datagram's fingerprint, and which part of the whole it is.
-__noinline int describe_copy(struct __sk_buff *skb, const struct route *route, const struct datagrams *d, __u32 n, struct copy *c)
+__noinline int describe_copy(frame_t *frame, const struct route *route, const struct datagrams *d, __u32 n, struct copy *c)
 {
 	if (!route || !d || !c)
 		return 0;
@@ -147,9 +147,9 @@ __noinline int describe_copy(struct __sk_buff *skb, const struct route *route, c
 	if (!(route->flags & MERGE))
 		return 0;
 	if (may_have_fragments(d, n, sees_fragments(route, d->identity)))
-		c->hash = prefix_fingerprint(skb, d, seed_of(route), n);
+		c->hash = prefix_fingerprint(frame, d, seed_of(route), n);
 	else
-		c->hash = fingerprint(skb, d, seed_of(route), n, ~0U);
+		c->hash = fingerprint(frame, d, seed_of(route), n, ~0U);
 	return 0;
 }
 
@@ -164,7 +164,7 @@ __noinline int note_repeat(struct segment_set *repeats, __u32 n)
 }
 
 struct datagram_walk {
-	struct __sk_buff *skb;
+	frame_t *frame;
 	const struct route *route;
 	const struct datagrams *d;
 	struct held *h;
@@ -172,7 +172,7 @@ struct datagram_walk {
 
 static long merge_nth(__u32 n, struct datagram_walk *w)
 {
-	describe_copy(w->skb, w->route, w->d, n, &w->h->copy);
+	describe_copy(w->frame, w->route, w->d, n, &w->h->copy);
 
 	int verdict = merge_copy(w->route, &w->h->copy, w->d->identity);
 
@@ -183,9 +183,9 @@ static long merge_nth(__u32 n, struct datagram_walk *w)
 }
 
 // merge_datagrams returns a verdict for them all, and notes which are repeats.
-__noinline int merge_datagrams(struct __sk_buff *skb, const struct route *route, const struct datagrams *d, struct held *h)
+__noinline int merge_datagrams(frame_t *frame, const struct route *route, const struct datagrams *d, struct held *h)
 {
-	struct datagram_walk w = { skb, route, d, h };
+	struct datagram_walk w = { frame, route, d, h };
 
 	if (!route || !d || !h)
 		return REPEAT;
@@ -196,7 +196,7 @@ __noinline int merge_datagrams(struct __sk_buff *skb, const struct route *route,
 
 // merge_in_order leaves it to the daemon to cut a packet into its datagrams, or to put one
 // together. If that cannot, it returns MIXED for merge_datagrams to decide.
-__noinline int merge_in_order(struct __sk_buff *skb, const struct route *route, const struct datagrams *d, struct held *h, __u32 network)
+__noinline int merge_in_order(frame_t *frame, const struct route *route, const struct datagrams *d, struct held *h, __u32 network)
 {
 	struct gate *g = route ? find_gate(route->gate) : NULL;
 
@@ -211,18 +211,18 @@ __noinline int merge_in_order(struct __sk_buff *skb, const struct route *route, 
 	c->position = take_ordinals(g, c->side, c->span);
 	if (h->unjudged) {
 		sees_fragments(route, d->identity);
-		if (hold_unjudged(skb, h, network, d->identity))
+		if (hold_unjudged(frame, h, network, d->identity))
 			return DEFERRED;
 		note_unordered(g, c);
 		return MIXED;
 	}
-	describe_copy(skb, route, d, 0, c);
+	describe_copy(frame, route, d, 0, c);
 
 	enum verdict verdict = merge_copy(route, c, d->identity);
 
 	if (verdict == DEFERRED)
 		verdict = pass_in_order(route->gate, c);
-	if (verdict == DEFERRED && !hold(skb, h, network))
+	if (verdict == DEFERRED && !hold(frame, h, network))
 		verdict = pass_out_of_order(route->gate, c);
 	return verdict;
 }

@@ -53,14 +53,14 @@ static __always_inline __u32 stamp_of(const struct packet *p)
 // stamp reports whether the packet lacked its own.
 static __always_inline bool stamp(const struct packet *p)
 {
-	__u32 old = p->skb->cb[4], own = stamp_of(p);
+	__u32 old = p->frame->cb[4], own = stamp_of(p);
 
-	p->skb->cb[4] = own;
+	p->frame->cb[4] = own;
 	return old != own;
 }
 
 // is_wrapped tells, of a packet from the daemon's socket, whether it is a tunnel's by now.
 static __always_inline bool is_wrapped(const struct packet *p)
 {
-	return p->skb->cb[4] && p->skb->cb[4] != stamp_of(p);
+	return p->frame->cb[4] && p->frame->cb[4] != stamp_of(p);
 }

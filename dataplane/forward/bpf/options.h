@@ -18,7 +18,7 @@ enum header_verdict {
 
 // A scan visits the options of one header.
 struct scan {
-	struct __sk_buff *skb;
+	frame_t *frame;
 	__u32 at, end;
 	__u8 padding;                // IPv6: octets of it in a row
 	__u8 options;                // IPv6: how many, apart from padding
@@ -36,7 +36,7 @@ static __always_inline long load_option(const struct scan *s, void *to, const __
 	if (last >= size)
 		last = size - 1;
 	barrier_var(last);
-	return bpf_skb_load_bytes(s->skb, s->at, to, (last & (size - 1)) + 1);
+	return load_bytes(s->frame, s->at, to, (last & (size - 1)) + 1);
 }
 
 struct ipv4_option {
@@ -97,23 +97,23 @@ static long scan_ipv4_option(__u32 n, struct scan *s)
 }
 
 // check_ipv4_options returns a header_verdict.
-__noinline int check_ipv4_options(struct __sk_buff *skb, __u32 start, __u32 end)
+__noinline int check_ipv4_options(frame_t *frame, __u32 start, __u32 end)
 {
-	struct scan s = { .skb = skb, .at = start, .end = end };
+	struct scan s = { .frame = frame, .at = start, .end = end };
 
 	bpf_loop(MAX_IPOPTLEN, scan_ipv4_option, &s, 0);
 	return s.at == end ? ROUTABLE : MALFORMED;
 }
 
 // sum_ipv4_options returns their part of the header's checksum.
-__noinline int sum_ipv4_options(struct __sk_buff *skb, __u32 start, __u32 end)
+__noinline int sum_ipv4_options(frame_t *frame, __u32 start, __u32 end)
 {
 	__u16 words[MAX_IPOPTLEN / 2] = {};
 	__u64 last = end - start - 1;
 	int sum = 0;
 
 	barrier_var(last);
-	if (last >= sizeof(words) || bpf_skb_load_bytes(skb, start, words, last + 1))
+	if (last >= sizeof(words) || load_bytes(frame, start, words, last + 1))
 		return 0;
 	for (int i = 0; i < MAX_IPOPTLEN / 2; i++)
 		sum += words[i];
@@ -163,9 +163,9 @@ static long scan_ipv6_option(__u32 n, struct scan *s)
 }
 
 // check_ipv6_options returns a header_verdict.
-__noinline int check_ipv6_options(struct __sk_buff *skb, __u32 start, __u32 end)
+__noinline int check_ipv6_options(frame_t *frame, __u32 start, __u32 end)
 {
-	struct scan s = { .skb = skb, .at = start, .end = end };
+	struct scan s = { .frame = frame, .at = start, .end = end };
 
 	bpf_loop((MAX_HOP_OPTIONS + 1) * (MAX_PADDING + 1), scan_ipv6_option, &s, 0);
 	if (s.at != end)

@@ -85,7 +85,7 @@ __noinline int pass_out_of_order(__u32 number, struct copy *c)
 
 // hold_behind is for a route that has just lost its second path. While the daemon has earlier
 // packets, later ones must go the same way. So must the rest of a datagram's fragments.
-__noinline int hold_behind(struct __sk_buff *skb, struct held *h, __u32 network, __u32 identity)
+__noinline int hold_behind(frame_t *frame, struct held *h, __u32 network, __u32 identity)
 {
 	struct gate *g = h ? find_gate(h->gate) : NULL;
 
@@ -98,5 +98,5 @@ __noinline int hold_behind(struct __sk_buff *skb, struct held *h, __u32 network,
 	h->serial = g->serial;
 	h->copy.side = g->survivor;
 	h->unjudged = true;
-	return hold_unjudged(skb, h, network, identity);
+	return hold_unjudged(frame, h, network, identity);
 }

@@ -12,16 +12,15 @@
 #include "options.h"
 #include "tunnel.h"
 
-#define VLAN_ID_MASK 0x0fff
 #define FRAGMENT_OFFSET_MASK 0x1fff
 #define MORE_FRAGMENTS 0x2000
 #define DONT_FRAGMENT 0x4000
 
 struct packet {
-	struct __sk_buff *skb;
+	frame_t *frame;
 	struct channel channel __attribute__((aligned(8)));
 	struct segment_set repeats; // those that the merge has dropped
-	__u16 sent;        // see struct signal
+	__u32 ifindex;     // of the interface that it is on
 	__u32 network;     // where the IP header starts
 	__u32 length;      // from there
 	__u32 wire_length; // the same, once the card has cut it into datagrams
@@ -30,6 +29,7 @@ struct packet {
 	__u16 checksum;    // of an IPv4 header, as received
 	__u16 segments;    // how many datagrams it stands for
 	__u16 overhead;    // the length of the headers that each of those repeats
+	__u16 sent;        // see struct signal
 	__u8 ttl;
 	__u8 protocol;
 	bool ipv6;
@@ -65,7 +65,7 @@ static __always_inline bool is_fragment(__u32 identity)
 
 static __always_inline bool is_truncated(const struct packet *p)
 {
-	return p->length < p->header || p->network + p->length > p->skb->len;
+	return p->length < p->header || p->network + p->length > frame_length(p->frame);
 }
 
 // RFC 1812 §5.3.7. Like Linux, it allows the rest of 0/8 and 240/4.
@@ -82,7 +82,7 @@ static __always_inline int parse_ipv4(struct packet *p)
 		__u32 words[5];
 	} h;
 
-	if (bpf_skb_load_bytes(p->skb, p->network, &h, sizeof(h)) || !IN_MULTICAST(bpf_ntohl(h.ip.daddr)))
+	if (load_bytes(p->frame, p->network, &h, sizeof(h)) || !IN_MULTICAST(bpf_ntohl(h.ip.daddr)))
 		return NOT_MULTICAST;
 	p->channel.source[10] = p->channel.source[11] = p->channel.group[10] = p->channel.group[11] = 0xff;
 	__builtin_memcpy(&p->channel.source[12], &h.ip.saddr, 4);
@@ -101,9 +101,9 @@ static __always_inline int parse_ipv4(struct packet *p)
 	__u64 sum = (__u64)h.words[0] + h.words[1] + h.words[2] + h.words[3] + h.words[4];
 
 	if (p->header > sizeof(h)) {
-		if (check_ipv4_options(p->skb, p->network + sizeof(h), p->network + p->header) != ROUTABLE)
+		if (check_ipv4_options(p->frame, p->network + sizeof(h), p->network + p->header) != ROUTABLE)
 			return MALFORMED;
-		sum += (__u32)sum_ipv4_options(p->skb, p->network + sizeof(h), p->network + p->header);
+		sum += (__u32)sum_ipv4_options(p->frame, p->network + sizeof(h), p->network + p->header);
 	}
 	if (sum % 0xffff) // in ones' complement, a right header adds up to zero
 		return MALFORMED;
@@ -127,13 +127,13 @@ static __always_inline int parse_hop_by_hop(struct packet *p)
 	struct ipv6_opt_hdr options;
 	__u32 start = p->network + p->header;
 
-	if (bpf_skb_load_bytes(p->skb, start, &options, sizeof(options)))
+	if (load_bytes(p->frame, start, &options, sizeof(options)))
 		return MALFORMED;
 	p->header += (options.hdrlen + 1) * 8;
 	p->protocol = options.nexthdr;
 	if (is_truncated(p))
 		return MALFORMED;
-	return check_ipv6_options(p->skb, start + sizeof(options), p->network + p->header);
+	return check_ipv6_options(p->frame, start + sizeof(options), p->network + p->header);
 }
 
 // parse_ipv6 returns a header_verdict, or NOT_MULTICAST.
@@ -142,7 +142,7 @@ static __always_inline int parse_ipv6(struct packet *p)
 	const __u8 link_scope = 2; // RFC 4291 §2.7
 	struct ipv6hdr ip;
 
-	if (bpf_skb_load_bytes(p->skb, p->network, &ip, sizeof(ip)) || ip.daddr.in6_u.u6_addr8[0] != 0xff)
+	if (load_bytes(p->frame, p->network, &ip, sizeof(ip)) || ip.daddr.in6_u.u6_addr8[0] != 0xff)
 		return NOT_MULTICAST;
 	__builtin_memcpy(p->channel.source, &ip.saddr, 16);
 	__builtin_memcpy(p->channel.group, &ip.daddr, 16);
@@ -164,13 +164,13 @@ static __always_inline int parse_ipv6(struct packet *p)
 // find_segments counts them by their size, since a virtual machine does not say how many it sends.
 static __always_inline void find_segments(struct packet *p)
 {
-	__u32 size = p->skb->gso_size, overhead = p->header + sizeof(struct udphdr);
+	__u32 size = segment_size(p->frame), overhead = p->header + sizeof(struct udphdr);
 
 	p->segments = 1;
 	p->wire_length = p->length;
 	if (!size)
 		return;
-	overhead += inner_headers(p->skb, p->network + overhead, p->network + p->length);
+	overhead += inner_headers(p->frame, p->network + overhead, p->network + p->length);
 	if (overhead + size >= p->length)
 		return;
 	p->overhead = overhead;
@@ -184,13 +184,6 @@ static __always_inline __u32 wire_octets(const struct packet *p)
 	return p->length + (p->segments - 1) * p->overhead;
 }
 
-// belongs_to_vlan holds for a frame that comes by on its VLAN's interface too. A tag
-// with no VLAN ID gives only a priority (IEEE 802.1Q §9.6).
-static __always_inline bool belongs_to_vlan(const struct packet *p)
-{
-	return p->skb->vlan_present && (p->outbound || p->skb->vlan_tci & VLAN_ID_MASK);
-}
-
 static __always_inline __u32 instance_of(__u32 ifindex)
 {
 	const __u32 *instance = lookup_spilling(link_instances, &ifindex);
@@ -201,37 +194,26 @@ static __always_inline __u32 instance_of(__u32 ifindex)
 // parse returns a header_verdict if the packet is IP multicast on this very link, or else NOT_MULTICAST.
 static __noinline int parse(struct packet *p)
 {
+	__be16 ethertype = ethertype_of(p->frame);
 	int verdict = NOT_MULTICAST;
 
-	if (belongs_to_vlan(p))
+	if (belongs_to_vlan(p->frame, p->outbound))
 		return NOT_MULTICAST;
-	if (p->skb->protocol == bpf_htons(ETH_P_IP))
+	if (ethertype == bpf_htons(ETH_P_IP))
 		verdict = parse_ipv4(p);
-	else if (p->skb->protocol == bpf_htons(ETH_P_IPV6))
+	else if (ethertype == bpf_htons(ETH_P_IPV6))
 		verdict = parse_ipv6(p);
 	if (verdict != ROUTABLE)
 		return verdict;
 	find_segments(p);
 	if (has_vrfs)
-		p->channel.instance = instance_of(p->skb->ifindex);
+		p->channel.instance = instance_of(p->ifindex);
 	return ROUTABLE;
 }
 
-// bare_network returns where the IP header starts, on a link with no header of its own.
-// An xfrm or VTI device leaves the Ethernet header of the outer packet in front.
-static __always_inline __u32 bare_network(struct __sk_buff *skb)
-{
-	__u64 first, ip;
-
-	if (bpf_skb_load_bytes(skb, 0, &first, sizeof(first)) ||
-	    bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET))
-		return 0;
-	return first == ip ? 0 : ETH_HLEN;
-}
-
-// These are all of a struct packet but its skb.
+// These are all of a struct packet but its frame.
 struct packet_fields {
-	__u8 octets[sizeof(struct packet) - sizeof(struct __sk_buff *)];
+	__u8 octets[sizeof(struct packet) - sizeof(frame_t *)];
 };
 
 // blur does nothing. But it is global, so the verifier forgets what it knew of the fields. That
@@ -280,14 +262,7 @@ static __always_inline bool is_v3_report(const struct packet *p)
 {
 	__u8 type;
 
-	return !bpf_skb_load_bytes(p->skb, p->network + p->header, &type, 1) && type == (p->ipv6 ? 143 : 0x22);
-}
-
-// trim takes off whatever follows the IP packet, as the kernel is about to.
-static __always_inline void trim(const struct packet *p)
-{
-	if (p->skb->len > p->network + p->length && !p->skb->gso_size)
-		bpf_skb_change_tail(p->skb, p->network + p->length, 0);
+	return !load_bytes(p->frame, p->network + p->header, &type, 1) && type == (p->ipv6 ? 143 : 0x22);
 }
 
 // set_hops makes the packet as it arrived (0), or one hop older (1).
@@ -296,7 +271,7 @@ static __always_inline long set_hops(const struct packet *p, __u8 hops)
 	__u8 ttl = p->ttl - hops;
 
 	if (p->ipv6)
-		return bpf_skb_store_bytes(p->skb, p->network + offsetof(struct ipv6hdr, hop_limit), &ttl, 1,
+		return store_bytes(p->frame, p->network + offsetof(struct ipv6hdr, hop_limit), &ttl, 1,
 					   BPF_F_RECOMPUTE_CSUM);
 
 	__u32 sum = p->checksum + (hops ? bpf_htons(0x0100) : 0); // RFC 1624
@@ -304,7 +279,7 @@ static __always_inline long set_hops(const struct packet *p, __u8 hops)
 		__u8 ttl, protocol;
 		__u16 checksum;
 	} fields = { ttl, p->protocol, sum + (hops && sum >= 0xffff) };
-	return bpf_skb_store_bytes(p->skb, p->network + offsetof(struct iphdr, ttl), &fields, sizeof(fields), 0);
+	return store_bytes(p->frame, p->network + offsetof(struct iphdr, ttl), &fields, sizeof(fields), 0);
 }
 
 // set_ethernet addresses the frame to its group (RFC 1112 §6.4, RFC 2464 §7).
@@ -313,7 +288,7 @@ static __always_inline long set_ethernet(const struct packet *p, const __u8 sour
 	const __u8 *low = &p->channel.group[12];
 	struct ethhdr eth = {
 		.h_dest = { 0x01, 0x00, 0x5e, low[1] & 0x7f, low[2], low[3] },
-		.h_proto = p->skb->protocol,
+		.h_proto = ethertype_of(p->frame),
 	};
 
 	if (p->ipv6) {
@@ -321,5 +296,5 @@ static __always_inline long set_ethernet(const struct packet *p, const __u8 sour
 		__builtin_memcpy(&eth.h_dest[2], low, 4);
 	}
 	__builtin_memcpy(eth.h_source, source, ETH_ALEN);
-	return bpf_skb_store_bytes(p->skb, 0, &eth, sizeof(eth), 0);
+	return store_bytes(p->frame, 0, &eth, sizeof(eth), 0);
 }

@@ -20,11 +20,11 @@ union head {
 	__be64 doubles[3];
 };
 
-static __always_inline __u8 octet_at(struct __sk_buff *skb, __u32 offset)
+static __always_inline __u8 octet_at(frame_t *frame, __u32 offset)
 {
 	__u8 octet = 0;
 
-	bpf_skb_load_bytes(skb, offset, &octet, 1);
+	load_bytes(frame, offset, &octet, 1);
 	return octet;
 }
 
@@ -39,7 +39,7 @@ static __always_inline bool is_rtcp(const union head *h)
 }
 
 // RFC 3550 §5.1 and §5.3.1.
-static __always_inline bool read_rtp(struct __sk_buff *skb, const union head *h, struct reading *r)
+static __always_inline bool read_rtp(frame_t *frame, const union head *h, struct reading *r)
 {
 	const __u8 padding = 0x20, extension = 0x10, sources = 0x0f;
 	__u32 header = 12 + 4 * (h->octets[0] & sources), trailer = 0;
@@ -47,14 +47,14 @@ static __always_inline bool read_rtp(struct __sk_buff *skb, const union head *h,
 	if (h->octets[0] >> 6 != RTP_VERSION)
 		return false;
 	if (h->octets[0] & extension)
-		header += 4 + 4 * (octet_at(skb, r->start + header + 2) << 8 | octet_at(skb, r->start + header + 3));
+		header += 4 + 4 * (octet_at(frame, r->start + header + 2) << 8 | octet_at(frame, r->start + header + 3));
 	if (h->octets[0] & padding && !r->partial)
-		trailer = octet_at(skb, r->end - 1);
+		trailer = octet_at(frame, r->end - 1);
 	if (header + trailer > r->end - r->start)
 		return false;
 	r->start += header;
 	r->end -= trailer;
-	r->kind = holds_ts_packets(r, header == 12 ? h->octets[12] : octet_at(skb, r->start)) ? KIND_RTP_MPEG_TS : KIND_RTP;
+	r->kind = holds_ts_packets(r, header == 12 ? h->octets[12] : octet_at(frame, r->start)) ? KIND_RTP_MPEG_TS : KIND_RTP;
 	r->bits = 16;
 	r->number = bpf_ntohs(h->halves[1]);
 	r->timestamp = bpf_ntohl(h->words[1]);
@@ -85,12 +85,12 @@ static __always_inline bool read_mold(const union head *h, struct reading *r, bo
 }
 
 // What `coppice send` sends starts with a mark, and ends with its number.
-static __always_inline bool read_test(struct __sk_buff *skb, const union head *h, struct reading *r)
+static __always_inline bool read_test(frame_t *frame, const union head *h, struct reading *r)
 {
 	__be64 number;
 
 	if (bpf_be64_to_cpu(h->doubles[0]) != TEST_MARK || r->partial || r->end - r->start < 2 * sizeof(number) ||
-	    bpf_skb_load_bytes(skb, r->end - sizeof(number), &number, sizeof(number)))
+	    load_bytes(frame, r->end - sizeof(number), &number, sizeof(number)))
 		return false;
 	r->kind = KIND_TEST;
 	r->bits = 64;
@@ -98,13 +98,13 @@ static __always_inline bool read_test(struct __sk_buff *skb, const union head *h
 	return true;
 }
 
-static __always_inline void read_sequence(struct __sk_buff *skb, const struct probe *probe, struct reading *r)
+static __always_inline void read_sequence(frame_t *frame, const struct probe *probe, struct reading *r)
 {
 	__u64 number, count = 1;
 
-	if (!read_field(skb, &probe->sequence, r->start, r->end, &number))
+	if (!read_field(frame, &probe->sequence, r->start, r->end, &number))
 		return;
-	if (probe->count.length && !read_field(skb, &probe->count, r->start, r->end, &count))
+	if (probe->count.length && !read_field(frame, &probe->count, r->start, r->end, &count))
 		return;
 	r->kind = KIND_SEQUENCE;
 	r->bits = 8 * probe->sequence.length;
@@ -113,7 +113,7 @@ static __always_inline void read_sequence(struct __sk_buff *skb, const struct pr
 }
 
 // read_payload completes a reading. It clears the port of a datagram that is no part of the stream.
-__noinline int read_payload(struct __sk_buff *skb, __u32 monitor, struct reading *r)
+__noinline int read_payload(frame_t *frame, __u32 monitor, struct reading *r)
 {
 	const struct monitor *m = find_monitor(monitor);
 	union head h = {};
@@ -126,21 +126,21 @@ __noinline int read_payload(struct __sk_buff *skb, __u32 monitor, struct reading
 
 	barrier_var(last);
 	if (last < sizeof(h))
-		bpf_skb_load_bytes(skb, r->start, &h, last + 1);
+		load_bytes(frame, r->start, &h, last + 1);
 	r->kind = KIND_OTHER;
 	r->bits = 0;
 	r->count = 1;
 	r->session = 0;
 
 	if (set == KIND_SEQUENCE)
-		read_sequence(skb, &m->probe, r);
+		read_sequence(frame, &m->probe, r);
 	else if (set == KIND_MOLD_UDP64)
 		read_mold(&h, r, true);
 	else if (set == KIND_OTHER || set == KIND_MPEG_TS)
 		r->kind = set;
 	else if (is_rtcp(&h) && (is_rtp(set) || is_rtp(m->kind)))
 		r->port = 0;
-	else if (read_test(skb, &h, r) || read_rtp(skb, &h, r))
+	else if (read_test(frame, &h, r) || read_rtp(frame, &h, r))
 		return 0;
 	else if (holds_ts_packets(r, h.octets[0]) && m->kind != KIND_MOLD_UDP64)
 		r->kind = KIND_MPEG_TS;

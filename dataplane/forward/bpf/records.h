@@ -36,9 +36,6 @@ struct bucket {
 
 SLOTS(merge_tables, 2, BPF_MAP_TYPE_ARRAY, sizeof(__u32), sizeof(struct bucket), 1, BPF_F_INNER_MAP);
 
-volatile __u32 merge_masks[2]; // each table's buckets, less one
-volatile __u32 newer_table;
-
 // What is to happen to a packet, if it has not been forwarded yet.
 enum intent : __u8 {
 	TO_SEND,

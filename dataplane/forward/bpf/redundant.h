@@ -12,12 +12,12 @@
 #define FLOW_TIMEOUT (1000 * MILLISECOND)
 
 // read_field returns false if the payload is too short.
-static __always_inline bool read_field(struct __sk_buff *skb, const struct field *f, __u32 start, __u32 end, __u64 *value)
+static __always_inline bool read_field(frame_t *frame, const struct field *f, __u32 start, __u32 end, __u64 *value)
 {
 	__u64 octets = 0, last = f->length - 1;
 
 	barrier_var(last);
-	if (last >= sizeof(octets) || start + f->offset + last >= end || bpf_skb_load_bytes(skb, start + f->offset, &octets, last + 1))
+	if (last >= sizeof(octets) || start + f->offset + last >= end || load_bytes(frame, start + f->offset, &octets, last + 1))
 		return false;
 	octets = bpf_be64_to_cpu(octets);
 	*value = f->little_endian ? __builtin_bswap64(octets) : octets >> 8 * (7 - last);
@@ -25,7 +25,7 @@ static __always_inline bool read_field(struct __sk_buff *skb, const struct field
 }
 
 // read_number reads a UDP payload.
-__noinline int read_number(struct __sk_buff *skb, __u32 gate, __u32 start, __u32 end, struct numbered *n)
+__noinline int read_number(frame_t *frame, __u32 gate, __u32 start, __u32 end, struct numbered *n)
 {
 	struct gate *g = find_gate(gate);
 	struct {
@@ -41,15 +41,15 @@ __noinline int read_number(struct __sk_buff *skb, __u32 gate, __u32 start, __u32
 	__u64 count = 1;
 
 	if (s->mode == SEQUENCE_MERGE) {
-		n->has_number = read_field(skb, &s->sequence, start, end, &n->number);
-		if (s->count.length && !read_field(skb, &s->count, start, end, &count))
+		n->has_number = read_field(frame, &s->sequence, start, end, &n->number);
+		if (s->count.length && !read_field(frame, &s->count, start, end, &count))
 			n->has_number = false;
 		// MoldUDP64 ends a session with a count of all ones, and no message.
 		n->count = s->count.length == 2 && count == 0xffff ? 0 : count;
 		return 0;
 	}
 	n->has_number = n->rtcp = false;
-	if (start + sizeof(rtp) > end || bpf_skb_load_bytes(skb, start, &rtp, sizeof(rtp)) || rtp.flags >> 6 != RTP_VERSION)
+	if (start + sizeof(rtp) > end || load_bytes(frame, start, &rtp, sizeof(rtp)) || rtp.flags >> 6 != RTP_VERSION)
 		return 0;
 	n->rtcp = rtp.type >= 192 && rtp.type <= 223; // RFC 5761 §4
 	n->has_number = !n->rtcp;
@@ -215,7 +215,7 @@ __noinline int pass_leg_out_of_order(__u32 gate, struct copy *c)
 }
 
 // pass_leg_in_order lets a deferred copy go if it is its turn, or past it. Otherwise the daemon gets the first.
-__noinline int pass_leg_in_order(struct __sk_buff *skb, struct held *h, __u32 network)
+__noinline int pass_leg_in_order(frame_t *frame, struct held *h, __u32 network)
 {
 	struct gate *g = h ? find_gate(h->gate) : NULL;
 
@@ -228,14 +228,14 @@ __noinline int pass_leg_in_order(struct __sk_buff *skb, struct held *h, __u32 ne
 
 	if (verdict != DEFERRED)
 		return verdict;
-	if (early >= 0 && (c->first ? hold(skb, h, network) : daemon_holds()))
+	if (early >= 0 && (c->first ? hold(frame, h, network) : daemon_holds()))
 		return DEFERRED;
 	return pass_leg_out_of_order(h->gate, c);
 }
 
 // A leg walk visits a packet's datagrams.
 struct leg_walk {
-	struct __sk_buff *skb;
+	frame_t *frame;
 	const struct datagrams *d;
 	struct held *h;
 	struct numbered *n;
@@ -247,7 +247,7 @@ static long merge_nth_of_leg(__u32 i, struct leg_walk *w)
 	struct held *h = w->h;
 
 	if (d->header && !is_fragment(d->identity))
-		read_number(w->skb, h->gate, d->start + i * d->size, d->start + i * d->size + length_of(d, i), w->n);
+		read_number(w->frame, h->gate, d->start + i * d->size, d->start + i * d->size + length_of(d, i), w->n);
 
 	enum verdict verdict = judge_leg(h->gate, w->n, &h->copy);
 
@@ -260,7 +260,7 @@ static long merge_nth_of_leg(__u32 i, struct leg_walk *w)
 
 // merge_legs decides on a packet of a leg. If that is several datagrams and the daemon cannot
 // cut it, it goes on whole if any of them is new.
-__noinline int merge_legs(struct __sk_buff *skb, const struct datagrams *d, struct held *h, __u32 network, struct numbered *n)
+__noinline int merge_legs(frame_t *frame, const struct datagrams *d, struct held *h, __u32 network, struct numbered *n)
 {
 	struct gate *g = h ? find_gate(h->gate) : NULL;
 
@@ -271,10 +271,10 @@ __noinline int merge_legs(struct __sk_buff *skb, const struct datagrams *d, stru
 
 	h->serial = g->serial;
 	h->unjudged = g->stream.mode != FAILOVER && (count_of(d) > 1 || is_fragment(d->identity));
-	if (h->unjudged && hold_unjudged(skb, h, network, d->identity))
+	if (h->unjudged && hold_unjudged(frame, h, network, d->identity))
 		return DEFERRED;
 	*n = (struct numbered){ .now = bpf_ktime_get_ns(), .source_port = bpf_ntohs(ports[0]), .port = bpf_ntohs(ports[1]) };
 	h->verdict = REPEAT;
-	bpf_loop(count_of(d), merge_nth_of_leg, &(struct leg_walk){ skb, d, h, n }, 0);
-	return h->verdict == DEFERRED ? pass_leg_in_order(skb, h, network) : h->verdict;
+	bpf_loop(count_of(d), merge_nth_of_leg, &(struct leg_walk){ frame, d, h, n }, 0);
+	return h->verdict == DEFERRED ? pass_leg_in_order(frame, h, network) : h->verdict;
 }

@@ -1,11 +1,9 @@
 // Ports, and sending a packet to each one of a fanout.
 #pragma once
 
-#include "boundary.h"
-#include "counters.h"
 #include "fingerprint.h"
 #include "note.h"
-#include "signal.h"
+#include "route.h"
 #include "standby.h"
 #include "treat.h"
 
@@ -16,11 +14,11 @@ static __always_inline struct port *find_port(__u32 number)
 	return port && port->ifindex ? port : NULL;
 }
 
-static __noinline bool is_port(__u32 number, const struct __sk_buff *skb)
+static __noinline bool is_port(__u32 number, __u32 ifindex)
 {
 	struct port *port = number < MAX_PORTS ? find_port(number) : NULL;
 
-	return port && port->ifindex == skb->ifindex;
+	return port && port->ifindex == ifindex;
 }
 
 // A walk visits the ports of a fanout.
@@ -53,12 +51,6 @@ static __always_inline __u32 nth_number(struct walk *w, __u32 n)
 	return w->chunk.ports[place % CHUNK_PORTS];
 }
 
-static __always_inline void count_failure(const struct packet *p, __u32 route, __u32 port)
-{
-	count_many(SEND_FAILED, p->segments);
-	count_drop(route, port, DROP_SEND_FAILED, p->segments);
-}
-
 static __always_inline bool may_be_fragmented(const struct packet *p)
 {
 	return !(identity_of(p) & DONT_FRAGMENT);
@@ -71,14 +63,12 @@ static long send_copy(__u32 n, struct walk *w)
 	__u32 number = nth_number(w, n);
 	struct port *port = find_port(number);
 
-	if (!port || (port->ifindex == p->skb->ifindex && !p->translated))
+	if (!port || (port->ifindex == p->ifindex && !p->translated))
 		return 0;
 	if (w->standby && holds_back(w->route, number, w->hash, p->segments))
 		return 0;
-	if (has_boundaries && stop_at_boundary(port->ifindex, p->ipv6, &p->channel, WAY_OUT + p->ttl, p->segments)) {
-		count_drop(w->route, number, DROP_BOUNDARY, p->segments);
+	if (stops_copy(p, w->route, number, port->ifindex))
 		return 0;
-	}
 	if (p->wire_length > port->mtu) {
 		w->too_big = true;
 		if (!may_be_fragmented(p))
@@ -93,12 +83,12 @@ static long send_copy(__u32 n, struct walk *w)
 
 	if (t && t->limit && !conforms(t, p))
 		count_drop(w->route, number, DROP_POLICED, p->segments);
-	else if (failed || (t ? send_treated(p, t, port->ifindex) : bpf_clone_redirect(p->skb, port->ifindex, 0)))
+	else if (failed || (t ? send_treated(p, t, port->ifindex) : bpf_clone_redirect(p->frame, port->ifindex, 0)))
 		count_failure(p, w->route, number);
 	else
 		count_port(w->route, OUTGOING | number, p->segments, wire_octets(p));
 	if (port->listeners[family(p)])
-		clone_with_note(p->skb, port->ifindex, BPF_F_INGRESS, FOR_LISTENERS);
+		clone_with_note(p->frame, port->ifindex, BPF_F_INGRESS, FOR_LISTENERS);
 	return 0;
 }
 
@@ -107,7 +97,7 @@ static long find_arrival(__u32 n, struct walk *w)
 	__u32 number = nth_number(w, n);
 	struct port *port = find_port(number);
 
-	if (!port || port->ifindex != w->packet->skb->ifindex)
+	if (!port || port->ifindex != w->packet->ifindex)
 		return 0;
 	w->arrival = number;
 	return 1;
@@ -122,10 +112,17 @@ static __noinline __u32 arrival_in(const struct packet *p, __u32 fanout, __u32 l
 	return w.arrival;
 }
 
+// trim takes off whatever follows the IP packet, as the kernel is about to.
+static __always_inline void trim(const struct packet *p)
+{
+	if (p->frame->len > p->network + p->length && !segment_size(p->frame))
+		bpf_skb_change_tail(p->frame, p->network + p->length, 0);
+}
+
 // replicate needs a packet with an Ethernet header.
 static __noinline void replicate(const struct packet *p, const struct route *route)
 {
-	struct __sk_buff *skb = p->skb;
+	struct __sk_buff *skb = p->frame;
 	struct ethhdr eth;
 
 	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || set_hops(p, 1)) {

@@ -69,7 +69,7 @@ __noinline int spend_budget(const struct channel *channel, __u32 ifindex, __u32 
 
 static __always_inline bool may_signal(const struct packet *p, enum kind kind, __u32 limit, __u32 period)
 {
-	return spend_budget(&p->channel, p->skb->ifindex, kind, limit, period);
+	return spend_budget(&p->channel, p->ifindex, kind, limit, period);
 }
 
 // has_room reports whether an interface may add a record to a ring.
@@ -97,12 +97,12 @@ __noinline int has_room(__u32 ifindex, __u32 which, __u32 octets)
 }
 
 // submit_with_packet ends a record with so much of the packet, or with nothing.
-static __always_inline bool submit_with_packet(void *record, void *to, struct __sk_buff *skb, __u32 network, __u64 length, const __u32 room)
+static __always_inline bool submit_with_packet(void *record, void *to, frame_t *frame, __u32 network, __u64 length, const __u32 room)
 {
 	// The verifier of Linux 6.1 learns that a length is not zero only this way.
 	__u64 last = length - 1;
 	barrier_var(last);
-	if (last < room && bpf_skb_load_bytes(skb, network, to, last + 1)) {
+	if (last < room && load_bytes(frame, network, to, last + 1)) {
 		bpf_ringbuf_discard(record, 0);
 		return false;
 	}
@@ -113,7 +113,7 @@ static __always_inline bool submit_with_packet(void *record, void *to, struct __
 // emit reports whether the signal is on its way.
 static __always_inline bool emit(const enum ring which, const struct packet *p, enum kind kind, __u64 length, const __u32 room)
 {
-	void *ring = has_room(p->skb->ifindex, which, sizeof(struct signal) + room) ? map_in(&rings, which) : NULL;
+	void *ring = has_room(p->ifindex, which, sizeof(struct signal) + room) ? map_in(&rings, which) : NULL;
 	struct signal *s = ring ? bpf_ringbuf_reserve(ring, sizeof(*s) + room, 0) : NULL;
 
 	if (!s) {
@@ -122,14 +122,14 @@ static __always_inline bool emit(const enum ring which, const struct packet *p, 
 	}
 	s->channel = p->channel;
 	s->repeats = p->repeats;
-	s->ifindex = p->skb->ifindex;
+	s->ifindex = p->ifindex;
 	s->length = length;
-	s->segment = p->skb->gso_size;
+	s->segment = segment_size(p->frame);
 	s->sent = p->sent;
 	s->kind = kind;
 	s->outbound = p->outbound;
 	s->translated = p->translated;
-	return submit_with_packet(s, s + 1, p->skb, p->network, length, room);
+	return submit_with_packet(s, s + 1, p->frame, p->network, length, room);
 }
 
 // punt hands the whole packet over. A record's size must be a constant.

@@ -8,36 +8,8 @@
 #include "counters.h"
 #include "disguise.h"
 #include "note.h"
+#include "rules.h"
 #include "treat.h"
-
-#define MAX_LAYERS 256
-
-// A rule's layer is the number of earlier rules whose outer groups include its own. So the rules
-// that cover a group are found in the layers 0, 1 and so on, up to the first miss.
-struct translation_key {
-	__u32 bits; // of what follows
-	__u32 scope;
-	__u16 layer;
-	__u16 by_link; // the scope is an interface's index, and not an instance
-	__u8 group[16];
-};
-
-#define TRANSLATION_KEY_BITS (8 * (sizeof(struct translation_key) - sizeof(__u32)))
-
-struct translation {
-	__u32 sources[4], source_mask[4]; // the outer ones
-	struct channel inner, inner_mask; // an address keeps the bits outside the mask
-	__u32 counter;
-	__u16 translator; // the number of that port
-	__u16 outer_port, port;
-	__u8 ttl, dscp;
-	bool sets_dscp, in_place;
-};
-
-SLOTS(translations, 1, BPF_MAP_TYPE_LPM_TRIE, sizeof(struct translation_key), sizeof(struct translation), 1, BPF_F_NO_PREALLOC);
-
-// This spares a router with no rule for an interface the lookup.
-volatile bool translates_links;
 
 // An outer packet, as far as a translation needs to know it.
 struct outer {
@@ -85,16 +57,7 @@ static __always_inline bool covers_source(const struct translation *rule, const 
 static long apply_layer(__u32 layer, struct translation_walk *w)
 {
 	const struct outer *outer = w->outer;
-	struct translation_key key = {
-		.bits = TRANSLATION_KEY_BITS,
-		.scope = outer->scope,
-		.layer = layer,
-		.by_link = outer->by_link,
-	};
-
-	__builtin_memcpy(key.group, outer->channel.group, sizeof(key.group));
-
-	const struct translation *rule = lookup_in(&translations, 0, &key);
+	const struct translation *rule = find_rule(outer->scope, outer->by_link, layer, outer->channel.group);
 	struct errand *errand = own_errand();
 
 	if (!rule || !errand)
@@ -134,7 +97,7 @@ static __always_inline bool has_unknown_checksum(const struct packet *p)
 	if (!p->ipv6)
 		return protocol == IPPROTO_UDPLITE || protocol == IPPROTO_TCP || protocol == IPPROTO_DCCP;
 	if (protocol == IPPROTO_FRAGMENT)
-		bpf_skb_load_bytes(p->skb, p->network + p->header, &protocol, 1);
+		bpf_skb_load_bytes(p->frame, p->network + p->header, &protocol, 1);
 	return protocol != IPPROTO_UDP;
 }
 
@@ -154,7 +117,7 @@ static __noinline bool translate(const struct packet *p, __u32 scope, const stru
 		.checksum_unknown = has_unknown_checksum(p),
 	};
 
-	return apply_translations(p->skb, &outer);
+	return apply_translations(p->frame, &outer);
 }
 
 // choose_inner reports whether the addresses change.
@@ -211,7 +174,7 @@ __noinline int rewrite_clone(struct __sk_buff *skb, __u32 network)
 	if (rule->ttl)
 		set_ttl(skb, network, d->ipv6, rule->ttl);
 	if (rule->sets_dscp)
-		swap_dscp(&(struct packet){ .skb = skb, .network = network, .ipv6 = d->ipv6 }, rule->dscp);
+		swap_dscp(&(struct packet){ .frame = skb, .network = network, .ipv6 = d->ipv6 }, rule->dscp);
 	count_route(rule->counter, e->outer.segments, e->outer.octets, bpf_ktime_get_coarse_ns());
 	return true;
 }
@@ -232,10 +195,10 @@ static __always_inline struct errand *take_errand(struct __sk_buff *skb)
 static __always_inline int become_inner(struct packet *p, const struct errand *e)
 {
 	// A copy needs an Ethernet header, whatever the link that the packet came by.
-	if (!p->network && bpf_skb_change_head(p->skb, ETH_HLEN, 0))
+	if (!p->network && bpf_skb_change_head(p->frame, ETH_HLEN, 0))
 		return NOT_MULTICAST;
 	p->network = ETH_HLEN;
-	if (!rewrite_clone(p->skb, p->network))
+	if (!rewrite_clone(p->frame, p->network))
 		return NOT_MULTICAST;
 
 	int header = parse(p);

@@ -48,11 +48,11 @@ static __always_inline __u8 swap_dscp(const struct packet *p, __u8 dscp)
 	__u32 shift = p->ipv6 ? 6 : 2;
 	__be16 old = 0, new;
 
-	bpf_skb_load_bytes(p->skb, p->network, &old, sizeof(old));
+	bpf_skb_load_bytes(p->frame, p->network, &old, sizeof(old));
 	new = bpf_htons((bpf_ntohs(old) & ~(0x3f << shift)) | dscp << shift);
-	bpf_skb_store_bytes(p->skb, p->network, &new, sizeof(new), p->ipv6 ? BPF_F_RECOMPUTE_CSUM : 0);
+	bpf_skb_store_bytes(p->frame, p->network, &new, sizeof(new), p->ipv6 ? BPF_F_RECOMPUTE_CSUM : 0);
 	if (!p->ipv6)
-		bpf_l3_csum_replace(p->skb, p->network + offsetof(struct iphdr, check), old, new, sizeof(new));
+		bpf_l3_csum_replace(p->frame, p->network + offsetof(struct iphdr, check), old, new, sizeof(new));
 	return bpf_ntohs(old) >> shift & 0x3f;
 }
 
@@ -61,7 +61,7 @@ static __always_inline bool treat_slow(const struct packet *p, __u32 port)
 {
 	struct treatment *t = find_treatment(p, port);
 
-	p->skb->priority = t ? t->class : 0; // the socket's own is for control packets
+	p->frame->priority = t ? t->class : 0; // the socket's own is for control packets
 	if (!t)
 		return true;
 	if (t->limit && !conforms(t, p))
@@ -74,14 +74,14 @@ static __always_inline bool treat_slow(const struct packet *p, __u32 port)
 // send_treated leaves the packet as it was.
 static __always_inline long send_treated(const struct packet *p, struct treatment *t, __u32 ifindex)
 {
-	__u32 priority = p->skb->priority;
+	__u32 priority = p->frame->priority;
 	__u8 mark = t->dscp, own = 0;
 
 	if (mark)
 		own = swap_dscp(p, mark);
-	p->skb->priority = t->class ?: priority;
-	long err = bpf_clone_redirect(p->skb, ifindex, 0);
-	p->skb->priority = priority;
+	p->frame->priority = t->class ?: priority;
+	long err = bpf_clone_redirect(p->frame, ifindex, 0);
+	p->frame->priority = priority;
 	if (mark)
 		swap_dscp(p, own);
 	return err;

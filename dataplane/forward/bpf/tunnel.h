@@ -14,7 +14,7 @@
 // inner_headers returns the length of the headers that each segment repeats in a UDP payload.
 // That is zero unless the payload is VXLAN with one IP packet that fills it. The port proves
 // nothing, since Linux lets a device have any. protocols/inet/vxlan.go decides alike.
-__noinline int inner_headers(struct __sk_buff *skb, __u32 start, __u32 end)
+__noinline int inner_headers(frame_t *frame, __u32 start, __u32 end)
 {
 	const __u32 tcp_data_offset = 12;
 	struct {
@@ -25,7 +25,7 @@ __noinline int inner_headers(struct __sk_buff *skb, __u32 start, __u32 end)
 	__u32 network = start + offsetof(typeof(head), ip), header, length;
 	__u8 protocol, words;
 
-	if (bpf_skb_load_bytes(skb, start, &head, sizeof(head)) || !(head.flags & VXLAN_HAS_VNI))
+	if (load_bytes(frame, start, &head, sizeof(head)) || !(head.flags & VXLAN_HAS_VNI))
 		return 0;
 	if (head.eth.h_proto == bpf_htons(ETH_P_IP)) {
 		header = (head.ip[0] & 0x0f) * 4;
@@ -42,7 +42,7 @@ __noinline int inner_headers(struct __sk_buff *skb, __u32 start, __u32 end)
 		return 0;
 	if (protocol == IPPROTO_UDP)
 		return network + header + sizeof(struct udphdr) - start;
-	if (protocol != IPPROTO_TCP || bpf_skb_load_bytes(skb, network + header + tcp_data_offset, &words, 1))
+	if (protocol != IPPROTO_TCP || load_bytes(frame, network + header + tcp_data_offset, &words, 1))
 		return 0;
 	return network + header + (words >> 4) * 4 - start;
 }

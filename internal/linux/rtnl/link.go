@@ -87,7 +87,7 @@ func Links() (map[string]Link, error) {
 		link := Link{
 			Name: a.Name, Alias: a.Alias, Kind: l.Type(), Hardware: a.EncapType, Index: a.Index, MTU: a.MTU, Addrs: byIndex[a.Index], Oper: a.OperState,
 			Loopback:     a.RawFlags&unix.IFF_LOOPBACK != 0,
-			Marks:        marksOf(a.AltNames),
+			Marks:        MarksOf(a.AltNames),
 			PointToPoint: a.RawFlags&unix.IFF_POINTOPOINT != 0,
 			AllMulticast: a.RawFlags&unix.IFF_ALLMULTI != 0,
 			Promiscuous:  a.RawFlags&unix.IFF_PROMISC != 0,

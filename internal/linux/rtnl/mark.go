@@ -29,7 +29,8 @@ func markOf(name string) (m Mark, is bool) {
 	return Mark(text), is && hasSuffix
 }
 
-func marksOf(names []string) (marks []Mark) {
+// MarksOf picks them out of an interface's alternative names.
+func MarksOf(names []string) (marks []Mark) {
 	for _, name := range names {
 		if m, is := markOf(name); is {
 			marks = append(marks, m)
@@ -44,7 +45,7 @@ func Marks(index int) ([]Mark, error) {
 	if err != nil {
 		return nil, err
 	}
-	return marksOf(l.Attrs().AltNames), nil
+	return MarksOf(l.Attrs().AltNames), nil
 }
 
 // SetMark does nothing if the interface has the mark already.

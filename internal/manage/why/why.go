@@ -134,6 +134,7 @@ func Explain(c inet.Channel, before, after *tree.Node) Explanation {
 	q.explainDownstream()
 	q.explainDrops()
 	q.explainProtection()
+	q.explainFastPath()
 	q.summarize()
 	return q.Explanation
 }

@@ -3,6 +3,7 @@ package config
 import (
 	"log/slog"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/gen"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 )
@@ -16,8 +17,20 @@ func (c *converter) daemon() {
 	l := c.root.GetLogging()
 	c.config.HoldTime = seconds(d.GetHoldTime())
 	c.config.ControlRate = int(d.GetControlPacketRate())
+	c.config.FastPath = fastPathMode(d)
 	c.config.LogLevels = logging.Levels{
 		logging.Membership: logLevels[l.GetMembership()], logging.PIM: logLevels[l.GetPim()], logging.Aggregates: logLevels[l.GetAggregates()],
 		logging.Dataplane: logLevels[l.GetDataplane()], logging.Management: logLevels[l.GetManagement()],
+	}
+}
+
+func fastPathMode(d *gen.Dataplane) dataplane.FastPathMode {
+	switch {
+	case !d.GetFastPath():
+		return dataplane.FastPathOff
+	case d.GetFastPathMode() == gen.Dataplane_FastPathMode_GENERIC:
+		return dataplane.FastPathGeneric
+	default:
+		return dataplane.FastPathAuto
 	}
 }

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/router"
 	"github.com/coppice-net/coppice/server/internal/metrics"
@@ -22,6 +23,10 @@ func (c counters) VRFs() []string       { return c.watch.VRFs() }
 
 func (c counters) LinkCounters(ifindex int) (total forward.LinkCounters, counted bool) {
 	return c.router.Dataplane().Gauges().LinkCounters(ifindex)
+}
+
+func (c counters) FastPathLink(ifindex int) (link dataplane.FastPathLink, isPort bool) {
+	return c.router.Dataplane().FastPath().Link(ifindex)
 }
 
 func (c counters) Instance(vrf string) state.InstanceDataplane { return c.of(vrf) }

@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/internal/manage/client"
@@ -264,3 +265,9 @@ func (f *fixture) Instance(string) state.InstanceDataplane { return f }
 func (*fixture) Translated(string) forward.TranslationCounters { return forward.TranslationCounters{} }
 
 func (*fixture) Stopped(string) (none forwarding.StoppedPackets) { return none }
+
+func (*fixture) FastPathLink(int) (none dataplane.FastPathLink, isPort bool) { return none, false }
+
+func (*fixture) Placement(inet.Channel) dataplane.Placement {
+	return dataplane.Placement{Obstacle: dataplane.Disabled}
+}

@@ -16,6 +16,7 @@ func (s *instance) renderCounters(c inet.Channel, r *route, out *gen.NetworkInst
 	var counted forwarding.RouteCounters
 	if live {
 		counted = s.dataplane.RouteCounters(c)
+		out.FastPath = renderPlacement(s.dataplane.Placement(c))
 	}
 	out.Counters = &gen.NetworkInstance_Protocol_Pim_Global_Route_Counters{Packets: &counted.Packets, Octets: &counted.Octets, LastPacket: s.packetTime(counted.LastPacket)}
 	d := &counted.Drops

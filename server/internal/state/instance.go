@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/health"
 	"github.com/coppice-net/coppice/internal/health/history"
@@ -17,6 +18,7 @@ import (
 // InstanceDataplane has the counters of one network instance.
 type InstanceDataplane interface {
 	RouteCounters(c inet.Channel) forwarding.RouteCounters
+	Placement(c inet.Channel) dataplane.Placement
 	Sent(c inet.Channel, name string) forwarding.PortCounters
 	Arrived(c inet.Channel, name string) forwarding.PortCounters
 	Health(c inet.Channel) (figures forwarding.Health, monitored bool)

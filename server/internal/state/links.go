@@ -155,6 +155,9 @@ func (s *Store) renderLink(n *tree.Node, name string, l *link, live bool) {
 		if multicast, isPort := s.dataplane.LinkCounters(k.Index); isPort && i.Counters != nil {
 			i.Counters.InMulticastPkts = new(cmp.Or(counted.Multicast, multicast.In))
 			i.Counters.OutMulticastPkts = &multicast.Out
+			if live {
+				i.FastPath = s.renderFastPathLink(k.Index, multicast.Fast)
+			}
 		}
 	}
 	n.Write(i)

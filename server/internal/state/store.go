@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/coppice-net/coppice/dataplane"
 	"github.com/coppice-net/coppice/dataplane/forward"
 	"github.com/coppice-net/coppice/internal/health/alarm"
 	"github.com/coppice-net/coppice/internal/manage/tree"
@@ -21,6 +22,7 @@ import (
 // Dataplane has the counters, which are read when they are asked for.
 type Dataplane interface {
 	LinkCounters(ifindex int) (total forward.LinkCounters, counted bool)
+	FastPathLink(ifindex int) (link dataplane.FastPathLink, isPort bool)
 	Stats() forward.Stats
 	Flooded() uint64
 	Turns() router.Turns

@@ -82,6 +82,8 @@ func TestReleasedJSON(t *testing.T) {
 		"show accounts":         resultOf(show.Accounts),
 		"show dataplane-faults": resultOf(show.DataplaneFaults),
 		"show boundaries":       resultOf(show.Boundaries),
+		"show fast-path":        resultOf(show.Placements),
+		"show xdp":              resultOf(show.FastPathLinks),
 		"show bfd":              resultOf(show.Sessions),
 		"show duties":           resultOf(show.Duties),
 		"show tracks":           resultOf(show.Tracks),

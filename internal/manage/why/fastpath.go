@@ -1,0 +1,19 @@
+package why
+
+import (
+	"github.com/coppice-net/coppice/gen"
+	"github.com/coppice-net/coppice/internal/manage/show"
+)
+
+// explainFastPath says nothing while that is off. Neither path is a fault.
+func (q *inquiry) explainFastPath() {
+	switch p := q.route.FastPath; {
+	case p == nil:
+	case p.Path == gen.CoppiceFastPath_Path_TC:
+		q.say("It stays on tc, off the fast path, since %s.", show.ReasonForTC(p.Reason, p.GetInterface()))
+	case q.moved.declined > 0:
+		q.say("It is on the fast path, but %d packets went by tc. They were too big, or their sender had left the checksum to a network card.", q.moved.declined)
+	default:
+		q.say("It is on the fast path, in XDP, where captures do not see it.")
+	}
+}
