@@ -1,11 +1,15 @@
 package router
 
 import (
+	"slices"
+
 	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/router/control"
 	"github.com/coppice-net/coppice/internal/router/install"
 	"github.com/coppice-net/coppice/internal/shared/logging"
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/inet"
+	pimwire "github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 // flush ends a turn.
@@ -19,6 +23,7 @@ func (l *loop) flush() {
 
 // flushInstance installs routes before it sends Joins, so that no stream comes too early. In
 // between it writes the journal, so that no neighbour knows more than the next daemon will.
+// The one exception is in [loop.hurryJoin].
 func (l *loop) flushInstance(in *instance) {
 	report := l.runSlice(l.now(), in)
 	for _, s := range in.replays {
@@ -47,6 +52,7 @@ func (l *loop) runSlice(now engine.Instant, in *instance) Report {
 		out := &report.Families[f]
 		*out = in.planes[f].Flush(now)
 		_ = install.Output(in.installer, f, out) // it reports a failure, and tries again
+		l.hurryJoin(in, out)
 		in.recorders[f].Write(out)
 		l.askForSessions(f, out.BFD)
 		l.lend(f, out.Loans)
@@ -57,6 +63,26 @@ func (l *loop) runSlice(now engine.Instant, in *instance) Report {
 	}
 	l.servePeers(in, &report.Families[inet.IPv4].MSDP)
 	return report
+}
+
+// hurryJoin sends a Join ahead of the journal, since a viewer may be waiting for it. It does so
+// only if that is the output's one packet, and prunes nothing.
+//
+// Such a Join asks for more and gives nothing up. So if we are killed before the journal is written,
+// every stream of an earlier turn still comes, and is in the journal. The next daemon learns of
+// the new one from its query or its Hello, as it would if we had been killed a moment sooner.
+func (l *loop) hurryJoin(in *instance, out *control.Output) {
+	if l.phase == serving && len(out.Packets) == 1 && onlyJoins(out.Packets[0].Datagram) {
+		l.send(in, out.Packets)
+		out.Packets = nil
+	}
+}
+
+func onlyJoins(d inet.Datagram) bool {
+	message, _ := pimwire.Decode(d) // nil for another protocol
+	joinPrune, isJoinPrune := message.(pimwire.JoinPrune)
+	prunes := func(set pimwire.GroupSet) bool { return len(set.Prunes) > 0 }
+	return isJoinPrune && !slices.ContainsFunc(joinPrune.Groups, prunes)
 }
 
 // announce tells the policer, the log and telemetry what has changed.

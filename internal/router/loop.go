@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/coppice-net/coppice/dataplane/forward"
+	"github.com/coppice-net/coppice/internal/linux/prompt"
 	"github.com/coppice-net/coppice/internal/linux/rtnl"
 	"github.com/coppice-net/coppice/internal/router/aggregate"
 	"github.com/coppice-net/coppice/internal/shared/fault"
@@ -143,6 +144,7 @@ func (l *loop) run(in inputs) {
 		}
 		deadline.Reset(l.deadline().Sub(l.now()))
 		if l.busy() || l.checkpoint.rewriting() {
+			prompt.WakeMonitor() // which polls the sockets while the loop keeps the thread busy
 			// Go would otherwise preempt the loop in the middle of a turn.
 			runtime.Gosched()
 		}

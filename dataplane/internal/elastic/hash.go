@@ -4,6 +4,8 @@ import (
 	"errors"
 
 	"github.com/cilium/ebpf"
+
+	"github.com/coppice-net/coppice/internal/linux/prompt"
 )
 
 // A Hash is a small hash table, and a large one that is there only when the small one has
@@ -61,11 +63,17 @@ func (h *Hash[K, V]) Put(key K, value V) error {
 	if err != nil {
 		return err
 	}
-	return m.Put(&key, &value)
+	return prompt.Put(m, key, value)
 }
 
 // PutAll is [Hash.Put] in one or two system calls. After an error it returns the keys that it has not written.
 func (h *Hash[K, V]) PutAll(keys []K, values []V) (failed []K, failure error) {
+	if len(keys) == 1 { // a viewer may be waiting for it, and a batch takes longer to prepare
+		if err := h.Put(keys[0], values[0]); err != nil {
+			return []K{keys[0]}, err
+		}
+		return nil, nil
+	}
 	for n, key := range keys {
 		m, err := h.place(key)
 		if err != nil {

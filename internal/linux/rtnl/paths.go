@@ -11,6 +11,7 @@ import (
 	"github.com/vishvananda/netlink/nl"
 	"golang.org/x/sys/unix"
 
+	"github.com/coppice-net/coppice/internal/linux/prompt"
 	"github.com/coppice-net/coppice/internal/shared/table"
 	"github.com/coppice-net/coppice/protocols/engine"
 )
@@ -174,11 +175,11 @@ func (p *Paths) get(addr netip.Addr, flags uint32) (*nl.RtMsg, map[uint16][]byte
 // the write, so two system calls do. Package nl's Execute takes several times as long,
 // and a turn may look up hundreds of new sources.
 func (p *Paths) exchange(request *nl.NetlinkRequest) (none syscall.NetlinkMessage) {
-	if _, err := unix.Write(p.socket, request.Serialize()); err != nil {
+	if _, err := prompt.Write(p.socket, request.Serialize()); err != nil {
 		return none
 	}
 	for {
-		n, err := unix.Read(p.socket, p.buffer)
+		n, err := prompt.Read(p.socket, p.buffer)
 		if err != nil {
 			return none
 		}

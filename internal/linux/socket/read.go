@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/coppice-net/coppice/internal/linux/prompt"
 )
 
 // A Message is the result of one read.
@@ -27,24 +29,41 @@ var buffers = sync.Pool{New: func() any { return new([maxPacket]byte) }}
 // Read hands each message of a non-blocking socket to handle, until that returns
 // an error or ctx ends. The size may be up to 64 KiB. The buffers are reused.
 func Read(ctx context.Context, socket *os.File, size int, handle func(Message) error) error {
+	const options = 128 // room for a few
+	control := make([]byte, options)
+	return readEach(ctx, socket, func(fd int, buffer []byte) error {
+		n, controlLen, _, from, err := unix.Recvmsg(fd, buffer[:size], control, 0)
+		if errors.Is(err, unix.EAGAIN) {
+			return errDrained
+		}
+		return handle(Message{Data: buffer[:max(n, 0)], Control: control[:controlLen], From: from, Err: err})
+	})
+}
+
+// errDrained says that a socket has no more to read for now.
+var errDrained = errors.New("the socket is empty")
+
+// readEach calls readOne whenever a socket may have a message, until that fails or ctx ends.
+func readEach(ctx context.Context, socket *os.File, readOne func(fd int, buffer []byte) error) error {
 	conn, err := socket.SyscallConn()
 	if err != nil {
 		return err
 	}
 	defer context.AfterFunc(ctx, func() { _ = socket.SetReadDeadline(time.Now()) })()
-	const options = 128 // room for a few
-	control := make([]byte, options)
 	var failure error
 	err = conn.Read(func(fd uintptr) (done bool) {
 		borrowed, _ := buffers.Get().(*[maxPacket]byte)
 		defer buffers.Put(borrowed)
-		buffer := borrowed[:size]
-		for failure == nil && ctx.Err() == nil {
-			n, controlLen, _, from, err := unix.Recvmsg(int(fd), buffer, control, 0)
-			if errors.Is(err, unix.EAGAIN) {
+		const burst = 4
+		for count := 0; failure == nil && ctx.Err() == nil; count++ {
+			if count == burst { // it may be a flood, which must not keep the thread to itself
+				prompt.WakeMonitor()
+			}
+			err := readOne(int(fd), borrowed[:])
+			if errors.Is(err, errDrained) {
 				return false
 			}
-			failure = handle(Message{Data: buffer[:max(n, 0)], Control: control[:controlLen], From: from, Err: err})
+			failure = err
 		}
 		return true
 	})

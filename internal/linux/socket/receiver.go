@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
+	"github.com/coppice-net/coppice/internal/linux/prompt"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -51,25 +52,28 @@ func NewReceiver(class Class) (*Receiver, error) {
 
 // open binds last, so that nothing arrives before the filter is there.
 func (r *Receiver) open(etherType uint16, program []bpf.Instruction) error {
-	assembled, err := bpf.Assemble(program)
-	if err != nil {
-		return err
-	}
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC|unix.SOCK_NONBLOCK, 0)
 	if err != nil {
 		return err
 	}
 	r.sockets = append(r.sockets, os.NewFile(uintptr(fd), "packet socket"))
 	ExpectBursts(fd)
+	if err := attachFilter(fd, program); err != nil {
+		return err
+	}
+	return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder(etherType)})
+}
+
+func attachFilter(fd int, program []bpf.Instruction) error {
+	assembled, err := bpf.Assemble(program)
+	if err != nil {
+		return err
+	}
 	var code []unix.SockFilter
 	for _, in := range assembled {
 		code = append(code, unix.SockFilter{Code: in.Op, Jt: in.Jt, Jf: in.Jf, K: in.K})
 	}
-	err = unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(code)), Filter: &code[0]})
-	if err != nil {
-		return err
-	}
-	return unix.Bind(fd, &unix.SockaddrLinklayer{Protocol: networkOrder(etherType)})
+	return unix.SetsockoptSockFprog(fd, unix.SOL_SOCKET, unix.SO_ATTACH_FILTER, &unix.SockFprog{Len: uint16(len(code)), Filter: &code[0]})
 }
 
 func networkOrder(n uint16) uint16 {
@@ -151,13 +155,17 @@ func (r *Receiver) Run(ctx context.Context, admit Gate, deliver func(Packet)) er
 	tasks, ctx := errgroup.WithContext(ctx)
 	for _, socket := range r.sockets {
 		tasks.Go(func() error {
-			return Read(ctx, socket, maxPacket, func(m Message) error {
-				link, ok := m.From.(*unix.SockaddrLinklayer)
-				from := sender(m.Data)
-				if ok && admit(link.Ifindex, from) {
-					deliver(Packet{Ifindex: link.Ifindex, From: from, Data: slices.Clone(m.Data)})
+			return readEach(ctx, socket, func(fd int, buffer []byte) error {
+				var link unix.RawSockaddrLinklayer
+				n, err := prompt.Receive(fd, buffer, &link)
+				if errors.Is(err, unix.EAGAIN) {
+					return errDrained
 				}
-				return m.Err
+				from := sender(buffer[:n])
+				if err == nil && admit(int(link.Ifindex), from) {
+					deliver(Packet{Ifindex: int(link.Ifindex), From: from, Data: slices.Clone(buffer[:n])})
+				}
+				return err
 			})
 		})
 	}

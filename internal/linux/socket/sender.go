@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
+	"github.com/coppice-net/coppice/internal/linux/prompt"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -94,14 +95,15 @@ func (s *Sender) Send(ifindex int, to netip.Addr, packet []byte) error {
 	if to.Is4() && to.IsMulticast() && sender(packet).IsUnspecified() {
 		group := to.As4()
 		mac := [8]byte{0x01, 0x00, 0x5e, group[1] & 0x7f, group[2], group[3]} // RFC 1112 §6.4
-		return unix.Sendto(s.frames, packet, 0, &unix.SockaddrLinklayer{Ifindex: ifindex, Protocol: networkOrder(unix.ETH_P_IP), Halen: 6, Addr: mac})
+		link := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: int32(ifindex), Protocol: networkOrder(unix.ETH_P_IP), Halen: 6, Addr: mac}
+		return prompt.Send(s.frames, packet, nil, &link)
 	}
 	if to.Is4() {
 		via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex)})
-		return unix.Sendmsg(s.raw[inet.IPv4], packet, via, &unix.SockaddrInet4{Addr: to.As4()}, 0)
+		return prompt.Send(s.raw[inet.IPv4], packet, via, &unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.As4()})
 	}
 	via := unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(ifindex)})
-	return unix.Sendmsg(s.raw[inet.IPv6], packet, via, &unix.SockaddrInet6{Addr: to.As16()}, 0)
+	return prompt.Send(s.raw[inet.IPv6], packet, via, &unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.As16()})
 }
 
 // SendICMPv6Error routes an error message, at a limited rate and on a best

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"golang.org/x/net/bpf"
 	"golang.org/x/sys/unix"
 
 	"github.com/coppice-net/coppice/protocols/inet"
@@ -42,6 +43,9 @@ func (u *Unicast) open(f inet.Family, vrf int) error {
 	if err != nil {
 		return err
 	}
+	if err := attachFilter(fd, noMulticast(f)); err != nil {
+		return err
+	}
 	ExpectBursts(fd)
 	enlarge(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)
 	if f == inet.IPv6 {
@@ -52,6 +56,22 @@ func (u *Unicast) open(f inet.Family, vrf int) error {
 		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1),
 		unix.SetsockoptInt(fd, unix.IPPROTO_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT),
 	)
+}
+
+// noMulticast returns a filter that spares the daemon a second copy of each Join, and a copy of its own.
+func noMulticast(f inet.Family) []bpf.Instruction {
+	const ipHeader = 1<<32 - 0x100000 // SKF_NET_OFF: an IPv6 socket's data begins after that
+	const v4Destination, v6Destination = 16, 24
+	destination, firstGroup := uint32(v4Destination), uint32(224)
+	if f == inet.IPv6 {
+		destination, firstGroup = v6Destination, 0xff
+	}
+	return []bpf.Instruction{
+		bpf.LoadAbsolute{Off: ipHeader + destination, Size: 1},
+		bpf.JumpIf{Cond: bpf.JumpEqual, Val: firstGroup, SkipTrue: 1}, // PIM's groups all begin so
+		bpf.RetConstant{Val: maxPacket},
+		bpf.RetConstant{},
+	}
 }
 
 // Send routes a datagram whose source is one of our addresses. It does not block.
