@@ -355,11 +355,13 @@ const (
 	bpfLikenessDISJOINT bpfLikeness = 2
 )
 
-type bpfLinkCounter struct {
-	_    structs.HostLayout
-	In   uint64
-	Out  uint64
-	Fast uint64
+type bpfLink struct {
+	_       structs.HostLayout
+	Ifindex uint32
+	Port    uint32
+	In      uint64
+	Out     uint64
+	Fast    uint64
 }
 
 type bpfLock struct {
@@ -821,6 +823,7 @@ const (
 	bpfMapBoundaryPrefixes      = "boundary_prefixes"
 	bpfMapBudgets               = "budgets"
 	bpfMapCounters              = "counters"
+	bpfMapDirectLinks           = "direct_links"
 	bpfMapErrands               = "errands"
 	bpfMapFanouts               = "fanouts"
 	bpfMapFanoutsSpill          = "fanouts_spill"
@@ -828,12 +831,12 @@ const (
 	bpfMapGates                 = "gates"
 	bpfMapHosts                 = "hosts"
 	bpfMapLastHeard             = "last_heard"
-	bpfMapLinkCounters          = "link_counters"
 	bpfMapLinkInstances         = "link_instances"
 	bpfMapLinkInstancesSpill    = "link_instances_spill"
 	bpfMapLocks                 = "locks"
 	bpfMapMergeTables           = "merge_tables"
 	bpfMapMonitors              = "monitors"
+	bpfMapOtherLinks            = "other_links"
 	bpfMapOwnAddresses          = "own_addresses"
 	bpfMapOwnAddressesSpill     = "own_addresses_spill"
 	bpfMapPeers                 = "peers"
@@ -952,6 +955,7 @@ type bpfMapSpecs struct {
 	BoundaryPrefixes      *ebpf.MapSpec `ebpf:"boundary_prefixes"`
 	Budgets               *ebpf.MapSpec `ebpf:"budgets"`
 	Counters              *ebpf.MapSpec `ebpf:"counters"`
+	DirectLinks           *ebpf.MapSpec `ebpf:"direct_links"`
 	Errands               *ebpf.MapSpec `ebpf:"errands"`
 	Fanouts               *ebpf.MapSpec `ebpf:"fanouts"`
 	FanoutsSpill          *ebpf.MapSpec `ebpf:"fanouts_spill"`
@@ -959,12 +963,12 @@ type bpfMapSpecs struct {
 	Gates                 *ebpf.MapSpec `ebpf:"gates"`
 	Hosts                 *ebpf.MapSpec `ebpf:"hosts"`
 	LastHeard             *ebpf.MapSpec `ebpf:"last_heard"`
-	LinkCounters          *ebpf.MapSpec `ebpf:"link_counters"`
 	LinkInstances         *ebpf.MapSpec `ebpf:"link_instances"`
 	LinkInstancesSpill    *ebpf.MapSpec `ebpf:"link_instances_spill"`
 	Locks                 *ebpf.MapSpec `ebpf:"locks"`
 	MergeTables           *ebpf.MapSpec `ebpf:"merge_tables"`
 	Monitors              *ebpf.MapSpec `ebpf:"monitors"`
+	OtherLinks            *ebpf.MapSpec `ebpf:"other_links"`
 	OwnAddresses          *ebpf.MapSpec `ebpf:"own_addresses"`
 	OwnAddressesSpill     *ebpf.MapSpec `ebpf:"own_addresses_spill"`
 	Peers                 *ebpf.MapSpec `ebpf:"peers"`
@@ -1051,6 +1055,7 @@ type bpfMaps struct {
 	BoundaryPrefixes      *ebpf.Map `ebpf:"boundary_prefixes"`
 	Budgets               *ebpf.Map `ebpf:"budgets"`
 	Counters              *ebpf.Map `ebpf:"counters"`
+	DirectLinks           *ebpf.Map `ebpf:"direct_links"`
 	Errands               *ebpf.Map `ebpf:"errands"`
 	Fanouts               *ebpf.Map `ebpf:"fanouts"`
 	FanoutsSpill          *ebpf.Map `ebpf:"fanouts_spill"`
@@ -1058,12 +1063,12 @@ type bpfMaps struct {
 	Gates                 *ebpf.Map `ebpf:"gates"`
 	Hosts                 *ebpf.Map `ebpf:"hosts"`
 	LastHeard             *ebpf.Map `ebpf:"last_heard"`
-	LinkCounters          *ebpf.Map `ebpf:"link_counters"`
 	LinkInstances         *ebpf.Map `ebpf:"link_instances"`
 	LinkInstancesSpill    *ebpf.Map `ebpf:"link_instances_spill"`
 	Locks                 *ebpf.Map `ebpf:"locks"`
 	MergeTables           *ebpf.Map `ebpf:"merge_tables"`
 	Monitors              *ebpf.Map `ebpf:"monitors"`
+	OtherLinks            *ebpf.Map `ebpf:"other_links"`
 	OwnAddresses          *ebpf.Map `ebpf:"own_addresses"`
 	OwnAddressesSpill     *ebpf.Map `ebpf:"own_addresses_spill"`
 	Peers                 *ebpf.Map `ebpf:"peers"`
@@ -1095,6 +1100,7 @@ func (m *bpfMaps) Close() error {
 		m.BoundaryPrefixes,
 		m.Budgets,
 		m.Counters,
+		m.DirectLinks,
 		m.Errands,
 		m.Fanouts,
 		m.FanoutsSpill,
@@ -1102,12 +1108,12 @@ func (m *bpfMaps) Close() error {
 		m.Gates,
 		m.Hosts,
 		m.LastHeard,
-		m.LinkCounters,
 		m.LinkInstances,
 		m.LinkInstancesSpill,
 		m.Locks,
 		m.MergeTables,
 		m.Monitors,
+		m.OtherLinks,
 		m.OwnAddresses,
 		m.OwnAddressesSpill,
 		m.Peers,

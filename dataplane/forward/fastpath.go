@@ -30,17 +30,13 @@ func (p FastPath) SetMode(mode dataplane.FastPathMode) error { return p.f.fast.S
 
 // Link says whether the packets that a port brings may take the fast path.
 func (p FastPath) Link(ifindex int) (link dataplane.FastPathLink, isPort bool) {
-	number, isPort := p.numberAt(ifindex)
-	return p.f.fast.Link(number), isPort
-}
-
-func (p FastPath) numberAt(ifindex int) (number uint16, isPort bool) {
 	p.f.mu.Lock()
 	defer p.f.mu.Unlock()
-	if port := p.f.ports.byIndex[uint32(ifindex)]; port != nil {
-		return port.number, true
+	port := p.f.ports.byIndex[uint32(ifindex)]
+	if port == nil {
+		return dataplane.FastPathLink{}, false
 	}
-	return fromNowhere, false
+	return p.f.fast.Link(port.number), true
 }
 
 // describeToFastPath follows a change of a port, or of its boundaries. It needs the lock.

@@ -15,7 +15,7 @@
 // It needs Linux 5.17, and CAP_BPF, CAP_PERFMON, CAP_NET_ADMIN and CAP_NET_RAW.
 package forward
 
-//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type monitor -type probe -type figures -type sequence -type jitter -type interval -type pid -type stream_kind -type drop -type port_counter -type direction -type link_counter -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key -type own_address -type translation -type translation_key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
+//go:generate go tool bpf2go -cc clang-19 -strip llvm-strip-19 -tags linux -type signal -type kind -type stat -type incoming -type flag -type verdict -type standby_state -type patience -type segment_set -type ring -type counter -type monitor -type probe -type figures -type sequence -type jitter -type interval -type pid -type stream_kind -type drop -type port_counter -type direction -type link -type gate -type held -type question -type topic -type likeness -type redundancy -type copy -type numbered -type paths -type stream -type leg -type tally -type field -type route -type chunk -type chunk_key -type treatment -type treatment_key -type standby -type standby_key -type own_address -type translation -type translation_key bpf bpf/forward.c -- -mcpu=v3 -Wall -Werror -idirafter /usr/include/x86_64-linux-gnu -idirafter /usr/include/aarch64-linux-gnu
 
 import (
 	"context"
@@ -161,7 +161,7 @@ func (f *Forwarder) openTables(streams []StreamMemo) error {
 	opening.Go(func() error { return f.tables.open(m, f.loader.slots) })
 	failure := opening.Wait()
 
-	f.ports = newPortTable(m.Ports, m.LinkCounters, func(p *port) { describeToFastPath(f.fast, p, &f.boundaries) })
+	f.ports = newPortTable(m, func(p *port) { describeToFastPath(f.fast, p, &f.boundaries) })
 	f.fanouts = newFanoutTable(f.tables.fanouts, &f.ports, f.fast)
 	f.standbys = standbyTable{kernel: f.tables.standbys, byChannel: map[routeKey][]standby{}, obsolete: map[bpfStandbyKey]bool{}}
 	f.boundaries = boundaryTable{

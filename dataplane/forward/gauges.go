@@ -83,14 +83,13 @@ type LinkCounters struct {
 // LinkCounters returns those of a port. They start when the programs are attached.
 func (g Gauges) LinkCounters(ifindex int) (total LinkCounters, counted bool) {
 	f := g.of.f
-	var perCPU []bpfLinkCounter
-	err := f.objects.LinkCounters.Lookup(uint32(ifindex), &perCPU)
-	for _, c := range perCPU {
-		total.In += c.In
-		total.Out += c.Out
-		total.Fast += c.Fast
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	p := f.ports.byIndex[uint32(ifindex)]
+	if p == nil {
+		return LinkCounters{}, false
 	}
-	number, _ := f.FastPath().numberAt(ifindex)
-	total.Out += f.fast.Sent(number)
-	return total, err == nil
+	total, counted = f.ports.links.counters(p.value.Ifindex)
+	total.Out += f.fast.Sent(p.number)
+	return total, counted
 }

@@ -31,7 +31,7 @@ type portOf struct {
 
 type portTable struct {
 	kernel   *ebpf.Map
-	counters *ebpf.Map
+	links    linkTable
 	byName   map[string]*port
 	byNumber map[uint16]*port
 	byIndex  map[uint32]*port
@@ -39,9 +39,9 @@ type portTable struct {
 	changed  func(*port)
 }
 
-func newPortTable(kernel, counters *ebpf.Map, changed func(*port)) portTable {
+func newPortTable(m *bpfMaps, changed func(*port)) portTable {
 	return portTable{
-		kernel: kernel, counters: counters, changed: changed,
+		kernel: m.Ports, links: linkTable{direct: m.DirectLinks, other: m.OtherLinks, owners: map[uint32]uint32{}}, changed: changed,
 		byName: map[string]*port{}, byNumber: map[uint16]*port{}, byIndex: map[uint32]*port{},
 	}
 }
@@ -115,13 +115,13 @@ func (t *portTable) write(p *port, value bpfPort) error {
 func (t *portTable) reindex(p *port, ifindex uint32) error {
 	if old := p.value.Ifindex; t.byIndex[old] == p {
 		delete(t.byIndex, old)
-		_ = t.counters.Delete(old) // it is missing only if its making failed
+		t.links.remove(old)
 	}
 	if ifindex == 0 {
 		return nil
 	}
 	t.byIndex[ifindex] = p
-	return t.counters.Put(ifindex, make([]bpfLinkCounter, ebpf.MustPossibleCPU()))
+	return t.links.add(ifindex, p.number)
 }
 
 // SetPort forwards from and to an interface, or follows a change to it. If the

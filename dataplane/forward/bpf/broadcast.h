@@ -6,6 +6,7 @@
 // fanout has it, since the kernel runs one program on all the frames that wait for a device.
 #pragma once
 
+#include "link.h"
 #include "route.h"
 #include "standby.h"
 
@@ -14,7 +15,6 @@
 // What the fast path knows of a port.
 struct fast_port {
 	__u32 mtu;
-	__u16 number;
 	__u8 mac[ETH_ALEN];
 	bool receives; // its packets may take the fast path
 	bool native;   // and they come in native mode
@@ -30,40 +30,40 @@ struct fast_fanout {
 	bool checked; // some port has a boundary, or may have a standby
 };
 
-MAP(fast_ports, BPF_MAP_TYPE_HASH, __u32, struct fast_port, MAX_PORTS, BPF_F_NO_PREALLOC); // by interface index
+MAP(fast_ports, BPF_MAP_TYPE_ARRAY, __u32, struct fast_port, MAX_PORTS, 0);
 MAP(fast_fanouts, BPF_MAP_TYPE_HASH, __u32, struct fast_fanout, MAX_DEVICE_MAPS, BPF_F_NO_PREALLOC);
 SLOTS(device_maps, MAX_DEVICE_MAPS, BPF_MAP_TYPE_DEVMAP, sizeof(__u32), sizeof(struct bpf_devmap_val), 1, 0);
 
 // The frames that each slot has sent unchecked. The daemon adds them to its interfaces' counters.
-MAP(broadcasts, BPF_MAP_TYPE_PERCPU_HASH, __u32, __u64, MAX_DEVICE_MAPS, BPF_F_NO_PREALLOC);
+MAP(broadcasts, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, __u64, MAX_DEVICE_MAPS, 0);
 
 // This source address tells fast_copy that a copy has been counted, and needs only its own.
-static const __u8 counted_mark[ETH_ALEN] = {};
+static const __u8 counted_mark[ETH_ALEN] __attribute__((aligned(2))) = {};
 
-static __always_inline bool is_same_mac(const __u8 a[ETH_ALEN], const __u8 b[ETH_ALEN])
+// fast_port_of takes NULL too.
+static __always_inline const struct fast_port *fast_port_of(const struct link *link)
 {
-	const __u16 *x = (const __u16 *)a, *y = (const __u16 *)b;
+	__u32 number = link ? link->port : FROM_NOWHERE;
 
-	return !((x[0] ^ y[0]) | (x[1] ^ y[1]) | (x[2] ^ y[2]));
+	return bpf_map_lookup_elem(&fast_ports, &number);
 }
 
 struct counter_walk {
 	void *page;
-	__u32 first, octets;
+	__u32 table, octets;
 	__u64 now;
 };
 
 static long count_nth_port(__u32 n, struct counter_walk *w)
 {
-	__u32 index = w->first + n;
-	struct port_counter *port = bpf_map_lookup_elem(w->page, &index);
+	struct port_counter *port = nth_in_table(w->page, w->table, n);
 
 	if (port && port->key)
 		count_in_port(port, 1, w->octets, w->now);
 	return 0;
 }
 
-// count_broadcast counts a copy for each outgoing port. Their counters lie together in one page.
+// count_broadcast counts a copy for each outgoing port.
 __noinline int count_broadcast(__u32 route, __u32 slot, __u32 octets)
 {
 	const struct counter *counter = find_counter(route);
@@ -73,8 +73,8 @@ __noinline int count_broadcast(__u32 route, __u32 slot, __u32 octets)
 		return 0;
 	*frames += 1;
 
-	__u32 table = *(const volatile __u32 *)&counter->outgoing, first = table >> ORDER_BITS;
-	struct counter_walk w = { map_in(&port_counters, first / PORT_COUNTER_PAGE), first % PORT_COUNTER_PAGE, octets, counter->heard };
+	__u32 table = table_of(counter, OUTGOING);
+	struct counter_walk w = { page_of(table), table, octets, counter->heard };
 
 	if (w.page)
 		bpf_loop(table_size(table), count_nth_port, &w, 0);
@@ -99,24 +99,20 @@ static __always_inline int broadcast(const struct packet *p, const struct route 
 }
 
 // check_copy applies a port's standby and its boundary to a copy, and counts one that may go.
-static __noinline bool check_copy(struct xdp_md *frame, __u32 ifindex, __u32 port)
+static __noinline bool check_copy(struct xdp_md *frame, struct link *link)
 {
-	struct packet p = { .frame = frame, .ifindex = ifindex, .network = ETH_HLEN };
+	struct packet p = { .frame = frame, .ifindex = link->ifindex, .network = ETH_HLEN };
 	struct route route;
 
 	if (parse(&p) != ROUTABLE || !find_route(&p, &route))
 		return false;
 	p.ttl++; // a threshold goes by the TTL that it came with
-	if (route.flags & STANDBY && holds_back(route.counter, port, hash_start(&p, 0), 1))
+	if (route.flags & STANDBY && holds_back(route.counter, link->port, hash_start(&p, 0), 1))
 		return false;
-	if (stops_copy(&p, route.counter, port, ifindex))
+	if (stops_copy(&p, route.counter, link->port, link->ifindex))
 		return false;
-
-	struct link_counter *link = bpf_map_lookup_elem(&link_counters, &ifindex);
-
-	if (link)
-		link->out++;
-	count_port(route.counter, OUTGOING | port, 1, p.length);
+	link->out++;
+	count_port(route.counter, OUTGOING | link->port, 1, p.length);
 	return true;
 }
 
@@ -124,16 +120,16 @@ static __noinline bool check_copy(struct xdp_md *frame, __u32 ifindex, __u32 por
 // it use device_maps, whose entries hold it: the kernel would never free either.
 SEC("xdp.frags/devmap") int fast_copy(struct xdp_md *frame)
 {
-	__u32 ifindex = frame->egress_ifindex;
-	const struct fast_port *port = bpf_map_lookup_elem(&fast_ports, &ifindex);
+	struct link *link = find_link(frame->egress_ifindex);
+	const struct fast_port *port = fast_port_of(link);
 	struct ethhdr *eth = ethernet_of(frame);
 
-	if (!port || !eth)
+	if (!link || !port || !eth)
 		return XDP_DROP;
 
 	bool counted = is_same_mac(eth->h_source, counted_mark);
 
 	if (!is_same_mac(eth->h_source, port->mac)) // in generic mode they are the same, and copies may share their data
 		__builtin_memcpy(eth->h_source, port->mac, ETH_ALEN);
-	return counted || check_copy(frame, ifindex, port->number) ? XDP_PASS : XDP_DROP;
+	return counted || check_copy(frame, link) ? XDP_PASS : XDP_DROP;
 }

@@ -28,14 +28,6 @@ struct port_counter {
 
 PAGED_ARRAY(port_counters, struct port_counter, MAX_PORT_COUNTERS, PORT_COUNTER_PAGE);
 
-struct link_counter {
-	__u64 in, out;
-	__u64 fast; // the part of in that the fast path has taken
-};
-
-// By interface index.
-MAP(link_counters, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct link_counter, MAX_PORTS, BPF_F_NO_PREALLOC);
-
 // count_route also keeps the route's rate, by which the daemon knows what merging it would take.
 __noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u64 now)
 {
@@ -62,18 +54,43 @@ static __always_inline __u32 table_size(__u32 table)
 	return 1 << table % (1 << ORDER_BITS) >> 1;
 }
 
-static __always_inline struct port_counter *find_port_counter(const struct counter *counter, __u32 key)
+// table_of takes a direction, or a key.
+static __always_inline __u32 table_of(const struct counter *counter, __u32 key)
 {
-	__u32 table = *(const volatile __u32 *)(key & INCOMING ? &counter->incoming : &counter->outgoing); // the daemon may move it
-	__u32 mask = table_size(table) - 1;
+	return *(const volatile __u32 *)(key & INCOMING ? &counter->incoming : &counter->outgoing); // the daemon may move it
+}
 
-	for (__u32 n = 0; table && n <= mask && n < PORT_PROBES; n++) {
-		struct port_counter *found = lookup_paged(&port_counters, PORT_COUNTER_PAGE, (table >> ORDER_BITS) + ((key + n) & mask));
+// page_of returns the page that has all of a table.
+static __always_inline void *page_of(__u32 table)
+{
+	return map_in(&port_counters, (table >> ORDER_BITS) / PORT_COUNTER_PAGE);
+}
+
+static __always_inline struct port_counter *nth_in_table(void *page, __u32 table, __u32 n)
+{
+	__u32 index = (table >> ORDER_BITS) % PORT_COUNTER_PAGE + n;
+
+	return bpf_map_lookup_elem(page, &index);
+}
+
+static __always_inline struct port_counter *find_in_table(__u32 table, __u32 key)
+{
+	__u32 size = table_size(table);
+	void *page = page_of(table);
+
+#pragma nounroll
+	for (__u32 n = 0; page && n < size && n < PORT_PROBES; n++) {
+		struct port_counter *found = nth_in_table(page, table, (key + n) & (size - 1));
 
 		if (found && found->key == key)
 			return found;
 	}
 	return NULL;
+}
+
+static __always_inline struct port_counter *find_port_counter(const struct counter *counter, __u32 key)
+{
+	return find_in_table(table_of(counter, key), key);
 }
 
 static __always_inline void count_in_port(struct port_counter *port, __u32 packets, __u32 octets, __u64 now)
@@ -83,13 +100,20 @@ static __always_inline void count_in_port(struct port_counter *port, __u32 packe
 	__sync_fetch_and_add(&port->octets, octets);
 }
 
+static __always_inline void count_in_table(__u32 table, __u32 key, __u32 packets, __u32 octets, __u64 now)
+{
+	struct port_counter *port = find_in_table(table, key);
+
+	if (port)
+		count_in_port(port, packets, octets, now);
+}
+
 __noinline int count_port(__u32 route, __u32 key, __u32 packets, __u32 octets)
 {
 	struct counter *counter = find_counter(route);
-	struct port_counter *port = counter ? find_port_counter(counter, key) : NULL;
 
-	if (port)
-		count_in_port(port, packets, octets, key & INCOMING ? bpf_ktime_get_coarse_ns() : counter->heard);
+	if (counter)
+		count_in_table(table_of(counter, key), key, packets, octets, key & INCOMING ? bpf_ktime_get_coarse_ns() : counter->heard);
 	return 0;
 }
 

@@ -32,7 +32,7 @@ static __always_inline bool is_group_frame(const struct xdp_md *frame)
 {
 	const struct ethhdr *eth = ethernet_of(frame);
 
-	return eth && eth->h_dest[0] & 1 && eth->h_dest[0] != 0xff;
+	return eth && is_group_mac(eth->h_dest);
 }
 
 // is_for_tc holds if a local listener, a translation or a boundary has a claim on the packet.
@@ -71,7 +71,7 @@ static __always_inline const struct route *find_sender(const struct route *route
 
 // choose_fanout copies the fanout by which a route's packets from a port would leave, and reports
 // whether they may take the fast path. A device map cannot leave out the port that they came by.
-__noinline int choose_fanout(const struct route *route, const struct fast_port *in, struct fast_fanout *chosen)
+__noinline int choose_fanout(const struct route *route, __u32 number, const struct fast_port *in, struct fast_fanout *chosen)
 {
 	const struct route *sender = route ? find_sender(route) : NULL;
 
@@ -88,7 +88,7 @@ __noinline int choose_fanout(const struct route *route, const struct fast_port *
 		return false;
 	if (!(in->native ? chosen->in_native : chosen->in_generic) || chosen->mtu < in->mtu)
 		return false;
-	return !find_port_counter(counter, OUTGOING | in->number);
+	return !find_port_counter(counter, OUTGOING | number);
 }
 
 // prepare_packet reports whether this very packet can take the fast path. In native mode it
@@ -110,16 +110,6 @@ static __always_inline void count_declined(__u32 route)
 
 	if (counter)
 		__sync_fetch_and_add(&counter->declined, 1);
-}
-
-static __always_inline void count_taken(const struct packet *p)
-{
-	struct link_counter *link = bpf_map_lookup_elem(&link_counters, &p->ifindex);
-
-	if (link) {
-		link->in++;
-		link->fast++;
-	}
 }
 
 // merge reports whether a packet goes on. For a spare leg it makes the packet and the route the first leg's.
@@ -150,18 +140,19 @@ SEC("xdp.frags") int fast_ingress(struct xdp_md *frame)
 	if (!is_group_frame(frame) || acting == WATCHING)
 		return XDP_PASS;
 
-	const struct fast_port *in = bpf_map_lookup_elem(&fast_ports, &p.ifindex);
+	struct link *link = find_link(p.ifindex);
+	const struct fast_port *in = fast_port_of(link);
 	__u64 now = bpf_ktime_get_coarse_ns();
 
-	if (!in || !in->receives || now > lease || parse(&p) != ROUTABLE || p.ttl <= 1)
+	if (!link || !in || !in->receives || now > lease || parse(&p) != ROUTABLE || p.ttl <= 1)
 		return XDP_PASS;
 	blur((struct packet_fields *)&p.channel);
 	if (!find_route(&p, &route) || is_for_tc(&p))
 		return XDP_PASS;
 
-	bool by_second = route.second == in->number, native = in->native;
+	bool by_second = route.second == link->port, native = in->native;
 
-	if ((!by_second && route.incoming != in->number) || !choose_fanout(&route, in, &fanout))
+	if ((!by_second && route.incoming != link->port) || !choose_fanout(&route, link->port, in, &fanout))
 		return XDP_PASS;
 	if (!prepare_packet(&p, fanout.mtu, native)) {
 		count_declined(route.counter);
@@ -169,7 +160,8 @@ SEC("xdp.frags") int fast_ingress(struct xdp_md *frame)
 	}
 
 	// From here on, tc will not see the packet.
-	count_taken(&p);
+	link->in++;
+	link->fast++;
 	hear(&p, now);
 	if (!accept_path(&p, &route, by_second))
 		return XDP_DROP;

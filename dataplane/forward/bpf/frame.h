@@ -11,9 +11,31 @@
 
 #define VLAN_ID_MASK 0x0fff
 
-#ifndef IN_XDP
-
+#ifdef IN_XDP
+typedef struct xdp_md frame_t;
+#else
 typedef struct __sk_buff frame_t;
+#endif
+
+// ethernet_of returns NULL for a frame that is too short. On tc it is only for reading: a program
+// that writes this way has the kernel copy every shared packet first.
+static __always_inline struct ethhdr *ethernet_of(const frame_t *frame)
+{
+	struct ethhdr *eth = (void *)(long)frame->data;
+
+	return (void *)(eth + 1) <= (void *)(long)frame->data_end ? eth : NULL;
+}
+
+// fold adds up a sum's 16-bit words in ones' complement. The sum may have 48 bits.
+static __always_inline __u16 fold(__u64 sum)
+{
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+#ifndef IN_XDP
 
 #define load_bytes bpf_skb_load_bytes
 #define store_bytes bpf_skb_store_bytes
@@ -55,8 +77,6 @@ static __always_inline void adjust_udp_checksum(frame_t *frame, __u32 offset, __
 
 #else
 
-typedef struct xdp_md frame_t;
-
 #define load_bytes bpf_xdp_load_bytes
 #define store_bytes(frame, offset, from, length, flags) bpf_xdp_store_bytes(frame, offset, (void *)(from), length)
 
@@ -64,14 +84,6 @@ typedef struct xdp_md frame_t;
 static __always_inline __u32 frame_length(const frame_t *frame)
 {
 	return (long)frame->data_end - (long)frame->data;
-}
-
-// ethernet_of returns NULL for a frame that is too short.
-static __always_inline struct ethhdr *ethernet_of(const frame_t *frame)
-{
-	struct ethhdr *eth = (void *)(long)frame->data;
-
-	return (void *)(eth + 1) <= (void *)(long)frame->data_end ? eth : NULL;
 }
 
 static __always_inline __be16 ethertype_of(frame_t *frame)
@@ -91,12 +103,6 @@ static __always_inline __u32 segment_size(const frame_t *frame)
 static __always_inline bool belongs_to_vlan(const frame_t *frame, bool outbound)
 {
 	return false;
-}
-
-// fold adds up a sum's 16-bit words, in ones' complement. The result is zero only if the sum is.
-static __always_inline __u16 fold(__u64 sum)
-{
-	return sum ? (sum - 1) % 0xffff + 1 : 0;
 }
 
 // RFC 1624 §3.

@@ -1,43 +1,33 @@
-// What the tc programs do with any frame on a link, before they know it for IP multicast.
+// What the programs keep for each interface.
 #pragma once
 
-#include "counters.h"
+#include "maps.h"
 
-// bare_network returns where the IP header starts, on a link with no header of its own.
-// An xfrm or VTI device leaves the Ethernet header of the outer packet in front.
-static __always_inline __u32 bare_network(struct __sk_buff *skb)
+#define DIRECT_LINKS 1024
+
+// Each CPU has its own.
+struct link {
+	__u32 ifindex;
+	__u32 port;    // its number
+	__u64 in, out; // multicast frames
+	__u64 fast;    // the part of in that the fast path has taken
+};
+
+// An interface has the place of its index in the array, which is quicker to reach, unless another has that.
+MAP(direct_links, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, struct link, DIRECT_LINKS, 0);
+MAP(other_links, BPF_MAP_TYPE_PERCPU_HASH, __u32, struct link, MAX_PORTS, BPF_F_NO_PREALLOC);
+
+// find_link returns NULL for an interface that is no port.
+static __always_inline struct link *find_link(__u32 ifindex)
 {
-	__u64 first, ip;
+	__u32 place = ifindex % DIRECT_LINKS;
+	struct link *link = bpf_map_lookup_elem(&direct_links, &place);
 
-	if (bpf_skb_load_bytes(skb, 0, &first, sizeof(first)) ||
-	    bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET))
-		return 0;
-	return first == ip ? 0 : ETH_HLEN;
+	return link && link->ifindex == ifindex ? link : bpf_map_lookup_elem(&other_links, &ifindex);
 }
 
-// is_multicast_frame goes by the link's own addresses, if it has any.
-static __always_inline bool is_multicast_frame(struct __sk_buff *skb, bool framed)
+// is_group_mac leaves out broadcasts.
+static __always_inline bool is_group_mac(const __u8 mac[ETH_ALEN])
 {
-	__u8 first;
-
-	if (framed)
-		return !bpf_skb_load_bytes(skb, 0, &first, 1) && first & 1 && first != 0xff;
-	if (skb->protocol == bpf_htons(ETH_P_IP))
-		return !bpf_skb_load_bytes_relative(skb, offsetof(struct iphdr, daddr), &first, 1, BPF_HDR_START_NET) && first >> 4 == 0xe;
-	return skb->protocol == bpf_htons(ETH_P_IPV6) &&
-	       !bpf_skb_load_bytes_relative(skb, offsetof(struct ipv6hdr, daddr), &first, 1, BPF_HDR_START_NET) && first == 0xff;
-}
-
-// count_link counts a frame that comes in or goes out, if it is multicast.
-__noinline int count_link(struct __sk_buff *skb, bool framed, bool out)
-{
-	__u32 ifindex = skb->ifindex;
-	struct link_counter *link = is_multicast_frame(skb, framed) ? bpf_map_lookup_elem(&link_counters, &ifindex) : NULL;
-	__u32 packets = skb->gso_segs ?: 1;
-
-	if (link && out)
-		link->out += packets;
-	else if (link)
-		link->in += packets;
-	return 0;
+	return mac[0] & 1 && mac[0] != 0xff;
 }

@@ -105,7 +105,7 @@ static __always_inline int parse_ipv4(struct packet *p)
 			return MALFORMED;
 		sum += (__u32)sum_ipv4_options(p->frame, p->network + sizeof(h), p->network + p->header);
 	}
-	if (sum % 0xffff) // in ones' complement, a right header adds up to zero
+	if (fold(sum) != 0xffff) // in ones' complement, a right header adds up to zero
 		return MALFORMED;
 	return is_martian_ipv4(bpf_ntohl(h.ip.saddr)) ? MARTIAN : ROUTABLE;
 }
@@ -280,6 +280,14 @@ static __always_inline long set_hops(const struct packet *p, __u8 hops)
 		__u16 checksum;
 	} fields = { ttl, p->protocol, sum + (hops && sum >= 0xffff) };
 	return store_bytes(p->frame, p->network + offsetof(struct iphdr, ttl), &fields, sizeof(fields), 0);
+}
+
+// is_same_mac needs both at even addresses.
+static __always_inline bool is_same_mac(const __u8 a[ETH_ALEN], const __u8 b[ETH_ALEN])
+{
+	const __u16 *x = (const __u16 *)a, *y = (const __u16 *)b;
+
+	return !((x[0] ^ y[0]) | (x[1] ^ y[1]) | (x[2] ^ y[2]));
 }
 
 // set_ethernet addresses the frame to its group (RFC 1112 §6.4, RFC 2464 §7).

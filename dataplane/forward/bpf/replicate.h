@@ -14,7 +14,7 @@ static __always_inline struct port *find_port(__u32 number)
 	return port && port->ifindex ? port : NULL;
 }
 
-static __noinline bool is_port(__u32 number, __u32 ifindex)
+static __always_inline bool is_port(__u32 number, __u32 ifindex)
 {
 	struct port *port = number < MAX_PORTS ? find_port(number) : NULL;
 
@@ -27,9 +27,12 @@ struct walk {
 	__u32 fanout;
 	struct chunk chunk; // the one that the walk has come to
 	__u32 route;        // the number of its counter
+	__u32 counters;     // the table of its outgoing ports
+	__u64 now;
 	__u64 hash;         // for its standbys
+	__u8 source[ETH_ALEN]; // of the frame, once it is addressed
 	__u32 arrival;      // the port that the packet came by
-	bool too_big, treated, standby;
+	bool addressed, too_big, treated, standby;
 };
 
 // nth_number returns the number of a fanout's nth port, and must be called in order.
@@ -56,6 +59,16 @@ static __always_inline bool may_be_fragmented(const struct packet *p)
 	return !(identity_of(p) & DONT_FRAGMENT);
 }
 
+// address_frame has nothing to do for a port with the same address as the last, such as a VLAN of the same parent.
+static __always_inline long address_frame(struct walk *w, const __u8 source[ETH_ALEN])
+{
+	if (w->addressed && is_same_mac(w->source, source))
+		return 0;
+	__builtin_memcpy(w->source, source, ETH_ALEN);
+	w->addressed = !set_ethernet(w->packet, source);
+	return !w->addressed;
+}
+
 // send_copy sends to the nth port, unless the packet is too big for it.
 static long send_copy(__u32 n, struct walk *w)
 {
@@ -79,14 +92,14 @@ static long send_copy(__u32 n, struct walk *w)
 	struct treatment *t = w->treated ? find_treatment(p, number) : NULL;
 
 	// The kernel takes the Ethernet header off again for a link that has none.
-	long failed = set_ethernet(p, port->mac);
+	long failed = address_frame(w, port->mac);
 
 	if (t && t->limit && !conforms(t, p))
 		count_drop(w->route, number, DROP_POLICED, p->segments);
 	else if (failed || (t ? send_treated(p, t, port->ifindex) : bpf_clone_redirect(p->frame, port->ifindex, 0)))
 		count_failure(p, w->route, number);
 	else
-		count_port(w->route, OUTGOING | number, p->segments, wire_octets(p));
+		count_in_table(w->counters, OUTGOING | number, p->segments, wire_octets(p), w->now);
 	if (port->listeners[family(p)])
 		clone_with_note(p->frame, port->ifindex, BPF_F_INGRESS, FOR_LISTENERS);
 	return 0;
@@ -123,9 +136,10 @@ static __always_inline void trim(const struct packet *p)
 static __noinline void replicate(const struct packet *p, const struct route *route)
 {
 	struct __sk_buff *skb = p->frame;
+	const struct counter *counter = find_counter(route->counter);
 	struct ethhdr eth;
 
-	if (bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || set_hops(p, 1)) {
+	if (!counter || bpf_skb_load_bytes(skb, 0, &eth, sizeof(eth)) || set_hops(p, 1)) {
 		count_failure(p, route->counter, FROM_NOWHERE);
 		return;
 	}
@@ -134,6 +148,8 @@ static __noinline void replicate(const struct packet *p, const struct route *rou
 		.packet = p,
 		.fanout = route->fanout,
 		.route = route->counter,
+		.counters = table_of(counter, OUTGOING),
+		.now = counter->heard,
 		.treated = route->flags & RESERVED,
 		.standby = route->flags & STANDBY,
 	};

@@ -35,11 +35,9 @@ type bpfFastFanout struct {
 type bpfFastPort struct {
 	_        structs.HostLayout
 	Mtu      uint32
-	Number   uint16
 	Mac      [6]uint8
 	Receives bool
 	Native   bool
-	_        [2]byte
 }
 
 type bpfListeners uint8
@@ -64,6 +62,7 @@ const (
 	bpfMapBudgets               = "budgets"
 	bpfMapCounters              = "counters"
 	bpfMapDeviceMaps            = "device_maps"
+	bpfMapDirectLinks           = "direct_links"
 	bpfMapFanouts               = "fanouts"
 	bpfMapFanoutsSpill          = "fanouts_spill"
 	bpfMapFastFanouts           = "fast_fanouts"
@@ -72,13 +71,13 @@ const (
 	bpfMapGates                 = "gates"
 	bpfMapHosts                 = "hosts"
 	bpfMapLastHeard             = "last_heard"
-	bpfMapLinkCounters          = "link_counters"
 	bpfMapLinkInstances         = "link_instances"
 	bpfMapLinkInstancesSpill    = "link_instances_spill"
 	bpfMapLocalGroups           = "local_groups"
 	bpfMapLocks                 = "locks"
 	bpfMapMergeTables           = "merge_tables"
 	bpfMapMonitors              = "monitors"
+	bpfMapOtherLinks            = "other_links"
 	bpfMapOwnAddresses          = "own_addresses"
 	bpfMapOwnAddressesSpill     = "own_addresses_spill"
 	bpfMapPortCounters          = "port_counters"
@@ -188,6 +187,7 @@ type bpfMapSpecs struct {
 	Budgets               *ebpf.MapSpec `ebpf:"budgets"`
 	Counters              *ebpf.MapSpec `ebpf:"counters"`
 	DeviceMaps            *ebpf.MapSpec `ebpf:"device_maps"`
+	DirectLinks           *ebpf.MapSpec `ebpf:"direct_links"`
 	Fanouts               *ebpf.MapSpec `ebpf:"fanouts"`
 	FanoutsSpill          *ebpf.MapSpec `ebpf:"fanouts_spill"`
 	FastFanouts           *ebpf.MapSpec `ebpf:"fast_fanouts"`
@@ -196,13 +196,13 @@ type bpfMapSpecs struct {
 	Gates                 *ebpf.MapSpec `ebpf:"gates"`
 	Hosts                 *ebpf.MapSpec `ebpf:"hosts"`
 	LastHeard             *ebpf.MapSpec `ebpf:"last_heard"`
-	LinkCounters          *ebpf.MapSpec `ebpf:"link_counters"`
 	LinkInstances         *ebpf.MapSpec `ebpf:"link_instances"`
 	LinkInstancesSpill    *ebpf.MapSpec `ebpf:"link_instances_spill"`
 	LocalGroups           *ebpf.MapSpec `ebpf:"local_groups"`
 	Locks                 *ebpf.MapSpec `ebpf:"locks"`
 	MergeTables           *ebpf.MapSpec `ebpf:"merge_tables"`
 	Monitors              *ebpf.MapSpec `ebpf:"monitors"`
+	OtherLinks            *ebpf.MapSpec `ebpf:"other_links"`
 	OwnAddresses          *ebpf.MapSpec `ebpf:"own_addresses"`
 	OwnAddressesSpill     *ebpf.MapSpec `ebpf:"own_addresses_spill"`
 	PortCounters          *ebpf.MapSpec `ebpf:"port_counters"`
@@ -286,6 +286,7 @@ type bpfMaps struct {
 	Budgets               *ebpf.Map `ebpf:"budgets"`
 	Counters              *ebpf.Map `ebpf:"counters"`
 	DeviceMaps            *ebpf.Map `ebpf:"device_maps"`
+	DirectLinks           *ebpf.Map `ebpf:"direct_links"`
 	Fanouts               *ebpf.Map `ebpf:"fanouts"`
 	FanoutsSpill          *ebpf.Map `ebpf:"fanouts_spill"`
 	FastFanouts           *ebpf.Map `ebpf:"fast_fanouts"`
@@ -294,13 +295,13 @@ type bpfMaps struct {
 	Gates                 *ebpf.Map `ebpf:"gates"`
 	Hosts                 *ebpf.Map `ebpf:"hosts"`
 	LastHeard             *ebpf.Map `ebpf:"last_heard"`
-	LinkCounters          *ebpf.Map `ebpf:"link_counters"`
 	LinkInstances         *ebpf.Map `ebpf:"link_instances"`
 	LinkInstancesSpill    *ebpf.Map `ebpf:"link_instances_spill"`
 	LocalGroups           *ebpf.Map `ebpf:"local_groups"`
 	Locks                 *ebpf.Map `ebpf:"locks"`
 	MergeTables           *ebpf.Map `ebpf:"merge_tables"`
 	Monitors              *ebpf.Map `ebpf:"monitors"`
+	OtherLinks            *ebpf.Map `ebpf:"other_links"`
 	OwnAddresses          *ebpf.Map `ebpf:"own_addresses"`
 	OwnAddressesSpill     *ebpf.Map `ebpf:"own_addresses_spill"`
 	PortCounters          *ebpf.Map `ebpf:"port_counters"`
@@ -331,6 +332,7 @@ func (m *bpfMaps) Close() error {
 		m.Budgets,
 		m.Counters,
 		m.DeviceMaps,
+		m.DirectLinks,
 		m.Fanouts,
 		m.FanoutsSpill,
 		m.FastFanouts,
@@ -339,13 +341,13 @@ func (m *bpfMaps) Close() error {
 		m.Gates,
 		m.Hosts,
 		m.LastHeard,
-		m.LinkCounters,
 		m.LinkInstances,
 		m.LinkInstancesSpill,
 		m.LocalGroups,
 		m.Locks,
 		m.MergeTables,
 		m.Monitors,
+		m.OtherLinks,
 		m.OwnAddresses,
 		m.OwnAddressesSpill,
 		m.PortCounters,

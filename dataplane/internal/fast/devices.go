@@ -150,8 +150,7 @@ func (d *devicePool) makeOne(m *deviceMap) error {
 	if err != nil {
 		return err
 	}
-	err = errors.Join(d.counts.Put(m.slot, make([]uint64, ebpf.MustPossibleCPU())), d.slots.Outer.Put(m.slot, made))
-	if err != nil {
+	if err := d.slots.Outer.Put(m.slot, made); err != nil {
 		return errors.Join(err, made.Close())
 	}
 	m.kernel = made

@@ -37,7 +37,7 @@ type surveyed struct {
 var unknown = surveyed{in: dataplane.FastPathLink{Obstacle: dataplane.Pending}, out: dataplane.Pending}
 
 func (p *port) value() bpfFastPort {
-	return bpfFastPort{Mtu: p.MTU, Number: p.Number, Mac: p.MAC, Receives: p.in.Obstacle == dataplane.NoObstacle, Native: p.in.Native}
+	return bpfFastPort{Mtu: p.MTU, Mac: p.MAC, Receives: p.in.Obstacle == dataplane.NoObstacle, Native: p.in.Native}
 }
 
 func (p *port) forget() {
@@ -70,14 +70,13 @@ func (p *Path) RemovePort(number uint16) {
 }
 
 func (p *Path) removePort(number uint16) {
-	gone := p.ports[number]
-	if gone == nil {
+	if p.ports[number] == nil {
 		return
 	}
 	delete(p.ports, number)
 	p.withdrawPort(number)
 	if p.kernel != nil {
-		_ = p.kernel.ports.Delete(gone.Index) // it has no entry before its first survey
+		_ = p.kernel.ports.Put(uint32(number), &bpfFastPort{}) // an array has every entry
 	}
 }
 
@@ -128,7 +127,7 @@ func (p *Path) writePort(port *port) {
 	if value == port.written {
 		return
 	}
-	if err := p.kernel.ports.Put(port.Index, &value); err != nil {
+	if err := p.kernel.ports.Put(uint32(port.Number), &value); err != nil {
 		port.forget()
 		return
 	}
