@@ -48,6 +48,8 @@ type scaleRun struct {
 	channels string          // how many
 	last     inet.Channel    // of those
 	reports  []inet.Datagram // for them all
+
+	installTime, installCPU time.Duration // until the upstream router has them all, and of r2 alone
 }
 
 // One collection costs more than a round of the light work, so that is a mean of enough rounds to bear its share.
@@ -70,7 +72,8 @@ func newScaleRun(b *testing.B, f inet.Family, channels, stride int) *scaleRun {
 
 func scale(b *testing.B, f inet.Family, channels, stride int) {
 	r := newScaleRun(b, f, channels, stride)
-	r.installAndKeep()
+	r.install()
+	r.keep()
 	r.moveAll()
 	r.setUnrelatedLeaves()
 	r.killAndRestart()
@@ -83,7 +86,8 @@ func scale(b *testing.B, f inet.Family, channels, stride int) {
 func (r *scaleRun) pid() int { return r.Daemons["r2"].Process.Pid }
 
 // measure reports the mean CPU time of some rounds of work, the longest turn in any, and the share of slow ones.
-func (r *scaleRun) measure(what string, rounds int, work func(round int)) {
+// It returns the CPU time of all rounds.
+func (r *scaleRun) measure(what string, rounds int, work func(round int)) time.Duration {
 	r.set("r2", hostname, "r2")
 	r.quiet(r.pid())
 	turnsBefore, slowBefore := r.number("r2", allTurns), r.number("r2", slowTurns)
@@ -98,6 +102,7 @@ func (r *scaleRun) measure(what string, rounds int, work func(round int)) {
 	sample("Growth: longest turn", "ms", r.row, what, milliseconds(longest))
 	turns, slow := r.number("r2", allTurns)-turnsBefore, r.number("r2", slowTurns)-slowBefore
 	sample("Growth: slow turns", "of 1,000", r.row, what, 1000*float64(slow)/float64(max(turns, 1)))
+	return spent
 }
 
 func (r *scaleRun) sampleMemory(what string) {
@@ -108,12 +113,17 @@ func (r *scaleRun) sourcePrefix() netip.Prefix {
 	return netip.PrefixFrom(r.last.Source, r.last.Source.BitLen())
 }
 
-func (r *scaleRun) installAndKeep() {
-	f := r.family
-	r.measure("install", 1, func(int) {
+func (r *scaleRun) install() {
+	r.installCPU = r.measure("install", 1, func(int) {
+		began := time.Now()
 		r.feed(r.reports)
 		r.awaitValue("r1", routeCount, r.channels)
+		r.installTime = time.Since(began)
 	})
+}
+
+func (r *scaleRun) keep() {
+	f := r.family
 	joins := func() int {
 		return r.number("r2", on("PIM", "a", []string{"", "ipv6/"}[f]+"state/counters/join-prunes-sent"))
 	}
@@ -164,7 +174,10 @@ func (r *scaleRun) killAndRestart() {
 	r.must(d.Stop(syscall.SIGKILL))
 	began := time.Now()
 	r.must(d.Start(r.t.Context()))
-	sample("Restart", "ms until it answers", r.row, bench.Ours, milliseconds(time.Since(began)))
+	took := time.Since(began)
+	sample("Restart", "ms until it answers", r.row, bench.Ours, milliseconds(took))
+	sample("Restart beside installing", "ratio", r.row+", to its time", bench.Ours, took.Seconds()/r.installTime.Seconds())
+	sample("Restart beside installing", "ratio", r.row+", to its CPU time", bench.Ours, took.Seconds()/r.installCPU.Seconds())
 	sample("Growth: CPU", "ms", r.row, "restart", milliseconds(r.quiet(r.pid())))
 	r.sampleMemory("resident, after the restart")
 	tv.flows().leavesWhole()
