@@ -2,6 +2,7 @@
 package table
 
 import (
+	"encoding/binary"
 	"iter"
 	"math/bits"
 	"net/netip"
@@ -16,12 +17,18 @@ import (
 // A Table is a map in which neighbouring groups share a page. Operators number their
 // channels in blocks, so an entry mostly costs no more than its value. A plain map of
 // a million channels is ten times as large, and misses the CPU's cache at every step.
+//
+// A lookup writes to the table too, so not even readers may use it concurrently.
 type Table[K comparable, V any] struct {
 	keys    Keys[K]
 	pages   map[K]*page[V] // by the key of place zero
 	singles map[K]single[V]
 	order   *btree.BTreeG[K] // of those keys, in a sorted table
 	len     int
+
+	// The last page to be found, or nil. The next key is mostly in it too.
+	recent      *page[V]
+	recentFirst K
 }
 
 const pageSize = 64
@@ -52,13 +59,17 @@ func MoveGroup(group netip.Addr, to Place) (netip.Addr, Place) {
 	if !group.IsValid() || group.Zone() != "" {
 		return group, 0
 	}
-	b := group.As16()
-	from := b[15] % pageSize
-	b[15] += byte(to) - from
+	// These work on whole words, since the CPU stalls on reading one of which an octet was just written.
 	if group.Is4() {
-		return netip.AddrFrom4([4]byte(b[12:])), Place(from)
+		b := group.As4()
+		n := binary.BigEndian.Uint32(b[:])
+		binary.BigEndian.PutUint32(b[:], n-n%pageSize+uint32(to))
+		return netip.AddrFrom4(b), Place(n % pageSize)
 	}
-	return netip.AddrFrom16(b), Place(from)
+	b := group.As16()
+	n := binary.BigEndian.Uint64(b[8:])
+	binary.BigEndian.PutUint64(b[8:], n-n%pageSize+uint64(to))
+	return netip.AddrFrom16(b), Place(n % pageSize)
 }
 
 // GroupKeys are for a table of groups.
@@ -84,6 +95,15 @@ func (p *page[V]) search(place Place) (at int, found bool) {
 	return bits.OnesCount64(p.taken & (1<<place - 1)), p.taken>>place&1 != 0
 }
 
+// pageOf takes the key of place zero. It returns nil if there is no such page.
+func (t *Table[K, V]) pageOf(first K) *page[V] {
+	if t.recent == nil || t.recentFirst != first {
+		t.recent = t.pages[first]
+		t.recentFirst = first
+	}
+	return t.recent
+}
+
 // Len returns the number of entries.
 func (t *Table[K, V]) Len() int { return t.len }
 
@@ -96,7 +116,7 @@ func (t *Table[K, V]) Lookup(key K) (value V, found bool) {
 }
 
 func (t *Table[K, V]) lookup(first K, place Place) (none V, found bool) {
-	if p := t.pages[first]; p != nil {
+	if p := t.pageOf(first); p != nil {
 		if at, found := p.search(place); found {
 			return p.values[at], true
 		}
@@ -115,7 +135,7 @@ func (t *Table[K, V]) Get(key K) V {
 // Set adds or replaces an entry.
 func (t *Table[K, V]) Set(key K, value V) {
 	first, place := t.keys.Move(key, 0)
-	p := t.pages[first]
+	p := t.pageOf(first)
 	if p == nil {
 		l, found := t.singles[first]
 		if !found {
@@ -147,7 +167,7 @@ func (t *Table[K, V]) Delete(key K) {
 		return
 	}
 	first, place := t.keys.Move(key, 0)
-	p := t.pages[first]
+	p := t.pageOf(first)
 	if p == nil {
 		if l, found := t.singles[first]; found && l.place == place {
 			t.deleteLast(first)
@@ -175,6 +195,7 @@ func (t *Table[K, V]) deleteLast(first K) {
 	t.len--
 	delete(t.singles, first)
 	delete(t.pages, first)
+	t.recent = nil
 	if t.order != nil {
 		t.order.Delete(first)
 	}
@@ -182,7 +203,7 @@ func (t *Table[K, V]) deleteLast(first K) {
 
 // taken returns a bit for each entry of a page.
 func (t *Table[K, V]) taken(first K) uint64 {
-	if p := t.pages[first]; p != nil {
+	if p := t.pageOf(first); p != nil {
 		return p.taken
 	}
 	if l, found := t.singles[first]; found {
