@@ -21,6 +21,8 @@ import (
 const (
 	// rejoinSlack is how long past a period a restored Join is kept.
 	rejoinSlack = 10 * time.Second
+	// refreshDelay keeps the Join Timers from running while the driver's time stands still.
+	refreshDelay = time.Microsecond
 	// reassertTime is how long a restored Assert winner has to show that it still forwards.
 	reassertTime = 5 * time.Second
 )
@@ -140,8 +142,7 @@ func (s *restorer) restoreRoute(r *route, m *RouteMemo) {
 	r.since = m.Since
 	r.sptBit = !m.SharedTree && !r.wildcard
 	if p := s.peer(Neighbor{m.Incoming, m.Joined}); p != nil && !r.onRPT() {
-		r.hop = hop{iface: p.iface, neighbor: p}
-		r.upstream.Update(r.upstreamActions(), joinprune.Neighbors[*peer]{p})
+		s.restoreUpstream(r, p)
 	}
 	if m.Active && (!r.wildcard || r.bidirectional()) && r.flow == nil && share.Admits(maxFlows, s.tib.flows, 0) {
 		startFlow(r, cmp.Or(s.tib.interfaces.byName[m.Incoming], s.tib.tunnel))
@@ -162,6 +163,17 @@ func (s *restorer) restoreRoute(r *route, m *RouteMemo) {
 	for _, memo := range m.Adjacencies {
 		s.restoreAdjacency(r, memo)
 	}
+}
+
+// restoreUpstream leaves a plain Join to the Join Timer, so that a million go out in slices, as
+// their refreshes do. The neighbour has them already. Grafts and attributes are sent with the restored routes.
+func (s *restorer) restoreUpstream(r *route, p *peer) {
+	r.hop = hop{iface: p.iface, neighbor: p}
+	if r.flood != nil || s.tib.config.anyExtension() {
+		r.upstream.Update(r.upstreamActions(), joinprune.Neighbors[*peer]{p})
+		return
+	}
+	r.upstream.Restore(r.upstreamActions(), p, refreshDelay)
 }
 
 func (s *restorer) restoreDownstream(d *downstream, m DownstreamMemo) {

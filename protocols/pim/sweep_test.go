@@ -216,7 +216,11 @@ func TestARestartPublishesInSlicesAndThenJoins(t *testing.T) {
 		t.Errorf("the first flush has %d entries and %d Joins", len(b.entries), len(b.sent))
 	}
 	b.run(0)
-	if b.Busy() || len(b.entries) != routes || b.countSent("up: Join(S,G)") != routes {
-		t.Errorf("in the end there are %d entries and %d Joins", len(b.entries), len(b.sent))
+	if b.Busy() || len(b.entries) != routes || len(b.sent) > 0 {
+		t.Errorf("while the time stands still there are %d entries and %d Joins", len(b.entries), len(b.sent))
+	}
+	b.run(time.Millisecond)
+	if got := b.countSent("up: Join(S,G)"); got != routes {
+		t.Errorf("in the end there are %d Joins", got)
 	}
 }

@@ -76,6 +76,13 @@ func (m *Upstream[N]) Assume(r Route[N], next Neighbors[N]) {
 	}
 }
 
+// Restore goes on with the neighbour that an earlier daemon had joined. The Join Timer
+// repeats the Join after a delay.
+func (m *Upstream[N]) Restore(r Route[N], joined N, delay time.Duration) {
+	m.move(r, Neighbors[N]{joined})
+	r.StartJoinTimer(&m.joinTimer, r.Clock().Now().Add(delay))
+}
+
 // move prunes the neighbours that are left, and reports whether any is new.
 func (m *Upstream[N]) move(r Route[N], next Neighbors[N]) (anyNew bool) {
 	old := m.neighbors
