@@ -24,7 +24,8 @@ type checkpoint struct {
 	name    string
 	journal *journal.Journal
 	lease   uint64
-	rewrite *rewrite // nil unless the journal is being written afresh
+	rewrite *rewrite     // nil unless the journal is being written afresh
+	ahead   chan reading // nil until the earlier journal is being read
 }
 
 const leaseKey = "lease"
@@ -70,10 +71,12 @@ func (m memos) read(key string, value []byte) (is bool, err error) {
 		if family != f.String() {
 			continue
 		}
-		if m[vrf] == nil {
-			m[vrf] = []*control.Memo{inet.IPv4: control.NewMemo(), inet.IPv6: control.NewMemo()}
+		byFamily := m[vrf]
+		if byFamily == nil {
+			byFamily = []*control.Memo{inet.IPv4: control.NewMemo(), inet.IPv6: control.NewMemo()}
+			m[vrf] = byFamily
 		}
-		return true, m[vrf][f].Read(f, rest, value)
+		return true, byFamily[f].Read(f, rest, value)
 	}
 	return false, nil
 }
@@ -96,44 +99,69 @@ func (c *checkpoint) run(ctx context.Context) error {
 
 func (c *checkpoint) remove() error { return journal.Remove(c.name) }
 
-// load returns the earlier daemon's state. It returns nil if that cannot be
-// read, or if the dataplane has stopped forwarding since. It leaves out damaged records,
-// which the engines learn again as they would at a fresh start.
-func (c *checkpoint) load() memos {
-	loaded := memos{}
-	var lease uint64
-	read := func(key string, value []byte) error {
-		isMemo, err := loaded.read(key, value)
-		if isMemo || key != leaseKey {
-			return err
-		}
-		until, err := strconv.ParseUint(string(value), 10, 64)
-		if err == nil {
-			lease = until
-		}
-		return err
-	}
-	var damage error // the first
-	err := journal.Read(c.name, func(key string, value []byte) error {
-		damage = cmp.Or(damage, read(key, value))
+// A reading is what the earlier daemon's journal holds.
+type reading struct {
+	memos   memos
+	lease   uint64
+	damage  error // the first record that was left out
+	failure error // why none can be used
+}
+
+func readJournal(name string) reading {
+	r := reading{memos: memos{}}
+	err := journal.Read(name, func(key string, value []byte) error {
+		r.damage = cmp.Or(r.damage, r.add(key, value))
 		return nil
 	})
-	if err != nil && !errors.Is(err, journal.ErrDamaged) {
-		warn(c.log, "starting afresh, without what the last daemon knew", logging.Because(err))
+	if errors.Is(err, journal.ErrDamaged) {
+		r.damage = cmp.Or(r.damage, err)
+	} else {
+		r.failure = err
+	}
+	if r.lease == 0 {
+		r.failure = cmp.Or(r.failure, r.damage)
+	}
+	return r
+}
+
+func (r *reading) add(key string, value []byte) error {
+	isMemo, err := r.memos.read(key, value)
+	if isMemo || key != leaseKey {
+		return err
+	}
+	until, err := strconv.ParseUint(string(value), 10, 64)
+	if err == nil {
+		r.lease = until
+	}
+	return err
+}
+
+// readAhead begins to read the journal in the background, for [checkpoint.load].
+func (c *checkpoint) readAhead() {
+	ahead := make(chan reading, 1)
+	go func() { ahead <- readJournal(c.name) }()
+	c.ahead = ahead
+}
+
+// load returns the earlier daemon's state. It returns nil if that cannot be
+// read, or if the dataplane has stopped forwarding since. It leaves out damaged records,
+// which the engines learn again as they would at a fresh start. Call it only once.
+func (c *checkpoint) load() memos {
+	if c.ahead == nil {
+		c.readAhead()
+	}
+	r := <-c.ahead
+	if r.failure != nil {
+		warn(c.log, "starting afresh, without what the last daemon knew", logging.Because(r.failure))
 		return nil
 	}
-	damage = cmp.Or(damage, err)
-	if damage != nil && lease == 0 {
-		warn(c.log, "starting afresh, without what the last daemon knew", logging.Because(damage))
-		return nil
+	if r.damage != nil {
+		warn(c.log, "leaving out the damaged records of the journal", logging.Because(r.damage))
 	}
-	if damage != nil {
-		warn(c.log, "leaving out the damaged records of the journal", logging.Because(damage))
-	}
-	if lease < monotonic.FromNow(0) {
+	if r.lease < monotonic.FromNow(0) {
 		c.log.Info("starting afresh, since the hold time has passed")
 		return nil
 	}
 	c.log.Info("going on from the last daemon")
-	return loaded
+	return r.memos
 }

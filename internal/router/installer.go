@@ -18,6 +18,8 @@ type installer struct {
 	dataplane.Backend
 	faults *fault.Board
 	vrf    string
+	// queue is nil except during a start.
+	queue *updateQueue
 
 	entries      [inet.Families]unwritten[inet.Channel, forwarding.Entry]
 	boundaries   [inet.Families]unwritten[string, forwarding.Boundary]
@@ -28,8 +30,16 @@ type installer struct {
 // unwritten holds the latest change of each key that may not have reached the kernel.
 type unwritten[K comparable, S any] map[K]*S
 
-// Apply implements [dataplane.Backend].
+// Apply implements [dataplane.Backend]. With a queue it returns before the update is made.
 func (i *installer) Apply(u dataplane.Update) error {
+	if i.queue != nil {
+		i.queue.add(i, u)
+		return nil
+	}
+	return i.write(u)
+}
+
+func (i *installer) write(u dataplane.Update) error {
 	err := i.Backend.Apply(u)
 	i.entries[u.Family].note(u.Entries, err)
 	i.boundaries[u.Family].note(u.Boundaries, err)

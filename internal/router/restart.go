@@ -34,6 +34,11 @@ func (l *loop) start(inherited bool, takeOver func()) {
 		loaded = l.checkpoint.load()
 	}
 	restored := loaded != nil
+	var pause collectorPause
+	if restored {
+		pause.begin()
+	}
+	defer pause.end()
 	for _, in := range l.instances.all {
 		l.restoreAddresses(in, loaded[in.vrf])
 	}
@@ -48,7 +53,7 @@ func (l *loop) start(inherited bool, takeOver func()) {
 	if inherited {
 		l.queryWhere(func(string) bool { return true })
 	}
-	held := l.installEverything(began)
+	held := l.installEverything(began, &pause)
 
 	l.renewLease()
 	if restored {
@@ -77,23 +82,37 @@ func (l *loop) restoreAddresses(in *instance, byFamily []*control.Memo) {
 	}
 }
 
+// heldPackets wait for the takeover.
+type heldPackets map[*instance][]engine.Packet
+
 // installEverything runs slices until no instance has work left. It returns the packets that they would send.
-func (l *loop) installEverything(now engine.Instant) map[*instance][]engine.Packet {
-	held := map[*instance][]engine.Packet{}
-	for more := true; more; more = l.busy() {
-		for _, in := range l.instances.waiting() {
-			report := l.runSlice(now, in)
-			for f := range report.Families {
-				for _, p := range report.Families[f].Packets {
-					p.Payload = slices.Clone(p.Payload) // it is valid only until the next slice
-					held[in] = append(held[in], p)
-				}
-			}
-			l.announce(in, &report)
-			l.instances.served(in)
+func (l *loop) installEverything(now engine.Instant, pause *collectorPause) heldPackets {
+	held := heldPackets{}
+	withUpdateQueue(l.instances.all, func() {
+		for more := true; more; more = l.instances.busy() {
+			l.runHeldSlices(now, held)
+			pause.limitGarbage()
 		}
+	})
+	for l.busy() { // only now can the dataplane tell whether it has work left
+		l.runHeldSlices(now, held)
 	}
 	return held
+}
+
+// runHeldSlices runs one slice of each instance that is waiting, and holds back its packets.
+func (l *loop) runHeldSlices(now engine.Instant, held heldPackets) {
+	for _, in := range l.instances.waiting() {
+		report := l.runSlice(now, in)
+		for f := range report.Families {
+			for _, p := range report.Families[f].Packets {
+				p.Payload = slices.Clone(p.Payload) // it is valid only until the next slice
+				held[in] = append(held[in], p)
+			}
+		}
+		l.announce(in, &report)
+		l.instances.served(in)
+	}
 }
 
 // stop ends the loop. It empties the control planes, which ends their accounting records.

@@ -91,6 +91,10 @@ func New(o Options) (*Router, error) {
 	epoch := time.Now().Add(-time.Duration(monotonic.FromNow(0)))
 	links := newLinkManager(o.RunDir, o.Log, o.Faults)
 	r := &Router{links: links, inputs: newInputs(), running: make(chan struct{}), stopping: make(chan struct{})}
+	r.checkpoint = newCheckpoint(o.RunDir, o.Log, o.Faults)
+	if links.owned.inherited {
+		r.checkpoint.readAhead() // while the kernel verifies the programs
+	}
 
 	var err error
 	open(r, &err, func() (claim, error) { return claimNamespace(o.RunDir, o.Log) })
@@ -109,7 +113,6 @@ func New(o Options) (*Router, error) {
 	}
 
 	r.detector = liveness.New(liveness.Options{Forwarder: r.forwarder, RunDir: o.RunDir, Epoch: epoch, Log: o.Log, Faults: o.Faults})
-	r.checkpoint = newCheckpoint(o.RunDir, o.Log, o.Faults)
 	r.closers = append(r.closers, r.checkpoint.journal)
 	r.loop = newLoop(environment{
 		log:         o.Log,

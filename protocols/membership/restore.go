@@ -17,7 +17,7 @@ import (
 // restart. Its parts are stored, so their JSON must stay readable.
 type Memo struct {
 	Interfaces map[string]InterfaceMemo
-	Groups     iter.Seq2[engine.GroupKey, *GroupMemo] // may be nil
+	Groups     iter.Seq2[engine.GroupKey, *GroupMemo] // may be nil; it is read twice
 }
 
 // InterfaceMemo is what is stored of an interface.
@@ -71,6 +71,7 @@ func (e *Engine) Restore(now engine.Instant, m Memo) {
 		}
 	}
 	if m.Groups != nil {
+		e.out.makeRoom(m.Groups)
 		for key, g := range m.Groups {
 			if i := e.ifaces[key.Interface]; i != nil && i.link.Up() {
 				i.restoreGroup(key.Group, *g)
@@ -80,6 +81,20 @@ func (e *Engine) Restore(now engine.Instant, m Memo) {
 	for _, i := range e.ifaces {
 		i.relearnInterval = 0
 	}
+}
+
+// makeRoom sizes the lists for a restart's output. Growing to a million would leave four times their size as garbage.
+func (o *outbox) makeRoom(memos iter.Seq2[engine.GroupKey, *GroupMemo]) {
+	groups, interests := 0, 0
+	for _, m := range memos {
+		groups++
+		interests += len(m.Include) + len(m.Excluded)
+		if m.HasExclude {
+			interests++
+		}
+	}
+	o.changedGroups = slices.Grow(o.changedGroups, groups)
+	o.Interests = slices.Grow(o.Interests, interests)
 }
 
 // Postpone tells that the queries of [Engine.Restore] go out late by d. Installing a

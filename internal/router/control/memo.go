@@ -63,26 +63,27 @@ func (m *Memo) Read(f inet.Family, key string, value []byte) error {
 }
 
 func (m *Memo) read(f inet.Family, key string, value []byte) error {
-	k := parsedKey{family: f, words: strings.Split(key, " ")}
+	k := parsedKey{family: f}
+	k.split(key)
 	var err error
-	switch k.word(0) {
+	switch k.words[0] {
 	case "global":
 		m.pim.Global = pim.GlobalMemo{}
 		err = json.Unmarshal(value, &m.pim.Global)
 	case "listening":
-		err = read(&m.membership.Interfaces, k.word(1), value)
+		err = read(&m.membership.Interfaces, k.words[1], value)
 	case "hosting":
-		err = read(&m.hosts, k.word(1), value)
+		err = read(&m.hosts, k.words[1], value)
 	case "routing":
-		err = read(&m.pim.Interfaces, k.word(1), value)
+		err = read(&m.pim.Interfaces, k.words[1], value)
 	case "autorp":
-		err = read(&m.autoRP, k.word(1), value)
+		err = read(&m.autoRP, k.words[1], value)
 	case "group":
-		err = readShared(&m.lastGroup, &m.groups, engine.GroupKey{Group: k.addr(1, inet.IsRoutableGroup), Interface: k.word(2)}, value)
+		err = readShared(&m.lastGroup, &m.groups, engine.GroupKey{Group: k.addr(1, inet.IsRoutableGroup), Interface: k.words[2]}, value)
 	case "route":
 		err = readShared(&m.lastRoute, &m.routes, k.channel(), value)
 	case "loan":
-		err = read(&m.loans, Loan{k.channel(), k.word(3)}, value)
+		err = read(&m.loans, Loan{k.channel(), k.words[3]}, value)
 	case "sa":
 		err = readShared(&m.lastSource, &m.sourceCache, k.channel(), value)
 	case "lhr":
@@ -94,21 +95,20 @@ func (m *Memo) read(f inet.Family, key string, value []byte) error {
 // A parsedKey is the words of a record's key. It keeps the last error in reading them.
 type parsedKey struct {
 	family inet.Family
-	words  []string
+	words  [4]string // no kind has more; those that are missing are empty
 	err    error
 }
 
-func (k *parsedKey) word(n int) string {
-	if n >= len(k.words) {
-		return ""
+func (k *parsedKey) split(key string) {
+	for n := 0; n < len(k.words) && key != ""; n++ {
+		k.words[n], key, _ = strings.Cut(key, " ")
 	}
-	return k.words[n]
 }
 
 func (k *parsedKey) addr(n int, valid func(netip.Addr) bool) netip.Addr {
-	a, err := netip.ParseAddr(k.word(n))
+	a, err := netip.ParseAddr(k.words[n])
 	if err != nil || inet.FamilyOf(a) != k.family || !valid(a) {
-		k.err = fmt.Errorf("%.100q is not a fitting address", k.word(n))
+		k.err = fmt.Errorf("%.100q is not a fitting address", k.words[n])
 	}
 	return a
 }
