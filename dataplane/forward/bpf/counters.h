@@ -78,12 +78,15 @@ static __always_inline struct port_counter *find_in_table(__u32 table, __u32 key
 	__u32 size = table_size(table);
 	void *page = page_of(table);
 
-#pragma nounroll
-	for (__u32 n = 0; page && n < size && n < PORT_PROBES; n++) {
+	if (!page || !size)
+		return NULL;
+	for (__u32 n = 0; n < PORT_PROBES; n++) {
 		struct port_counter *found = nth_in_table(page, table, (key + n) & (size - 1));
 
 		if (found && found->key == key)
 			return found;
+		if (size == 1)
+			break;
 	}
 	return NULL;
 }

@@ -78,7 +78,8 @@ __noinline int choose_fanout(const struct route *route, __u32 number, const stru
 	if (!sender || !in || !chosen)
 		return false;
 
-	const struct fast_fanout *fanout = bpf_map_lookup_elem(&fast_fanouts, &sender->fanout);
+	__u32 id = sender->fanout; // Linux 6.1 takes no key from an argument
+	const struct fast_fanout *fanout = bpf_map_lookup_elem(&fast_fanouts, &id);
 	const struct counter *counter = find_counter(sender->counter);
 
 	if (!fanout || !counter)
