@@ -32,14 +32,14 @@ static __noinline struct workspace *prepare_merge(const struct packet *p, const 
 	if (!w)
 		return NULL;
 	w->datagrams = datagrams_of(p);
-	w->held = (struct held){
-		.copy = { .side = side, .now = bpf_ktime_get_ns() >> TICK_SHIFT },
-		.channel = p->channel,
-		.gate = route->gate,
-		.ifindex = p->ifindex,
-		.length = p->length,
-		.segment = segment_size(p->frame),
-	};
+	__builtin_memset(&w->held, 0, sizeof(w->held)); // a literal would be built on the stack first
+	w->held.copy.side = side;
+	w->held.copy.now = bpf_ktime_get_ns() >> TICK_SHIFT;
+	w->held.channel = p->channel;
+	w->held.gate = route->gate;
+	w->held.ifindex = p->ifindex;
+	w->held.length = p->length;
+	w->held.segment = segment_size(p->frame);
 	return w;
 }
 
