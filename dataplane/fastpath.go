@@ -69,8 +69,8 @@ type Placement struct {
 	Obstacle Obstacle
 	// Interface is the one that the obstacle concerns, if any.
 	Interface string
-	// Declined counts the packets that the fast path has left to tc, although it had the route. It wraps round.
-	Declined uint32
+	// ByTC counts the route's packets that have gone by tc while the fast path was on. It wraps round.
+	ByTC uint32
 }
 
 // A FastPathLink says whether the packets that an interface brings may take the fast path.

@@ -114,7 +114,7 @@ type bpfCounter struct {
 	Incoming uint32
 	Drops    [6]uint64
 	Paths    bpfPaths
-	Declined uint32
+	ByTc     uint32
 }
 
 type bpfDirection uint16
@@ -864,6 +864,7 @@ const (
 	bpfVarActing                = "acting"
 	bpfVarDiscoveries           = "discoveries"
 	bpfVarHasBoundaries         = "has_boundaries"
+	bpfVarHasFastPath           = "has_fast_path"
 	bpfVarHasPeers              = "has_peers"
 	bpfVarHasVrfs               = "has_vrfs"
 	bpfVarHeartbeat             = "heartbeat"
@@ -997,6 +998,7 @@ type bpfVariableSpecs struct {
 	Acting               *ebpf.VariableSpec `ebpf:"acting"`
 	Discoveries          *ebpf.VariableSpec `ebpf:"discoveries"`
 	HasBoundaries        *ebpf.VariableSpec `ebpf:"has_boundaries"`
+	HasFastPath          *ebpf.VariableSpec `ebpf:"has_fast_path"`
 	HasPeers             *ebpf.VariableSpec `ebpf:"has_peers"`
 	HasVrfs              *ebpf.VariableSpec `ebpf:"has_vrfs"`
 	Heartbeat            *ebpf.VariableSpec `ebpf:"heartbeat"`
@@ -1143,6 +1145,7 @@ type bpfVariables struct {
 	Acting               *ebpf.Variable `ebpf:"acting"`
 	Discoveries          *ebpf.Variable `ebpf:"discoveries"`
 	HasBoundaries        *ebpf.Variable `ebpf:"has_boundaries"`
+	HasFastPath          *ebpf.Variable `ebpf:"has_fast_path"`
 	HasPeers             *ebpf.Variable `ebpf:"has_peers"`
 	HasVrfs              *ebpf.Variable `ebpf:"has_vrfs"`
 	Heartbeat            *ebpf.Variable `ebpf:"heartbeat"`

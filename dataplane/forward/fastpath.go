@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"errors"
 	"sync/atomic"
 
 	"github.com/coppice-net/coppice/dataplane"
@@ -26,7 +27,9 @@ func (p FastPath) Check(mode dataplane.FastPathMode) error {
 
 // SetMode returns once a mode is in force, or is ready for [Forwarder.TakeOver]. The path then
 // follows the interfaces and this machine's listeners by itself.
-func (p FastPath) SetMode(mode dataplane.FastPathMode) error { return p.f.fast.SetMode(mode) }
+func (p FastPath) SetMode(mode dataplane.FastPathMode) error {
+	return errors.Join(p.f.fast.SetMode(mode), p.f.objects.HasFastPath.Set(p.f.fast.IsOn()))
+}
 
 // Link says whether the packets that a port brings may take the fast path.
 func (p FastPath) Link(ifindex int) (link dataplane.FastPathLink, isPort bool) {
@@ -65,7 +68,7 @@ func (g Gauges) Placement(c inet.Channel) dataplane.Placement {
 		return dataplane.Placement{Obstacle: dataplane.NoCopies}
 	}
 	placement := FastPath{f}.place(key, r)
-	placement.Declined = atomic.LoadUint32(&f.tables.counters.At(r.Counter).Declined)
+	placement.ByTC = atomic.LoadUint32(&f.tables.counters.At(r.Counter).ByTc)
 	return placement
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
 
@@ -284,7 +285,7 @@ func TestGenericXDPLeavesUnfinishedChecksumsToTc(t *testing.T) {
 	n.must(n.Nodes["src"].Do(func() error { return sendSegmented(s.Channel, numbered(0, 10, 100), 100) }))
 	tv.gets(10)
 	n.awaitValue("r1", routePath(s.Channel, "state/counters/packets"), "10")
-	n.awaitValue("r1", routePath(s.Channel, "state/fast-path/declined"), "1")
+	n.awaitValue("r1", routePath(s.Channel, "state/fast-path/tc-packets"), "10")
 }
 
 // In generic mode the kernel ends a broadcast at the first interface that is down.
@@ -339,4 +340,73 @@ func (n *network) busyFastPath() {
 	n.attachXDP("r1", "overlay", n.constantXDP(xdpPass), link.XDPGenericMode)
 	n.set("r1", fastPath, "true")
 	n.awaitWords("r1", "studio has refused the XDP program: file exists", "xdp")
+}
+
+func TestFastPathLeavesByAnAggregate(t *testing.T) {
+	t.Parallel()
+	n := startWith(t, `
+routers: [r1]
+hosts: [src, tv]
+links: [[src, r1], {name: lag0, nodes: [r1, tv], members: [{name: e0, nodes: [r1, tv]}, {name: e1, nodes: [r1, tv]}]}]
+`, lab.Options{Prepare: genericXDP.prepare})
+	n.set("r1", fastPath, "true")
+	out := n.stream("src", ssm(inet.IPv4))
+	tv := n.join("tv", out, traffic.Named).flows()
+	n.expectPath(out.Channel, tv, "XDP")
+	tv.leavesWhole()
+
+	in := n.stream("tv", ssm(inet.IPv6))
+	src := n.join("src", in, traffic.Named).flows()
+	n.awaitPlacement("r1", in.Channel, "LINK_KIND lag0")
+	src.leavesWhole()
+}
+
+// Each channel has outgoing interfaces of its own, so they need far more device maps than are kept ready.
+func TestFastPathHasRoomForManyFanouts(t *testing.T) {
+	t.Parallel()
+	const ports = 7
+	var links strings.Builder
+	for port := range ports {
+		fmt.Fprintf(&links, ", {name: tv%d, nodes: [r1, tv]}", port)
+	}
+	needRoot(t)
+	n := startWith(t, "routers: [r1]\nhosts: [src, tv]\nlinks: [[src, r1]"+links.String()+"]", lab.Options{Binary: coppice(t), Prepare: genericXDP.prepare})
+	n.turnFastPathOn("r1", genericXDP)
+	source := n.addr("src", "src-r1", inet.IPv4)
+	var settings []string
+	var datagrams []inet.Datagram
+	for set := 1; set < 1<<ports; set++ {
+		group := nthGroup(inet.IPv4, set)
+		datagrams = append(datagrams, inet.Datagram{Src: source, Dst: group, Protocol: inet.UDP, TTL: 8, Payload: []byte{0, 9, 0, 9, 0, 8, 0, 0}})
+		for port := range ports {
+			if set>>port&1 != 0 {
+				settings = append(settings, on("IGMP", fmt.Sprint("tv", port), fmt.Sprintf("static-membership-groups/static-groups[static-group=%v]/config/source", group)), source.String())
+			}
+		}
+	}
+	n.set("r1", settings...)
+	await(t, "routes on the fast path", len(datagrams), func() int {
+		out, _ := n.cli("r1", "show", "fast-path")
+		return strings.Count(out, " XDP ")
+	})
+	var taps []*tap
+	for port := range ports {
+		taps = append(taps, n.tap("tv", fmt.Sprint("tv", port)))
+	}
+	n.inject("src", "r1", datagrams...)
+	for port, tap := range taps {
+		copies := func() []testkit.Frame {
+			return tap.matching(func(d inet.Datagram) bool { return d.Protocol == inet.UDP })
+		}
+		await(t, "copies", 1<<(ports-1), func() int { return len(copies()) })
+		for set := 1; set < 1<<ports; set++ {
+			group := nthGroup(inet.IPv4, set)
+			if got := len(tap.matching(func(d inet.Datagram) bool { return d.Dst == group })); got != set>>port&1 {
+				t.Errorf("tv%d got %d copies of %v", port, got, group)
+			}
+		}
+	}
+	if taken := n.takenFrom("r1", "src"); taken != len(datagrams) {
+		t.Errorf("%d packets took the fast path", taken)
+	}
 }

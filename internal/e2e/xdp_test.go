@@ -54,7 +54,7 @@ func (mode xdpMode) suit(t *lab.Topology, o *lab.Options) {
 	for _, link := range t.Links { // a cut is a tc filter, which XDP would bypass at a router's own end
 		inBundle := slices.ContainsFunc(t.Links, func(l *lab.Link) bool { return slices.Contains(l.Members, link) || slices.Contains(l.IPLs, link) })
 		plain := !inBundle && len(link.Members) == 0 && link.Delay == 0 && link.Loss == 0
-		link.Bridge = link.Bridge || plain && len(t.Routers) > 1 && os.Getenv("NOBRIDGE") == ""
+		link.Bridge = link.Bridge || plain && len(t.Routers) > 1
 	}
 	o.Prepare = mode.prepare
 }

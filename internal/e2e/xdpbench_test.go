@@ -10,6 +10,11 @@ import (
 	bpf "github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
+
+	"github.com/coppice-net/coppice/internal/lab"
+	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/testkit/bench"
+	"github.com/coppice-net/coppice/protocols/inet"
 )
 
 var (
@@ -100,5 +105,26 @@ func BenchmarkRateInNativeXDP(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+// BenchmarkPortDownInABroadcast counts what a stream loses on one port when another is taken down.
+func BenchmarkPortDownInABroadcast(b *testing.B) {
+	const perSecond = 10_000
+	n := startWith(b, twoViewers, lab.Options{Prepare: genericXDP.prepare})
+	n.turnFastPathOn("r1", genericXDP)
+	s := n.senderOf("src", traffic.Stream{Channel: inet.Channel{Source: n.addr("src", "src-r1", inet.IPv4), Group: ssm(inet.IPv4)}, Rate: perSecond, Size: 100})
+	n.set("r1", on("IGMP", "pc", fmt.Sprintf("static-membership-groups/static-groups[static-group=%v]/config/source", s.Group)), s.Source.String())
+	s.Start(b.Context())
+	tv := n.join("tv", s, traffic.Named).flows()
+	for range 21 {
+		n.awaitRoute("r1", s.Channel, "src>pc,tv CONNECTED")
+		n.awaitPlacement("r1", s.Channel, "XDP")
+		before := tv.flows().Tally().Lost
+		n.ip("r1", "link set pc down")
+		n.awaitRoute("r1", s.Channel, "src>tv CONNECTED")
+		gap := time.Duration(tv.flows().Tally().Lost-before) * time.Second / perSecond
+		sample("Another port of a generic broadcast is taken down", "ms", "the gap", bench.Ours, milliseconds(gap))
+		n.ip("r1", "link set pc up")
 	}
 }

@@ -49,6 +49,15 @@ __noinline int count_route(__u32 number, __u32 packets, __u32 octets, __u64 now)
 	return 0;
 }
 
+__noinline int count_by_tc(__u32 number, __u32 packets)
+{
+	struct counter *counter = find_counter(number);
+
+	if (counter)
+		__sync_fetch_and_add(&counter->by_tc, packets);
+	return 0;
+}
+
 static __always_inline __u32 table_size(__u32 table)
 {
 	return 1 << table % (1 << ORDER_BITS) >> 1;

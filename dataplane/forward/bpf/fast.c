@@ -105,14 +105,6 @@ static __noinline bool prepare_packet(const struct packet *p, __u32 mtu, bool na
 	return native;
 }
 
-static __always_inline void count_declined(__u32 route)
-{
-	struct counter *counter = find_counter(route);
-
-	if (counter)
-		__sync_fetch_and_add(&counter->declined, 1);
-}
-
 // merge reports whether a packet goes on. For a spare leg it makes the packet and the route the first leg's.
 static __always_inline bool merge(struct packet *p, struct route *route, bool by_second, __u64 now)
 {
@@ -155,10 +147,8 @@ SEC("xdp.frags") int fast_ingress(struct xdp_md *frame)
 
 	if ((!by_second && route.incoming != link->port) || !choose_fanout(&route, link->port, in, &fanout))
 		return XDP_PASS;
-	if (!prepare_packet(&p, fanout.mtu, native)) {
-		count_declined(route.counter);
+	if (!prepare_packet(&p, fanout.mtu, native))
 		return XDP_PASS;
-	}
 
 	// From here on, tc will not see the packet.
 	link->in++;

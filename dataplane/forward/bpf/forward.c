@@ -121,6 +121,8 @@ static __noinline bool stop_loop(const struct packet *p, const struct route *rou
 static __always_inline void deliver(const struct packet *p, const struct route *route, __u64 now)
 {
 	account(p, route, now);
+	if (has_fast_path)
+		count_by_tc(route->counter, p->segments);
 	if (route->flags & TRANSLATED)
 		translate(p, p->channel.instance, route);
 	if (route->copies == !!(route->flags & TRANSLATED))

@@ -148,7 +148,7 @@ struct counter {
 	__u32 incoming;
 	__u64 drops[DROPS];
 	struct paths paths;
-	__u32 declined; // packets that the fast path has left to tc, although it has the route
+	__u32 by_tc; // packets that tc has accepted while the fast path was on
 } __attribute__((aligned(64)));
 
 struct treatment_key {

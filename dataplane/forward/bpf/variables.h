@@ -40,6 +40,7 @@ VARIABLE __u32 newer_table = 0;
 // Each of these spares a router that does not use a feature its lookups.
 VARIABLE bool has_vrfs = false;
 VARIABLE bool has_boundaries = false;
+VARIABLE bool has_fast_path = false;
 VARIABLE bool translates_links = false;
 
 VARIABLE enum discovery discoveries[MAX_INSTANCES][2] = {};

@@ -99,6 +99,7 @@ const (
 	bpfVarActing                = "acting"
 	bpfVarDiscoveries           = "discoveries"
 	bpfVarHasBoundaries         = "has_boundaries"
+	bpfVarHasFastPath           = "has_fast_path"
 	bpfVarHasVrfs               = "has_vrfs"
 	bpfVarHeartbeat             = "heartbeat"
 	bpfVarHoldsUntil            = "holds_until"
@@ -228,6 +229,7 @@ type bpfVariableSpecs struct {
 	Acting             *ebpf.VariableSpec `ebpf:"acting"`
 	Discoveries        *ebpf.VariableSpec `ebpf:"discoveries"`
 	HasBoundaries      *ebpf.VariableSpec `ebpf:"has_boundaries"`
+	HasFastPath        *ebpf.VariableSpec `ebpf:"has_fast_path"`
 	HasVrfs            *ebpf.VariableSpec `ebpf:"has_vrfs"`
 	Heartbeat          *ebpf.VariableSpec `ebpf:"heartbeat"`
 	HoldsUntil         *ebpf.VariableSpec `ebpf:"holds_until"`
@@ -374,6 +376,7 @@ type bpfVariables struct {
 	Acting             *ebpf.Variable `ebpf:"acting"`
 	Discoveries        *ebpf.Variable `ebpf:"discoveries"`
 	HasBoundaries      *ebpf.Variable `ebpf:"has_boundaries"`
+	HasFastPath        *ebpf.Variable `ebpf:"has_fast_path"`
 	HasVrfs            *ebpf.Variable `ebpf:"has_vrfs"`
 	Heartbeat          *ebpf.Variable `ebpf:"heartbeat"`
 	HoldsUntil         *ebpf.Variable `ebpf:"holds_until"`

@@ -125,9 +125,9 @@ func (p *Path) start() error {
 }
 
 // repeat does some work whenever it is woken, until ctx ends. The kernel does not announce every
-// change, so it also does it once a second, or as often as a fiftieth of a core allows. That tries a failure again too.
+// change, so it also does it once a second, or as often as a hundredth of a core allows. That tries a failure again too.
 func repeat(ctx context.Context, wake <-chan struct{}, work func() error) {
-	const share = 50
+	const share = 100
 	for pause := time.Second; ; {
 		select {
 		case <-ctx.Done():

@@ -147,7 +147,6 @@ func TestWhichLinksRunNatively(t *testing.T) {
 		"a veth with somewhere to send": {xdp.Link{Kind: "veth", Driver: redirects}, []int{other}, true},
 		"a veth with only itself":       {xdp.Link{Kind: "veth", Driver: redirects}, []int{index}, false},
 		"a veth that is native already": {xdp.Link{Kind: "veth", Driver: redirects, Program: xdp.Attached{Mode: xdp.Native}}, nil, true},
-		"an aggregate":                  {xdp.Link{Kind: "veth", Driver: redirects, Paired: true}, []int{other}, false},
 	} {
 		c.link.Index = index
 		if got := suitsNative(&c.link, c.takers); got != c.want {

@@ -88,7 +88,7 @@ func isServed(l *xdp.Link) bool { return l.Ethernet && slices.Contains(servedKin
 
 func incomingObstacle(l *xdp.Link) dataplane.Obstacle {
 	switch {
-	case !isServed(l):
+	case !isServed(l), l.Paired: // an aggregate gets its frames from a tc program, and the kernel runs no XDP on those
 		return dataplane.LinkKind
 	case l.Program.Mode != xdp.None && !l.Program.Ours:
 		return dataplane.ForeignProgram
@@ -121,7 +121,7 @@ func suitsNative(l *xdp.Link, takers []int) bool {
 		return false
 	case l.Kind == "veth":
 		ofUse := slices.ContainsFunc(takers, func(index int) bool { return index != l.Index })
-		return !l.Paired && (ofUse || l.Program.Mode == xdp.Native)
+		return ofUse || l.Program.Mode == xdp.Native
 	default:
 		return l.Kind == xdp.Card
 	}

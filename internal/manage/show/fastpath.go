@@ -54,7 +54,7 @@ type Placement struct {
 	Path      string     `json:"path"`
 	Reason    string     `json:"reason,omitzero"`
 	Interface string     `json:"interface,omitzero"`
-	Declined  uint32     `json:"declined"`
+	ByTC      uint32     `json:"tc-packets"`
 
 	words string
 }
@@ -65,7 +65,7 @@ func Placements(root *tree.Node) (rows []Placement) {
 		if p := r.FastPath; p != nil {
 			rows = append(rows, Placement{
 				Source: addr(key.Source), Group: addr(key.Group), Path: enum(p.Path), Reason: enum(p.Reason),
-				Interface: p.GetInterface(), Declined: p.GetDeclined(), words: ReasonForTC(p.Reason, p.GetInterface()),
+				Interface: p.GetInterface(), ByTC: p.GetTcPackets(), words: ReasonForTC(p.Reason, p.GetInterface()),
 			})
 		}
 	}
@@ -75,7 +75,7 @@ func Placements(root *tree.Node) (rows []Placement) {
 
 // Cells implements [Row].
 func (p Placement) Cells() []string {
-	return Channel{p.Source, p.Group}.cells(p.Path, strconv.FormatUint(uint64(p.Declined), 10), p.words)
+	return Channel{p.Source, p.Group}.cells(p.Path, strconv.FormatUint(uint64(p.ByTC), 10), p.words)
 }
 
 // A FastPathLink says whether what an interface brings may take the fast path.

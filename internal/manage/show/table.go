@@ -78,7 +78,7 @@ func Tables() []Table {
 		table("faults", "Requests for QoS that this router, or one upstream, cannot meet", Faults, []string{FaultsPath},
 			"SOURCE", "GROUP", "ERROR", "LINK", "SIDE", "ROUTER", "AGE"),
 		table("fast-path", "Which routes are forwarded in XDP, and why the others are not", Placements, []string{PlacementsPath},
-			"SOURCE", "GROUP", "PATH", "DECLINED", "REASON"),
+			"SOURCE", "GROUP", "PATH", "BY TC", "REASON"),
 		table("xdp", "How the fast path runs on each interface", FastPathLinks, []string{FastPathLinksPath},
 			"INTERFACE", "MODE", "PACKETS", "REASON"),
 		table("dataplane-faults", "What the daemon has failed to do, and keeps trying", DataplaneFaults, []string{DataplaneFaultsPath},

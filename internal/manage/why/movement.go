@@ -19,7 +19,7 @@ func Carries(c inet.Channel, source string, r *gen.NetworkInstance_Protocol_Pim_
 
 // A movement is how far the counters of a channel's routes have moved between two readings.
 type movement struct {
-	packets, declined                           uint64
+	packets, byTC                               uint64
 	wrongInterface, looped, ttlExpired          uint64
 	tooBig, policed, sendFailed                 uint64
 	lost, reordered, repeated, sync, continuity uint64
@@ -52,7 +52,7 @@ func movementOf(c inet.Channel, before, after *global) movement {
 		m.addDrops(old, r)
 		m.addHealth(old.GetHealth(), r.GetHealth())
 		m.packets += growth(old.GetCounters().GetPackets(), r.GetCounters().GetPackets())
-		m.declined += growth(uint64(old.GetFastPath().GetDeclined()), uint64(r.GetFastPath().GetDeclined()))
+		m.byTC += growth(uint64(old.GetFastPath().GetTcPackets()), uint64(r.GetFastPath().GetTcPackets()))
 		for _, name := range r.OutgoingInterfaces {
 			from, to := old.GetBranch(name).GetCounters(), r.GetBranch(name).GetCounters()
 			b := m.branches[name]

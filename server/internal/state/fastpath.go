@@ -38,7 +38,7 @@ func renderPlacement(p dataplane.Placement) *gen.NetworkInstance_Protocol_Pim_Gl
 		Path:      either(p.Obstacle == dataplane.NoObstacle, gen.CoppiceFastPath_Path_XDP, gen.CoppiceFastPath_Path_TC),
 		Reason:    obstacles[p.Obstacle],
 		Interface: optional(tree.Printable(p.Interface)),
-		Declined:  &p.Declined,
+		TcPackets: &p.ByTC,
 	}
 }
 
