@@ -113,7 +113,9 @@ func BenchmarkPortDownInABroadcast(b *testing.B) {
 	const perSecond = 10_000
 	n := startWith(b, twoViewers, lab.Options{Prepare: genericXDP.prepare})
 	n.turnFastPathOn("r1", genericXDP)
-	s := n.senderOf("src", traffic.Stream{Channel: inet.Channel{Source: n.addr("src", "src-r1", inet.IPv4), Group: ssm(inet.IPv4)}, Rate: perSecond, Size: 100})
+	s, err := n.Sender(&lab.Stream{From: "src", Group: ssm(inet.IPv4), Rate: perSecond, Size: 100})
+	n.must(err)
+	defer s.Close()
 	n.set("r1", on("IGMP", "pc", fmt.Sprintf("static-membership-groups/static-groups[static-group=%v]/config/source", s.Group)), s.Source.String())
 	s.Start(b.Context())
 	tv := n.join("tv", s, traffic.Named).flows()
