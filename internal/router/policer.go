@@ -76,8 +76,8 @@ func (p *policer) admitAt(now time.Time, s sender) bool {
 	defer p.mu.Unlock()
 	if now.After(p.windowEnd) {
 		p.windowEnd = now.Add(time.Second)
-		p.byClass = map[class]int{}
-		p.bySender = map[sender]uint8{}
+		p.byClass = emptied(p.byClass)
+		p.bySender = emptied(p.bySender)
 	}
 	limit := p.rate
 	if p.bySender[s] < quietRate {
@@ -89,4 +89,14 @@ func (p *policer) admitAt(now time.Time, s sender) bool {
 	p.byClass[c]++
 	p.bySender[s] = min(p.bySender[s]+1, quietRate)
 	return true
+}
+
+// emptied reuses a small map, since a packet waits meanwhile. It gives up the memory that a flood took.
+func emptied[K comparable, V any](m map[K]V) map[K]V {
+	const small = 8
+	if m == nil || len(m) > small {
+		return map[K]V{}
+	}
+	clear(m)
+	return m
 }

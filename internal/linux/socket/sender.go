@@ -6,12 +6,14 @@ import (
 	"fmt"
 	"math"
 	"net/netip"
+	"sync"
 
 	"golang.org/x/sys/unix"
 	"golang.org/x/time/rate"
 
 	"github.com/coppice-net/coppice/internal/linux/prompt"
 	"github.com/coppice-net/coppice/protocols/inet"
+	pimwire "github.com/coppice-net/coppice/protocols/pim/wire"
 )
 
 // bufferSize holds the Joins or the reports for a few hundred thousand channels.
@@ -19,13 +21,16 @@ const bufferSize = 32 << 20
 
 // A Sender sends whole IP packets. They pass through the kernel's output path,
 // which adds whatever header the link needs, and gives this machine's own
-// listeners their copy.
+// listeners their copy of all but PIM's. It is safe for concurrent use.
 type Sender struct {
 	raw       [inet.Families]int // -1 if the kernel lacks the family
 	icmp      int
 	frames    int // for IPv4 with no source address, which a raw socket would fill in
 	cookies   Cookies
 	icmpLimit *rate.Limiter // RFC 4443 §2.4 (f)
+
+	mu       sync.Mutex          // held from setting a raw socket's option until it has sent
+	unlooped [inet.Families]bool // whether a raw socket keeps its multicast from this machine
 }
 
 // Cookies are the numbers by which eBPF knows a sender's sockets: the raw ones, and then that for frames.
@@ -98,12 +103,38 @@ func (s *Sender) Send(ifindex int, to netip.Addr, packet []byte) error {
 		link := unix.RawSockaddrLinklayer{Family: unix.AF_PACKET, Ifindex: int32(ifindex), Protocol: networkOrder(unix.ETH_P_IP), Halen: 6, Addr: mac}
 		return prompt.Send(s.frames, packet, nil, &link)
 	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.setLoop(to); err != nil {
+		return err
+	}
 	if to.Is4() {
 		via := unix.PktInfo4(&unix.Inet4Pktinfo{Ifindex: int32(ifindex)})
 		return prompt.Send(s.raw[inet.IPv4], packet, via, &unix.RawSockaddrInet4{Family: unix.AF_INET, Addr: to.As4()})
 	}
 	via := unix.PktInfo6(&unix.Inet6Pktinfo{Ifindex: uint32(ifindex)})
 	return prompt.Send(s.raw[inet.IPv6], packet, via, &unix.RawSockaddrInet6{Family: unix.AF_INET6, Addr: to.As16()})
+}
+
+// setLoop spares a Join the time that our own copy would take. Linux has no such option for one packet.
+func (s *Sender) setLoop(to netip.Addr) error {
+	f := inet.FamilyOf(to)
+	unlooped := to == pimwire.AllRouters(f)
+	if unlooped == s.unlooped[f] {
+		return nil
+	}
+	loop := option{unix.IPPROTO_IP, unix.IP_MULTICAST_LOOP, 1}
+	if f == inet.IPv6 {
+		loop = option{unix.IPPROTO_IPV6, unix.IPV6_MULTICAST_LOOP, 1}
+	}
+	if unlooped {
+		loop.value = 0
+	}
+	if err := setOptions(s.raw[f], loop); err != nil {
+		return err
+	}
+	s.unlooped[f] = unlooped
+	return nil
 }
 
 // SendICMPv6Error routes an error message, at a limited rate and on a best

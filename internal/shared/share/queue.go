@@ -15,6 +15,16 @@ type Queue[T any] struct {
 
 	mu    sync.Mutex
 	links rotation[int, rotation[netip.Addr, list.List]]
+	// lone is the one packet of a queue that was empty. It needs no turns, which take long to set up.
+	lone    arrival[T]
+	hasLone bool
+}
+
+type arrival[T any] struct {
+	entry[T]
+
+	link   int
+	sender netip.Addr
 }
 
 type entry[T any] struct {
@@ -38,13 +48,30 @@ func NewQueue[T any](limit int) *Queue[T] {
 func (q *Queue[T]) Push(link int, sender netip.Addr, octets int, packet T) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	if q.hasLone {
+		q.enqueue(q.takeLone())
+	}
 	if !q.hasRoom(link, sender) {
 		return false
 	}
-	cost := octets + overhead
-	q.links.charge(link, cost).charge(sender, cost).PushBack(entry[T]{packet, cost})
+	a := arrival[T]{entry[T]{packet, octets + overhead}, link, sender}
+	if q.links.cost == 0 {
+		q.lone, q.hasLone = a, true
+	} else {
+		q.enqueue(a)
+	}
 	q.signal()
 	return true
+}
+
+func (q *Queue[T]) enqueue(a arrival[T]) {
+	q.links.charge(a.link, a.cost).charge(a.sender, a.cost).PushBack(a.entry)
+}
+
+func (q *Queue[T]) takeLone() arrival[T] {
+	a := q.lone
+	q.lone, q.hasLone = arrival[T]{}, false
+	return a
 }
 
 func (q *Queue[T]) hasRoom(link int, sender netip.Addr) bool {
@@ -72,6 +99,9 @@ func (q *Queue[T]) signal() {
 func (q *Queue[T]) Pop() (packet T, ok bool) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
+	if q.hasLone {
+		return q.takeLone().packet, true
+	}
 	if q.links.cost == 0 {
 		return packet, false
 	}
