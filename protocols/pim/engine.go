@@ -163,7 +163,7 @@ func (e *Engine) Busy() bool { return e.tib.sweeps.pending() || e.tib.publisher.
 
 // Deadline returns when [Engine.Advance] next has work to do.
 func (e *Engine) Deadline() engine.Instant {
-	if e.Busy() {
+	if e.Busy() || len(e.interfaces.changed) > 0 {
 		return e.clock.Now()
 	}
 	return e.clock.Deadline()
@@ -184,7 +184,8 @@ func (e *Engine) finishEvent() {
 	e.interfaces.closeRemoved()
 }
 
-// Flush hands over the output gathered so far.
+// Flush hands over the output gathered so far. An interface's counts of Joins and Prunes may
+// come with the next flush, which [Engine.Deadline] then calls for at once.
 func (e *Engine) Flush() Output {
 	// A Join's attributes are made when its route is published, so it waits for that.
 	if e.tib.publisher.publishRoutes() {

@@ -55,7 +55,7 @@ type iface struct {
 
 	outbox   outbox.Outbox
 	counters Counters
-	changed  bool
+	change   ifaceChange
 }
 
 func newInterface(name string, t *tib, bootstrap *bsr.Router) *iface {
@@ -224,13 +224,13 @@ func (i *iface) transmit(from, to netip.Addr, m wire.Message) {
 	out := i.tib.out
 	out.Packets = append(out.Packets, engine.Packet{Interface: i.link.Name, Datagram: wire.EncodeOnLink(from, to, m)})
 	i.counters.Sent.count(m.Type())
-	i.touch()
+	i.note(changeBy(m.Type()))
 }
 
 // request queues a Join, a Prune or a Graft for the next flush.
 func (i *iface) request(to netip.Addr, q outbox.Request) {
 	i.outbox.Add(to, q)
-	i.touch()
+	i.note(countersChanged)
 }
 
 func (i *iface) drop(from netip.Addr, reason inet.Drop) {
@@ -242,11 +242,30 @@ func (i *iface) drop(from netip.Addr, reason inet.Drop) {
 }
 
 // touch notes that the interface has state to publish or requests to send.
-func (i *iface) touch() {
-	if !i.changed {
-		i.changed = true
+func (i *iface) touch() { i.note(stateChanged) }
+
+// An ifaceChange is how much of an interface differs from its published state.
+type ifaceChange uint8
+
+const (
+	unchanged ifaceChange = iota
+	countersChanged
+	stateChanged
+)
+
+// changeBy returns what a message may change. A Join/Prune concerns only the routes.
+func changeBy(kind wire.Type) ifaceChange {
+	if kind == wire.TypeJoinPrune {
+		return countersChanged
+	}
+	return stateChanged
+}
+
+func (i *iface) note(change ifaceChange) {
+	if i.change == unchanged {
 		i.tib.interfaces.changed = append(i.tib.interfaces.changed, i)
 	}
+	i.change = max(i.change, change)
 }
 
 func (i *iface) describe() *InterfaceState {

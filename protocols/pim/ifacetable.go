@@ -65,15 +65,22 @@ func (t *interfaceTable) close(due func(*iface) bool) {
 	})
 }
 
-// flush sends the waiting requests, and publishes the interfaces that have changed.
+// flush sends the waiting requests, and publishes the interfaces that have changed. One that has
+// only counted Joins and Prunes is left to the next flush, so that no stream waits for its counters.
 func (t *interfaceTable) flush() {
+	var left []*iface
 	for _, i := range t.changed {
 		i.sendStatus()
 		i.outbox.Flush(joinSender{i})
-		i.changed = false
+		if i.change == countersChanged && !i.removed {
+			i.change = stateChanged
+			left = append(left, i)
+			continue
+		}
+		i.change = unchanged
 		if !i.removed {
 			addChange(&i.tib.out.Interfaces, i.link.Name, i.describe())
 		}
 	}
-	t.changed = nil
+	t.changed = left
 }

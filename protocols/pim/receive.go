@@ -27,7 +27,7 @@ func (i *iface) receive(d inet.Datagram) {
 	if err == nil {
 		i.hearing.ReceiveMessage(hearingEvents{i})
 		i.counters.Received.count(m.Type())
-		i.touch()
+		i.note(changeBy(m.Type()))
 		err = i.dispatch(d, m)
 	}
 	if err != nil {
