@@ -16,6 +16,8 @@ static __always_inline bool is_unfinished(const struct packet *p)
 
 	if (p->protocol != IPPROTO_UDP || is_fragment(identity_of(p)) || load_bytes(p->frame, start, &udp, sizeof(udp)))
 		return false;
+	if (bpf_ntohs(udp.len) != p->length - p->header)
+		return false;
 
 	__u64 sum = bpf_htons(IPPROTO_UDP) + udp.len;
 

@@ -90,8 +90,12 @@ func (p *Path) AddFanout(id uint32, ports []uint16) {
 	defer p.mu.Unlock()
 	fan := &fanout{id: id, ports: ports}
 	p.fanouts[id] = fan
-	if p.mode != dataplane.FastPathOff && p.kernel != nil {
-		p.install(fan)
+	if p.mode == dataplane.FastPathOff || p.kernel == nil {
+		return
+	}
+	p.install(fan)
+	if p.kernel.devices.isLow(len(ports)) {
+		wake(p.linksChanged)
 	}
 }
 
@@ -120,9 +124,6 @@ func (p *Path) install(fan *fanout) {
 	}
 	pool := &p.kernel.devices
 	devices := pool.take(len(fan.ports))
-	if pool.isLow(len(fan.ports)) {
-		wake(p.linksChanged)
-	}
 	if devices == nil {
 		p.withdraw(fan)
 		return
