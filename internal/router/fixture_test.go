@@ -245,6 +245,7 @@ func (w *world) Busy() bool { return w.pathsBusy }
 func (*world) Traffic(inet.Channel) inet.Traffic { return inet.Traffic{} }
 func (*world) Replay(forward.Signal)             {}
 func (*world) Renew(time.Duration) error         { return nil }
+func (*world) Expect(int)                        {}
 func (*world) Untrack(netip.Addr)                {}
 func (*world) SetLinks(map[string]rtnl.Link)     {}
 func (*world) InvalidateAll()                    {}

@@ -50,6 +50,7 @@ type backend interface {
 	engine.LinkMeter
 	engine.MergeMeter
 	Stream(first inet.Channel) forward.StreamState
+	Expect(routes int)
 }
 
 // pathTracker is the loop's part of an [rtnl.Paths].

@@ -49,6 +49,9 @@ func (l *loop) start(inherited bool, takeOver func()) {
 			in.planes[f].Restore(began, memo)
 		}
 	}
+	if restored {
+		l.restoreRoutes(l.checkpoint.loadRoutes())
+	}
 	// A stream that the journal has lost, perhaps unnoticed, stops at the takeover.
 	if inherited {
 		l.queryWhere(func(string) bool { return true })
@@ -80,6 +83,18 @@ func (l *loop) restoreAddresses(in *instance, byFamily []*control.Memo) {
 			}
 		}
 	}
+}
+
+// restoreRoutes also has the kernel make room for them, while the engines build them.
+func (l *loop) restoreRoutes(loaded memos) {
+	count := 0
+	for _, in := range l.instances.all {
+		for f, memo := range loaded[in.vrf] {
+			in.planes[f].RestoreRoutes(memo)
+			count += memo.Routes()
+		}
+	}
+	l.instances.all[0].backend.Expect(count)
 }
 
 // heldPackets wait for the takeover.

@@ -154,3 +154,18 @@ func TestARingIsResizedWithNothingLostOrReordered(t *testing.T) {
 		t.Errorf("read %d of %d", read, written)
 	}
 }
+
+func TestTablesAreMadeAheadForWhatIsExpected(t *testing.T) {
+	spec := &ebpf.MapSpec{Type: ebpf.Hash, KeySize: 4, ValueSize: 4, MaxEntries: 8, Flags: unix.BPF_F_NO_PREALLOC}
+	h := NewHash[uint32, uint32](newMap(t, spec), newSlots(t, 1, spec), 32)
+	defer h.Close()
+	p := NewPages[uint64](newSlots(t, 3, &ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 512, Flags: unix.BPF_F_MMAPABLE}))
+	defer p.Close()
+	for _, c := range []struct{ entries, large, pages int }{{-1000, 0, 0}, {8, 0, 1}, {512, 1, 1}, {513, 1, 2}, {1 << 20, 1, 3}} {
+		h.Expect(c.entries)
+		p.Expect(c.entries)
+		if large, pages := filled(h.slot), filled(p.slots...); large != c.large || pages != c.pages {
+			t.Errorf("for %d entries there are %d large tables and %d pages", c.entries, large, pages)
+		}
+	}
+}

@@ -32,6 +32,13 @@ func NewHash[K comparable, V any](small *ebpf.Map, spill Slots, size uint32) *Ha
 	return &Hash[K, V]{small: small, inSmall: map[K]struct{}{}, slot: spill.At(0), size: size}
 }
 
+// Expect begins to make the large table, if so many entries will need it.
+func (h *Hash[K, V]) Expect(entries int) {
+	if entries > int(h.small.MaxEntries()) {
+		h.slot.Order(h.size)
+	}
+}
+
 // home returns the map that has a key, or would have it. It is nil if there is none.
 func (h *Hash[K, V]) home(key K) *ebpf.Map {
 	if _, small := h.inSmall[key]; small {

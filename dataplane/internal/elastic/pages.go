@@ -52,6 +52,14 @@ func NewPages[T any](slots Slots) *Pages[T] {
 // Prepare begins to make the first page, so that the first entry does not wait for it.
 func (p *Pages[T]) Prepare() { p.slots[0].Order(p.pageLen) }
 
+// Expect begins to make the pages for so many entries.
+func (p *Pages[T]) Expect(entries int) {
+	pages := (entries + int(p.pageLen) - 1) / int(p.pageLen)
+	for _, slot := range p.slots[:min(max(pages, 0), len(p.slots))] {
+		slot.Order(p.pageLen)
+	}
+}
+
 // Limit is how many entries there can be.
 func (p *Pages[T]) Limit() uint32 { return uint32(len(p.slots)) * p.pageLen }
 

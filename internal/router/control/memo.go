@@ -46,6 +46,12 @@ func NewMemo() *Memo {
 // Addr returns the address from which PIM was spoken on an interface. It is invalid if there was none.
 func (m *Memo) Addr(name string) netip.Addr { return m.pim.Interfaces[name].Addr }
 
+// IsRouteKey reports whether a record is a route's. Those may go into a memo of their own, for [Plane.RestoreRoutes].
+func IsRouteKey(key string) bool { return strings.HasPrefix(key, "route ") }
+
+// Routes returns how many it has.
+func (m *Memo) Routes() int { return m.routes.Len() }
+
 type recent[M any] struct {
 	value string
 	memo  *M

@@ -7,6 +7,7 @@ import (
 
 	"github.com/coppice-net/coppice/protocols/engine"
 	"github.com/coppice-net/coppice/protocols/membership"
+	"github.com/coppice-net/coppice/protocols/pim"
 	"github.com/coppice-net/coppice/protocols/proxy"
 )
 
@@ -20,9 +21,16 @@ func (p *Plane) Restore(now engine.Instant, m *Memo) {
 	p.autoRP.restore(now, m.autoRP)
 	p.msdp.Restore(now, m.sourceCache.Ordered())
 	p.restoreLoans(now, m.loans)
-	// These are copies, so that the groups' records can be collected before the routes are built.
-	p.memo = new(m.pim)
-	routes := m.routes
+	p.memo = new(m.pim) // a copy, so that the groups' records can be collected before the routes are built
+	p.RestoreRoutes(m)
+}
+
+// RestoreRoutes may follow [Plane.Restore], to take the routes from another memo.
+func (p *Plane) RestoreRoutes(m *Memo) {
+	if p.memo == nil { // all other records were damaged
+		p.memo = &pim.Memo{}
+	}
+	routes := m.routes // a copy too
 	p.memo.Routes = routes.Ordered()
 }
 
