@@ -174,3 +174,10 @@ func (t *recordTable) replace(records int) error {
 }
 
 func (t *recordTable) close() error { return errors.Join(t.tables[0].Close(), t.tables[1].Close()) }
+
+// inUse reports whether some route makes records.
+func (t *recordTable) inUse() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.demand.merges > 0
+}

@@ -90,6 +90,9 @@ func (f *Forwarder) replaceOldFilters(p *port, l dataplane.Link) error {
 // watch lets our merges learn what the old programs have let through. It starts again if the
 // table was too small at first.
 func (f *Forwarder) watch() {
+	if !f.records.inUse() { // which spares a walk over all routes
+		return
+	}
 	var longest time.Duration
 	f.mu.Lock()
 	for _, r := range f.routes.All() {
