@@ -120,8 +120,9 @@ type bpfCounter struct {
 type bpfDirection uint16
 
 const (
-	bpfDirectionOUTGOING bpfDirection = 16384
-	bpfDirectionINCOMING bpfDirection = 32768
+	bpfDirectionOUTGOING   bpfDirection = 16384
+	bpfDirectionINCOMING   bpfDirection = 32768
+	bpfDirectionEVERY_PORT bpfDirection = 32767
 )
 
 type bpfDiscovery uint8

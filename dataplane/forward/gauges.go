@@ -61,14 +61,11 @@ func (g Gauges) readPortCounter(c inet.Channel, name string, direction func(uint
 	if !exists || p == nil {
 		return counters
 	}
-	counter := f.portCounters.find(r.Counter, direction(p.number))
-	if counter == nil {
-		return counters
-	}
+	counter := f.portCounters.total(r.Counter, direction(p.number))
 	return forwarding.PortCounters{
-		Traffic:    inet.Traffic{Packets: atomic.LoadUint64(&counter.Packets), Octets: atomic.LoadUint64(&counter.Octets)},
-		LastPacket: engine.Instant(atomic.LoadUint64(&counter.Heard)),
-		Dropped:    atomic.LoadUint32(&counter.Dropped),
+		Traffic:    inet.Traffic{Packets: counter.Packets, Octets: counter.Octets},
+		LastPacket: engine.Instant(counter.Heard),
+		Dropped:    counter.Dropped,
 		LastDrop:   drops[counter.Cause],
 	}
 }

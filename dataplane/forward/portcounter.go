@@ -22,6 +22,13 @@ type portKey uint16
 func outgoing(port uint16) portKey { return portKey(port) | portKey(bpfDirectionOUTGOING) }
 func incoming(port uint16) portKey { return portKey(port) | portKey(bpfDirectionINCOMING) }
 
+// The fast path counts a broadcast to many ports once, under this key, so that its first copy does not
+// wait for the counting. A port's own counter then holds only the difference from that one.
+const (
+	everyPort       = portKey(bpfDirectionEVERY_PORT)
+	portsToShareFor = 4
+)
+
 // A portRun says where a route's port counters are. It is zero if there are none.
 type portRun uint32
 
@@ -105,6 +112,9 @@ func keysOf(fan *fanout) (keys []portKey) {
 	for _, p := range cmp.Or(fan, &fanout{}).ports {
 		keys = append(keys, outgoing(p.number))
 	}
+	if len(keys) >= portsToShareFor {
+		keys = append(keys, everyPort)
+	}
 	slices.Sort(keys)
 	return keys
 }
@@ -140,16 +150,70 @@ func (t *portCounterTable) setFanout(route uint32, old, next *fanout) error {
 		t.last.old, t.last.next = old, next
 		t.last.all, t.last.gone, t.last.added = has, without(had, has), without(has, had)
 	}
-	counters := t.run(portRun(t.tables.counters.At(route).Outgoing))
+	counters := t.outgoing(route)
+	shared := counters.find(everyPort).read()
+	if slices.Contains(t.last.gone, everyPort) {
+		counters.addTo(t.last.all, shared)
+		shared = bpfPortCounter{}
+	}
 	for _, key := range t.last.gone {
 		if gone := counters.find(key); gone != nil {
 			gone.Key = 0
 		}
 	}
-	if counters.add(t.last.added) {
-		return nil
+	if !counters.add(t.last.added) {
+		if err := t.grow(route, t.last.all); err != nil {
+			return err
+		}
 	}
-	return t.grow(route, t.last.all)
+	t.outgoing(route).addTo(t.last.added, bpfPortCounter{Packets: -shared.Packets, Octets: -shared.Octets})
+	return nil
+}
+
+func (t *portCounterTable) outgoing(route uint32) portCounters {
+	return t.run(portRun(t.tables.counters.At(route).Outgoing))
+}
+
+// read returns a copy, or zeros for nil.
+func (c *bpfPortCounter) read() bpfPortCounter {
+	if c == nil {
+		return bpfPortCounter{}
+	}
+	return bpfPortCounter{
+		Packets: atomic.LoadUint64(&c.Packets), Octets: atomic.LoadUint64(&c.Octets), Heard: atomic.LoadUint64(&c.Heard),
+		Dropped: atomic.LoadUint32(&c.Dropped), Cause: c.Cause,
+	}
+}
+
+// addTo adds some traffic to those of some keys that are there.
+func (p portCounters) addTo(keys []portKey, traffic bpfPortCounter) {
+	if traffic.Packets == 0 {
+		return
+	}
+	for _, key := range keys {
+		if c := p.find(key); c != nil {
+			atomic.AddUint64(&c.Packets, traffic.Packets)
+			atomic.AddUint64(&c.Octets, traffic.Octets)
+			atomic.StoreUint64(&c.Heard, max(traffic.Heard, atomic.LoadUint64(&c.Heard)))
+		}
+	}
+}
+
+// total returns a port's counts, with its part of the broadcasts.
+func (t *portCounterTable) total(route uint32, key portKey) bpfPortCounter {
+	own := t.find(route, key)
+	total := own.read()
+	if own == nil || key&portKey(bpfDirectionINCOMING) != 0 {
+		return total
+	}
+	shared := t.outgoing(route).find(everyPort).read()
+	total.Packets += shared.Packets
+	total.Octets += shared.Octets
+	total.Heard = max(total.Heard, shared.Heard)
+	if total.Packets == 0 {
+		total.Heard = 0
+	}
+	return total
 }
 
 // setPaths gives a route the counters of its two paths for as long as it has two.
@@ -231,7 +295,7 @@ func (t *portCounterTable) remove(route uint32) {
 func (t *portCounterTable) sweep(pause func()) {
 	for route, runs := range t.expiring {
 		for _, r := range runs {
-			t.run(portRun(t.tables.counters.At(route).Outgoing)).takeFrom(t.run(r))
+			t.outgoing(route).takeFrom(t.run(r))
 		}
 		t.give(runs...)
 		delete(t.expiring, route)

@@ -409,4 +409,29 @@ func TestFastPathHasRoomForManyFanouts(t *testing.T) {
 	if taken := n.takenFrom("r1", "src"); taken != len(datagrams) {
 		t.Errorf("%d packets took the fast path", taken)
 	}
+
+	// A route with four ports or more counts a broadcast once. Each port keeps its own total as others come and go.
+	c, packet := inet.Channel{Source: source, Group: nthGroup(inet.IPv4, 0b111)}, datagrams[0b111-1]
+	static := func(port int) string {
+		return on("IGMP", fmt.Sprint("tv", port), fmt.Sprintf("static-membership-groups/static-groups[static-group=%v]", c.Group))
+	}
+	expectAfterOneMore := func(outgoing, want string) {
+		t.Helper()
+		n.awaitRoute("r1", c, "src>"+outgoing+" CONNECTED")
+		n.awaitPlacement("r1", c, "XDP")
+		n.inject("src", "r1", packet)
+		await(t, "the packets on "+outgoing, want, func() string {
+			var counts []string
+			for name := range strings.SplitSeq(outgoing, ",") {
+				counts = append(counts, n.get("r1", routePath(c, fmt.Sprintf("branches/branch[interface-id=%s]/state/counters/packets", name))))
+			}
+			return strings.Join(counts, ",")
+		})
+	}
+	n.set("r1", static(3)+"/config/source", source.String())
+	expectAfterOneMore("tv0,tv1,tv2,tv3", "2,2,2,1")
+	n.set("r1", static(4)+"/config/source", source.String())
+	expectAfterOneMore("tv0,tv1,tv2,tv3,tv4", "3,3,3,2,1")
+	n.unset("r1", static(0), static(1))
+	expectAfterOneMore("tv2,tv3,tv4", "4,3,2")
 }

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"testing"
 	"time"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/coppice-net/coppice/internal/lab"
 	"github.com/coppice-net/coppice/internal/lab/traffic"
+	"github.com/coppice-net/coppice/internal/testkit"
 	"github.com/coppice-net/coppice/internal/testkit/bench"
 	"github.com/coppice-net/coppice/protocols/inet"
 )
@@ -50,58 +52,92 @@ func BenchmarkRateOfTheFastPath(b *testing.B) {
 	race(b, "Forwarding", []entrant{genericPath, tcPath, floodingPeer, bareXDP}, 1, 8, 64, 500)
 }
 
-// dropFrames has tv drop them in its driver, so that no frame ever becomes a socket buffer.
-func (f fan) dropFrames() {
-	sink := f.constantXDP(xdpDrop)
-	for _, name := range f.outs {
-		f.attachXDP("tv", name, sink, link.XDPDriverMode)
-	}
+// A carousel is a fan whose first outgoing link leads back to src, which sends each frame round again.
+// So the router gets XDP frames, and one core does all the work.
+type carousel struct {
+	fan
+
+	budget *ebpf.Map // how many more frames src will send round
 }
 
-// frameRate has the kernel make XDP frames in src, and returns how many a second reach every link.
-// One core makes, forwards and drops them.
-func (f fan) frameRate(size int) float64 {
+func newCarousel(b *testing.B, e entrant, outs int) carousel {
+	names, links := []string{"back"}, ", {name: back, nodes: [r1, src]}"
+	for n := 1; n < outs; n++ {
+		names, links = append(names, fmt.Sprint("tv", n)), links+fmt.Sprintf(", {name: tv%d, nodes: [r1, tv]}", n)
+	}
+	links += ", {name: idle, nodes: [r1, tv]}" // a host must have some link
+	budget, err := ebpf.NewMap(&ebpf.MapSpec{Type: ebpf.Array, KeySize: 4, ValueSize: 8, MaxEntries: 1})
+	testkit.Must(b, err)
+	b.Cleanup(func() { _ = budget.Close() })
+	c := carousel{fan: newFanOf(b, entrant{name: e.name, foreign: e.foreign}, names, links), budget: budget}
+	for _, name := range names[1:] {
+		c.attachXDP("tv", name, c.constantXDP(xdpDrop), link.XDPDriverMode)
+	}
+	e.setUp(c.fan)
+	return c
+}
+
+// returner gives a frame the TTL that it first had, and sends it to the router while the budget lasts.
+func (c carousel) returner(frame []byte) *ebpf.Program {
 	const data, dataEnd = 0, 4 // see struct xdp_md
 	const ttl = 14 + 8         // with the protocol and the checksum
-	frame := f.frame(size)
-	// The kernel uses each frame's page again, as the router has left it.
-	generator := f.program(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: bpf.Instructions{
+	return c.program(&ebpf.ProgramSpec{Type: ebpf.XDP, Instructions: bpf.Instructions{
 		bpf.LoadMem(bpf.R2, bpf.R1, data, bpf.Word), bpf.LoadMem(bpf.R3, bpf.R1, dataEnd, bpf.Word),
-		bpf.Add.Imm(bpf.R2, ttl+4), bpf.JGT.Reg(bpf.R2, bpf.R3, "send"),
+		bpf.Add.Imm(bpf.R2, ttl+4), bpf.JGT.Reg(bpf.R2, bpf.R3, "drop"),
+		bpf.LoadMem(bpf.R4, bpf.R2, -3, bpf.Byte), bpf.JNE.Imm(bpf.R4, int32(inet.UDP), "drop"),
 		bpf.StoreImm(bpf.R2, -4, int64(int32(binary.NativeEndian.Uint32(frame[ttl:]))), bpf.Word),
-		bpf.Mov.Imm(bpf.R1, int32(f.kernelLink("src", "in0").Index)).WithSymbol("send"), bpf.Mov.Imm(bpf.R2, 0), bpf.FnRedirect.Call(), bpf.Return(),
+		bpf.LoadMapValue(bpf.R2, c.budget.FD(), 0), bpf.LoadMem(bpf.R3, bpf.R2, 0, bpf.DWord), bpf.JEq.Imm(bpf.R3, 0, "drop"),
+		bpf.Sub.Imm(bpf.R3, 1), bpf.StoreMem(bpf.R2, 0, bpf.R3, bpf.DWord),
+		bpf.Mov.Imm(bpf.R1, int32(c.kernelLink("src", "in0").Index)), bpf.Mov.Imm(bpf.R2, 0), bpf.FnRedirect.Call(), bpf.Return(),
+		bpf.Mov.Imm(bpf.R0, xdpDrop).WithSymbol("drop"), bpf.Return(),
 	}})
-	frames := 500_000 / len(f.outs)
-	before := f.received()
-	var elapsed time.Duration
-	f.must(f.Nodes["src"].Do(func() error {
-		began := time.Now()
-		_, err := generator.Run(&ebpf.RunOptions{Data: frame, Repeat: uint32(frames), Flags: unix.BPF_F_TEST_XDP_LIVE_FRAMES})
-		elapsed = time.Since(began)
-		return err
+}
+
+// rate returns how many frames a second go round.
+func (c carousel) rate(size int) float64 {
+	const riders, period = 64, 100 * time.Millisecond // as many as a driver takes at a time
+	frame := c.frame(size)
+	returner := c.attachXDP("src", "back", c.returner(frame), link.XDPDriverMode)
+	defer returner.Close() // which drops the frames
+	c.must(c.budget.Put(uint32(0), uint64(100_000_000)))
+	if c.Daemons["r1"] != nil {
+		c.awaitPlacement("r1", c.channel(), "XDP")
+	}
+	socket := c.rawSocket("src", "in0", 0)
+	defer unix.Close(socket)
+	c.must(c.Nodes["src"].Do(func() error {
+		var first, all unix.CPUSet
+		first.Set(0)
+		err := errors.Join(unix.SchedGetaffinity(0, &all), unix.SchedSetaffinity(0, &first))
+		for range riders {
+			_, failure := unix.Write(socket, frame)
+			err = errors.Join(err, failure)
+		}
+		return errors.Join(err, unix.SchedSetaffinity(0, &all))
 	}))
-	return float64(f.received()-before) / float64(len(f.outs)) / elapsed.Seconds()
+	var before, after uint64
+	c.must(c.budget.Lookup(uint32(0), &before))
+	began := time.Now()
+	time.Sleep(period)
+	c.must(c.budget.Lookup(uint32(0), &after))
+	return float64(before-after) / time.Since(began).Seconds()
 }
 
 func BenchmarkRateInNativeXDP(b *testing.B) {
-	entrants := []entrant{
-		{name: "the fast path", setUp: func(f fan) {
-			f.dropFrames()
-			f.awaitFastPath(nativeXDP)
-			f.awaitValue("r1", "/interfaces/interface[name=in0]/state/fast-path/mode", "NATIVE")
-		}},
-		{name: "a bare broadcast", foreign: true, setUp: func(f fan) {
-			f.dropFrames()
-			f.broadcast(link.XDPDriverMode)
-		}},
-	}
+	ours := entrant{name: "the fast path", setUp: func(f fan) {
+		f.must(setFeatures(f.Nodes["src"], map[string]bool{"rx-gro": true}))
+		f.awaitFastPath(nativeXDP)
+		f.awaitValue("r1", "/interfaces/interface[name=in0]/state/fast-path/mode", "NATIVE")
+	}}
+	peer := entrant{name: bareXDP.name, foreign: true, setUp: func(f fan) { f.broadcast(link.XDPDriverMode) }}
 	for _, outs := range []int{1, 8, 64} {
 		b.Run(fmt.Sprint(outs), func(b *testing.B) {
-			fans := []fan{newFan(b, entrants[0], outs), newFan(b, entrants[1], outs)}
+			both := []carousel{newCarousel(b, ours, outs), newCarousel(b, peer, outs)}
 			for _, size := range []int{64, 1358} {
 				for range 11 {
-					row := fmt.Sprintf("fan-out %d, %d octets", outs, size)
-					compare("Forwarding in native XDP", "packets/s", row, fans, func(f fan) float64 { return f.frameRate(size) })
+					for _, c := range both {
+						sample("Forwarding in native XDP", "packets/s", fmt.Sprintf("fan-out %d, %d octets", outs, size), c.who, c.rate(size))
+					}
 				}
 			}
 		})

@@ -63,7 +63,7 @@ static long count_nth_port(__u32 n, struct counter_walk *w)
 	return 0;
 }
 
-// count_broadcast counts a copy for each outgoing port.
+// count_broadcast counts a copy for each outgoing port. A route with many has one counter for that.
 __noinline int count_broadcast(__u32 route, __u32 slot, __u32 octets)
 {
 	const struct counter *counter = find_counter(route);
@@ -74,6 +74,13 @@ __noinline int count_broadcast(__u32 route, __u32 slot, __u32 octets)
 	*frames += 1;
 
 	__u32 table = table_of(counter, OUTGOING);
+	struct port_counter *shared = find_in_table(table, EVERY_PORT);
+
+	if (shared) {
+		count_in_port(shared, 1, octets, counter->heard);
+		return 0;
+	}
+
 	struct counter_walk w = { page_of(table), table, octets, counter->heard };
 
 	if (w.page)

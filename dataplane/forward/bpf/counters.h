@@ -15,6 +15,7 @@
 enum direction : __u16 {
 	OUTGOING = 0x4000,
 	INCOMING = 0x8000, // only while the route has two paths
+	EVERY_PORT = 0x7fff, // a whole key, for what all outgoing ports have had: see portcounter.go
 };
 
 struct port_counter {
