@@ -192,10 +192,11 @@ func (f fan) received() (packets int) {
 
 // dropOnArrival has tv drop UDP before any other tc program sees it.
 func (f fan) dropOnArrival() {
-	const protocol, pass, drop = 14 + 9, -1, 2
+	const etherType, protocol, pass, drop = 12, 14 + 9, -1, 2
 	program := f.program(&ebpf.ProgramSpec{Type: ebpf.SchedCLS, Instructions: bpf.Instructions{
-		bpf.Mov.Reg(bpf.R6, bpf.R1), bpf.LoadAbs(protocol, bpf.Byte), bpf.JEq.Imm(bpf.R0, int32(inet.UDP), "drop"),
-		bpf.Mov.Imm(bpf.R0, pass), bpf.Return(),
+		bpf.Mov.Reg(bpf.R6, bpf.R1), bpf.LoadAbs(etherType, bpf.Half), bpf.JNE.Imm(bpf.R0, unix.ETH_P_IP, "pass"),
+		bpf.LoadAbs(protocol, bpf.Byte), bpf.JEq.Imm(bpf.R0, int32(inet.UDP), "drop"),
+		bpf.Mov.Imm(bpf.R0, pass).WithSymbol("pass"), bpf.Return(),
 		bpf.Mov.Imm(bpf.R0, drop).WithSymbol("drop"), bpf.Return(),
 	}})
 	links, err := f.Nodes["tv"].Netlink.LinkList()
