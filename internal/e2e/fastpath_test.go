@@ -177,7 +177,6 @@ func TestRouteThatNeedsTcMovesThereAndBackWithNoLoss(t *testing.T) {
 			n.awaitWords("r1", "pc has a smaller MTU", "fast-path")
 			run("ip link set pc mtu 1500")()
 		})
-		while("QUEUES tv", run("tc qdisc add dev tv root tbf rate 1gbit burst 1m limit 1m"), run("tc qdisc del dev tv root"))
 		while("STACKED_LINKS src", run("ip link add upper link src type macvlan"), run("ip link del upper"))
 		while("RESERVED",
 			func() { n.set("r1", qosPath+"config/enabled", "true", policy(inet.IPv4, "priority"), "26") },
@@ -195,8 +194,13 @@ func TestRouteThatNeedsTcMovesThereAndBackWithNoLoss(t *testing.T) {
 		if mode == genericXDP {
 			while("DIFFERENT_MAC tv", run("ip link set tv address 02:00:00:00:fb:00"), run("ip link set tv address 02:00:00:00:fa:00"))
 		}
+
+		// The kernel drops an interface's packets while it changes the root qdisc, so only pc is counted through that.
 		n.expectPath(s.Channel, tv, "XDP")
 		tv.leavesWhole()
+		tv = n.join("tv", s, traffic.Named).flows()
+		while("QUEUES tv", run("tc qdisc add dev tv root tbf rate 1gbit burst 1m limit 1m"), run("tc qdisc del dev tv root"))
+		n.expectPath(s.Channel, tv, "XDP")
 		pc.leavesWhole()
 	})
 }
