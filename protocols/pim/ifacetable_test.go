@@ -16,8 +16,8 @@ func TestTheCountsOfAJoinComeWithTheNextFlush(t *testing.T) {
 	receiveJoin() // which must not put them off again
 	var sent, received uint64
 	for _, c := range b.Flush().Interfaces {
-		sent += c.State.Counters.Sent.JoinPrunes
-		received += c.State.Counters.Received.JoinPrunes
+		sent += c.State.Sent.JoinPrunes
+		received += c.State.Received.JoinPrunes
 	}
 	if sent != 1 || received != 2 || b.Deadline() <= b.now {
 		t.Errorf("it counts %d sent and %d received, and the next flush is due at %v", sent, received, b.Deadline())
