@@ -117,11 +117,14 @@ func newReceiver(sender *Sender) *Receiver {
 
 // Listen binds to a group and an interface, with a receive buffer of some octets. Package net
 // would bind to every group, and a host may listen on many links.
+//
+// The socket gets nothing until it has joined. Otherwise it would get what other sockets have joined,
+// and then miss a packet in its own join, where the kernel adds the group before the source.
 func Listen(to netip.AddrPort, link string, buffer int) (*net.UDPConn, error) {
-	domain := unix.AF_INET6
+	domain, level, multicastAll := unix.AF_INET6, unix.SOL_IPV6, unix.IPV6_MULTICAST_ALL
 	address := unix.Sockaddr(&unix.SockaddrInet6{Addr: to.Addr().As16(), Port: int(to.Port())})
 	if to.Addr().Is4() {
-		domain = unix.AF_INET
+		domain, level, multicastAll = unix.AF_INET, unix.SOL_IP, unix.IP_MULTICAST_ALL
 		address = &unix.SockaddrInet4{Addr: to.Addr().As4(), Port: int(to.Port())}
 	}
 	fd, err := unix.Socket(domain, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
@@ -133,6 +136,7 @@ func Listen(to netip.AddrPort, link string, buffer int) (*net.UDPConn, error) {
 	err = errors.Join(
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1),
 		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, buffer),
+		unix.SetsockoptInt(fd, level, multicastAll, 0),
 		unix.BindToDevice(fd, link),
 		unix.Bind(fd, address))
 	if err != nil {
