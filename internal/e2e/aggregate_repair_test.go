@@ -99,6 +99,8 @@ func TestAggregateIsMadeAgain(t *testing.T) {
 		fmt.Sprintf("set %s netns %d name moved", farEnd, n.Daemons["tv"].Process.Pid),
 	} {
 		n.ip("r1", "link %s", damage)
+		// A renamed aggregate keeps its far end and its carrier until the daemon notices.
+		await(t, "lag0 in the kernel", true, func() bool { return n.kernelLink("r1", "lag0").Index != 0 })
 		n.awaitBundling("r1", farEnd, true)
 		n.awaitValue("r1", carrier, "UP")
 		n.must(n.Plug("r1")) // its addresses are not in the configuration
