@@ -80,7 +80,7 @@ func TestDrainListsWhatHasNoOtherWay(t *testing.T) {
 	n := start(t, chain)
 	n.staticRP(inet.IPv4, n.addr("r1", "r1-r2", inet.IPv4))
 	tv := n.join("tv", n.stream("src", ssm(inet.IPv4)), traffic.Named).flows()
-	out, err := n.cli("r1", "drain", "--timeout", "300ms")
+	out, err := n.cli("r1", "drain", "--timeout", "1ns")
 	listed := regexp.MustCompile(`(?s)left: forwards 1 on r2, rp\n.*forwards +r2 +1 +\(10.0.1.3, ?232.1.1.1\)\nrp +- +1 +224.0.0.0/4\n.*no other way`)
 	if err == nil || err.Error() != "exit status 1" || !listed.MatchString(out) {
 		t.Errorf("%v: %s", err, out)

@@ -55,13 +55,13 @@ func awaitDrained(ctx context.Context, w io.Writer, c *client.Client, timeout ti
 			_, err := fmt.Fprintln(w, "Drained. The router can be switched off.")
 			return err
 		}
-		if time.Since(began) >= timeout {
-			err := show.Print(w, show.DutyHeader(), duties)
-			return errors.Join(err, fmt.Errorf("these have found no other way in %v; the router stays drained, and still serves them", timeout))
-		}
 		if left := summarize(duties); left != shown {
 			shown = left
 			fmt.Fprintf(w, "%5.1fs  left: %s\n", time.Since(began).Seconds(), left)
+		}
+		if time.Since(began) >= timeout {
+			err := show.Print(w, show.DutyHeader(), duties)
+			return errors.Join(err, fmt.Errorf("these have found no other way in %v; the router stays drained, and still serves them", timeout))
 		}
 		select {
 		case <-ctx.Done():
